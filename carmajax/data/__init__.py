@@ -1,0 +1,1 @@
+"""Arrays, pandas objects and files, turned into validated observations."""

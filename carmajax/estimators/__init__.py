@@ -1,0 +1,1 @@
+"""Start values, the optimiser loop, and one file for each estimator."""

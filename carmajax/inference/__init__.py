@@ -1,0 +1,1 @@
+"""Information, covariance estimates and tests."""

@@ -1,0 +1,55 @@
+"""The exact Gaussian log-likelihood, by the fastest recursion that is accurate."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.series import Innovations, Series
+from carmajax.likelihood.steady import corrected_innovations
+from carmajax.linalg.branch import scalar_cond
+from carmajax.linalg.small import congruence
+from carmajax.models.system import System
+
+# Up to this many rows the full filter is as quick as solving for its steady state, and it
+# compiles sooner.
+SHORT = 512
+# The least ratio of noise to process variance at which `Plan.noisy` keeps eleven digits.
+NOISY = 1e-5
+_FEW_LEVELS = 2
+
+
+def innovations(system: System, series: Series) -> Innovations:
+    """The innovations by the recursion that `series.plan` names."""
+    return (corrected_innovations if series.plan.steady else kalman_innovations)(system, series)
+
+
+def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[Array, ""]:
+    """The log-likelihood by the recursion that `series.plan`, with any changes, names."""
+    return innovations(system, series.planned(**plan)).loglik(series.seen)
+
+
+def checked_loglik(
+    system: System, series: Series, *, complete: bool | None, has_noise: bool
+) -> Float[Array, ""]:
+    """The log-likelihood of any model: a fast recursion is used only where it is safe.
+
+    `complete` says whether every entry was seen, and is None if that is known only at run time.
+    """
+    if series.steps.ndim == 0:
+        if complete is False or len(series.values) <= SHORT or series.noise.ndim == 2:
+            return planned_loglik(system, series)
+        fast = partial(planned_loglik, steady=True)
+        if complete:
+            return fast(system, series)
+        safe = series.seen.sum() == series.rows * series.seen.shape[1]
+    else:
+        fast = partial(planned_loglik, noisy=has_noise, levels=_FEW_LEVELS)
+        fixed = jax.lax.stop_gradient(system)
+        safe = series.steps.max() < fixed.reach(_FEW_LEVELS)
+        if has_noise:
+            variance = jnp.diagonal(congruence(fixed.observation, fixed.stationary()))
+            safe &= jnp.all(~series.seen | (jnp.atleast_2d(series.noise) > NOISY * variance[None]))
+    return scalar_cond(safe, fast, planned_loglik, system, series)

@@ -1,0 +1,107 @@
+"""The Kalman filter for any times, error bars and missing entries.
+
+The entries of a row update the state one at a time. That needs no matrix inverse, and a missing
+entry is an update with zero weight.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from carmajax.likelihood.series import Innovations, Series
+from carmajax.linalg.flow import Flow
+from carmajax.linalg.small import congruence, matvec, outer, symmetrise
+from carmajax.models.system import System
+
+State = tuple[Float[Array, " n"], Float[Array, "n n"]]
+
+
+def update(
+    state: State, loading: Float[Array, " n"], value: Array, noise: Array, weight: Array
+) -> tuple[State, Array, Array]:
+    """Condition on value = loading' X + noise; return the new state, the error and its variance.
+
+    `weight` is one, or zero for a missing value, whose `noise` must then be positive.
+    """
+    mean, covariance = state
+    cross = matvec(covariance, loading)
+    variance = jnp.sum(loading * cross) + noise
+    error = value - jnp.sum(loading * mean)
+    gain = cross * (weight / variance)
+    # Joseph's form in two rank-one steps: the second removes the rounding error of the first
+    # along the observed direction, where the true variance may be exactly zero.
+    covariance = covariance - outer(gain, cross)
+    covariance = covariance - outer(matvec(covariance, loading) - noise * gain, gain)
+    return (mean + gain * error, covariance), error, variance
+
+
+def filter_inputs(system: System, series: Series) -> tuple[Array, Array, Array]:
+    """The values less the mean, the noise variances and the weights, each of shape (n, d)."""
+    noise = jnp.where(series.seen, jnp.broadcast_to(series.noise, series.seen.shape), 1.0)
+    return series.values - system.mean[None, :], noise, series.seen.astype(float)
+
+
+def _masked(errors: Array, variances: Array, series: Series) -> Innovations:
+    seen = series.seen
+    return Innovations(jnp.where(seen, errors, 0.0), jnp.where(seen, variances, 1.0), jnp.zeros(()))
+
+
+def run_filter(
+    system: System, series: Series, flow: Flow, stationary: Float[Array, "n n"]
+) -> tuple[Innovations, State]:
+    """Filter from a stationary start, through one flow or one for each row."""
+    regular = flow.change.ndim == 2
+    moves = (flow.transition, flow.noise)
+
+    def step(state: State, row: tuple) -> tuple[State, tuple[Array, Array]]:
+        transition, state_noise = moves if regular else row[0]
+        covariance = symmetrise(congruence(transition, state[1]) + state_noise)
+        state = (matvec(transition, state[0]), covariance)
+        errors, variances = [], []
+        for j, loading in enumerate(system.observation):
+            state, error, variance = update(state, loading, *(x[j] for x in row[1]))
+            errors.append(error)
+            variances.append(variance)
+        return state, (jnp.stack(errors), jnp.stack(variances))
+
+    start = (jnp.zeros(len(stationary)), stationary)
+    rows = (None if regular else moves, filter_inputs(system, series))
+    state, (errors, variances) = lax.scan(step, start, rows)
+    return _masked(errors, variances, series), state
+
+
+def _noisy_filter(system: System, series: Series) -> Innovations:
+    """The same filter on D = P - Cov(X), which moves as F D F' and so needs no Q."""
+    crosses = system.observation @ system.stationary()
+    transitions = system.flows(series.steps, series.plan.levels, with_noise=False).transition
+
+    def step(state: State, row: tuple) -> tuple[State, tuple[Array, Array]]:
+        transition, (values, noises, weights) = row
+        mean, deficit = matvec(transition, state[0]), congruence(transition, state[1])
+        errors, variances = [], []
+        for j, loading in enumerate(system.observation):
+            cross = crosses[j] + matvec(deficit, loading)
+            variances.append(jnp.sum(loading * cross) + noises[j])
+            errors.append(values[j] - jnp.sum(loading * mean))
+            gain = cross * (weights[j] / variances[j])
+            mean, deficit = mean + gain * errors[j], deficit - outer(gain, cross)
+        return (mean, deficit), (jnp.stack(errors), jnp.stack(variances))
+
+    size = len(system.dynamics)
+    start = (jnp.zeros(size), jnp.zeros((size, size)))
+    _, (errors, variances) = lax.scan(step, start, (transitions, filter_inputs(system, series)))
+    return _masked(errors, variances, series)
+
+
+def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "n n"]]:
+    """The flow into each row (a single one on a regular grid), and the stationary covariance."""
+    if series.steps.ndim == 0:
+        return system.discretise(series.steps)
+    return system.flows(series.steps, series.plan.levels), system.stationary()
+
+
+def kalman_innovations(system: System, series: Series) -> Innovations:
+    """The exact innovations of every entry."""
+    if series.plan.noisy and series.steps.ndim:
+        return _noisy_filter(system, series)
+    return run_filter(system, series, *series_flows(system, series))[0]

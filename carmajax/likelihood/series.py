@@ -1,0 +1,90 @@
+"""Data as the compiled filters take them, and what the filters give back."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from carmajax.linalg.arrays import backend
+from carmajax.linalg.tables import ALL_LEVELS
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Which of several equivalent recursions to compile."""
+
+    # Complete rows on a regular grid with constant noise: use the steady-state filter.
+    steady: bool = False
+    # The noise is large enough to hide the rounding in P - F P F', so Q need not be formed.
+    noisy: bool = False
+    # Digits of the tables that give irregular transitions.
+    levels: int = ALL_LEVELS
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """Rows in time order, followed by unseen rows that pad them to a standard length."""
+
+    values: Float[Array, "n d"]  # zero where not seen
+    seen: Bool[Array, "n d"]
+    steps: Float[Array, "*n"]  # one regular step, or the time since the previous row
+    noise: Float[Array, "*n d"]  # observation variances, for each column or each entry
+    rows: Int[Array, ""]  # the number of rows before the padding
+    regressors: Float[Array, "n k"] | None = None
+    plan: Plan = dataclasses.field(default=Plan(), metadata={"static": True})
+
+    def replace(self, **changes: Any) -> "Series":
+        return dataclasses.replace(self, **changes)
+
+    def planned(self, **changes: Any) -> "Series":
+        return self.replace(plan=dataclasses.replace(self.plan, **changes))
+
+
+class Innovations(NamedTuple):
+    """Errors in predicting each entry from earlier rows and the earlier entries of its row."""
+
+    errors: Float[Array, "n d"]  # zero where not seen
+    variances: Float[Array, "n d"]  # one where not seen
+    # What the steady-state filter must add to its log-likelihood to make it exact.
+    correction: Float[Array, ""]
+
+    def loglik(self, seen: Bool[Array, "n d"]) -> Float[Array, ""]:
+        """The Gaussian log-likelihood, or -inf if the model was not valid."""
+        squares = jnp.sum(jnp.log(self.variances) + self.errors**2 / self.variances)
+        total = self.correction - 0.5 * (squares + jnp.sum(seen) * np.log(2 * np.pi))
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def padded_length(rows: int) -> int:
+    """The next standard length, so that series of similar length share compiled code."""
+    if rows <= 128:
+        return 128
+    grain = 2 ** ((rows - 1).bit_length() - (2 if rows <= 2048 else 4))
+    return -(-rows // grain) * grain
+
+
+def make_series(values: Any, steps: Any, noise: Any, regressors: Any = None) -> Series:
+    """Pad rows that are in time order, with NaN for missing values, into a `Series`."""
+    rows = len(values)
+    extra = padded_length(rows) - rows
+
+    def pad(array: Any) -> Any:
+        xp = backend(array)
+        return xp.concatenate([array, xp.zeros((extra, *array.shape[1:]), array.dtype)])
+
+    xp = backend(values)
+    seen = ~xp.isnan(values)
+    if noise.ndim == 2:
+        noise = pad(backend(seen, noise).where(seen, noise, 0.0))
+    return Series(
+        pad(xp.where(seen, values, 0.0)),
+        pad(seen),
+        pad(steps) if steps.ndim else steps,
+        noise,
+        np.asarray(rows),  # type: ignore[arg-type]
+        None if regressors is None else pad(regressors),
+    )

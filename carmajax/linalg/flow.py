@@ -1,0 +1,122 @@
+"""Transitions of dX = A X dt + dM, Cov(dM) = W dt, without roots or eigenvectors.
+
+Over a time t the state is multiplied by F = exp(A t) and gains noise of covariance
+Q = ∫_0^t exp(A u) W exp(A' u) du. Both come from a Taylor series on a short step, composed up to
+the length wanted. Q is never formed as P - F P F', which cancels at short steps, and F is carried
+as F - I, which keeps the digits of slow modes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from carmajax.linalg.small import congruence, matmul, symmetrise
+
+# The Taylor step times the bound on A's rates stays below this.
+REACH = 0.25
+# Enough doublings for any decay that float64 can tell from none, and too few for rounding to
+# make an undamped mode look stable.
+RUNGS = 56
+
+
+class Flow(NamedTuple):
+    """One transition: `change` is F - I and `noise` is Q, or None where Q is not wanted."""
+
+    change: Float[Array, "*b n n"]
+    noise: Float[Array, "*b n n"]
+
+    @property
+    def transition(self) -> Float[Array, "*b n n"]:
+        return self.change + jnp.broadcast_to(jnp.eye(self.change.shape[-1]), self.change.shape)
+
+
+def compose(first: Flow, second: Flow) -> Flow:
+    """The transition over one interval followed by another."""
+    change = first.change + second.change + matmul(second.change, first.change)
+    if first.noise is None:
+        return Flow(change, first.noise)
+    return Flow(change, second.noise + congruence(second.transition, first.noise))
+
+
+def rate_bound(drift: Float[Array, "n n"]) -> Float[Array, ""]:
+    """An upper bound on the spectral radius of |A|: the 64th root of the norm of |A|^64.
+
+    Unlike a norm of A it hardly depends on the units of the states, which in a companion matrix
+    differ by many orders of magnitude.
+    """
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        norm = power.sum() + 1e-300
+        return matmul(power / norm, power / norm), norm
+
+    _, norms = lax.scan(square, jnp.abs(lax.stop_gradient(drift)), length=7)
+    return jnp.exp(jnp.sum(jnp.log(norms) * 0.5 ** np.arange(7)))
+
+
+def taylor_terms(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"] | None) -> Flow:
+    """The coefficients of t, t², ... in F - I and Q, along a leading axis."""
+    size = drift.shape[0]
+    # Entries of Q start as late as t^(2n-1), and each needs its own digits.
+    count = max(12, size + 6) if diffusion is None else 2 * size + 12
+
+    def advance(term: Flow, order: Array) -> tuple[Flow, Flow]:
+        noise = term.noise
+        if noise is not None:
+            noise = 2 * symmetrise(matmul(drift, noise)) / order
+        return Flow(matmul(drift, term.change) / order, noise), term
+
+    first = Flow(drift, diffusion)  # type: ignore[arg-type]
+    return lax.scan(advance, first, np.arange(2.0, count + 2))[1]
+
+
+def has_decayed(transition: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether a transition is zero, by a test that is free of the states' units."""
+    return jnp.sum(jnp.abs(transition * transition.T)) < 1e-20
+
+
+def _double(start: Flow, keep: Array | int) -> tuple[Flow, Float[Array, "n n"]]:
+    """The flow after `keep` doublings, and the limit of Q, which is NaN if there is none."""
+
+    def rung(flow: Flow, _: None) -> tuple[Flow, Flow]:
+        return compose(flow, flow), flow
+
+    last, ladder = lax.scan(rung, start, length=RUNGS)
+    kept = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, keep, keepdims=False), ladder)
+    return kept, symmetrise(last.noise) * jnp.where(has_decayed(last.transition), 1.0, jnp.nan)
+
+
+def stein(transition: Float[Array, "n n"], noise: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The solution of P = F P F' + Q, or NaN if F is not stable."""
+    return _double(Flow(transition - jnp.eye(len(transition)), noise), 0)[1]
+
+
+def discretise(
+    drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Float[Array, ""] | float
+) -> tuple[Flow, Float[Array, "n n"]]:
+    """The flow over `step`, and the stationary covariance, which is NaN if A is not stable."""
+    span = lax.stop_gradient(step) * rate_bound(drift) / REACH
+    halvings = jnp.maximum(jnp.ceil(jnp.log2(span)), 0.0)
+    short = step * 0.5**halvings
+    start = jax.tree.map(lambda x: x.sum(0), taylor_terms(drift * short, diffusion * short))
+    return _double(start, jnp.minimum(halvings, RUNGS - 1).astype(int))
+
+
+def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The solution of A P + P A' + W = 0, or NaN if A is not stable."""
+    return discretise(drift, diffusion, 0.5 * REACH / rate_bound(drift))[1]
+
+
+def repeat(flow: Flow, count: Array | int) -> Flow:
+    """`flow` composed with itself `count` times, for a traced count below 2^40."""
+
+    def digit(carry: tuple[Flow, Flow], bit: Array) -> tuple[tuple[Flow, Flow], None]:
+        total, power = carry
+        chosen = jax.tree.map(lambda x: jnp.where(bit, x, 0.0), power)
+        return (compose(total, chosen), compose(power, power)), None
+
+    bits = (jnp.asarray(count).astype(int) >> np.arange(40)) & 1 == 1
+    return lax.scan(digit, (jax.tree.map(jnp.zeros_like, flow), flow), bits)[0][0]

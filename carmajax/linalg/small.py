@@ -1,0 +1,68 @@
+"""Products and factors of small matrices, written so that XLA fuses them inside a loop.
+
+`@` and LAPACK become library calls, which cost more than the arithmetic at these sizes and stop
+XLA from compiling the enclosing loop into one kernel.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+_LARGEST_FUSED = 12
+
+
+def matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[Array, "*b i j"]:
+    if a.shape[-1] > _LARGEST_FUSED:
+        return a @ b
+    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def matvec(a: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
+    return (a * x[None, :]).sum(-1)
+
+
+def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:
+    return x[:, None] * y[None, :]
+
+
+def congruence(a: Float[Array, "*b i k"], p: Float[Array, "*b k k"]) -> Float[Array, "*b i i"]:
+    """A P A'."""
+    return matmul(matmul(a, p), a.mT)
+
+
+def symmetrise(p: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
+    return 0.5 * (p + p.mT)
+
+
+def decorrelate(v: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    """The unit lower triangular U and the vector s with U V U' = diag(s)."""
+    size = v.shape[0]
+    rows = jnp.arange(size)
+    unit = jnp.eye(size)
+    for j in range(size - 1):
+        multiple = jnp.where(rows > j, v[:, j] / v[j, j], 0.0)
+        v, unit = v - outer(multiple, v[j]), unit - outer(multiple, unit[j])
+    return unit, jnp.diagonal(v)
+
+
+def semidefinite_root(p: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower triangular L with L L' = P, for P that may be singular or badly scaled.
+
+    A pivot lost in the rounding of its own diagonal entry counts as zero.
+    """
+    size = p.shape[0]
+    rows = jnp.arange(size)
+    floor = 8 * size * jnp.finfo(p.dtype).eps * jnp.abs(jnp.diagonal(p))
+    columns = []
+    for j in range(size):
+        lost = p[j, j] <= floor[j]
+        column = p[:, j] / jnp.sqrt(jnp.where(lost, 1.0, p[j, j]))
+        columns.append(jnp.where(lost | (rows < j), 0.0, column))
+        p = p - outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=1)
+
+
+def is_semidefinite(p: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether P is a covariance matrix, up to rounding and whatever its units."""
+    diagonal = jnp.diagonal(p)
+    _, pivots = decorrelate(p + jnp.diag(jnp.where(diagonal == 0, 1e-150, 1e-10 * diagonal)))
+    return jnp.all(pivots > 0)

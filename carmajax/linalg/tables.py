@@ -1,0 +1,78 @@
+"""Transitions over many different steps, from tables of powers.
+
+A step is k h + r, with h the Taylor step. The remainder r takes a Taylor series, and each digit of
+k in base 256 takes one look-up and one composition, so the cost does not grow with the gap.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from carmajax.linalg.flow import REACH, Flow, compose, has_decayed, rate_bound, taylor_terms
+
+BASE = 256
+# This many digits count further than any stable system takes to forget its state.
+ALL_LEVELS = 7
+
+
+def taylor_step(drift: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The step h of the finest table."""
+    return REACH / rate_bound(drift)
+
+
+def _tables(unit: Flow, levels: int) -> tuple[Flow, Flow]:
+    """The flow over BASE^levels units, and tables whose entry [l, j] covers j BASE^l units."""
+
+    def level(step: Flow, _: None) -> tuple[Flow, Flow]:
+        zero = jax.tree.map(jnp.zeros_like, step)
+        return lax.scan(lambda flow, _: (compose(flow, step), flow), zero, length=BASE)
+
+    return lax.scan(level, unit, length=levels)
+
+
+def _extend(start: Flow | None, unit: Flow, counts: Float[Array, " m"], levels: int) -> Flow:
+    """Follow each of `start` by its count of units. NaN where the tables are too short."""
+    whole, tables = _tables(unit, levels)
+    # Beyond the tables the last entry serves, provided that the state is forgotten by then.
+    fits = counts < float(BASE**levels)
+    valid = fits | (has_decayed(whole.transition) & ~jnp.isnan(counts))
+    index = jnp.where(fits, counts.astype(int), BASE**levels - 1)
+
+    def look_up(table: Flow, digits: Array) -> Flow:
+        return jax.tree.map(lambda x: x.at[digits].get(mode="promise_in_bounds"), table)
+
+    digits = (index[None, :] >> (8 * np.arange(levels))[:, None]) & (BASE - 1)
+    if start is None:
+        start = jax.tree.map(lambda x: jnp.zeros((len(counts), *x.shape)), unit)
+    flows, _ = lax.scan(
+        lambda flows, level: (compose(flows, look_up(*level)), None),
+        start,
+        (tables, digits),
+        unroll=levels <= 2,
+    )
+    return flows._replace(change=flows.change + jnp.where(valid, 0.0, jnp.nan)[:, None, None])
+
+
+def whole_flows(unit: Flow, counts: Float[Array, " m"], levels: int = ALL_LEVELS) -> Flow:
+    """`unit` repeated `counts` times. NaN where a count is not a whole number."""
+    counts = lax.stop_gradient(counts)
+    nearest = jnp.round(counts)
+    return _extend(None, unit, jnp.where(abs(counts - nearest) < 1e-6, nearest, jnp.nan), levels)
+
+
+def flows(
+    drift: Float[Array, "n n"],
+    diffusion: Float[Array, "n n"] | None,
+    steps: Float[Array, " m"],
+    levels: int = ALL_LEVELS,
+) -> Flow:
+    """The flow over each of the non-negative `steps`; without Q if `diffusion` is None."""
+    short = taylor_step(drift)
+    terms = taylor_terms(drift * short, None if diffusion is None else diffusion * short)
+    counts = jnp.floor(lax.stop_gradient(steps) / short)
+    remainder = steps / short - counts
+    powers = jnp.stack([remainder ** (k + 1) for k in range(len(terms.change))], axis=1)
+    start = jax.tree.map(lambda x: jnp.tensordot(powers, x, 1), terms)
+    return _extend(start, jax.tree.map(lambda x: x.sum(0), terms), counts, levels)

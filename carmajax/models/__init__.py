@@ -1,0 +1,1 @@
+"""What a process is, and its maps to unconstrained coordinates."""
