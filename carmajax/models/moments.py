@@ -1,0 +1,52 @@
+"""Autocovariances and spectra of a system, as (m, d, d) arrays."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from carmajax.models.system import System
+
+
+@jax.jit
+def autocovariance(system: System, lags: Float[Array, " m"]) -> Float[Array, "m d d"]:
+    """Cov(Y(t + h), Y(t)) at each lag h."""
+    transitions = system.flows(jnp.abs(lags), with_noise=False).transition
+    forward = jnp.einsum(
+        "ai,mij,jb->mab",
+        system.observation,
+        transitions,
+        system.stationary() @ system.observation.T,
+    )
+    return jnp.where((lags < 0)[:, None, None], forward.mT, forward)
+
+
+def _resolvent_form(
+    shifts: Complex[Array, " m"], matrix: Array, middle: Array, system: System, stationary: Array
+) -> Complex[Array, "m d d"]:
+    """G middle G* / 2π with G = C (shift - matrix)^-1. NaN if the system is not stable."""
+    # States of unit variance make the pivoting independent of their units.
+    variances = jax.lax.stop_gradient(jnp.diagonal(stationary))
+    scale = jnp.sqrt(jnp.where(variances <= 0, 1.0, variances))
+    balanced = matrix * scale[None, :] / scale[:, None]
+    loadings = (system.observation * scale[None, :]).T.astype(complex)
+    identity = jnp.eye(len(matrix))
+    response = jax.vmap(lambda s: jnp.linalg.solve(s * identity - balanced.T, loadings))(shifts)
+    middle = middle / jnp.outer(scale, scale)
+    return jnp.einsum("mia,ij,mjb->mab", response, middle, response.conj()) / (2 * jnp.pi)
+
+
+@jax.jit
+def process_spectrum(system: System, omega: Float[Array, " m"]) -> Complex[Array, "m d d"]:
+    """The spectral density of a continuous-time process on the real line."""
+    return _resolvent_form(
+        1j * omega, system.dynamics, system.diffusion, system, system.stationary()
+    )
+
+
+@jax.jit
+def sampled_spectrum(
+    system: System, omega: Float[Array, " m"], step: Float[Array, ""]
+) -> Complex[Array, "m d d"]:
+    """The spectral density of samples `step` apart, with `omega` in radians a sample."""
+    flow, stationary = system.discretise(step)
+    return _resolvent_form(jnp.expm1(1j * omega), flow.change, flow.noise, system, stationary)

@@ -1,0 +1,76 @@
+"""A model given by the user's own function of a parameter vector."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from carmajax.linalg.arrays import as_finite, is_traced, require_x64
+from carmajax.models.base import Model
+from carmajax.models.state_space import DiscreteStateSpace, StateSpace
+
+
+class Parametric(Model):
+    """The model `build(params)`, whose parameters are the entries of `params`.
+
+    Args:
+        build: a function, written with `jax.numpy`, from a vector of shape (k,) to any model.
+        params: (k,).
+        names: k distinct names; by default theta1, theta2, ...
+
+    >>> def oscillator(theta):
+    ...     return cj.CARMA(ar=[theta[0] / theta[1], theta[0] ** 2], ma=[theta[2]])
+    >>> cj.Parametric(oscillator, [2.0, 4.0, 1.0], names=["omega", "quality", "scale"]).model
+    CARMA(ar=[0.5, 4], ma=[1])
+    """
+
+    build: Callable[[Array], Model] = eqx.field(static=True)
+    values: Float[Array, " k"]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, build: Callable[[Array], Model], params: ArrayLike, names: Sequence[str] | None = None
+    ) -> None:
+        require_x64()
+        if not callable(build):
+            raise TypeError(f"build must be a function from a vector to a model, got {build!r}")
+        self.build = build
+        self.values = jnp.asarray(as_finite(params, "params", (None,)))
+        count = len(self.values)
+        self.names = tuple(f"theta{i + 1}" for i in range(count)) if names is None else tuple(names)
+        if not all(isinstance(name, str) for name in self.names) or isinstance(names, str):
+            raise TypeError(f"names must be a list of strings, got {names!r}")
+        if not len(set(self.names)) == len(self.names) == count:
+            raise ValueError(f"names must hold {count} distinct names, got {list(self.names)}")
+        if not is_traced(self.values):
+            self.state_space()  # so that a faulty function is reported here
+
+    @property
+    def model(self) -> Model:
+        """`build(params)`."""
+        model = self.build(jnp.asarray(self.values))
+        if not isinstance(model, Model):
+            raise TypeError(f"build must return a carmajax model, got {type(model).__name__}")
+        return model
+
+    def state_space(self) -> StateSpace | DiscreteStateSpace:
+        return self.model.state_space()
+
+    def _blocks(self) -> list[tuple[list[str], Any]]:
+        return [(list(self.names), self.values)]
+
+    def _from_blocks(self, blocks: list[Any]) -> Self:
+        return type(self)(self.build, blocks[0], self.names)
+
+    @property
+    def zeros(self) -> Complex[Array, " m"]:
+        return self.model.zeros
+
+    def __repr__(self) -> str:
+        name = getattr(self.build, "__name__", type(self.build).__name__)
+        if is_traced(self.values):
+            return f"Parametric({name}, {self.values!r})"
+        shown = ", ".join(f"{key}={value:.6g}" for key, value in zip(self.names, self.values.tolist()))
+        return f"Parametric({name}, {shown})"

@@ -1,0 +1,53 @@
+"""Checks of observation times and error bars, shared by the likelihood and the simulator."""
+
+from typing import Any
+
+import numpy as np
+
+from carmajax.linalg.arrays import as_finite, as_real, backend, is_traced
+
+
+def as_times(t: Any, rows: int | None = None, name: str = "t") -> Any:
+    """Finite numeric times of shape (n,)."""
+    times = as_finite(t, name, (None,))
+    if rows is not None and len(times) != rows:
+        raise ValueError(f"{name} has {len(times)} times for {rows} rows; give one for each row")
+    return times
+
+
+def steps_between(sorted_times: Any) -> Any:
+    """The time since the previous row, which is zero for the first."""
+    return backend(sorted_times).diff(sorted_times, prepend=sorted_times[:1])
+
+
+def as_errors(yerr: Any, shape: tuple[int, int], seen: Any = None) -> Any:
+    """Error standard deviations of shape (d,), if the same in each row, or (n, d).
+
+    They may be NaN where nothing was `seen`. Traced negative ones become NaN.
+    """
+    rows, columns = shape
+    errors = as_real(0.0 if yerr is None else yerr, "yerr")
+    xp = backend(errors)
+    if errors.shape == (rows,) == (columns,) and rows > 1:
+        raise ValueError(f"yerr of shape {errors.shape} could mean rows or columns; give {shape}")
+    if errors.shape in ((), (columns,)):
+        errors = xp.broadcast_to(errors, (columns,))
+    elif errors.shape in ((rows,), (rows, 1), shape):
+        errors = xp.broadcast_to(errors.reshape(rows, -1), shape)
+    else:
+        raise ValueError(
+            f"yerr must be one number, or have shape ({rows},), ({columns},) or {shape}; "
+            f"got {errors.shape}"
+        )
+    if is_traced(errors, seen):
+        return backend(errors, seen).where(errors < 0, np.nan, errors)
+    wrong = ~(np.isfinite(errors) & (errors >= 0))
+    if seen is not None and errors.ndim == 2:
+        wrong &= seen
+    if wrong.any():
+        where = f" in row {np.argwhere(wrong)[0, 0]}" if errors.ndim == 2 else ""
+        raise ValueError(
+            f"yerr must be finite and not negative, but is {errors[wrong][0]}{where}; "
+            "to leave a value out, set it to NaN in y"
+        )
+    return errors
