@@ -6,3 +6,5 @@ from .models.mcarma import MCARMA as MCARMA
 from .models.parametric import Parametric as Parametric
 from .models.state_space import DiscreteStateSpace as DiscreteStateSpace
 from .models.state_space import StateSpace as StateSpace
+from .api.fit import fit as fit
+from .api.result import Fit as Fit

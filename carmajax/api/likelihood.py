@@ -35,7 +35,9 @@ def _traced_series(y: Any, dt: Any, t: Any, yerr: Any) -> Series:
         if is_traced(times):
             fixed = lax.stop_gradient(times)
             in_order = jnp.all(jnp.diff(fixed) >= 0)
-            order = lax.cond(in_order, lambda: jnp.arange(len(fixed)), lambda: fixed.argsort().astype(int))
+            order = lax.cond(
+                in_order, lambda: jnp.arange(len(fixed)), lambda: fixed.argsort().astype(int)
+            )
             values, errors = jnp.asarray(values), jnp.asarray(errors)
         else:
             order = np.argsort(times, kind="stable")

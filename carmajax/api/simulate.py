@@ -16,7 +16,13 @@ from carmajax.simulation.gaussian import gaussian_path
 
 @partial(jax.jit, static_argnames=("rows", "paths"))
 def _observed(
-    system: System, steps: Array, rank: Array | None, errors: Array, key: Array, rows: int, paths: int | None
+    system: System,
+    steps: Array,
+    rank: Array | None,
+    errors: Array,
+    key: Array,
+    rows: int,
+    paths: int | None,
 ) -> Array:
     def one(key: Array) -> Array:
         path_key, error_key = jax.random.split(key)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from carmajax.data.calendar import Calendar, as_dates, infer_calendar, is_pandas
 from carmajax.likelihood.series import Series, make_series
-from carmajax.linalg.arrays import as_real, as_step, is_traced
+from carmajax.linalg.arrays import as_finite, as_real, as_step, is_traced
 from carmajax.models.times import as_errors, as_times, steps_between
 
 
@@ -25,6 +25,9 @@ class Observations:
     names: tuple[Any, ...] | None = None  # column names, if y was a pandas object
     index: Any = None  # its index, or the dates given as t, in the caller's order
     calendar: Calendar | None = None
+    regressors: Float[np.ndarray, "n k"] | None = None
+    regressor_labels: tuple[str, ...] = ()
+    index_ignored: bool = False  # whether y has a numeric index that was not used as times
 
     @property
     def seen(self) -> np.ndarray:
@@ -43,6 +46,16 @@ class Observations:
     def series(self) -> Series:
         """The data for a filter, in the user's units."""
         return make_series(self.values, self.steps, self.errors**2)
+
+    def regressor_names(self, trend: bool) -> list[str]:
+        """The names of the slopes on the columns of `design`."""
+        return ["trend"] * trend + [f"beta[{label}]" for label in self.regressor_labels]
+
+    def design(self, trend: bool) -> Float[np.ndarray, "n k"]:
+        """The time since the first row, if there is a `trend`, and the regressors."""
+        columns = [self.times - self.times[0]] if trend else []
+        columns += [] if self.regressors is None else [self.regressors]
+        return np.column_stack(columns) if columns else np.empty((len(self.times), 0))
 
     def caller_row(self, row: int) -> int:
         return int(row if self.order is None else self.order[row])
@@ -84,7 +97,9 @@ def plain(value: Any, name: str) -> Any:
     try:
         return value.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold only numbers; select or convert them ({error})") from error
+        raise TypeError(
+            f"{name} must hold only numbers; select or convert them ({error})"
+        ) from error
 
 
 def as_values(y: Any) -> tuple[Any, bool]:
@@ -149,9 +164,25 @@ def regular_step(times: np.ndarray) -> float | None:
     return float(step) if even else None
 
 
-def observe(y: Any, dt: Any = 1.0, t: Any = None, yerr: Any = None) -> Observations:
+def as_regressors(regressors: Any, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A copy of shape (n, k), and a label for each column."""
+    values = as_finite(plain(regressors, "regressors"), "regressors")
+    if values.ndim not in (1, 2) or len(values) != rows:
+        raise ValueError(f"regressors must have shape ({rows},) or ({rows}, k), got {values.shape}")
+    values = np.array(values).reshape(rows, -1)
+    labels: Any = range(values.shape[1])
+    if is_pandas(regressors, "DataFrame"):
+        labels = regressors.columns
+    elif is_pandas(regressors, "Series") and regressors.name is not None:
+        labels = [regressors.name]
+    return values, tuple(map(str, labels))
+
+
+def observe(
+    y: Any, dt: Any = 1.0, t: Any = None, yerr: Any = None, regressors: Any = None
+) -> Observations:
     """Validate concrete data and put them in time order."""
-    if is_traced(y, dt, t, yerr):
+    if is_traced(y, dt, t, yerr, regressors):
         raise TypeError(
             "this function needs concrete data and cannot run under jit, vmap or grad; "
             "use loglik there, or fit_many for many series"
@@ -175,9 +206,17 @@ def observe(y: Any, dt: Any = 1.0, t: Any = None, yerr: Any = None) -> Observati
     if is_pandas(y, "Series", "DataFrame"):
         names = (y.name,) if vector else tuple(y.columns)
         index = y.index
+    design = None
+    labels: tuple[str, ...] = ()
+    if regressors is not None:
+        design, labels = as_regressors(aligned(regressors, y, "regressors"), len(values))
+        design = design if order is None else design[order]
+    ignored = t is None and index is not None and index.dtype.kind in "fiu"
     # Copies, so that a result does not change when the caller's arrays do.
-    arrays = (np.array(x) for x in (values, times, errors))
-    return Observations(*arrays, step, order, vector, names, index, calendar)  # type: ignore[call-arg]
+    values, times, errors = (np.array(x) for x in (values, times, errors))
+    return Observations(
+        values, times, errors, step, order, vector, names, index, calendar, design, labels, ignored
+    )
 
 
 def require_distinct_times(data: Observations) -> None:

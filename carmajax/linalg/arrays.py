@@ -43,7 +43,9 @@ def as_real(value: Any, name: str) -> Any:
     except jax.errors.TracerArrayConversionError:
         array = jnp.asarray(value)  # type: ignore[assignment]
     except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from error
+        raise ValueError(
+            f"{name} must be a rectangular array; its rows differ in length"
+        ) from error
     if value is None or array.dtype.kind not in "fiubO":
         found = "None" if value is None else f"values of type {array.dtype}"
         raise TypeError(f"{name} must hold real numbers, got {found}")

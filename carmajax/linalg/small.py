@@ -5,7 +5,10 @@ XLA from compiling the enclosing loop into one kernel.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from carmajax.linalg.arrays import backend
 
 _LARGEST_FUSED = 12
 
@@ -49,16 +52,16 @@ def semidefinite_root(p: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     A pivot lost in the rounding of its own diagonal entry counts as zero.
     """
-    size = p.shape[0]
-    rows = jnp.arange(size)
-    floor = 8 * size * jnp.finfo(p.dtype).eps * jnp.abs(jnp.diagonal(p))
+    xp, size = backend(p), p.shape[0]
+    rows = np.arange(size)
+    floor = 8 * size * np.finfo(float).eps * abs(xp.diagonal(p))
     columns = []
     for j in range(size):
         lost = p[j, j] <= floor[j]
-        column = p[:, j] / jnp.sqrt(jnp.where(lost, 1.0, p[j, j]))
-        columns.append(jnp.where(lost | (rows < j), 0.0, column))
+        column = p[:, j] / xp.sqrt(xp.where(lost, 1.0, p[j, j]))
+        columns.append(xp.where(lost | (rows < j), 0.0, column))
         p = p - outer(columns[-1], columns[-1])
-    return jnp.stack(columns, axis=1)
+    return xp.stack(columns, axis=1)
 
 
 def is_semidefinite(p: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -144,7 +144,9 @@ def sorted_roots(roots: Any, continuous: bool = True) -> Complex[Array, " n"]:
     """Roots as a complex array, the slowest to decay first."""
     xp = backend(roots)
     roots = xp.asarray(roots, dtype=complex)
-    return jnp.asarray(roots[xp.lexsort((-roots.imag, -(roots.real if continuous else abs(roots))))])
+    return jnp.asarray(
+        roots[xp.lexsort((-roots.imag, -(roots.real if continuous else abs(roots))))]
+    )
 
 
 def require_stable(poles: Any, continuous: bool, name: str) -> None:

@@ -156,7 +156,10 @@ class DiagonalCARMA(Model):
         return [
             ([f"a{k + 1}[{i}]" for i, k in np.ndindex(self.ar.shape)], self.ar.ravel()),
             ([f"b{k}[{i}]" for i, k in np.ndindex(self.ma.shape)], self.ma.ravel()),
-            ([f"correlation[{i},{j}]" for i, j in zip(rows, columns)], self.correlation[rows, columns]),
+            (
+                [f"correlation[{i},{j}]" for i, j in zip(rows, columns)],
+                self.correlation[rows, columns],
+            ),
             *base.mean_blocks(self.mean),
         ]
 

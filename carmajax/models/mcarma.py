@@ -129,7 +129,9 @@ class MCARMA(Model):
         gain = np.linalg.solve(drift, basis @ loading)
         level = form.observation @ gain
         if _is_singular(level):
-            raise ValueError("ma[0] is singular, so the echelon form, with H(0) = -I, does not exist")
+            raise ValueError(
+                "ma[0] is singular, so the echelon form, with H(0) = -I, does not exist"
+            )
         values = np.concatenate(form.coefficients(drift, gain @ np.linalg.inv(level)))
         if not np.allclose(form.drift(values), drift, atol=1e-9 * abs(drift).max()):
             raise ValueError(mismatch)

@@ -72,5 +72,7 @@ class Parametric(Model):
         name = getattr(self.build, "__name__", type(self.build).__name__)
         if is_traced(self.values):
             return f"Parametric({name}, {self.values!r})"
-        shown = ", ".join(f"{key}={value:.6g}" for key, value in zip(self.names, self.values.tolist()))
+        shown = ", ".join(
+            f"{key}={value:.6g}" for key, value in zip(self.names, self.values.tolist())
+        )
         return f"Parametric({name}, {shown})"

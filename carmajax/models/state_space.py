@@ -67,7 +67,12 @@ class StateSpace(Model):
     mean: Float[Array, " d"] | None
 
     def __init__(
-        self, A: ArrayLike, B: ArrayLike, C: ArrayLike, cov: ArrayLike, mean: ArrayLike | None = None
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        cov: ArrayLike,
+        mean: ArrayLike | None = None,
     ) -> None:
         require_x64()
         self.A = jnp.asarray(_square(A, "A", continuous=True))

@@ -152,7 +152,9 @@ def test_repeated_roots(ar):
 def test_stiff_model_across_a_long_gap(yerr):
     model = from_poles([-1e-3, -500], [20.0, 1.0])
     t = T + 1e5 * (np.arange(200) >= 100)
-    halves = sum(dense_loglik(model, Y[h], t[h], yerr or 0.0) for h in (slice(100), slice(100, 200)))
+    halves = sum(
+        dense_loglik(model, Y[h], t[h], yerr or 0.0) for h in (slice(100), slice(100, 200))
+    )
     assert cj.loglik(model, Y, t=t, yerr=yerr) == pytest.approx(halves, rel=1e-8)
 
 
@@ -171,7 +173,9 @@ def test_smooth_noise_free_data_keep_positive_variances():
     # A missing last value sends the same data through the full filter.
     assert cj.loglik(model, np.append(y, np.nan), dt=0.001) == pytest.approx(steady, rel=1e-8)
     # Scaling the model by c changes the log-likelihood by -n log c - (1/c² - 1) Σe²/2v.
-    squares = (cj.loglik(cj.CARMA(model.ar, [2.0]), y, dt=0.001) - steady + 20_000 * np.log(2)) * 8 / 3
+    squares = (
+        (cj.loglik(cj.CARMA(model.ar, [2.0]), y, dt=0.001) - steady + 20_000 * np.log(2)) * 8 / 3
+    )
     assert squares / 20_000 == pytest.approx(1.0, abs=4 * np.sqrt(2 / 20_000))
 
 
@@ -209,4 +213,6 @@ def test_traced_invalid_models_give_minus_infinity():
         assert value(np.array(ar)) == -np.inf
     indefinite = np.append(BIVARIATE.coefficients, [1.0, 1.01, 1.0])
     y = Y.reshape(100, 2)
-    assert jax.jit(lambda x: cj.loglik(BIVARIATE.with_params(x), y, yerr=3.0))(indefinite) == -np.inf
+    assert (
+        jax.jit(lambda x: cj.loglik(BIVARIATE.with_params(x), y, yerr=3.0))(indefinite) == -np.inf
+    )

@@ -1,0 +1,116 @@
+"""The front door for one fit."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from carmajax.api.posing import pose
+from carmajax.api.result import Fit
+from carmajax.api.specification import Specification, specify
+from carmajax.data.observations import Observations, observe
+from carmajax.estimators.methods import METHODS
+from carmajax.estimators.tasks import Task, run
+from carmajax.models.base import Model
+
+
+def _data_cautions(spec: Specification, data: Observations, model: Model) -> list[str]:
+    cautions = []
+    index = data.index
+    if data.index_ignored and len(np.unique(np.diff(np.asarray(index, dtype=float)).round(9))) > 1:
+        cautions.append(
+            "the index of y is unevenly spaced, but only dates are read as times: the rows were "
+            "taken as regular; pass t=y.index if the index holds times"
+        )
+    if model.state_space().mean is None and not data.design(spec.trend).size:
+        offset = abs(np.nanmean(data.values, axis=0)) > np.nanstd(data.values, axis=0)
+        if offset.any():
+            cautions.append(
+                f"the mean is taken as zero, but the average of {data.column_label(offset.argmax())} "
+                "is more than a standard deviation from it; consider mean=True"
+            )
+    return cautions
+
+
+def fitting(spec: Specification, data: Observations) -> Task[Fit]:
+    """One whole fit, as a task that a batch can interleave with others."""
+    estimate = yield from METHODS[spec.method].estimate(pose(spec, data))
+    warnings = estimate.warnings + _data_cautions(spec, data, estimate.model)
+    return Fit(dataclasses.replace(estimate, warnings=warnings), data, spec.method, spec.trend)
+
+
+def fit(
+    y: ArrayLike,
+    order: tuple[int, int] | None = None,
+    *,
+    indices: Sequence[int] | None = None,
+    diagonal: bool = False,
+    model: Model | None = None,
+    dt: float = 1.0,
+    t: ArrayLike | None = None,
+    yerr: ArrayLike | None = None,
+    mean: bool | None = None,
+    trend: bool = False,
+    regressors: ArrayLike | None = None,
+    jitter: bool = False,
+    fixed: Mapping[str, float] | None = None,
+    method: str = "qml",
+    cov_type: str = "sandwich",
+    starts: int | None = None,
+    optimizer: Any = None,
+    key: PRNGKeyArray | int | None = None,
+    **options: Any,
+) -> Fit:
+    """Estimate a model, with a global search that needs no start values.
+
+    The default maximises the exact Gaussian log-likelihood (see `loglik`), which is consistent for
+    any driving Lévy process with enough moments. The result is stable, minimum-phase, free of
+    aliased poles, and independent of the units of `y` and of time.
+
+    Args:
+        y: (n,) or (n, d); an array or a pandas object. NaN marks a missing entry.
+        order: (p, q), for a `CARMA` model.
+        indices: d Kronecker indices, for an `MCARMA` model.
+        diagonal: with `order`, fit one CARMA to each column, with correlated drivers.
+        model: any model, which gives the structure and one start.
+        dt: the regular time step.
+        t: (n,), the times or dates, in any order. By default a date index of `y` is used.
+        yerr: known standard deviations of measurement errors: one number, (n,), (d,) or (n, d).
+        mean: whether to estimate a constant mean. By default it is estimated, unless `model` is
+            given and has none.
+        trend: whether to estimate a linear trend. The mean is then the level at the first time.
+        regressors: (n,) or (n, k), variables whose slopes are estimated with the rest.
+        jitter: whether to estimate the variance of further white measurement noise.
+        fixed: values of parameters to hold, by their names in `param_names`.
+        method: the estimator; "qml" is quasi-maximum likelihood.
+        cov_type: "sandwich", which is valid for non-Gaussian drivers too, "hessian" or "opg".
+        starts: a number of local searches to run in place of the default, adaptive search. With
+            `model`, 1 means one search from that model.
+        optimizer: an optax optimiser to use in place of the built-in BFGS.
+        key: varies the random start values. A fit is deterministic with or without it.
+        options: keywords of the chosen `method`.
+
+    >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+    >>> result = cj.fit(y, order=(2, 1))
+    >>> result.param_names, result.converged
+    (['a1', 'a2', 'b0', 'b1', 'mean'], True)
+    """
+    spec = specify(
+        order,
+        indices=indices,
+        diagonal=diagonal,
+        model=model,
+        mean=mean,
+        trend=trend,
+        jitter=jitter,
+        fixed=fixed,
+        method=method,
+        cov_type=cov_type,
+        starts=starts,
+        optimizer=optimizer,
+        key=key,
+        **options,
+    )
+    return run(fitting(spec, observe(y, dt, t, yerr, regressors)))

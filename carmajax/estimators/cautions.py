@@ -1,0 +1,92 @@
+"""What is doubtful about an estimate, in words."""
+
+import numpy as np
+
+from carmajax.estimators.problem import Problem
+from carmajax.inference.curvature import Curvature
+from carmajax.models.base import Model
+from carmajax.models.charts.carma import CARMAChart
+from carmajax.models.state_space import StateSpace
+
+# A random walk's fitted rate times the span of the data exceeds this in under 1% of samples.
+_UNIT_ROOT = 22.0
+# A mode with this rate times the step leaves e^-20 of itself in the next sample.
+_TOO_FAST = 20.0
+
+
+def curvature_cautions(curvature: Curvature, converged: bool, lost: list[str]) -> list[str]:
+    cautions = []
+    if not converged:
+        cautions.append(
+            "the optimiser has not converged to a maximum, so the estimates and their errors are "
+            "unreliable; try a lower order, or more starts"
+        )
+    if lost and curvature.causes == {"fold"}:
+        cautions.append(
+            "the estimate is on a boundary of the parameter space, where the information is "
+            f"singular; no standard error is given for {', '.join(lost)}"
+        )
+    elif lost and curvature.causes:
+        cautions.append(
+            f"the information is singular: {', '.join(lost)} are not identified by these data, "
+            "and get no standard errors; use a lower order or fix some parameters"
+        )
+    return cautions
+
+
+def cancellation_caution(problem: Problem, gain: float, threshold: float) -> list[str]:
+    """Where a pole and a zero cancel, the model is of a lower order and is not identified."""
+    chart = problem.layout.chart
+    if not isinstance(chart, CARMAChart) or gain >= 2 * np.log(problem.sample.nobs):
+        return []
+    verdict = (
+        "are not identified, and get no standard errors"
+        if gain < threshold
+        else "may not be identified, and their standard errors may mislead"
+    )
+    return [
+        f"the order may be too high: order ({chart.p - 1}, {chart.q - 1}), in which a pole and a "
+        f"zero cancel, fits almost as well (likelihood ratio {max(gain, 0):.2f}), so the "
+        f"coefficients {verdict}"
+    ]
+
+
+def pole_cautions(problem: Problem, model: Model) -> list[str]:
+    """Poles that are too slow, too quick or too fast in oscillation for the sampling."""
+    sample, time = problem.sample, float(problem.layout.units.time)
+    poles, cautions = np.asarray(model.poles) * time, []
+    continuous = isinstance(model.state_space(), StateSpace)
+    if not continuous:
+        poles = np.log(poles[poles != 0])
+    slow = abs(poles) * sample.span < _UNIT_ROOT
+    undamped = ~slow & (-poles.real * sample.span < 1)
+    if slow.any():
+        cautions.append(
+            f"nearly non-stationary: the time scale {time / abs(poles[slow]).min():.3g} is long "
+            f"for data that span {time * sample.span:.3g}, so it and the mean are poorly "
+            "determined; consider differencing the series or fitting a trend"
+        )
+    if undamped.any():
+        period = 2 * np.pi * time / abs(poles[undamped][0].imag)
+        cautions.append(
+            f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over "
+            "the data; consider removing it as a periodic mean, or seasonal differencing"
+        )
+    if not continuous:
+        return cautions
+    if (-poles.real * sample.spacing[0] > _TOO_FAST).any():
+        cautions.append(
+            f"a pole ({poles.real.min() / time:.3g}) is on the boundary towards minus infinity, "
+            "too fast for the sampling to resolve: the order is too high, or the data hold white "
+            "noise (try jitter=True)"
+        )
+    highest = abs(poles.imag).max() / sample.rates.nyquist
+    if highest > 0.995:
+        where = "beyond" if highest > 1 else "on the boundary at"
+        cautions.append(
+            f"a pole oscillates {where} the Nyquist frequency {sample.rates.nyquist / time:.4g} "
+            "and cannot be told from its aliases; the sampling is too coarse for this model"
+        )
+    if problem.family is not None and (np.asarray(model.zeros).real * time > 1e-6).any():
+        cautions.append("the fixed values leave a zero in the right half plane: not minimum-phase")
+    return cautions

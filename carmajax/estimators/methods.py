@@ -1,0 +1,21 @@
+"""The estimators that `fit` offers. A new one is a new file and a line here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from carmajax.estimators import qml
+from carmajax.estimators.finish import Estimate
+from carmajax.estimators.problem import Problem
+from carmajax.estimators.tasks import Task
+
+
+class Method(NamedTuple):
+    title: str
+    estimate: Callable[[Problem], Task[Estimate]]
+    options: tuple[str, ...] = ()  # the keywords of `fit` that only this estimator takes
+    robust: bool = False  # whether the data must be standardised by medians
+
+
+METHODS = {
+    "qml": Method("quasi-maximum likelihood", qml.estimate),
+}

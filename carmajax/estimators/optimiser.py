@@ -1,0 +1,157 @@
+"""The compiled optimiser loop that every estimator uses. It works under vmap."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from carmajax.linalg.small import matvec, outer
+
+Objective = Callable[[Float[Array, " k"], Any], Float[Array, ""]]
+
+_LONGEST_STEP = 2.0
+_ROUNDING = 4e-16
+
+
+class Solution(NamedTuple):
+    z: Float[Any, " k"]
+    value: Float[Any, ""]  # inf if the start was not valid
+    inverse_hessian: Float[Any, "k k"]  # the estimate from which a later run can go on
+    converged: Bool[Any, ""]  # whether the scaled gradient met the tolerance
+    evaluations: Int[Any, ""]
+
+
+class _State(NamedTuple):
+    solution: Solution
+    gradient: Array
+    step: Array
+    stalled: Array
+
+
+def _bfgs(
+    function: Callable, z: Array, metric: Array, scales: Array, tolerance: Array, budget: Array
+) -> Solution:
+    """Damped BFGS with a backtracking line search, folded into one loop.
+
+    Each pass evaluates the objective once, so it is traced and compiled only once.
+    """
+
+    def iterate(state: _State) -> _State:
+        old, step = state.solution, state.step
+        value, gradient = jax.value_and_grad(function)(old.z + step)
+        gradient = jnp.where(scales > 0, gradient, 0.0)
+        valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        slope = jnp.sum(state.gradient * step)
+        noise = _ROUNDING * (1 + abs(value))
+        accept = valid & (value <= old.value + 1e-4 * slope + 8 * noise)
+
+        # Powell's damping keeps the estimate positive definite where the curvature is not.
+        inverse = old.inverse_hessian
+        descent = jnp.sum(state.gradient * matvec(inverse, state.gradient))
+        expected = state.gradient * slope / descent
+        change, assumed = gradient - state.gradient, slope**2 / descent
+        curvature = jnp.sum(step * change)
+        mix = jnp.where(curvature < 0.1 * assumed, 0.9 * assumed / (assumed - curvature), 1.0)
+        change = mix * change + (1 - mix) * expected
+        curvature = jnp.sum(step * change)
+        moved = matvec(inverse, change) / curvature
+        stretch = (1 + jnp.sum(change * moved)) / curvature
+        updated = inverse + stretch * outer(step, step) - (outer(step, moved) + outer(moved, step))
+        inverse = jnp.where(jnp.isfinite(updated).all(), updated, inverse)
+
+        direction = -matvec(inverse, gradient)
+        decrement = -jnp.sum(gradient * direction)
+        length = jnp.max(abs(direction) / jnp.where(scales > 0, scales, 1.0))
+        direction *= jnp.minimum(1.0, _LONGEST_STEP / length)
+        settled = (old.value - value < 100 * tolerance + 8 * noise) | (decrement == 0)
+        count = old.evaluations + 1
+        new = Solution(old.z + step, value, inverse, settled & (abs(decrement) < tolerance), count)
+        forward = _State(new, gradient, direction, decrement < 0)
+
+        parabola = -0.5 * slope / (value - old.value - slope)
+        shrink = jnp.where(valid, jnp.clip(parabola, 0.05, 0.5), 0.25)
+        back = _State(
+            old._replace(evaluations=count), state.gradient, shrink * step, -slope < _ROUNDING
+        )
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), forward, back)
+
+    def running(state: _State) -> Array:
+        return ~state.solution.converged & ~state.stalled & (state.solution.evaluations < budget)
+
+    start = Solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
+    zero = jnp.zeros_like(z)
+    return lax.while_loop(running, iterate, _State(start, zero, zero, jnp.array(False))).solution
+
+
+def _optax(
+    optimizer: Any, function: Callable, z: Array, metric: Array, tolerance: Array, budget: Array
+) -> Solution:
+    """Any optax optimiser, in coordinates that `metric` makes of order one."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    size = jnp.sqrt(jnp.diagonal(metric))
+    unit = jnp.where(size > 0, size, 1.0)
+    values, vectors = jnp.linalg.eigh(metric / outer(unit, unit))
+    basis = size[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0.0))[None, :]
+
+    def scaled(u: Array) -> Array:
+        return function(z + matvec(basis, u))
+
+    def iterate(carry: tuple[Solution, Array, Array, Any]) -> tuple[Solution, Array, Array, Any]:
+        best, u, last, state = carry
+        value, gradient = jax.value_and_grad(scaled)(u)
+        valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        updates, moved = optimizer.update(
+            gradient, state, u, value=value, grad=gradient, value_fn=scaled
+        )
+        moved = jax.tree.map(lambda a, b: jnp.where(valid, a, b).astype(b.dtype), moved, state)
+        better = valid & (value <= best.value)
+        best = Solution(
+            jnp.where(better, z + matvec(basis, u), best.z),
+            jnp.where(better, value, best.value),
+            metric,
+            valid & (jnp.sum(gradient**2) < tolerance),
+            best.evaluations + 1,
+        )
+        # From an invalid model, go half way back to the last valid one.
+        return best, jnp.where(valid, u + updates, (u + last) / 2), jnp.where(valid, u, last), moved
+
+    def running(carry: tuple[Solution, Array, Array, Any]) -> Array:
+        best = carry[0]
+        hopeless = (best.evaluations > 0) & jnp.isinf(best.value)
+        # First-order methods need many more steps than BFGS.
+        return (
+            ~best.converged & ~hopeless & (best.evaluations < jnp.where(budget > 1, 10 * budget, 1))
+        )
+
+    start = Solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
+    zero = jnp.zeros_like(z)
+    return lax.while_loop(running, iterate, (start, zero, zero, optimizer.init(zero)))[0]
+
+
+@lru_cache(maxsize=64)
+def minimiser(objective: Objective, optimizer: Any = None) -> Callable[..., Solution]:
+    """The compiled local search for `objective(z, data)`, which should be of order one.
+
+    It takes (data, z, metric, scales, tolerance, budget). `metric` is a first guess at the inverse
+    Hessian. `scales` holds a natural step for each coordinate; a coordinate whose scale, and whose
+    row of `metric`, are zero stays fixed. The search stops when g' H^-1 g < tolerance, or after
+    `budget` evaluations.
+    """
+
+    def minimise(
+        data: Any, z: Array, metric: Array, scales: Array, tolerance: Array, budget: Array
+    ) -> Solution:
+        def function(z: Array) -> Array:
+            return objective(z, data)
+
+        if optimizer is None:
+            return _bfgs(function, z, metric, scales, tolerance, budget)
+        return _optax(optimizer, function, z, metric, tolerance, budget)
+
+    return jax.jit(minimise)

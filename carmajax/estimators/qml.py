@@ -1,0 +1,122 @@
+"""Gaussian quasi-maximum likelihood (Schlemm and Stelzer 2012)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from carmajax.estimators import finish, search
+from carmajax.estimators.descent import Landscape
+from carmajax.estimators.finish import Derivatives, Estimate
+from carmajax.estimators.layout import Layout
+from carmajax.estimators.problem import Problem
+from carmajax.estimators.tasks import Call, Task
+from carmajax.likelihood.gaussian import innovations
+from carmajax.likelihood.series import Innovations, Series
+
+# Beyond this many rows, derivatives are taken one direction at a time, to save memory.
+_LONG = 2**17
+
+
+def _innovations(z: Array, layout: Layout, series: Series) -> Innovations:
+    return innovations(layout.system(z), layout.adjusted(z, series))
+
+
+def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
+    """An increasing map that leaves alone whatever fits standardised data as well as white noise.
+
+    A poor start can have an astronomic objective, which Newton steps would wear down only by one
+    power of e at a time.
+    """
+    excess = value - 2.0 * columns
+    return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
+
+
+def objective(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]:
+    """Minus the log-likelihood for each row that was seen."""
+    layout, series = data
+    value = -_innovations(z, layout, series).loglik(series.seen) / series.seen.any(axis=1).sum()
+    return tamed(value, series.seen.shape[1]) + layout.penalty(z)
+
+
+@jax.jit
+def derivatives(
+    layout: Layout, series: Series, z: Float[Array, " k"], directions: Float[Array, "k f"]
+) -> Derivatives:
+    """Everything that inference needs, from one forward pass over the gradient.
+
+    The information is Σ (de de' / v + dv dv' / 2v²) over the innovations e with variances v. Its
+    expectation is Fisher's, and it is singular wherever the model is not identified.
+    """
+
+    def negative(z: Array) -> tuple[Array, Innovations]:
+        found = _innovations(z, layout, series)
+        return -found.loglik(series.seen), found
+
+    def outputs(z: Array) -> tuple:
+        (value, found), gradient = jax.value_and_grad(negative, has_aux=True)(z)
+        return value, gradient, found, layout.params(z)
+
+    def along(direction: Array) -> tuple:
+        (value, gradient, found, params), (_, bend, change, moved) = jax.jvp(
+            outputs, (z,), (direction,)
+        )
+        root = jnp.sqrt(found.variances)
+        white, error, spread = (
+            found.errors / root,
+            change.errors / root,
+            change.variances / found.variances,
+        )
+        scores = (white * error + 0.5 * (1 - white**2) * spread).sum(axis=1)
+        return (value, gradient, params), (bend, moved, scores, error.ravel(), spread.ravel())
+
+    if len(series.values) > _LONG:
+        point, slopes = lax.map(along, directions.T)
+        point = jax.tree.map(lambda x: x[0], point)
+    else:
+        point, slopes = jax.vmap(along, in_axes=1, out_axes=(None, 0))(directions)
+    (value, gradient, params), (bend, moved, scores, error, spread) = point, slopes
+    hessian = bend @ directions
+    information = error @ error.T + 0.5 * spread @ spread.T
+    return Derivatives(
+        -value,
+        params,
+        moved.T,
+        gradient @ directions,
+        (hessian + hessian.T) / 2,
+        information,
+        scores.T,
+    )
+
+
+def landscape(problem: Problem) -> Landscape:
+    return search.landscape(problem, objective, problem.sample.series)
+
+
+def differentiate(problem: Problem, z: np.ndarray, directions: np.ndarray) -> Call:
+    return Call(derivatives, (problem.layout, problem.sample.series, z, directions))
+
+
+def estimate(problem: Problem) -> Task[Estimate]:
+    """Maximise the exact Gaussian likelihood."""
+    anywhere = problem.start(np.zeros(problem.layout.chart.size))
+    directions = finish.free_directions(problem.scales(anywhere))
+    yield [differentiate(problem, anywhere, directions)._replace(ahead=True)]
+    found = yield from search.search(problem, landscape)
+    return (yield from settle(problem, found))
+
+
+def settle(problem: Problem, found: search.Found) -> Task[Estimate]:
+    """The estimate at the best of these optima."""
+    optimum = yield from finish.polish_problem(
+        problem, landscape(problem), found, partial(differentiate, problem)
+    )
+    seen = problem.sample.seen.any(axis=1)
+    scores = optimum.derivatives.scores[: len(seen)]
+    covariance = finish.parameter_covariance(
+        optimum, scores if seen.all() else scores[seen], problem.cov_type
+    )
+    return finish.conclude(problem, found, optimum, *covariance)

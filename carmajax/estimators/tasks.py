@@ -1,0 +1,73 @@
+"""Estimators as generators that ask for compiled work.
+
+A task yields a list of calls and is sent their results. `run` executes one task's calls in turn;
+a batch can instead stack the calls of many tasks and run them under vmap. Either way the
+estimator is written once, and does the same arithmetic.
+"""
+
+import threading
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    """A jitted function of pytrees of arrays. Its results come back as NumPy arrays."""
+
+    kernel: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    # Only a notice that a call of this shape will come, so that it can be compiled meanwhile.
+    ahead: bool = False
+
+    def signature(self) -> tuple[Any, ...]:
+        """Calls with equal signatures share one compiled program, and can be stacked."""
+        leaves, structure = jax.tree.flatten(self.arguments)
+        return self.kernel, structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
+Task = Generator[list[Call], list[Any], T]
+
+_compiling: dict[tuple[Any, ...], threading.Thread] = {}
+
+
+def _compile(call: Call) -> None:
+    try:
+        call.kernel.lower(*call.arguments).compile()  # type: ignore[attr-defined]
+    except Exception:  # the call itself will raise this where the caller can see it
+        return
+
+
+def execute(call: Call, pending: list[tuple[Any, threading.Thread]]) -> Any:
+    """The result of a call; a notice starts a compilation on another core and gives None."""
+    if call.ahead:
+        thread = threading.Thread(target=_compile, args=(call,))
+        if _compiling.setdefault(call.signature(), thread) is thread:
+            thread.start()
+            pending.append((call.kernel, thread))
+        return None
+    for kernel, thread in pending:
+        if kernel is call.kernel:
+            thread.join()
+    return jax.tree.map(np.asarray, call.kernel(*call.arguments))
+
+
+def run(task: Task[T]) -> T:
+    """Drive one task to its result."""
+    pending: list[tuple[Any, threading.Thread]] = []
+    results: Any = None
+    while True:
+        try:
+            calls = advance(task, results)
+        except StopIteration as stop:
+            return stop.value
+        results = [execute(call, pending) for call in calls]
+
+
+def advance(task: Task[Any], results: Any) -> list[Call]:
+    """Resume a task. Wild start values may overflow on the host; they then lose the search."""
+    with np.errstate(all="ignore"):
+        return task.send(results)

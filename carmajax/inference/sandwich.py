@@ -1,0 +1,68 @@
+"""Covariance estimates from exact scores and Hessians."""
+
+import numpy as np
+from jaxtyping import Float
+
+COV_TYPES = ("sandwich", "hessian", "opg")
+
+
+def autoregression_order(rows: int) -> int:
+    """floor((n / log n)^(1/3)), as in Schlemm and Stelzer (2012)."""
+    return int((rows / np.log(max(rows, 2))) ** (1 / 3))
+
+
+def _lagged(values: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+    """Each of `rows` followed by the `order` before it, with zeros beyond either end."""
+    index = np.subtract.outer(rows, np.arange(order + 1))
+    inside = (index >= 0) & (index < len(values))
+    return (values[index * inside] * inside[:, :, None]).reshape(len(rows), -1)
+
+
+def long_run_covariance(scores: Float[np.ndarray, "n k"], order: int) -> Float[np.ndarray, "k k"]:
+    """The covariance of the sum of the scores, n Φ(1)^-1 Σ Φ(1)^-T, by a least-squares VAR."""
+    rows, size = scores.shape
+    scores = scores - scores.mean(axis=0)
+    if order == 0:
+        return scores.T @ scores * rows / (rows - 1)
+    # The normal equations are block Toeplitz but for the ends, which costs O(n order), not order².
+    products = np.stack([scores[lag:].T @ scores[: rows - lag] for lag in range(order + 1)])
+    lags = np.arange(order + 1)
+    blocks = np.concatenate([products, products[:0:-1].mT])[-np.subtract.outer(lags, lags)]
+    ends = _lagged(scores, np.concatenate([lags[:-1], rows + lags[:-1]]), order)
+    gram = blocks.transpose(0, 2, 1, 3).reshape(size * (order + 1), -1) - ends.T @ ends
+    past = gram[size:, size:] + 1e-12 * np.diag(gram.diagonal()[size:])
+    coefficients = np.linalg.solve(past, gram[size:, :size])
+    residual = (gram[:size, :size] - gram[:size, size:] @ coefficients) / (
+        rows - order * (size + 1)
+    )
+    response = np.linalg.inv(np.eye(size) - coefficients.reshape(order, size, size).sum(axis=0).T)
+    return rows * response @ residual @ response.T
+
+
+def covariance(
+    hessian: Float[np.ndarray, "k k"], scores: Float[np.ndarray, "n k"], cov_type: str
+) -> tuple[Float[np.ndarray, "k k"], str, list[str]]:
+    """The covariance of an estimate, the kind that was used, and a notice if it is another.
+
+    `hessian` is that of minus the log-likelihood, and `scores` has one row for each observation.
+    """
+    rows, size = scores.shape
+    if cov_type == "opg":
+        return np.linalg.pinv(scores.T @ scores, hermitian=True), cov_type, []
+    bread = np.linalg.inv(hessian)
+    if cov_type == "hessian" or not size:
+        return bread, cov_type, []
+    order, notices = autoregression_order(rows), []
+    if rows < 8 * size:
+        notice = (
+            f"{rows} observations are too few for sandwich standard errors; the inverse Hessian "
+            "is used, which assumes a Gaussian process"
+        )
+        return bread, "hessian", [notice]
+    if rows < 5 * order * (size + 1):
+        order = 0
+        notices.append(
+            f"{rows} observations are too few for the sandwich's long autoregression; the "
+            "standard errors ignore serial correlation in the scores"
+        )
+    return bread @ long_run_covariance(scores, order) @ bread, cov_type, notices

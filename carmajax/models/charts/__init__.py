@@ -1,0 +1,1 @@
+"""Maps from unconstrained coordinates to models, in units that make the data of order one."""

@@ -1,0 +1,103 @@
+"""Coordinates for the echelon form."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from carmajax.linalg.arrays import backend, to_host
+from carmajax.linalg.small import matmul, semidefinite_root
+from carmajax.linalg.zeros import reflect_zeros
+from carmajax.models.base import from_vech, vech_block
+from carmajax.models.charts.chart import Units, static
+from carmajax.models.echelon import Echelon, echelon
+from carmajax.models.mcarma import MCARMA
+from carmajax.models.system import System
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MCARMAChart:
+    """z = (the free entries of A, the entries of G = B Σ^½, rotated so that C G is triangular).
+
+    The model's own T and Σ diverge when a pole or a zero nears the origin, whereas G stays of
+    order one. An unstable A has no likelihood, which turns the line search back.
+    """
+
+    indices: tuple[int, ...] = static()
+
+    @property
+    def form(self) -> Echelon:
+        return echelon(self.indices)
+
+    @property
+    def _free(self) -> np.ndarray:
+        later = np.arange(len(self.indices))[None, :] > self.form.series[:, None]
+        return ~(later & (self.form.depth == 0)[:, None])
+
+    @property
+    def size(self) -> int:
+        return self.form.drift_count + int(self._free.sum())
+
+    def matrices(self, z: Any) -> tuple[Any, Any]:
+        """A and G in standard units."""
+        free = self._free
+        placement = np.eye(free.size)[:, free.ravel()].reshape(*free.shape, -1)
+        return self.form.drift(z), (placement * z[None, None, self.form.drift_count :]).sum(-1)
+
+    def coordinates(self, drift: np.ndarray, loading: np.ndarray) -> np.ndarray:
+        """The inverse of `matrices`, for a G in any rotation."""
+        rotation, triangle = np.linalg.qr((self.form.observation @ loading).T)
+        rotation = rotation * np.where(triangle.diagonal() < 0, -1.0, 1.0)
+        return np.concatenate([drift[self.form.free], (loading @ rotation)[self._free]])
+
+    def _state_units(self, units: Units) -> Any:
+        return units.scale[self.form.series] * units.time ** -self.form.depth.astype(float)
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        drift, loading = self.matrices(z)
+        observation = jnp.asarray(self.form.observation)
+        return System(drift, matmul(loading, loading.T), observation, jnp.zeros(len(observation)))
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        xp, states = backend(z, units), self._state_units(units)
+        drift, loading = self.matrices(z)
+        gain = xp.linalg.solve(drift, loading)
+        level = self.form.observation @ gain
+        gain = xp.linalg.solve(level.T, gain.T).T * states[:, None] / units.scale[None, :]
+        drift = drift * states[:, None] / states[None, :] / units.time
+        covariance = level @ level.T * xp.outer(units.scale, units.scale) * units.time
+        return xp.concatenate([*self.form.coefficients(drift, gain), vech_block("", covariance)[1]])
+
+    def penalty(self, z: Float[Array, " k"]) -> float:
+        return 0.0
+
+    def model(self, params: np.ndarray) -> MCARMA:
+        count = self.form.coefficient_count
+        return MCARMA(self.indices, params[:count], from_vech(params[count:]))
+
+    def locate(self, model: MCARMA, units: Units) -> np.ndarray:
+        model, states = to_host(model), self._state_units(units)
+        drift = self.form.drift(model.coefficients)
+        loading = drift @ self.form.gain(model.coefficients) @ semidefinite_root(model.cov)
+        return self.coordinates(
+            drift * units.time * states[None, :] / states[:, None],
+            loading * units.time**0.5 / states[:, None],
+        )
+
+    def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+        drift, loading = self.matrices(z)
+        try:
+            mirrored = reflect_zeros(drift, loading, self.form.observation)
+        except np.linalg.LinAlgError:  # a zero at the origin is its own mirror image
+            return z
+        return z if mirrored is loading else self.coordinates(drift, mirrored)
+
+    def scales(self, z: np.ndarray) -> np.ndarray:
+        return np.maximum(abs(z), 1.0)
+
+    def poles(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+        return np.linalg.eigvals(self.form.drift(z)).astype(complex)
