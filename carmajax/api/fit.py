@@ -38,7 +38,7 @@ def fitting(spec: Specification, data: Observations) -> Task[Fit]:
     """One whole fit, as a task that a batch can interleave with others."""
     estimate = yield from METHODS[spec.method].estimate(pose(spec, data))
     warnings = estimate.warnings + _data_cautions(spec, data, estimate.model)
-    return Fit(dataclasses.replace(estimate, warnings=warnings), data, spec.method, spec.trend)
+    return Fit(dataclasses.replace(estimate, warnings=warnings), data, spec)
 
 
 def fit(

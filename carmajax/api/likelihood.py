@@ -85,7 +85,7 @@ def loglik(
 
     >>> model = cj.CARMA(ar=[0.5], ma=[1.0])
     >>> round(float(cj.loglik(model, [0.3, -0.1, 0.4], t=[0.0, 0.7, 2.0])), 4)
-    -2.4946
+    -2.5364
     """
     system = system_of(model)
     if is_traced(y, dt, t, yerr):

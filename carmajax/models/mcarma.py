@@ -77,7 +77,7 @@ class MCARMA(Model):
         Row i of P has degree `indices[i]`, and p is the largest index.
 
         >>> ar, ma = cj.MCARMA((2,), [-2.0, -0.6, 0.5], cov=1.0).polynomials()
-        >>> ar.ravel().tolist(), ma.ravel().tolist()
+        >>> np.round(ar.ravel(), 9).tolist(), np.round(ma.ravel(), 9).tolist()
         ([2.0, 0.6, 1.0], [-2.0, 0.5])
         """
         space, form, xp = to_host(self.state_space()), echelon(self.indices), backend(self)

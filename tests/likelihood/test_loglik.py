@@ -169,7 +169,7 @@ def test_smooth_noise_free_data_keep_positive_variances():
     model = from_poles([-0.01, -1, -30], [1.0])
     y = np.asarray(cj.simulate(model, 20_000, key=5, dt=0.001))
     assert np.isfinite(y).all()
-    steady = cj.loglik(model, y, dt=0.001)
+    steady = float(cj.loglik(model, y, dt=0.001))
     # A missing last value sends the same data through the full filter.
     assert cj.loglik(model, np.append(y, np.nan), dt=0.001) == pytest.approx(steady, rel=1e-8)
     # Scaling the model by c changes the log-likelihood by -n log c - (1/c² - 1) Σe²/2v.
@@ -193,7 +193,7 @@ def test_units(scale, speed):
     poles = np.array([-0.1, -0.5 + 1j, -0.5 - 1j])
     model = from_poles(poles, [1.0, 0.5])
     changed = from_poles(poles / speed, scale * np.array([speed**-2.5, 0.5 * speed**-1.5]))
-    expected = cj.loglik(model, Y, t=T) - len(Y) * np.log(scale)
+    expected = float(cj.loglik(model, Y, t=T)) - len(Y) * np.log(scale)
     assert cj.loglik(changed, scale * Y, t=speed * T) == pytest.approx(expected, rel=1e-10)
 
 

@@ -1,0 +1,49 @@
+"""Estimates together with the data that they came from."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from carmajax.api.estimates import Estimates
+from carmajax.api.specification import Specification
+from carmajax.data.observations import Observations
+from carmajax.estimators.finish import Estimate
+from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.series import Series, make_series
+from carmajax.models.base import system_of
+
+_innovations = jax.jit(kalman_innovations)
+
+
+class Fitted(Estimates):
+    """The state on which the methods of `Fit` work."""
+
+    def __init__(self, estimate: Estimate, data: Observations, spec: Specification) -> None:
+        super().__init__(estimate, data.nobs)
+        self._data, self._spec = data, spec
+        self.method = spec.method
+        self.time_unit = data.calendar.unit if data.calendar else None
+
+    def _series(self) -> Series:
+        """The data less the regression, with the jitter added to their noise."""
+        data, estimate = self._data, self._estimate
+        values = data.values - data.design(self._spec.trend) @ estimate.slopes
+        return make_series(values, data.steps, data.errors**2 + estimate.jitter)
+
+    @cached_property
+    def _white(self) -> np.ndarray:
+        """The standardised innovations in time order, (n, d)."""
+        found = _innovations(system_of(self.model), self._series())
+        white = (np.asarray(found.errors) / np.sqrt(found.variances))[: len(self._data.values)]
+        return np.where(self._data.seen, white, np.nan)
+
+    @property
+    def residuals(self) -> Any:
+        """Standardised one-step prediction errors, in the shape, order and type of `y`.
+
+        Under the model they are uncorrelated with unit variance. Each entry of a row is predicted
+        from earlier rows and from the entries before it in that row. Missing values give NaN.
+        """
+        return self._data.like_input(self._white.copy())
