@@ -16,3 +16,4 @@ from .models.mcarma import MCARMA as MCARMA
 from .models.parametric import Parametric as Parametric
 from .models.state_space import DiscreteStateSpace as DiscreteStateSpace
 from .models.state_space import StateSpace as StateSpace
+from .simulation.outliers import Outliers as Outliers

@@ -27,8 +27,9 @@ def _data_cautions(spec: Specification, data: Observations, model: Model) -> lis
     if model.state_space().mean is None and not data.design(spec.trend).size:
         offset = abs(np.nanmean(data.values, axis=0)) > np.nanstd(data.values, axis=0)
         if offset.any():
+            label = data.column_label(offset.argmax())
             cautions.append(
-                f"the mean is taken as zero, but the average of {data.column_label(offset.argmax())} "
+                f"the mean is taken as zero, but the average of {label} "
                 "is more than a standard deviation from it; consider mean=True"
             )
     return cautions

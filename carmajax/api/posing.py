@@ -122,7 +122,7 @@ def _regressors(
 
 
 def _extras(sample: Sample, layout: Layout, held: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Start values for the mean, slopes and jitter; `held` has the fixed ones, and otherwise NaN."""
+    """Start values for the mean, slopes and jitter; `held` has the fixed ones, else NaN."""
     scale = layout.units.scale
     slopes = np.zeros((len(layout.regressor_scale), len(scale)))
     jitter = np.zeros(len(scale) * layout.jitter)

@@ -40,7 +40,7 @@ def require_informative(data: Observations, parameters: int, noise: bool) -> Non
 
 
 def _grid_step(times: np.ndarray) -> float | None:
-    """The step of a regular grid on which all the times lie, if one of their steps is that short."""
+    """The shortest step, if all the times lie on a grid of that step."""
     steps = np.diff(times)
     shortest = steps[steps > 0].min()
     multiples = steps / shortest
