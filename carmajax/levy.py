@@ -1,0 +1,6 @@
+"""Lévy processes that drive a model, and their recovery from data."""
+
+from carmajax.simulation.driver import Driver
+from carmajax.simulation.laws import NIG, Brownian, CompoundPoisson, Gamma, VarianceGamma
+
+__all__ = ["NIG", "Brownian", "CompoundPoisson", "Driver", "Gamma", "VarianceGamma"]

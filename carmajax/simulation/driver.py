@@ -1,0 +1,194 @@
+"""What a driving Lévy process must offer, and sums of drivers."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from carmajax.linalg.arrays import as_count, as_finite, as_key, as_step, backend, is_traced, to_host
+from carmajax.linalg.small import semidefinite_root
+from carmajax.simulation.cumulants import Cumulants, independent_copies, transformed
+
+
+class Driver(eqx.Module):
+    """A Lévy process L with four moments; an immutable JAX pytree.
+
+    A driver gives only the shape of a model's noise: `simulate` centres and whitens it, and the
+    model sets the scale. A scalar driver serves a model with several inputs as independent copies.
+    `a + b` is the sum of independent drivers, and `2.0 * a` weights a term of a sum.
+
+    For a new driver, declare its parameters as fields and write `cumulants` and `increments`:
+
+    >>> class Poisson(cj.levy.Driver):
+    ...     rate: float
+    ...     def cumulants(self):
+    ...         return self.rate, self.rate, self.rate, self.rate
+    ...     def increments(self, key, steps):
+    ...         return jax.random.poisson(key, self.rate * steps)
+    >>> Poisson(4.0).standard_cumulants(1)[1].item()
+    0.25
+    """
+
+    @abc.abstractmethod
+    def cumulants(self) -> tuple[Any, Any, Any, Any]:
+        """The first four cumulants of L(1): numbers, or tensors of shapes (m,) to (m, m, m, m)."""
+
+    @abc.abstractmethod
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        """Independent draws of L(step), not centred, of shape (k,) or (k, m). It is compiled."""
+
+    def sample(self, n: int, *, key: PRNGKeyArray | int, dt: ArrayLike = 1.0) -> Array:
+        """n increments over steps `dt`, neither centred nor whitened: (n,), or (n, m) if m > 1.
+
+        >>> bool((cj.levy.Gamma(2.0).sample(5, key=0) > 0).all())
+        True
+        """
+        size = dimension(self)
+        draws = _sample(self, as_key(key), as_step(dt) * np.ones(as_count(n, "n")), size)
+        return draws[:, 0] if size == 1 else draws
+
+    def standard_cumulants(self, size: int) -> tuple[Float[Any, "m m m"], Float[Any, "m m m m"]]:
+        """The third and fourth cumulants of L(1) in `size` dimensions, once it is whitened.
+
+        Whitening multiplies by the inverse of the lower Cholesky factor of Cov(L(1)).
+
+        >>> round(cj.levy.CompoundPoisson(0.2).standard_cumulants(1)[1].item(), 9)
+        15.0
+        """
+        found, white = cumulants_in(self, size), whitening(self, size)
+        return transformed(found.third, white), transformed(found.fourth, white)
+
+    def __add__(self, other: Any) -> "Sum":
+        if not isinstance(other, Driver):
+            return NotImplemented
+        weights, parts = zip(*terms(self), *terms(other))
+        return Sum(parts, weights)
+
+    def __mul__(self, factor: Any) -> "Sum":
+        weights, parts = zip(*terms(self))
+        return Sum(parts, [as_finite(factor, "a driver's weight", ()) * w for w in weights])
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that a NumPy number times a driver comes here too
+
+    def __repr__(self) -> str:
+        fields = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        return f"{type(self).__name__}({', '.join(f'{k}={_text(v)}' for k, v in fields)})"
+
+
+class Sum(Driver):
+    """A weighted sum of independent drivers, as made by `+` and `*`.
+
+    >>> cj.levy.Gamma(1.0) + 0.5 * cj.levy.Gamma(3.0)
+    Gamma(shape=1) + 0.5 * Gamma(shape=3)
+    """
+
+    parts: tuple[Driver, ...]
+    weights: Float[Any, " k"]
+
+    def __init__(self, parts: Any, weights: Any) -> None:
+        self.parts = tuple(parts)
+        self.weights = as_finite(weights, "weights", (len(self.parts),))
+        sizes = sorted({dimension(part) for part in self.parts} - {1})
+        if len(sizes) > 1:
+            raise ValueError(f"drivers of dimensions {sizes} cannot be added")
+
+    def cumulants(self) -> Cumulants:
+        size = max(map(dimension, self.parts))
+        each = [(weight, cumulants_in(part, size)) for weight, part in terms(self)]
+        return Cumulants(*(sum(w ** (i + 1) * k[i] for w, k in each) for i in range(4)))
+
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        size, keys = dimension(self), jax.random.split(key, len(self.parts))
+        draws = [w * increments_in(part, k, steps, size) for (w, part), k in zip(terms(self), keys)]
+        return sum(draws[1:], draws[0])
+
+    def __repr__(self) -> str:
+        shown = ((_text(weight), part) for weight, part in terms(self))
+        return " + ".join(f"{part}" if w == "1" else f"{w} * {part}" for w, part in shown)
+
+
+def _text(value: Any) -> str:
+    if is_traced(value) or not isinstance(value, jax.Array | np.ndarray | float):
+        return repr(value)
+    rows = np.asarray(value)
+    return f"[{', '.join(map(_text, rows))}]" if rows.size > 1 else f"{rows.item():.6g}"
+
+
+def terms(driver: Driver) -> list[tuple[Any, Driver]]:
+    """The weights and independent parts of a driver."""
+    if not isinstance(driver, Sum):
+        return [(1.0, driver)]
+    return [(driver.weights[i], part) for i, part in enumerate(driver.parts)]
+
+
+def own_cumulants(driver: Driver) -> Cumulants:
+    """`driver.cumulants()`, checked and as tensors."""
+    name = f"{type(driver).__name__}.cumulants()"
+    given = to_host(driver).cumulants()
+    if not isinstance(given, tuple | list) or len(given) != 4:
+        raise TypeError(f"{name} must return the four cumulants of L(1), got {given!r}")
+    size = len(as_finite(given[0], f"the mean from {name}", (None,)))
+    return Cumulants(
+        *(as_finite(x, f"cumulant {i} from {name}", (size,) * i) for i, x in enumerate(given, 1))
+    )
+
+
+def dimension(driver: Driver) -> int:
+    return len(own_cumulants(driver).mean)
+
+
+def cumulants_in(driver: Driver, size: int) -> Cumulants:
+    """The cumulants of a driver for a model with `size` inputs."""
+    own = own_cumulants(driver)
+    if len(own.mean) not in (1, size):
+        raise ValueError(
+            f"driver has {len(own.mean)} dimensions, but the model has {size} noise input(s); "
+            "use a driver of that dimension, or a scalar one for independent copies"
+        )
+    return own if len(own.mean) == size else independent_copies(own, size)
+
+
+def increments_in(
+    driver: Driver, key: PRNGKeyArray, steps: Float[Array, " k"], size: int
+) -> Float[Array, "k size"]:
+    """The increments of a driver for a model with `size` inputs."""
+    own = dimension(driver)
+    lengths = jnp.repeat(steps, size // own)
+    draws = jnp.asarray(driver.increments(key, lengths), dtype=float)
+    if draws.shape != (len(lengths), own) and (own > 1 or draws.shape != lengths.shape):
+        raise ValueError(
+            f"{type(driver).__name__}.increments must return one row of {own} value(s) for each "
+            f"of the {len(lengths)} steps, got shape {draws.shape}"
+        )
+    return draws.reshape(len(steps), size)
+
+
+_sample = jax.jit(increments_in, static_argnums=3)
+
+
+def whitening(driver: Driver, size: int) -> Float[Any, "m m"]:
+    """The inverse Cholesky factor of Cov(L(1))."""
+    root = semidefinite_root(cumulants_in(driver, size).cov)
+    if not is_traced(root) and not np.all(np.diagonal(root) > 0):
+        raise ValueError(f"driver must have a positive definite covariance, but {driver} has not")
+    return backend(root).linalg.inv(root)
+
+
+def as_driver(driver: Any) -> Driver:
+    """A user's `driver` argument."""
+    if not isinstance(driver, Driver):
+        raise TypeError(
+            f"driver must be a carmajax.levy driver such as levy.Gamma(2.0), got {driver!r}"
+        )
+    for leaf in jax.tree.leaves(driver):
+        if not eqx.is_array_like(leaf):
+            raise TypeError(
+                f"driver has a field that is no number or array ({leaf!r}); declare it with "
+                "equinox.field(static=True)"
+            )
+    return driver

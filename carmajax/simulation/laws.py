@@ -1,0 +1,217 @@
+"""The built-in drivers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from carmajax.linalg.arrays import as_finite, as_step, backend, is_traced
+from carmajax.linalg.small import matmul, semidefinite_root
+from carmajax.models.base import as_covariance
+from carmajax.simulation.cumulants import Cumulants, gaussian, subordinated
+from carmajax.simulation.driver import Driver, dimension, increments_in, own_cumulants
+
+
+def _vector_and_matrix(vector: Any, matrix: Any, names: tuple[str, str]) -> tuple[Any, Any]:
+    """Shapes (m,) and (m, m), where a single number serves for each entry and None for I."""
+    vector = as_finite(vector, names[0], (None,))
+    matrix = np.eye(len(vector)) if matrix is None else as_finite(matrix, names[1], (None, None))
+    size = len(matrix)
+    vector = as_finite(vector * np.ones(size) if len(vector) == 1 else vector, names[0], (size,))
+    return vector, 1.0 * as_covariance(matrix, names[1], size)
+
+
+def _brownian(key: PRNGKeyArray, times: Float[Array, " k"], drift: Any, cov: Any) -> Array:
+    normals = matmul(jax.random.normal(key, (len(times), len(cov))), semidefinite_root(cov).T)
+    return times[:, None] * drift[None, :] + jnp.sqrt(times)[:, None] * normals
+
+
+class Brownian(Driver):
+    """Brownian motion, with L(1) ~ N(drift, cov). Its paths are exact.
+
+    `cov` (m, m) and `drift` (m,) matter only within a sum, or as the law of jumps.
+
+    >>> cj.levy.Brownian()
+    Brownian(cov=1, drift=0)
+    """
+
+    cov: Float[Any, "m m"]
+    drift: Float[Any, " m"]
+
+    def __init__(self, cov: ArrayLike | None = None, drift: ArrayLike = 0.0) -> None:
+        self.drift, self.cov = _vector_and_matrix(drift, cov, ("drift", "cov"))
+
+    __repr__ = Driver.__repr__
+
+    def cumulants(self) -> Cumulants:
+        return gaussian(self.drift, self.cov)
+
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        return _brownian(key, steps, self.drift, self.cov)
+
+
+class NIG(Driver):
+    """The normal inverse Gaussian process, L(1) = W Δ β + sqrt(W) Δ^(1/2) Z.
+
+    W is inverse Gaussian with mean δ/κ and shape δ², where κ² = α² - β' Δ β, and Z is standard
+    normal. The tails are heavy where δκ is small.
+
+    Args:
+        alpha: α > 0, the rate at which the tails decay.
+        beta: β, the skewness; a number or (m,).
+        delta: δ > 0.
+        dispersion: Δ, (m, m); by default the identity.
+
+    >>> driver = cj.levy.NIG(3.0, [1.0, 1.0], 1.0, [[1.25, -0.5], [-0.5, 1.0]])
+    >>> driver.cumulants().cov.round(4).tolist()
+    [[0.4751, -0.1622], [-0.1622, 0.3708]]
+    """
+
+    alpha: Float[Any, ""]
+    beta: Float[Any, " m"]
+    delta: Float[Any, ""]
+    dispersion: Float[Any, "m m"]
+
+    def __init__(
+        self,
+        alpha: ArrayLike,
+        beta: ArrayLike,
+        delta: ArrayLike,
+        dispersion: ArrayLike | None = None,
+    ) -> None:
+        self.alpha, self.delta = as_step(alpha, "alpha"), as_step(delta, "delta")
+        self.beta, self.dispersion = _vector_and_matrix(beta, dispersion, ("beta", "dispersion"))
+        skew = self.beta @ self.dispersion @ self.beta
+        if not is_traced(skew, self.alpha) and self.alpha**2 <= skew:
+            raise ValueError(
+                f"alpha must exceed sqrt(beta' dispersion beta) = {np.sqrt(skew):.6g}, "
+                f"got {self.alpha:.6g}"
+            )
+
+    __repr__ = Driver.__repr__
+
+    def _kappa(self) -> Any:
+        return backend(self).sqrt(self.alpha**2 - self.beta @ self.dispersion @ self.beta)
+
+    def cumulants(self) -> Cumulants:
+        kappa, delta = self._kappa(), self.delta
+        clock = (delta / kappa, delta / kappa**3, 3 * delta / kappa**5, 15 * delta / kappa**7)
+        return subordinated(clock, gaussian(self.dispersion @ self.beta, self.dispersion))
+
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        # The method of Michael, Schucany and Haas, in a form that does not cancel at short steps,
+        # where jax.random.wald gives invalid draws.
+        square_key, choice_key, normal_key = jax.random.split(key, 3)
+        kappa, length = self._kappa(), self.delta * steps
+        r = jax.random.normal(square_key, steps.shape) ** 2 / (2 * kappa * length)
+        larger = jnp.where(steps > 0, 1 + r + jnp.sqrt(r) * jnp.sqrt(r + 2), 1.0)
+        rare = jax.random.uniform(choice_key, steps.shape) * (1 + larger) < 1
+        times = length / kappa * jnp.where(rare, larger, 1 / larger)
+        return _brownian(normal_key, times, self.dispersion @ self.beta, self.dispersion)
+
+
+class Gamma(Driver):
+    """The gamma process: L(t) is gamma distributed with shape `shape` × t and scale one.
+
+    >>> [float(k) for k in cj.levy.Gamma(2.0).cumulants()]
+    [2.0, 2.0, 4.0, 12.0]
+    """
+
+    shape: Float[Any, ""]
+
+    def __init__(self, shape: ArrayLike) -> None:
+        self.shape = as_step(shape, "shape")
+
+    __repr__ = Driver.__repr__
+
+    def cumulants(self) -> tuple[Any, Any, Any, Any]:
+        return self.shape, self.shape, 2 * self.shape, 6 * self.shape
+
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        draws = jax.random.gamma(key, self.shape * jnp.where(steps > 0, steps, 1.0))
+        return jnp.where(steps > 0, draws, 0.0)
+
+
+class VarianceGamma(Driver):
+    """The variance gamma process, L(1) = W θ + sqrt(W) Δ^(1/2) Z.
+
+    W is gamma distributed with mean one and variance 1 / shape, and Z is standard normal. Without
+    skew the excess kurtosis of L(1) is 3 / shape.
+
+    Args:
+        shape: positive.
+        skew: θ; a number or (m,).
+        dispersion: Δ, (m, m); by default the identity.
+
+    >>> cj.levy.VarianceGamma(2.0).standard_cumulants(1)[1].item()
+    1.5
+    """
+
+    shape: Float[Any, ""]
+    skew: Float[Any, " m"]
+    dispersion: Float[Any, "m m"]
+
+    def __init__(
+        self, shape: ArrayLike = 1.0, skew: ArrayLike = 0.0, dispersion: ArrayLike | None = None
+    ) -> None:
+        self.shape = as_step(shape, "shape")
+        self.skew, self.dispersion = _vector_and_matrix(skew, dispersion, ("skew", "dispersion"))
+
+    __repr__ = Driver.__repr__
+
+    def cumulants(self) -> Cumulants:
+        clock = (1.0, 1 / self.shape, 2 / self.shape**2, 6 / self.shape**3)
+        return subordinated(clock, gaussian(self.skew, self.dispersion))
+
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        clock_key, normal_key = jax.random.split(key)
+        times = Gamma(self.shape).increments(clock_key, steps) / self.shape
+        return _brownian(normal_key, times, self.skew, self.dispersion)
+
+
+_JUMPS = {
+    "normal": Brownian,
+    "exponential": lambda: Gamma(1.0),
+    "laplace": VarianceGamma,
+    "constant": lambda: Brownian(0.0, 1.0),
+}
+
+
+class CompoundPoisson(Driver):
+    """Independent jumps at the times of a Poisson process. Its paths are exact.
+
+    The k-th cumulant of L(1) is `rate` times the k-th moment of a jump.
+
+    Args:
+        rate: the expected number of jumps in a unit of time.
+        jumps: "normal", "exponential", "laplace", "constant", or any driver, whose L(1) is then
+            the law of a jump. `Brownian(np.eye(2))` makes two inputs jump at the same times.
+
+    >>> cj.levy.CompoundPoisson(0.5, "exponential").cumulants().third.item()
+    3.0
+    """
+
+    rate: Float[Any, ""]
+    jumps: Driver
+
+    def __init__(self, rate: ArrayLike, jumps: str | Driver = "normal") -> None:
+        self.rate = as_step(rate, "rate")
+        if not isinstance(jumps, Driver) and not (isinstance(jumps, str) and jumps in _JUMPS):
+            raise ValueError(
+                f"jumps must be a driver or one of {', '.join(map(repr, _JUMPS))}; got {jumps!r}"
+            )
+        self.jumps = jumps if isinstance(jumps, Driver) else _JUMPS[jumps]()  # type: ignore[operator]
+
+    __repr__ = Driver.__repr__
+
+    def cumulants(self) -> Cumulants:
+        return subordinated((self.rate,) * 4, own_cumulants(self.jumps))
+
+    def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
+        # The sum of N jumps is the jump law's own process at time N.
+        count_key, size_key = jax.random.split(key)
+        counts = lax.convert_element_type(jax.random.poisson(count_key, self.rate * steps), float)
+        return increments_in(self.jumps, size_key, counts, dimension(self.jumps))

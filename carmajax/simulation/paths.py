@@ -1,0 +1,124 @@
+"""Sample paths for any driver. The model is linear, so the terms of a sum are drawn apart."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from carmajax.linalg.flow import RUNGS, has_decayed, rate_bound
+from carmajax.linalg.small import matvec, semidefinite_root
+from carmajax.models.base import Model
+from carmajax.models.state_space import StateSpace
+from carmajax.models.system import System
+from carmajax.simulation import shocks
+from carmajax.simulation.driver import Driver, cumulants_in, terms, whitening
+from carmajax.simulation.gaussian import gaussian_path
+from carmajax.simulation.laws import Brownian, CompoundPoisson
+
+# By default a window has this many sub-steps, each at most a quarter of the fastest time scale.
+_SUBSTEPS = 8
+# Before the first row, what is older than this many jumps or discrete steps is drawn as Gaussian,
+# which the central limit theorem has by then made it.
+_LONGEST_PAST = 2.0**18
+
+
+class Forcing(NamedTuple):
+    """The state is driven by `loading` dL, with L centred."""
+
+    driver: Driver
+    loading: Float[Any, "n m"]
+    substeps: Int[Any, ""] | None
+
+
+def forcing(model: Model, driver: Driver, substeps: int | None = None) -> Forcing:
+    """The driver whitened, and then given the model's covariance by its Cholesky factor."""
+    space = model.state_space()
+    if isinstance(space, StateSpace):
+        matrix, cov = jax.tree.map(_concrete, (space.B, space.cov))
+        loading = matrix @ semidefinite_root(cov)
+    else:
+        loading = semidefinite_root(space._system().diffusion)
+    return Forcing(driver, loading @ whitening(driver, loading.shape[1]), substeps)
+
+
+def _concrete(array: Any) -> Any:
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+def _power_of_two(x: Array) -> Array:
+    """Rounded down, so that a grid stays put while the model's parameters move a little."""
+    return 2.0 ** jnp.floor(jnp.log2(x))
+
+
+def _term_path(
+    system: System, force: Forcing, steps: Array, rows: int, key: PRNGKeyArray
+) -> Float[Array, "n d"]:
+    """Y less its mean. The first row's integral reaches back until the state is forgotten."""
+    driver, loading, substeps = force
+    start_key, noise_key = jax.random.split(key)
+    jumping = system.continuous and isinstance(driver, CompoundPoisson)
+    fastest = _power_of_two(1 / rate_bound(system.dynamics)) if system.continuous else 1.0
+    ladder = fastest * 2.0 ** jnp.arange(RUNGS)
+    if jumping or not system.continuous:
+        longest = _LONGEST_PAST / (driver.rate if jumping else 1.0)  # type: ignore[attr-defined]
+        ladder = jnp.append(ladder, longest)
+    gaps = steps[1:] if steps.ndim else steps[None]
+    flows = system.flows(jnp.concatenate([ladder, gaps]), with_noise=False).change
+    identity = jnp.eye(len(system.dynamics))
+    forgotten = jax.vmap(lambda change: has_decayed(change + identity))(flows[:RUNGS])
+    rung = jnp.argmax(forgotten)
+    memory = ladder[rung]
+    rung = jnp.where(ladder[-1] < memory, len(ladder) - 1, rung)
+
+    # The first row comes last, so that a change of its length leaves the other draws alone.
+    spans = jnp.append(jnp.minimum(jnp.broadcast_to(gaps, (rows - 1,)), memory), ladder[rung])
+    widest = jnp.where(jnp.max(steps) > 0, jnp.max(steps), fastest)
+    window = jnp.minimum(widest, _SUBSTEPS / 4 * fastest) if substeps is None else widest
+    stationary = system.stationary()
+    valid = jnp.isfinite(stationary).all() & jnp.isfinite(loading).all() & (spans >= 0).all()
+    pairs = jnp.asarray((_SUBSTEPS if substeps is None else substeps + 1) // 2)
+    source = shocks.Source(driver, noise_key, jnp.where(valid, spans, 0.0), window, pairs)
+    method = shocks.substep_shocks if system.continuous else shocks.discrete_shocks
+    noise = shocks.differentiable(
+        shocks.jump_shocks if jumping else method, system.dynamics, loading, source
+    )
+
+    # Jumps are not centred, so the state is carried with the mean that they give it.
+    level = jnp.zeros(len(identity))
+    if jumping:
+        push = loading @ cumulants_in(driver, loading.shape[1]).mean
+        level = -jnp.linalg.solve(system.dynamics, push)
+    remote = level + matvec(
+        semidefinite_root(stationary), jax.random.normal(start_key, level.shape)
+    )
+    first = remote + matvec(flows[rung], remote) + noise[-1]
+    changes = flows[len(ladder) :]
+
+    def step(state: Array, row: tuple[Array | None, Array]) -> tuple[Array, Array]:
+        state += matvec(changes[0] if row[0] is None else row[0], state) + row[1]
+        return state, state
+
+    later = lax.scan(step, first, (changes if steps.ndim else None, noise[:-1]))[1]
+    states = jnp.concatenate([first[None], later]) - level[None]
+    return jnp.where(valid, states @ system.observation.T, jnp.nan)
+
+
+def levy_path(
+    system: System, force: Forcing, steps: Float[Array, "*n"], rows: int, key: PRNGKeyArray
+) -> Float[Array, "n d"]:
+    """Y at `rows` times from a stationary start, one regular step or the given `steps` apart."""
+    path = jnp.broadcast_to(system.mean, (rows, len(system.mean)))
+    parts = terms(force.driver)
+    for (weight, driver), part_key in zip(parts, jax.random.split(key, len(parts))):
+        loading = weight * force.loading
+        diffusion = loading @ cumulants_in(driver, loading.shape[1]).cov @ loading.T
+        own = dataclasses.replace(system, diffusion=diffusion, mean=jnp.zeros_like(system.mean))
+        if isinstance(driver, Brownian):
+            path += gaussian_path(own, steps, rows, part_key)
+        else:
+            path += _term_path(own, Forcing(driver, loading, force.substeps), steps, rows, part_key)
+    return path
