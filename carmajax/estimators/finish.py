@@ -66,6 +66,14 @@ def free_directions(scales: np.ndarray) -> Float[np.ndarray, "k f"]:
     return np.diag(scales)[:, scales > 0]
 
 
+def require_optima(optima: list[Solution]) -> None:
+    if not optima:
+        raise ValueError(
+            "no start value gives a finite likelihood; check that fixed values allow a stable "
+            "model, and that the model has noise enough to explain every series"
+        )
+
+
 def polish(
     landscape: Landscape,
     optima: list[Solution],
@@ -77,11 +85,7 @@ def polish(
 
     `differentiate(z, directions)` is a call that returns `Derivatives`.
     """
-    if not optima:
-        raise ValueError(
-            "no start value gives a finite likelihood; check that fixed values allow a stable "
-            "model, and that the model has noise enough to explain every series"
-        )
+    require_optima(optima)
     budget = 100 * len(optima[0].z)
     rivals = [s for s in optima[:3] if landscape.gain(optima, [s]) < 0.5]
     best = landscape.ranked((yield from landscape.descend(rivals, TIGHT, budget)))[0]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from carmajax.estimators import qml
+from carmajax.estimators import qml, whittle
 from carmajax.estimators.finish import Estimate
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.tasks import Task
@@ -18,4 +18,8 @@ class Method(NamedTuple):
 
 METHODS = {
     "qml": Method("quasi-maximum likelihood", qml.estimate),
+    "whittle": Method("Whittle's likelihood", whittle.estimate, ("taper", "debiased")),
+    "adjusted_whittle": Method(
+        "the adjusted Whittle function", whittle.estimate_adjusted, ("taper",)
+    ),
 }

@@ -1,0 +1,162 @@
+"""The Whittle function of Fasen-Hartmann and Mayer (2022), on the grid πj/n or a summary of it.
+
+Matrices have frequency as their last axis, so that the algebra of all frequencies fuses into a few
+vector loops. Spectra and periodograms are kept without their factor 1/2π.
+"""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from carmajax.linalg.arrays import backend
+from carmajax.linalg.flow import Flow
+from carmajax.linalg.riccati import steady_state
+from carmajax.linalg.small import congruence, matmul
+from carmajax.models.system import System
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ordinates:
+    """A rule for averages over the grid: that of g is Σ share g, and that of g I is Σ g power."""
+
+    omega: Float[Any, " m"]  # in [0, π]; the first is zero
+    share: Float[Any, " m"]
+    power: Complex[Any, "c c m"]  # real for one column
+    # The taper's autocorrelation at lags below n, if the grid is whole and is to be debiased.
+    window: Float[Any, " n"] | None = None
+
+
+def as_taper(fraction: Any, rows: int) -> Float[np.ndarray, " n"] | None:
+    """Tukey's split cosine bell over this fraction of the rows, with a mean square of one."""
+    if fraction is None or fraction is False:
+        return None
+    if fraction is True or not isinstance(fraction, numbers.Real):
+        raise TypeError(
+            f"taper must be the fraction of the series to taper, such as 0.2; got {fraction!r}"
+        )
+    if not 0 <= float(fraction) <= 1:
+        raise ValueError(f"taper must be a fraction between 0 and 1, got {fraction}")
+    if fraction == 0:
+        return None
+    position = (np.arange(rows) + 0.5) / rows
+    rise = np.minimum(2 * np.minimum(position, 1 - position) / float(fraction), 1.0)
+    taper = np.sin(0.5 * np.pi * rise) ** 2
+    return taper / np.sqrt(np.mean(taper**2))
+
+
+def taper_window(rows: int, taper: Float[np.ndarray, " n"] | None) -> Float[np.ndarray, " n"]:
+    """Σ h_t h_(t+k) / n at each lag k."""
+    if taper is None:
+        return 1 - np.arange(rows) / rows
+    return np.fft.irfft(abs(np.fft.rfft(taper, 2 * rows)) ** 2)[:rows] / rows
+
+
+def cross_products(values: Float[Any, "n c"]) -> Complex[Any, "c c n+1"]:
+    """d d* at the frequencies πj/n, j = 0..n, for the Fourier transform d; real for one column."""
+    transform = backend(values).fft.rfft(values.T, 2 * len(values))
+    if len(transform) == 1:
+        return (transform.real**2 + transform.imag**2)[None]
+    return transform[:, None] * transform.conj()[None]
+
+
+def whole_grid(values: Float[Any, "n c"], window: Any = None) -> Ordinates:
+    """Every ordinate. Those inside (0, π) stand for their negatives too."""
+    rows = len(values)
+    share = np.full(rows + 1, 1 / rows)
+    share[[0, -1]] /= 2
+    power = cross_products(values) * (share / rows)[None, None]
+    return Ordinates(np.linspace(0, np.pi, rows + 1), share, power, window)
+
+
+def eliminate(matrix: Array, right: Array) -> tuple[Array, Float[Array, " m"]]:
+    """matrix^-1 right and log |det matrix| at each frequency, by Gauss-Jordan without pivoting.
+
+    That is safe if some rotation of the matrix has a positive definite Hermitian part.
+    """
+    size = len(matrix)
+    rest, log_determinant = jnp.concatenate([matrix, right], axis=1), jnp.zeros(matrix.shape[-1])
+    for j in range(size):
+        pivot = rest[j, 0]
+        square = pivot.real**2 + pivot.imag**2
+        row = rest[j, 1:] * (pivot.conj() * (1 / square))[None]
+        own = (np.arange(size) == j)[:, None, None]
+        rest = jnp.where(own, row[None], rest[:, 1:] - rest[:, :1] * row[None])
+        log_determinant += 0.5 * jnp.log(square)
+    return rest, log_determinant
+
+
+def spectrum(
+    flow: Flow, stationary: Array, observation: Array, omega: Float[Array, " m"]
+) -> Complex[Array, "d d m"]:
+    """G Q G* with G = C (e^iω - F)^-1; real for one series, and NaN if F is not stable."""
+    # For states of unit covariance F is a contraction, and so no pivot can vanish.
+    fixed, identity = lax.stop_gradient(stationary), jnp.eye(len(stationary))
+    variances = jnp.diagonal(fixed)
+    root = jnp.linalg.cholesky(fixed + jnp.diag(jnp.where(variances > 0, 1e-6 * variances, 1.0)))
+    inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    change, noise = matmul(matmul(inverse, flow.change), root), congruence(inverse, flow.noise)
+    loadings = matmul(observation, root).T
+
+    shift = lax.complex(-2 * jnp.sin(omega / 2) ** 2, jnp.sin(omega))
+    matrix = identity[:, :, None] * shift[None, None] - change.T[:, :, None]
+    right = jnp.broadcast_to(loadings[:, :, None], (*loadings.shape, len(omega)))
+    response, _ = eliminate(matrix, right + 0j)
+    real, imag = response.real, response.imag
+
+    def form(left: Array, right: Array) -> Array:
+        mixed = sum(noise[:, k, None, None] * right[k][None] for k in range(len(noise)))
+        return sum(a[:, None] * b[None] for a, b in zip(left, mixed))  # type: ignore[return-value]
+
+    even = form(real, real) + form(imag, imag)
+    if len(observation) == 1:
+        return even
+    odd = form(imag, real)
+    return lax.complex(even, odd - odd.swapaxes(0, 1))
+
+
+def expected_periodogram(
+    flow: Flow, stationary: Array, observation: Array, window: Float[Array, " n"]
+) -> Complex[Array, "d d n+1"]:
+    """Σ window(k) Γ(k) e^-ikω on the whole grid (Sykulski and others 2019)."""
+    rows, power = observation[None], flow.transition
+    while len(rows) < len(window):
+        rows, power = jnp.concatenate([rows, rows @ power]), power @ power
+    covariances = rows[: len(window)] @ (stationary @ observation.T)
+    weighted = jnp.moveaxis(covariances, 0, -1) * window[None, None]
+    forward = jnp.fft.rfft(weighted, 2 * len(window))
+    total = forward + forward.conj().swapaxes(0, 1) - weighted[:, :, :1]
+    return total.real if len(observation) == 1 else total
+
+
+def model_ordinates(
+    system: System, step: Array, noise: Float[Array, " d"], ordinates: Ordinates
+) -> Complex[Array, "d d m"]:
+    """What the model, with white measurement noise of these variances, sets against the data."""
+    sampled = (*system.discretise(step), system.observation)
+    if ordinates.window is None:
+        signal = spectrum(*sampled, ordinates.omega)
+    else:
+        signal = expected_periodogram(*sampled, ordinates.window)
+    return signal + jnp.diag(noise)[:, :, None]
+
+
+def whittle_terms(density: Array, share: Array, power: Array) -> tuple[Array, Array]:
+    """The averages of tr(f^-1 I) and of log det f."""
+    if len(density) == 1:
+        return jnp.sum(power[0, 0].real / density[0, 0]), jnp.sum(share * jnp.log(density[0, 0]))
+    ratio, log_determinant = eliminate(density, power)
+    return jnp.trace(ratio.real).sum(), jnp.sum(share * log_determinant)
+
+
+def innovation_variance(system: System, step: Array, noise: Float[Array, " 1"]) -> Float[Array, ""]:
+    """V of a single series, from the Riccati equation."""
+    flow, stationary = system.discretise(step)
+    steady = steady_state(flow.transition, flow.noise, system.observation, noise, stationary)
+    return steady.variances[0]
