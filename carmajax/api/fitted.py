@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from carmajax.api.estimates import Estimates
@@ -12,9 +11,10 @@ from carmajax.data.observations import Observations
 from carmajax.estimators.finish import Estimate
 from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.series import Series, make_series
+from carmajax.linalg.compiled import compiled
 from carmajax.models.base import system_of
 
-_innovations = jax.jit(kalman_innovations)
+_innovations = compiled(kalman_innovations)
 
 
 class Fitted(Estimates):

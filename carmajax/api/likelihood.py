@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,14 +12,15 @@ from carmajax.likelihood.gaussian import checked_loglik
 from carmajax.likelihood.series import Series, make_series
 from carmajax.likelihood.steady import steady_innovations
 from carmajax.linalg.arrays import backend, is_traced
+from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model, require_whole_steps, system_of
 from carmajax.models.system import System
 from carmajax.models.times import as_errors, steps_between
 
-_exact = jax.jit(checked_loglik, static_argnames=("complete", "has_noise"))
+_exact = compiled(checked_loglik, static_argnames=("complete", "has_noise"))
 
 
-@jax.jit
+@compiled
 def _steady(system: System, series: Series) -> Float[Array, ""]:
     complete = series.seen.sum() == series.rows * series.seen.shape[1]
     return jnp.where(complete, steady_innovations(system, series).loglik(series.seen), jnp.nan)

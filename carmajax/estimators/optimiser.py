@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from carmajax.linalg.compiled import compiled
 from carmajax.linalg.small import matvec, outer
 
 Objective = Callable[[Float[Array, " k"], Any], Float[Array, ""]]
@@ -154,4 +155,4 @@ def minimiser(objective: Objective, optimizer: Any = None) -> Callable[..., Solu
             return _bfgs(function, z, metric, scales, tolerance, budget)
         return _optax(optimizer, function, z, metric, tolerance, budget)
 
-    return jax.jit(minimise)
+    return compiled(minimise)

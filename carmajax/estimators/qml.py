@@ -14,15 +14,12 @@ from carmajax.estimators.finish import Derivatives, Estimate
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.tasks import Call, Task
-from carmajax.likelihood.gaussian import innovations
+from carmajax.likelihood.gaussian import has_own_adjoint, innovations, planned_loglik
 from carmajax.likelihood.series import Innovations, Series
+from carmajax.linalg.compiled import compiled
 
 # Beyond this many rows, derivatives are taken one direction at a time, to save memory.
 _LONG = 2**17
-
-
-def _innovations(z: Array, layout: Layout, series: Series) -> Innovations:
-    return innovations(layout.system(z), layout.adjusted(z, series))
 
 
 def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
@@ -38,11 +35,12 @@ def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
 def objective(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]:
     """Minus the log-likelihood for each row that was seen."""
     layout, series = data
-    value = -_innovations(z, layout, series).loglik(series.seen) / series.seen.any(axis=1).sum()
+    loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
+    value = -loglik / series.seen.any(axis=1).sum()
     return tamed(value, series.seen.shape[1]) + layout.penalty(z)
 
 
-@jax.jit
+@compiled
 def derivatives(
     layout: Layout, series: Series, z: Float[Array, " k"], directions: Float[Array, "k f"]
 ) -> Derivatives:
@@ -53,7 +51,10 @@ def derivatives(
     """
 
     def negative(z: Array) -> tuple[Array, Innovations]:
-        found = _innovations(z, layout, series)
+        system, adjusted = layout.system(z), layout.adjusted(z, series)
+        found = innovations(system, adjusted)
+        if has_own_adjoint(system, series):
+            return -planned_loglik(system, adjusted), found
         return -found.loglik(series.seen), found
 
     def outputs(z: Array) -> tuple:

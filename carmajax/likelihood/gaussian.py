@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import corrected_innovations
-from carmajax.linalg.branch import scalar_cond
+from carmajax.linalg.scalars import scalar_cond
 from carmajax.linalg.small import congruence
 from carmajax.models.system import System
 
@@ -21,14 +22,24 @@ NOISY = 1e-5
 _FEW_LEVELS = 2
 
 
+def has_own_adjoint(system: System, series: Series) -> bool:
+    """Whether `planned_loglik` has a quicker gradient than that of `innovations`."""
+    return series.plan.noisy and system.continuous and series.steps.ndim > 0
+
+
 def innovations(system: System, series: Series) -> Innovations:
     """The innovations by the recursion that `series.plan` names."""
+    if has_own_adjoint(system, series):
+        return noisy_innovations(system, series)
     return (corrected_innovations if series.plan.steady else kalman_innovations)(system, series)
 
 
 def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[Array, ""]:
     """The log-likelihood by the recursion that `series.plan`, with any changes, names."""
-    return innovations(system, series.planned(**plan)).loglik(series.seen)
+    series = series.planned(**plan)
+    if has_own_adjoint(system, series):
+        return noisy_loglik(system, series)
+    return innovations(system, series).loglik(series.seen)
 
 
 def checked_loglik(

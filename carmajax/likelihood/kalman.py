@@ -41,7 +41,8 @@ def filter_inputs(system: System, series: Series) -> tuple[Array, Array, Array]:
     return series.values - system.mean[None, :], noise, series.seen.astype(float)
 
 
-def _masked(errors: Array, variances: Array, series: Series) -> Innovations:
+def masked(errors: Array, variances: Array, series: Series) -> Innovations:
+    """A filter's output, with neutral values for what was not seen."""
     seen = series.seen
     return Innovations(jnp.where(seen, errors, 0.0), jnp.where(seen, variances, 1.0), jnp.zeros(()))
 
@@ -67,30 +68,7 @@ def run_filter(
     start = (jnp.zeros(len(stationary)), stationary)
     rows = (None if regular else moves, filter_inputs(system, series))
     state, (errors, variances) = lax.scan(step, start, rows)
-    return _masked(errors, variances, series), state
-
-
-def _noisy_filter(system: System, series: Series) -> Innovations:
-    """The same filter on D = P - Cov(X), which moves as F D F' and so needs no Q."""
-    crosses = system.observation @ system.stationary()
-    transitions = system.flows(series.steps, series.plan.levels, with_noise=False).transition
-
-    def step(state: State, row: tuple) -> tuple[State, tuple[Array, Array]]:
-        transition, (values, noises, weights) = row
-        mean, deficit = matvec(transition, state[0]), congruence(transition, state[1])
-        errors, variances = [], []
-        for j, loading in enumerate(system.observation):
-            cross = crosses[j] + matvec(deficit, loading)
-            variances.append(jnp.sum(loading * cross) + noises[j])
-            errors.append(values[j] - jnp.sum(loading * mean))
-            gain = cross * (weights[j] / variances[j])
-            mean, deficit = mean + gain * errors[j], deficit - outer(gain, cross)
-        return (mean, deficit), (jnp.stack(errors), jnp.stack(variances))
-
-    size = len(system.dynamics)
-    start = (jnp.zeros(size), jnp.zeros((size, size)))
-    _, (errors, variances) = lax.scan(step, start, (transitions, filter_inputs(system, series)))
-    return _masked(errors, variances, series)
+    return masked(errors, variances, series), state
 
 
 def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "n n"]]:
@@ -102,6 +80,4 @@ def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "n 
 
 def kalman_innovations(system: System, series: Series) -> Innovations:
     """The exact innovations of every entry."""
-    if series.plan.noisy and series.steps.ndim:
-        return _noisy_filter(system, series)
     return run_filter(system, series, *series_flows(system, series))[0]

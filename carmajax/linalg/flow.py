@@ -57,11 +57,13 @@ def rate_bound(drift: Float[Array, "n n"]) -> Float[Array, ""]:
     return jnp.exp(jnp.sum(jnp.log(norms) * 0.5 ** np.arange(7)))
 
 
-def taylor_terms(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"] | None) -> Flow:
-    """The coefficients of t, t², ... in F - I and Q, along a leading axis."""
+def taylor_terms(
+    drift: Float[Array, "n n"], diffusion: Float[Array, "n n"] | None, count: int = 0
+) -> Flow:
+    """The coefficients of t, t², ... in F - I and Q, along a leading axis; at least `count`."""
     size = drift.shape[0]
     # Entries of Q start as late as t^(2n-1), and each needs its own digits.
-    count = max(12, size + 6) if diffusion is None else 2 * size + 12
+    count = max(count, max(12, size + 6) if diffusion is None else 2 * size + 12)
 
     def advance(term: Flow, order: Array) -> tuple[Flow, Flow]:
         noise = term.noise

@@ -4,17 +4,21 @@ A step is k h + r, with h the Taylor step. The remainder r takes a Taylor series
 k in base 256 takes one look-up and one composition, so the cost does not grow with the gap.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from carmajax.linalg.flow import REACH, Flow, compose, has_decayed, rate_bound, taylor_terms
+from carmajax.linalg.small import matmul
 
 BASE = 256
 # This many digits count further than any stable system takes to forget its state.
 ALL_LEVELS = 7
+_NODES = BASE // 8
 
 
 def taylor_step(drift: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -22,12 +26,12 @@ def taylor_step(drift: Float[Array, "n n"]) -> Float[Array, ""]:
     return REACH / rate_bound(drift)
 
 
-def _tables(unit: Flow, levels: int) -> tuple[Flow, Flow]:
-    """The flow over BASE^levels units, and tables whose entry [l, j] covers j BASE^l units."""
+def _tables(unit: Flow, levels: int, base: int = BASE) -> tuple[Flow, Flow]:
+    """The flow over base^levels units, and tables whose entry [l, j] covers j base^l units."""
 
     def level(step: Flow, _: None) -> tuple[Flow, Flow]:
         zero = jax.tree.map(jnp.zeros_like, step)
-        return lax.scan(lambda flow, _: (compose(flow, step), flow), zero, length=BASE)
+        return lax.scan(lambda flow, _: (compose(flow, step), flow), zero, length=base)
 
     return lax.scan(level, unit, length=levels)
 
@@ -76,3 +80,38 @@ def flows(
     powers = jnp.stack([remainder ** (k + 1) for k in range(len(terms.change))], axis=1)
     start = jax.tree.map(lambda x: jnp.tensordot(powers, x, 1), terms)
     return _extend(start, jax.tree.map(lambda x: x.sum(0), terms), counts, levels)
+
+
+class Expansion(NamedTuple):
+    """exp(A t) for many t, as U[L-1, k[L]] ... U[0, k[1]] Σ_j r^j G[k[0], j].
+
+    The finest table is already multiplied into the Taylor series, which saves a matrix product for
+    each step, and two in its derivative.
+    """
+
+    series: Float[Array, "nodes terms n n"]  # G
+    upper: Float[Array, "levels base n n"]  # U
+    remainders: Float[Array, " m"]  # r, NaN where the tables are too short
+    digits: Int[Array, "m levels+1"]  # k
+
+
+def expansion(drift: Float[Array, "n n"], steps: Float[Array, " m"], levels: int) -> Expansion:
+    """Transitions without their noise, as far as `flows` reaches with the same `levels`."""
+    # Nodes are 8 Taylor steps apart, so a step is within 1 / rate of the nearest.
+    half = 4 * taylor_step(drift)
+    identity = jnp.eye(len(drift))
+    terms = taylor_terms(drift * half, None, count=17).change
+    near = Flow(terms.sum(0), None)  # type: ignore[arg-type]
+    whole, nodes = _tables(compose(near, near), 1, _NODES)
+    whole, upper = _tables(whole, levels - 1)
+    series = matmul(nodes.transition[0, :, None], jnp.concatenate([identity[None], terms])[None])
+
+    counts = jnp.round(lax.stop_gradient(steps) / (2 * half))
+    limit = _NODES * BASE ** (levels - 1)
+    fits = counts < limit
+    beyond = jnp.where(has_decayed(whole.transition) & ~jnp.isnan(counts), 0.0, jnp.nan)
+    index = jnp.where(fits, counts.astype(int), limit - 1)[:, None]
+    bases = np.array([[_NODES] + [BASE] * (levels - 1)])
+    digits = (index >> np.log2(np.cumprod(bases, axis=1) // bases).astype(int)) & (bases - 1)
+    remainders = jnp.where(fits, steps / half - 2 * counts, beyond)
+    return Expansion(series, upper.transition, remainders, digits.astype(jnp.uint8))

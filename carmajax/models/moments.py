@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from carmajax.linalg.compiled import compiled
 from carmajax.models.system import System
 
 
-@jax.jit
+@compiled
 def autocovariance(system: System, lags: Float[Array, " m"]) -> Float[Array, "m d d"]:
     """Cov(Y(t + h), Y(t)) at each lag h."""
     transitions = system.flows(jnp.abs(lags), with_noise=False).transition
@@ -35,7 +36,7 @@ def _resolvent_form(
     return jnp.einsum("mia,ij,mjb->mab", response, middle, response.conj()) / (2 * jnp.pi)
 
 
-@jax.jit
+@compiled
 def process_spectrum(system: System, omega: Float[Array, " m"]) -> Complex[Array, "m d d"]:
     """The spectral density of a continuous-time process on the real line."""
     return _resolvent_form(
@@ -43,7 +44,7 @@ def process_spectrum(system: System, omega: Float[Array, " m"]) -> Complex[Array
     )
 
 
-@jax.jit
+@compiled
 def sampled_spectrum(
     system: System, omega: Float[Array, " m"], step: Float[Array, ""]
 ) -> Complex[Array, "m d d"]:

@@ -49,7 +49,7 @@ class System:
     def reach(self, levels: int) -> Float[Array, ""] | float:
         """The longest step that `flows` is sure to cover with this many levels."""
         unit = tables.taylor_step(self.dynamics) if self.continuous else 1.0
-        return unit * (tables.BASE**levels - 1.0)
+        return unit * (tables.BASE**levels - 8.0)
 
     def _unit(self, with_noise: bool) -> Flow:
         change = self.dynamics - jnp.eye(len(self.dynamics))

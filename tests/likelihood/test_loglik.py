@@ -137,6 +137,23 @@ def test_derivatives_match_finite_differences(model, rows, keywords):
         np.testing.assert_allclose(batched, [gradient(x) for x in points], rtol=1e-9)
 
 
+def test_gradient_in_every_input_with_error_bars():
+    rng = np.random.default_rng(8)
+    model = random_state_space(rng, 3, 2)
+    t, y, yerr = design(rng, 2, rows=12)
+    t = np.sort(t) + 40 * (np.arange(12) > 5) / np.abs(model.poles).max()
+    parts = [np.asarray(model.params), y.ravel(), t, yerr.ravel()]
+
+    def at(function, x):
+        params, y, t, yerr = (x[i] for i in np.split(np.arange(len(x)), np.cumsum([26, 24, 12])))
+        return function(model.with_params(params), y.reshape(12, 2), t=t, yerr=yerr.reshape(12, 2))
+
+    x = np.concatenate(parts)
+    expected = finite_difference(lambda x: at(dense_loglik, x), x)
+    gradient = jax.jit(jax.grad(lambda x: at(cj.loglik, x)))(x)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-7)
+
+
 @pytest.mark.parametrize(
     "ar", [*([2.0, 1.0 + e] for e in (0, 1e-12, -1e-12, 1e-6, -1e-6)), [3.0, 3.0, 1.0]]
 )

@@ -1,6 +1,6 @@
-"""A choice between two ways of computing one number, with a cheap gradient."""
+"""Derivative rules for functions that return one number."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,6 +10,28 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 Scalar = Callable[..., Float[Array, ""]]
+
+
+def with_gradient(value: Scalar, value_and_gradient: Callable[..., tuple[Array, Any]]) -> Scalar:
+    """`value(tree)`, differentiated by a function that also returns the gradient, as a like tree.
+
+    Unlike `custom_vjp` this serves forward mode and higher orders too: the tangent is the inner
+    product with the gradient, which JAX can transpose, and can differentiate again.
+    """
+    function = jax.custom_jvp(value)
+
+    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        result, gradient = value_and_gradient(*primals)
+        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
+        return result, _inner(pairs)
+
+    function.defjvp(derivative, symbolic_zeros=True)
+    return function
+
+
+def _inner(pairs: Iterable[tuple[Array, Any]]) -> Float[Array, ""]:
+    products = (jnp.sum(g * t) for g, t in pairs if not isinstance(t, SymbolicZero))
+    return sum(products, jnp.zeros(()))
 
 
 def scalar_cond(
@@ -32,13 +54,13 @@ def scalar_cond(
         predicate, xs = primals
         moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
 
-        def with_gradient(f: Scalar) -> Callable:
+        def differentiated(f: Scalar) -> Callable:
             return jax.value_and_grad(lambda some: f([some.get(i, x) for i, x in enumerate(xs)]))
 
         value, gradient = lax.cond(
-            predicate, *map(with_gradient, branches), {i: xs[i] for i in moving}
+            predicate, *map(differentiated, branches), {i: xs[i] for i in moving}
         )
-        return value, sum((jnp.sum(gradient[i] * t) for i, t in moving.items()), jnp.zeros(()))
+        return value, _inner((gradient[i], t) for i, t in moving.items())
 
     choose.defjvp(derivative, symbolic_zeros=True)
     return choose(predicate, leaves)
