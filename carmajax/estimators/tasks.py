@@ -26,7 +26,8 @@ class Call(NamedTuple):
     def signature(self) -> tuple[Any, ...]:
         """Calls with equal signatures share one compiled program, and can be stacked."""
         leaves, structure = jax.tree.flatten(self.arguments)
-        return self.kernel, structure, tuple(np.shape(leaf) for leaf in leaves)
+        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        return self.kernel, structure, kinds
 
 
 Task = Generator[list[Call], list[Any], T]
@@ -64,10 +65,14 @@ def run(task: Task[T]) -> T:
             calls = advance(task, results)
         except StopIteration as stop:
             return stop.value
-        results = [execute(call, pending) for call in calls]
+        try:
+            results = [execute(call, pending) for call in calls]
+        except Exception as error:
+            results = error
 
 
 def advance(task: Task[Any], results: Any) -> list[Call]:
-    """Resume a task. Wild start values may overflow on the host; they then lose the search."""
+    """Resume a task with the results of its calls, or with the error that one of them raised."""
+    # Wild start values may overflow on the host; they then lose the search.
     with np.errstate(all="ignore"):
-        return task.send(results)
+        return task.throw(results) if isinstance(results, Exception) else task.send(results)

@@ -1,0 +1,171 @@
+"""Whole tasks on the cores of one machine.
+
+On a CPU this beats vmap, under which every search waits for the slowest. Threads share compiled
+code, but a third of a fit is host code that holds the GIL, so large batches go to processes.
+"""
+
+import atexit
+import itertools
+import os
+import shutil
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+
+from carmajax.batch.records import Record, failure
+from carmajax.estimators.tasks import Task, run
+
+Job = Callable[[Any], Task[Record]]
+Chunk = list[tuple[int, Any]]
+Finished = list[tuple[int, Record]]
+
+_IDLE_SECONDS = 300
+_pools: dict[tuple[Any, ...], Any] = {}
+
+
+def core_count() -> int:
+    """The cores that this process may use, under its affinity and any container's quota."""
+    import loky
+
+    return loky.cpu_count()
+
+
+def free_memory() -> int:
+    """Bytes of host memory that a batch may plan with."""
+    try:
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        free = 2**33
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            free = min(free, int(limit.read()))
+    except (OSError, ValueError):
+        pass
+    return free // 2
+
+
+def run_chunk(job: Job, chunk: Chunk) -> Finished:
+    finished = []
+    for index, item in chunk:
+        try:
+            finished.append((index, run(job(item))))
+        except Exception as error:  # one member's fault must not cost the others
+            finished.append((index, failure(error)))
+    return finished
+
+
+def _completed(
+    submit: Callable[[Chunk], Future], chunks: Iterable[Chunk], limit: int
+) -> Iterator[tuple[Chunk, Any]]:
+    """Chunks with their results as they finish, with at most `limit` of them under way."""
+    waiting, running = iter(chunks), dict[Future, Chunk]()
+    try:
+        while True:
+            running |= {submit(x): x for x in itertools.islice(waiting, limit - len(running))}
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def on_threads(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Finished]:
+    if workers == 1:
+        yield from map(partial(run_chunk, job), chunks)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        for _, finished in _completed(partial(pool.submit, run_chunk, job), chunks, 2 * workers):
+            yield finished
+
+
+@cache
+def _scratch_cache() -> str:
+    """A compilation cache for this session, so that workers need not all compile everything."""
+    path = tempfile.mkdtemp(prefix="carmajax-")
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return path
+
+
+def _watch_parent(parent: int) -> None:
+    """Let a worker end with a parent that was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _pool(workers: int) -> Any:
+    """Worker processes, which stay for a while with their compiled code."""
+    import loky
+
+    settings = ("threefry_partitionable", "default_prng_impl", "enable_compilation_cache")
+    environment = {f"JAX_{x.upper()}": str(getattr(jax.config, f"jax_{x}")) for x in settings}
+    shared = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    environment |= {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
+        "JAX_COMPILATION_CACHE_DIR": str(shared or _scratch_cache()),
+        **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    }
+    key = (workers, *environment.items())
+    if key not in _pools:
+        close_pool()
+        _pools[key] = loky.ProcessPoolExecutor(
+            workers,
+            timeout=_IDLE_SECONDS,
+            initializer=_watch_parent,
+            initargs=(os.getpid(),),
+            env=environment,
+        )
+    return _pools[key]
+
+
+def close_pool() -> None:
+    while _pools:
+        _pools.popitem()[1].shutdown(kill_workers=True)
+
+
+@lru_cache(maxsize=8)
+def _unpacked(packed: bytes) -> Job:
+    """One copy of a job for all its chunks, or a user's function would be compiled for each."""
+    import cloudpickle
+
+    return cloudpickle.loads(packed)
+
+
+def _run_packed(packed: bytes, chunk: Chunk) -> Finished | None:
+    try:
+        job = _unpacked(packed)
+    except Exception:  # it refers to a module that only the parent can import
+        return None
+    return run_chunk(job, chunk)
+
+
+def on_processes(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Finished]:
+    """A job that cannot be sent through a pipe to the workers runs in this process."""
+    import cloudpickle
+
+    try:
+        packed = cloudpickle.dumps(job)
+    except Exception:  # a user's function may hold a lock or an open file
+        yield from on_threads(job, chunks, workers)
+        return
+    submit = partial(_pool(workers).submit, _run_packed, packed)
+    try:
+        for chunk, finished in _completed(submit, chunks, 2 * workers):
+            yield run_chunk(job, chunk) if finished is None else finished
+    except BaseException:
+        close_pool()
+        raise

@@ -1,0 +1,137 @@
+"""One engine for every batch: it runs a task for each item, wherever that is quickest.
+
+A job is a generator function from an item to a record (see `tasks` and `records`). The record
+depends on the item alone, so chunks, workers, devices, hosts and restarts cannot change it.
+"""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from carmajax.api.specification import as_choice, as_flag
+from carmajax.batch import cores, hosts
+from carmajax.batch.checkpoint import Checkpoint
+from carmajax.batch.cores import Finished, Job
+from carmajax.batch.records import Record, digest
+from carmajax.batch.stacked import on_devices
+from carmajax.linalg.arrays import as_count
+
+ENGINES = ("auto", "threads", "processes", "vmap")
+# A process must load JAX and trace the kernels again, which only this many members each repay.
+_MEMBERS_PER_PROCESS = 128
+_PROCESS_BYTES = 2**30
+# A generous bound on the memory of a running fit, and of a waiting one, for each data value.
+_RUNNING_BYTES, _WAITING_BYTES = 4096, 512
+_MOST_THREADS = 8
+_WIDEST = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """The user's choices of how to run a batch, none of which changes its results."""
+
+    engine: str = "auto"
+    workers: int | None = None
+    chunk_size: int | None = None
+    checkpoint: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        as_choice(self.engine, "engine", ENGINES)
+        for name in ("workers", "chunk_size"):
+            if getattr(self, name) is not None:
+                as_count(getattr(self, name), name)
+        if self.progress is not None:
+            as_flag(self.progress, "progress")
+
+    def resolved(self, count: int, values: int) -> tuple[str, int, int]:
+        """The engine, workers and chunk size for `count` members of up to `values` numbers."""
+        engine, memory = self.engine, cores.free_memory()
+        if engine == "vmap" or (engine == "auto" and jax.default_backend() != "cpu"):
+            fitting = min(_WIDEST * jax.local_device_count(), memory // (values * _WAITING_BYTES))
+            return "vmap", 1, min(self.chunk_size or max(1, fitting), count)
+        room = max(1, memory // (_PROCESS_BYTES + values * _RUNNING_BYTES))
+        workers = self.workers or min(cores.core_count(), room)
+        if engine == "auto":
+            repaid = min(workers, count // _MEMBERS_PER_PROCESS)
+            engine = "processes" if repaid > 1 else "threads"
+            workers = self.workers or (repaid if repaid > 1 else workers)
+        if engine == "threads":
+            return engine, self.workers or min(workers, _MOST_THREADS), self.chunk_size or 1
+        return engine, workers, self.chunk_size or min(4, -(-count // (8 * workers)))
+
+
+def _compute(
+    job: Job, items: Sequence[Any], todo: np.ndarray, values: int, execution: Execution
+) -> Iterator[Finished]:
+    if not len(todo):
+        return
+    engine, workers, size = execution.resolved(len(todo), values)
+    chunks = (
+        [(i, items[i]) for i in todo[first : first + size].tolist()]
+        for first in range(0, len(todo), size)
+    )
+    if engine == "vmap":
+        yield from on_devices(job, chunks, size)
+    else:
+        runner = cores.on_threads if engine == "threads" else cores.on_processes
+        yield from runner(job, chunks, workers)
+
+
+def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched and jax.process_index() == 0 if wanted is None else wanted
+    return tqdm(total=total, initial=done, disable=not shown, unit="fit", leave=bool(wanted))
+
+
+def run_batch(
+    job: Job,
+    items: Sequence[Any],
+    execution: Execution,
+    *,
+    values: int,
+    identity: Callable[[], dict[str, Any]],
+) -> Iterator[tuple[int, Record]]:
+    """Each item's number and record, once, in any order. Every host gets them all.
+
+    A member that raised has the record {"failure": reason}. `values` is the size of the largest
+    data set. `identity` gives, by name, everything that the records depend on; it tells
+    checkpoints and hosts of different batches apart.
+    """
+    shared, store, prints = jax.process_count() > 1, None, {}
+    if shared or execution.checkpoint is not None:
+        prints = {name: digest(value) for name, value in identity().items()}
+    if shared:
+        hosts.require_agreement(prints | {"number of members": str(len(items))})
+    wanted = np.arange(len(items)) % jax.process_count() == jax.process_index()
+    share, own = int(wanted.sum()), []
+    if execution.checkpoint is not None:
+        store = Checkpoint(execution.checkpoint, prints)
+        for index, record in store.members():
+            if 0 <= index < len(items) and wanted[index]:
+                wanted[index] = False
+                own += [(index, record)] * shared
+                yield index, record
+
+    todo = np.flatnonzero(wanted)
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(_progress_bar(execution.progress, share, share - len(todo)))
+        if store:
+            stack.callback(store.flush)
+        results: Any = _compute(job, items, todo, max(values, 1), execution)
+        for finished in stack.enter_context(contextlib.closing(results)):
+            bar.update(len(finished))
+            own += finished * shared
+            for index, record in finished:
+                if store:
+                    store.add(index, record)
+                yield index, record
+    if shared:
+        yield from hosts.gather(own)

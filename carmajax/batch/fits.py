@@ -1,0 +1,129 @@
+"""The result of `fit_many`."""
+
+import operator
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from carmajax.api.estimates import Estimates
+from carmajax.api.posing import pose
+from carmajax.api.result import Fit
+from carmajax.api.specification import Specification
+from carmajax.api.summary import Text, number, report, table
+from carmajax.batch.records import Record
+from carmajax.estimators.finish import Estimate
+from carmajax.estimators.methods import METHODS
+from carmajax.models.means import with_mean
+
+NOT_CONVERGED = "the optimiser did not converge"
+_MOST_KINDS = 6
+
+
+def tally(messages: Iterable[tuple[Any, str]], noun: str) -> list[str]:
+    """One line for each kind of message, the commonest first. Kinds ignore the numbers."""
+    counts, examples = Counter[str](), dict[str, tuple[Any, str]]()
+    for member, message in messages:
+        kind = re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "#", message)
+        counts[kind] += 1
+        examples.setdefault(kind, (member, message))
+    lines = [
+        f"{count} {noun}, such as {examples[kind][0]!r}: {examples[kind][1]}"
+        for kind, count in counts.most_common(_MOST_KINDS)
+    ]
+    rest = sum(count for _, count in counts.most_common()[_MOST_KINDS:])
+    return lines + [f"{rest} more {noun}, in other ways"] * (rest > 0)
+
+
+class Fits:
+    """The fits of k series. `batch[i]` is the `Fit` of series i, or raises if that one failed.
+
+    Attributes:
+        param_names: the m names of the parameters.
+        params, stderr: (k, m); NaN for a series that failed.
+        loglik, aic, aicc, bic: (k,); NaN for a series that failed.
+        converged: (k,); False for a series that failed.
+        failures: the reason for each series that has no fit, by its position.
+        warnings: for each series, the list of its fit's warnings.
+        labels: the keys or column names of `ys`, or else the positions.
+    """
+
+    def __init__(
+        self, spec: Specification, data: list[Any], records: list[Record], labels: list[Any] | None
+    ) -> None:
+        self._spec, self._data, self._records = spec, data, records
+        self.labels = list(range(len(data))) if labels is None else labels
+        self.failures = {i: x["failure"] for i, x in enumerate(records) if "failure" in x}
+        if len(self.failures) == len(records):
+            raise ValueError(f"every series failed; the first because {self.failures[0]}")
+        names = Counter(tuple(x["names"]) for x in records if "failure" not in x)
+        self.param_names = list(names.most_common(1)[0][0])
+        self.params, self.stderr = np.full((2, len(data), len(self.param_names)), np.nan)
+        self.loglik, self.aic, self.aicc, self.bic = np.full((4, len(data)), np.nan)
+        self.converged = np.zeros(len(data), dtype=bool)
+        self.warnings: list[list[str]] = [x.get("warnings", []) for x in records]
+        for i, record in enumerate(records):
+            if i not in self.failures and record["names"] != self.param_names:
+                self.failures[i] = f"its parameters, {record['names']}, are not those of the others"
+            if i not in self.failures:
+                found = Estimates(Estimate(None, **record), data[i].nobs)  # type: ignore[arg-type]
+                for name in ("params", "stderr", "loglik", "aic", "aicc", "bic", "converged"):
+                    getattr(self, name)[i] = getattr(found, name)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, position: int | str) -> Fit:
+        """The fit at a position, or of the series with this text label."""
+        if isinstance(position, str):
+            position = {label: i for i, label in enumerate(self.labels)}[position]
+        i = range(len(self))[operator.index(position)]
+        if i in self.failures:
+            raise ValueError(f"series {self.labels[i]!r} has no fit: {self.failures[i]}")
+        record, problem = self._records[i], pose(self._spec, self._data[i])
+        chart, columns = problem.layout.chart, self._data[i].values.shape[1]
+        model = chart.model(record["params"][: chart.size])
+        if problem.names[chart.size] is not None:
+            model = with_mean(model, record["params"][chart.size : chart.size + columns])
+        return Fit(Estimate(model, **record), self._data[i], self._spec)
+
+    def __iter__(self) -> Iterator[Fit | None]:
+        """Each series' fit, or None where it failed."""
+        return (None if i in self.failures else self[i] for i in range(len(self)))
+
+    def to_frame(self) -> Any:
+        """A pandas table with one row for each series."""
+        import pandas as pd
+
+        names = [*self.param_names, *(f"stderr[{name}]" for name in self.param_names)]
+        index = pd.Index(self.labels, name="series", tupleize_cols=False)
+        estimates = pd.DataFrame(np.hstack([self.params, self.stderr]), index, names)
+        facts = {x: getattr(self, x) for x in ("loglik", "aic", "aicc", "bic", "converged")}
+        facts["failure"] = [self.failures.get(i, "") for i in range(len(self))]
+        facts["warnings"] = ["; ".join(x) for x in self.warnings]
+        return pd.concat([estimates, pd.DataFrame(facts, index)], axis=1)
+
+    def summary(self) -> Text:
+        """The spread of the estimates over the series, and the failures and warnings by kind."""
+        fitted = np.delete(self.params, list(self.failures), axis=0)
+        quantiles = np.quantile(fitted, [0, 0.25, 0.5, 0.75, 1], axis=0).T
+        rows = [[name, *map(number, row)] for name, row in zip(self.param_names, quantiles)]
+        counts = (
+            f"{self.converged.sum()} converged, {len(fitted) - self.converged.sum()} did not, "
+            f"{len(self.failures)} failed"
+        )
+        warned = ((label, x) for label, found in zip(self.labels, self.warnings) for x in found)
+        return report(
+            f"{len(self)} series by {METHODS[self._spec.method].title}",
+            [[counts], table(["", "least", "25%", "median", "75%", "greatest"], rows)],
+            tally(((self.labels[i], x) for i, x in self.failures.items()), "failed")
+            + tally(warned, "warned"),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fits of {len(self)} series: {self.converged.sum()} converged, "
+            f"{len(self.failures)} failed>"
+        )

@@ -1,0 +1,59 @@
+"""Sharing a batch among the processes of a `jax.distributed` job.
+
+Hosts work apart and meet once, at the end. They meet in the coordinator's key-value store, since
+a collective operation would time out while the slowest host is still fitting.
+"""
+
+import itertools
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from carmajax.batch.records import Record, decode, encode
+
+_PATIENCE_MS = 7 * 24 * 3600 * 1000  # a host that has died is noticed by its heartbeat
+_PIECE = 2**20
+_rounds = itertools.count()
+
+
+def _client() -> Any:
+    from jax._src.distributed import global_state  # JAX has no public name for its store
+
+    return global_state.client
+
+
+def _exchange(text: str) -> Iterator[str]:
+    """Publish a text, and yield that of each other host."""
+    client, prefix, own = _client(), f"carmajax/{next(_rounds)}", jax.process_index()
+    data = zlib.compress(text.encode(), 1)
+    pieces = [data[i : i + _PIECE] for i in range(0, len(data), _PIECE)]
+    for i, piece in enumerate(pieces):
+        client.key_value_set_bytes(f"{prefix}/{own}/{i}", piece)
+    client.key_value_set(f"{prefix}/{own}/count", str(len(pieces)))
+    for host in range(jax.process_count()):
+        if host != own:
+            count = int(client.blocking_key_value_get(f"{prefix}/{host}/count", _PATIENCE_MS))
+            keys = (f"{prefix}/{host}/{i}" for i in range(count))
+            data = b"".join(client.blocking_key_value_get_bytes(k, _PATIENCE_MS) for k in keys)
+            yield zlib.decompress(data).decode()
+    client.wait_at_barrier(prefix, _PATIENCE_MS)
+    client.key_value_delete(f"{prefix}/{own}")
+
+
+def require_agreement(identity: dict[str, str]) -> None:
+    """Refuse to mix the members of different batches."""
+    others = [decode(text) for text in _exchange(encode(identity))]
+    changed = [name for name in identity if any(x.get(name) != identity[name] for x in others)]
+    if changed:
+        raise ValueError(
+            f"the hosts of this jax.distributed job differ in their {', '.join(changed)}; every "
+            "host must make the same call, and the work is then shared among them"
+        )
+
+
+def gather(own: list[tuple[int, Record]]) -> Iterator[tuple[int, Record]]:
+    """The members that the other hosts ran."""
+    for text in _exchange(encode(own)):
+        yield from map(tuple, decode(text))
