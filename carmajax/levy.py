@@ -1,6 +1,17 @@
 """Lévy processes that drive a model, and their recovery from data."""
 
+from carmajax.api.driver_fit import fit_driver
+from carmajax.api.recovery import recover
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.laws import NIG, Brownian, CompoundPoisson, Gamma, VarianceGamma
 
-__all__ = ["NIG", "Brownian", "CompoundPoisson", "Driver", "Gamma", "VarianceGamma"]
+__all__ = [
+    "NIG",
+    "Brownian",
+    "CompoundPoisson",
+    "Driver",
+    "Gamma",
+    "VarianceGamma",
+    "fit_driver",
+    "recover",
+]

@@ -18,7 +18,6 @@ from carmajax.estimators.finish import Estimate
 from carmajax.estimators.methods import METHODS
 from carmajax.models.means import with_mean
 
-NOT_CONVERGED = "the optimiser did not converge"
 _MOST_KINDS = 6
 
 

@@ -1,0 +1,114 @@
+"""The front door for Monte Carlo studies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from carmajax.api.simulate import experiment
+from carmajax.batch.engine import Execution, run_batch
+from carmajax.batch.findings import Comparison, Study
+from carmajax.batch.replication import Replicator, recipe, true_values
+from carmajax.batch.theory import Theory
+from carmajax.data.observations import observe
+from carmajax.linalg.arrays import as_count, as_key, is_traced, to_host
+from carmajax.models.base import Model
+from carmajax.simulation.driver import Driver
+from carmajax.simulation.outliers import Outliers
+
+
+def _variants(method: Any) -> dict[str, dict[str, Any]]:
+    """The keywords of `fit` that set each compared fit apart, by its label."""
+    if isinstance(method, str):
+        return {method: {"method": method}}
+    if isinstance(method, list | tuple) and all(isinstance(x, str) for x in method):
+        if not method or len(set(method)) < len(method):
+            raise ValueError(f"method must list one or more distinct estimators, got {method!r}")
+        return {name: {"method": name} for name in method}
+    entries = list(method.items()) if isinstance(method, Mapping) else []
+    if not entries or not all(isinstance(k, str) and isinstance(x, Mapping) for k, x in entries):
+        raise TypeError(
+            "method must be an estimator's name, a list of names, or a dict from labels to "
+            f"keywords of fit, such as {{'light': {{'starts': 1}}}}; got {method!r}"
+        )
+    return {label: dict(keywords) for label, keywords in entries}
+
+
+def monte_carlo(
+    model: Model,
+    *,
+    n: int | None = None,
+    replications: int,
+    key: PRNGKeyArray | int,
+    dt: float = 1.0,
+    t: Any = None,
+    yerr: ArrayLike | None = None,
+    driver: Driver | None = None,
+    outliers: Outliers | None = None,
+    substeps: int | None = None,
+    method: str | Sequence[str] | Mapping[str, Mapping[str, Any]] = "qml",
+    engine: str = "auto",
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> Any:
+    """Simulate a model many times, fit each data set, and compare the estimates with the truth.
+
+    Replication i fits path i of `simulate(..., key=key, paths=replications)`, and depends on
+    nothing else. No fit starts at the true value: CARMA and MCARMA fits start from the data, and
+    other models from a random guess that is off by a factor of 1.4 to 2 in every parameter.
+
+    Args:
+        model: the true model. Its structure is fitted, with a mean if it has one.
+        n, key, dt, t, yerr, driver, outliers, substeps: as in `simulate`.
+        replications: the number of data sets.
+        method: an estimator of `fit`. To compare several on the same paths, give a list of them,
+            or a dict from labels to keywords of `fit`.
+        engine, workers, chunk_size, progress: as in `fit_many`.
+        checkpoint: a directory in which finished replications are saved. The same call resumes
+            from it, also with more replications; another study is refused.
+        keywords: any others of `fit`, such as `fixed`, `cov_type`, `starts`, or another `order`.
+            `start=` is a model from which every fit starts, like `model=` in `fit`.
+
+    Returns a `Study`, or for several methods a `Comparison`, which maps each label to its `Study`.
+
+    >>> model = cj.CARMA([0.6, 2.0], [1.0, 0.5])
+    >>> study = cj.monte_carlo(model, n=500, replications=4, key=0)
+    >>> study.estimates.shape, study.failures
+    ((4, 4), {})
+    """
+    if is_traced(model, key, dt, t, yerr, driver):
+        raise TypeError("monte_carlo needs concrete arguments; it cannot run under jit or vmap")
+    design = {"dt": dt, "t": t, "yerr": yerr}
+    plan = experiment(model, n, driver=driver, outliers=outliers, substeps=substeps, **design)  # type: ignore[arg-type]
+    count = as_count(replications, "replications")
+    execution = Execution(engine, workers, chunk_size, checkpoint, progress)
+    recipes = {label: recipe(model, keywords | own) for label, own in _variants(method).items()}
+    job = Replicator(to_host(plan), as_key(key), design, recipes)
+
+    # Stand-in data, so that a fault of the design is raised now and not in every replication.
+    shape = (plan.rows, len(plan.system.observation))
+    example = observe(np.random.default_rng(0).normal(size=shape), dt, t, yerr)
+    theory, studies = Theory(model, example), {}
+    for label, way in recipes.items():
+        names, truth, notices = true_values(model, way, example)
+        studies[label] = Study(theory, way, names, truth, count, notices, driver, outliers)
+
+    identity = {
+        "model": (model, plan.system),
+        "key": job.key,
+        "n or times": (plan.rows, plan.steps, plan.rank),
+        "yerr": plan.errors,
+        "driver": plan.forcing and (driver, plan.forcing.substeps),
+        "outliers": outliers,
+        "fit settings": recipes,
+    }
+    for index, record in run_batch(
+        job, range(count), execution, values=example.values.size, identity=lambda: identity
+    ):
+        for label, study in studies.items():
+            study._enter(index, record["fits"][label] if "fits" in record else record)
+    return studies[method] if isinstance(method, str) else Comparison(studies)

@@ -1,0 +1,66 @@
+"""The best linear estimate of a driver's increments, by a disturbance smoother.
+
+With M_k the covariance of the state noise in step k with that step's increment ΔL_k, the estimate
+is M_k' r_k, where r_k is the smoother's weighted sum of later innovations. No derivative of the
+data is taken and no zero is inverted, so any order, sampling or noise is served alike.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from carmajax.linalg.small import congruence, decorrelate, matmul, matvec, symmetrise
+from carmajax.models.system import System
+
+
+@jax.jit
+def smoothed_increments(
+    system: System,
+    coupling: Float[Any, "s m"],
+    rows: tuple[Float[Any, "n d"], Bool[Any, "n d"], Float[Any, "n d"]],
+    steps: Float[Any, "*n"],
+    closes: Bool[Any, " n"],
+) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
+    """Each row's increment since the row before, and its part in the variance of its group's sum.
+
+    `coupling` is B Cov(L(1)). `rows` holds the values, which of them were seen, and their noise
+    variances. `closes` marks the last row of each group.
+    """
+    identity = jnp.eye(len(coupling))
+    flows = system.flows(jnp.atleast_1d(steps))
+    flows = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(closes), *x.shape[1:])), flows)
+    crosses = matmul(flows.change, jnp.linalg.solve(system.dynamics, coupling)[None])
+
+    def forward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
+        transition, shock, (values, seen, noise) = row
+        state, spread = matvec(transition, carry[0]), congruence(transition, carry[1]) + shock
+        design = jnp.where(seen[:, None], system.observation, 0.0)
+        noise = jnp.diag(jnp.where(seen, noise, 1.0))
+        unit, variances = decorrelate(congruence(design, spread) + noise)
+        weights = matmul(design.T, matmul(unit.T / variances[None, :], unit))
+        error = jnp.where(seen, values - system.mean, 0.0) - matvec(design, state)
+        gain = matmul(spread, weights)
+        keep = identity - matmul(gain, design)
+        # Joseph's form, because fine sampling leaves almost nothing of the variance.
+        spread = symmetrise(congruence(keep, spread) + congruence(gain, noise))
+        found = (keep, matvec(weights, error), matmul(weights, design))
+        return (state + matvec(gain, error), spread), found
+
+    def backward(carry: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        transition, cross, closing, (keep, pull, information) = row
+        total = pull + matvec(keep.T, carry[0])
+        variance = information + congruence(keep.T, carry[1])
+        # The covariance of `total` with the estimates for the later rows of the group.
+        later = jnp.where(closing, 0.0, matmul(keep.T, carry[2]))
+        own = matmul(variance, cross)
+        back = transition.T
+        carry = (matvec(back, total), congruence(back, variance), matmul(back, own + later))
+        return carry, (matvec(cross.T, total), (cross * (own + 2 * later)).sum(0))
+
+    zero, transitions = jnp.zeros(len(identity)), flows.transition
+    found = lax.scan(forward, (zero, system.stationary()), (transitions, flows.noise, rows))[1]
+    start = (zero, jnp.zeros_like(identity), jnp.zeros_like(coupling))
+    return lax.scan(backward, start, (transitions, crosses, closes, found), reverse=True)[1]
