@@ -3,6 +3,7 @@
 import numpy as np
 
 from carmajax.estimators.problem import Problem
+from carmajax.inference import causes
 from carmajax.inference.curvature import Curvature
 from carmajax.models.base import Model
 from carmajax.models.charts.carma import CARMAChart
@@ -12,24 +13,34 @@ from carmajax.models.state_space import StateSpace
 _UNIT_ROOT = 22.0
 # A mode with this rate times the step leaves e^-20 of itself in the next sample.
 _TOO_FAST = 20.0
+# Fitted roots this close, for their size, are named as the cause of a singular information.
+_CLOSE = 0.02
 
 
-def curvature_cautions(curvature: Curvature, converged: bool, lost: list[str]) -> list[str]:
+def curvature_cautions(
+    curvature: Curvature, converged: bool, lost: list[str], model: Model
+) -> list[str]:
+    """Whether the estimate is an optimum, and why any parameters are `lost`."""
     cautions = []
     if not converged:
         cautions.append(
             "the optimiser has not converged to a maximum, so the estimates and their errors are "
             "unreliable; try a lower order, or more starts"
         )
-    if lost and curvature.causes == {"fold"}:
+    if not lost or not curvature.causes:
+        return cautions
+    roots = causes.root_causes(model, _CLOSE)
+    if curvature.causes == {"fold"} and not roots:
         cautions.append(
             "the estimate is on a boundary of the parameter space, where the information is "
-            f"singular; no standard error is given for {', '.join(lost)}"
+            f"singular ({causes.fold_cause(model, _CLOSE)}); no standard error is given for "
+            f"{', '.join(lost)}"
         )
-    elif lost and curvature.causes:
+    else:
         cautions.append(
             f"the information is singular: {', '.join(lost)} are not identified by these data, "
-            "and get no standard errors; use a lower order or fix some parameters"
+            "and get no standard errors; "
+            + ("; ".join(roots) or "use a lower order or fix some parameters")
         )
     return cautions
 

@@ -185,7 +185,7 @@ def conclude(
     cov = np.where(free[:, None] & free[None, :], cov, 0.0)
     converged = curvature.decrement < CONVERGED
     warnings = [
-        *curvature_cautions(curvature, converged, lost),
+        *curvature_cautions(curvature, converged, lost, model),
         *cancellation_caution(problem, found.gain_over_cancelled, _CANCELLED),
         *pole_cautions(problem, model),
         *notices,

@@ -28,7 +28,7 @@ class Spectra:
     average: Float[Any, " c"]  # what was taken from each column first
     step: Float[Any, ""]
     noise: Float[Any, " d"]
-    # For the adjusted function: one if the scale is to match the innovations, zero if it is ignored.
+    # For the adjusted function: one if the scale is to match the innovations, and otherwise zero.
     match: Float[Any, ""] | None = None
 
     def replace(self, **changes: Any) -> "Spectra":
@@ -112,7 +112,7 @@ def _information(
 def derivatives(
     layout: Layout, spectra: Spectra, rows: Array, z: Array, directions: Float[Array, "k f"]
 ) -> Derivatives:
-    """Of the Whittle log-likelihood. The single row of `scores` is the gradient of mean log det f."""
+    """Of the Whittle log-likelihood. `scores` holds only the gradient of the mean of log det f."""
 
     def outputs(z: Array) -> tuple:
         value, gradient = jax.value_and_grad(negative_loglik)(z, layout, spectra)

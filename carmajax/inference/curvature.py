@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from carmajax.inference.rank import INVOLVED, SINGULAR, principal, unit_scales
+
 # Information below this in a unit-free coordinate, such as a logarithm, means a standard error
 # above 30: the estimate has run off to a limit.
 _FLAT = 1e-3
-# The least eigenvalue of the information, scaled to a unit diagonal, that rounding cannot explain.
-_SINGULAR = 1e-11
-# On a fold the information vanishes but the Hessian does not.
-_FOLD = 1e-4
+# The information has vanished where it is less than this share of the Hessian.
+_VANISHED = 1e-4
+# Along a curved ridge of equivalent models the Hessian is only what the last gradient leaves of
+# it. At a fold it is at least this many times larger.
+_BENT = 30.0
 
 
 class Curvature(NamedTuple):
@@ -20,6 +23,12 @@ class Curvature(NamedTuple):
     causes: frozenset[str]  # among "flat", "singular" and "fold"
     decrement: float  # g' H^-1 g, twice the gain from a Newton step; inf at a saddle
     metric: Float[np.ndarray, "k k"]  # a positive semidefinite inverse Hessian
+
+
+def _involved(jacobian: np.ndarray, directions: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """The parameters that move along the `lost` ones among `directions`."""
+    moves = jacobian @ directions
+    return np.linalg.norm(moves[:, lost], axis=1) > INVOLVED * np.linalg.norm(moves, axis=1)
 
 
 def analyse(
@@ -31,51 +40,37 @@ def analyse(
 ) -> Curvature:
     """Study minus a log-likelihood, in coordinates whose map to the parameters has `jacobian`.
 
-    `information` must be positive semidefinite, and singular where the model is not identified.
+    A unit step in each coordinate should be a natural one, and `unit_free` says whether it also
+    means the same for all data. `information` must be positive semidefinite, and singular where
+    the model is not identified.
     """
     size = len(gradient)
     if not all(np.isfinite(x).all() for x in (gradient, hessian, information, jacobian)):
         nothing = np.ones(len(jacobian), dtype=bool)
         return Curvature(np.zeros((size, 0)), nothing, frozenset(), np.inf, np.eye(size))
-    undetermined, causes = ~jacobian.any(axis=1), set()
 
-    def discard(directions: np.ndarray, lost: np.ndarray, cause: str) -> np.ndarray:
-        if lost.any():
-            moves = jacobian @ directions
-            share = np.linalg.norm(moves[:, lost], axis=1)
-            undetermined[share > 2e-3 * np.linalg.norm(moves, axis=1)] = True
-            causes.add(cause)
-        return directions[:, ~lost]
-
-    # A positive definite measure of each direction, from whichever matrix sees it.
+    # First drop the directions that neither matrix sees.
     diagonal = np.maximum(information.diagonal(), abs(hessian.diagonal()))
-    unit = np.ones(size) if unit_free else np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    values, vectors = np.linalg.eigh(hessian / np.outer(unit, unit))
-    measure = information + (vectors * abs(values)) @ vectors.T * np.outer(unit, unit)
-    directions = np.diag(1 / unit)
-    if unit_free:
-        values, vectors = np.linalg.eigh(measure)
-        directions = discard(vectors, values < _FLAT, "flat")
-        directions = directions / np.sqrt(values[values >= _FLAT])
-    else:
-        values, vectors = np.linalg.eigh(directions @ measure @ directions)
-        directions = discard(directions @ vectors, values < _SINGULAR, "singular")
-        directions = directions / np.sqrt(values[values >= _SINGULAR])
+    unit = np.ones(size) if unit_free else unit_scales(diagonal)
+    values, directions = principal(hessian, unit)
+    duals = directions * unit[:, None] ** 2
+    values, directions = principal(information + (duals * abs(values)) @ duals.T, unit)
+    lost = values < (_FLAT if unit_free else SINGULAR)
+    undetermined = ~jacobian.any(axis=1) | _involved(jacobian, directions, lost)
+    causes = {"flat" if unit_free else "singular"} if lost.any() else set()
+    directions = directions[:, ~lost] / np.sqrt(values[~lost])
 
-    # In these directions the measure is the identity, so the tests that follow have no units.
+    # In the rest, information + |Hessian| is the identity, so that these tests have no units.
     values, vectors = np.linalg.eigh(directions.T @ hessian @ directions)
-    steepness = np.maximum(abs(values), 1e-6)
-    principal = directions @ vectors
-    metric = (principal / steepness) @ principal.T
+    axes = directions @ vectors
+    metric = (axes / np.maximum(abs(values), 1e-6)) @ axes.T
     shares, vectors = np.linalg.eigh(directions.T @ information @ directions)
-    directions, lost = directions @ vectors, shares < _FOLD
-    # Along a ridge of equivalent models the Hessian is only what the last gradient leaves of it.
-    bent = np.linalg.norm(directions[:, lost] * unit[:, None], axis=0) ** -2 > 1e-3 * (
-        diagonal / unit**2
-    ).min(initial=np.inf)
-    directions = discard(directions, lost, "fold" if bent.all() else "singular") / np.sqrt(
-        shares[~lost]
-    )
+    directions, lost = directions @ vectors, shares < _VANISHED
+    if lost.any():
+        undetermined |= _involved(jacobian, directions, lost)
+        least_bend = np.linalg.norm(directions[:, lost], 2) ** -2
+        causes.add("fold" if least_bend > _BENT * np.linalg.norm(gradient) else "singular")
+    directions = directions[:, ~lost] / np.sqrt(shares[~lost])
 
     saddle = np.linalg.eigvalsh(directions.T @ hessian @ directions).min(initial=1.0) <= 0
     decrement = np.inf if saddle else float(gradient @ metric @ gradient)

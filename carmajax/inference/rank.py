@@ -42,3 +42,14 @@ def scale_is_free(information: Float[Any, "k k"], level: Float[Any, " k"]) -> Bo
     The test is whether the regression of a constant on s leaves nothing.
     """
     return 0.5 * level @ pseudo_inverse(information) @ level > 1 - 1e-7
+
+
+def sparse_basis(rows: Float[np.ndarray, "r k"]) -> Float[np.ndarray, "r k"]:
+    """A basis of the same space in which each row has a one where all the others have zero."""
+    rows = rows.copy()
+    for i, row in enumerate(rows):
+        pivot = abs(row).argmax()
+        row /= row[pivot]
+        others = np.arange(len(rows)) != i
+        rows[others] -= np.outer(rows[others, pivot], row)
+    return np.where(abs(rows) > 1e-7, rows, 0.0)

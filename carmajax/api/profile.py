@@ -1,0 +1,97 @@
+"""Intervals from the profile of the Gaussian likelihood."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from carmajax.api.posing import pose
+from carmajax.api.specification import Specification
+from carmajax.data.observations import Observations
+from carmajax.estimators import qml, search
+from carmajax.estimators.descent import TIGHT
+from carmajax.estimators.finish import Estimate
+from carmajax.estimators.problem import Problem
+from carmajax.estimators.tasks import Task, run
+
+# An end is at infinity if the profile has not fallen after this many doublings of the step.
+_DOUBLINGS = 24
+# A gain over the estimate beyond this shows that it was not the maximum.
+_BETTER = 0.05
+
+
+class Profile:
+    """The greatest log-likelihood as a function of one parameter, followed from the estimate."""
+
+    def __init__(self, spec: Specification, data: Observations, estimate: Estimate, index: int):
+        self.spec, self.data, self.name = spec, data, estimate.names[index]
+        self.centre = float(estimate.params[index])
+        self.visited = {self.centre: estimate.params}
+
+    def _maximise(self, problem: Problem, value: float) -> Task[float]:
+        chart, own = problem.layout.chart, qml.landscape(problem)
+        nearest = self.visited[min(self.visited, key=lambda x: abs(x - value))]
+        guess = chart.model(nearest[: chart.size])
+        found = yield from search.search(problem.replace(guesses=(guess,), starts=1), qml.landscape)
+        optima = own.ranked((yield from own.descend(found.optima[:1], TIGHT, 100 * len(nearest))))
+        if not optima:
+            return -np.inf
+        self.visited[value] = np.asarray(problem.layout.params(optima[0].z))
+        return -float(optima[0].value) * own.count + problem.log_jacobian
+
+    def __call__(self, value: float) -> float:
+        """It is -inf where no valid model has this value."""
+        fixed = {**self.spec.fixed, self.name: value}
+        try:
+            problem = pose(dataclasses.replace(self.spec, fixed=fixed), self.data)
+        except ValueError:  # the fit posed all the rest, so the value is at fault
+            return -np.inf
+        return run(self._maximise(problem, value))
+
+
+def _end(fall: Callable[[float], float], reach: float, target: float) -> float:
+    """The offset, of the sign of `reach`, at which `fall` first rises to `target`."""
+    from scipy.optimize import brentq
+
+    def excess(offset: float) -> float:
+        # The root of the fall is nearly linear, and is capped so that a boundary is a sign change.
+        return float(np.sqrt(np.clip(fall(offset) if offset else 0.0, 0, 9 * target) / target) - 1)
+
+    inside = 0.0
+    for _ in range(_DOUBLINGS):
+        if excess(reach) >= 0:
+            return float(brentq(excess, inside, reach, xtol=1e-5 * abs(reach)))
+        inside, reach = reach, 2 * reach
+    return float(np.copysign(np.inf, reach))
+
+
+def interval(
+    profile: Callable[[float], float],
+    centre: float,
+    peak: float,
+    stderr: float,
+    quantile: float,
+    calibrate: bool,
+) -> np.ndarray:
+    """Where twice the fall of the profile from its `peak` is below the squared normal quantile.
+
+    With `calibrate` the fall is scaled so that its curvature gives `stderr`, which carries a
+    sandwich's allowance for jumps over to the likelihood ratio.
+    """
+    known: dict[float, float] = {}
+
+    def fall(offset: float) -> float:
+        if offset not in known:
+            known[offset] = 2 * (peak - profile(centre + offset))
+        if known[offset] < -2 * _BETTER:
+            raise ValueError(
+                f"the fit is not the maximum: the value {centre + offset:.6g} raises the "
+                f"log-likelihood by {-known[offset] / 2:.3g}; fit again with more starts"
+            )
+        return known[offset]
+
+    step, target = stderr if stderr > 0 else 0.1 * abs(centre) or 1e-3, quantile**2
+    if calibrate and stderr > 0:
+        bend = (fall(0.1 * step) + fall(-0.1 * step)) / (2 * 0.1**2)
+        target *= bend if 0 < bend < np.inf else 1.0
+    return centre + np.array([_end(fall, side * 0.5 * quantile * step, target) for side in (-1, 1)])
