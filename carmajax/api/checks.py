@@ -20,6 +20,7 @@ from carmajax.inference.whiteness import Verdict, chi_square
 from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.linalg.arrays import as_count, as_finite
+from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model
 
 
@@ -63,13 +64,13 @@ def _innovations(model: Model, series: Series, params: Array) -> Innovations:
     return kalman_innovations(model.with_params(params[:size])._system(), series)
 
 
-@jax.jit
+@compiled
 def _residuals(model: Model, series: Series, params: Array, directions: Array) -> Residuals:
     rows = len(series.values)
     return linearise(lambda x: _innovations(model, series, x), params, directions, rows)
 
 
-@jax.jit
+@compiled
 def _loglik(model: Model, series: Series, params: Array) -> Float[Array, ""]:
     return _innovations(model, series, params).loglik(series.seen)
 

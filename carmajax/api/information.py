@@ -16,7 +16,8 @@ from carmajax.data import observations
 from carmajax.inference import causes, fisher, rank
 from carmajax.inference.limits import cumulant_term
 from carmajax.likelihood.series import Series, make_series
-from carmajax.linalg.arrays import as_real, as_step, backend, is_traced
+from carmajax.linalg.arrays import as_real, as_step, backend, is_traced, to_host
+from carmajax.linalg.compiled import compiled
 from carmajax.linalg.small import semidefinite_root, symmetrise
 from carmajax.models.base import Model, require_whole_steps, system_of
 from carmajax.models.state_space import StateSpace
@@ -29,7 +30,7 @@ _METHODS = ("qml", "whittle", "adjusted_whittle")
 _CLOSE = 1e-3
 
 
-@jax.jit
+@compiled
 def _linearised(model: Model) -> tuple[System, System]:
     """The system, and its derivative in each parameter."""
     params = model.params
@@ -40,7 +41,7 @@ def _linearised(model: Model) -> tuple[System, System]:
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(params)))
 
 
-@jax.jit
+@compiled
 def _regular(
     system: System, changes: System, step: Array, noise: Array
 ) -> tuple[Array, fisher.Steady, Array]:
@@ -120,7 +121,7 @@ def fisher_information(
     return _require_finite(fisher.design_information(*_linearised(model), design))
 
 
-@partial(jax.jit, static_argnames="adjusted")
+@partial(compiled, static_argnames="adjusted")
 def _bread(
     information: Array, found: fisher.Steady, unit: Array, adjusted: bool
 ) -> tuple[Array, Array]:
@@ -135,15 +136,12 @@ def _bread(
     return jnp.linalg.inv(information / units) / units * jnp.where(regular, 1.0, jnp.nan), match
 
 
-@jax.jit
-def _excess(model: Model, driver: Driver, found: fisher.Steady, step: Array, match: Array) -> Array:
-    space, system = model.state_space(), model._system()
+def _loading(model: Model) -> Any:
+    """How the whitened driver enters the state, as in `simulate`."""
+    space = to_host(model.state_space())
     if isinstance(space, StateSpace):
-        loading = space.B @ semidefinite_root(space.cov)
-    else:
-        loading = semidefinite_root(system.diffusion)
-    cumulants = driver.standard_cumulants(loading.shape[1])
-    return cumulant_term(system, found, step, loading, cumulants, match)
+        return space.B @ semidefinite_root(space.cov)
+    return semidefinite_root(space._system().diffusion)
 
 
 def asymptotic_covariance(
@@ -178,7 +176,10 @@ def asymptotic_covariance(
         raise ValueError(f"model is not identified, so there is no limit: {'; '.join(problems)}")
     if driver is None:
         return symmetrise(bread)
-    return symmetrise(bread + bread @ _excess(model, driver, found, as_step(dt), match) @ bread)
+    loading = _loading(model)
+    cumulants = driver.standard_cumulants(loading.shape[1])
+    excess = cumulant_term(system_of(model), found, as_step(dt), loading, cumulants, match)
+    return symmetrise(bread + bread @ excess @ bread)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -23,7 +23,9 @@ _BETTER = 0.05
 class Profile:
     """The greatest log-likelihood as a function of one parameter, followed from the estimate."""
 
-    def __init__(self, spec: Specification, data: Observations, estimate: Estimate, index: int):
+    def __init__(
+        self, spec: Specification, data: Observations, estimate: Estimate, index: int
+    ) -> None:
         self.spec, self.data, self.name = spec, data, estimate.names[index]
         self.centre = float(estimate.params[index])
         self.visited = {self.centre: estimate.params}

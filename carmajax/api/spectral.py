@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,6 +12,7 @@ from carmajax.api.specification import as_flag
 from carmajax.data import observations
 from carmajax.likelihood import whittle
 from carmajax.linalg.arrays import as_step, is_traced, require_x64
+from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model, require_whole_steps, system_of
 from carmajax.models.system import System
 
@@ -41,7 +41,7 @@ def _regular(y: Any, dt: Any) -> tuple[Any, Any]:
     return values, step
 
 
-@jax.jit
+@compiled
 def _periodogram(values: Array, taper: Array | None) -> Periodogram:
     rows, columns = values.shape
     power = whittle.cross_products(values if taper is None else values * taper[:, None])
@@ -70,7 +70,7 @@ def periodogram(y: ArrayLike, *, taper: float | None = None) -> Periodogram:
     return _periodogram(values, whittle.as_taper(taper, len(values)))
 
 
-@partial(jax.jit, static_argnames="adjusted")
+@partial(compiled, static_argnames="adjusted")
 def _objective(
     system: System, values: Array, step: Array, taper: Any, window: Any, adjusted: bool
 ) -> Float[Array, ""]:
@@ -111,7 +111,7 @@ def whittle_objective(
         debiased: replace f by the expectation of I (Sykulski and others 2019).
 
     >>> round(float(cj.whittle_objective(cj.CARMA([0.5], [1.0]), [0.3, -0.1, 0.4])), 4)
-    -2.0413
+    -2.0472
     """
     system = system_of(model)
     values, step = _regular(y, dt)

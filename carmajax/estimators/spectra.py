@@ -17,6 +17,7 @@ from carmajax.estimators.problem import Problem, Sample
 from carmajax.likelihood import whittle
 from carmajax.likelihood.binning import averaged
 from carmajax.likelihood.whittle import Ordinates
+from carmajax.linalg.compiled import compiled
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +109,7 @@ def _information(
     return total, level
 
 
-@jax.jit
+@compiled
 def derivatives(
     layout: Layout, spectra: Spectra, rows: Array, z: Array, directions: Float[Array, "k f"]
 ) -> Derivatives:

@@ -4,7 +4,6 @@ import dataclasses
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -22,6 +21,7 @@ from carmajax.likelihood.binning import Panels, singularities
 from carmajax.likelihood.gaussian import innovations
 from carmajax.likelihood.series import Series
 from carmajax.likelihood.whittle import as_taper, taper_window
+from carmajax.linalg.compiled import compiled
 
 # Start values are taken from this many rows at most; the objective always uses all of them.
 _START_ROWS = 2**17
@@ -29,18 +29,18 @@ _START_ROWS = 2**17
 _RIVAL = 0.5
 
 
-@jax.jit
+@compiled
 def _sampled(layout: Layout, z: Array, step: Array, noise: Array) -> tuple[Array, ...]:
     system = layout.system(z)
     return (*system.discretise(step)[0], system.observation, noise + layout.noise(z))
 
 
-@jax.jit
+@compiled
 def _loglik(layout: Layout, series: Series, z: Array) -> Float[Array, ""]:
     return innovations(layout.system(z), layout.adjusted(z, series)).loglik(series.seen)
 
 
-@jax.jit
+@compiled
 def _scores(
     layout: Layout, series: Series, z: Array, directions: Array, match: Array
 ) -> tuple[Float[Array, ""], Float[Array, "n f"]]:

@@ -98,7 +98,8 @@ def fold_cause(model: Model, tolerance: float) -> str:
     slowest = abs(np.asarray(model.poles)).min()
     gaps = abs(np.add.outer(zeros, zeros.conj())) / (abs(zeros)[:, None] + slowest)
     if (gaps.diagonal() < tolerance).any():
-        return f"{_FOLD}: the zero at {_text(zeros[gaps.diagonal().argmin()])} is on the imaginary axis"
+        zero = zeros[gaps.diagonal().argmin()]
+        return f"{_FOLD}: the zero at {_text(zero)} is on the imaginary axis"
     if (gaps < tolerance).any():
         zero = zeros[gaps.min(axis=1).argmin()]
         return f"{_FOLD}: the zeros at {_text(zero)} and {_text(-zero)} mirror each other"

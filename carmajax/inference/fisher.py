@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from carmajax.likelihood.series import Series
+from carmajax.linalg.compiled import compiled
 from carmajax.linalg.flow import stein
 from carmajax.linalg.riccati import steady_state
 from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
@@ -150,7 +151,7 @@ def _gains(system: System, design: Series) -> tuple[Array, Array, Array]:
     return flows.transition, *lax.scan(step, system.stationary(), rows)[1]
 
 
-@jax.jit
+@compiled
 def design_information(system: System, changes: System, design: Series) -> Float[Array, "k k"]:
     """The total information in the entries of `design` that are seen; its values are not used."""
     at, moved = pushed(lambda s: _gains(s, design), system, changes)

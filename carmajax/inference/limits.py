@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from carmajax.inference.fisher import Steady
+from carmajax.linalg.compiled import compiled
 from carmajax.linalg.flow import stein
 from carmajax.linalg.small import symmetrise
 from carmajax.models.system import System
@@ -39,6 +40,7 @@ def _quadratic(found: Steady, match: Array) -> Float[Array, "k n n"]:
     return jax.vmap(one)((found.feed, change.gain, change.observation, change.variance))
 
 
+@compiled
 def cumulant_term(
     system: System,
     found: Steady,

@@ -5,6 +5,7 @@ vector loops. Spectra and periodograms are kept without their factor 1/2π.
 """
 
 import dataclasses
+import importlib
 import numbers
 from typing import Any
 
@@ -19,6 +20,9 @@ from carmajax.linalg.flow import Flow
 from carmajax.linalg.riccati import steady_state
 from carmajax.linalg.small import congruence, matmul
 from carmajax.models.system import System
+
+# Beyond this many rows SciPy's transform, which keeps its plans, is worth importing.
+_LONG = 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +64,10 @@ def taper_window(rows: int, taper: Float[np.ndarray, " n"] | None) -> Float[np.n
 
 def cross_products(values: Float[Any, "n c"]) -> Complex[Any, "c c n+1"]:
     """d d* at the frequencies πj/n, j = 0..n, for the Fourier transform d; real for one column."""
-    transform = backend(values).fft.rfft(values.T, 2 * len(values))
+    fft = backend(values).fft
+    if fft is np.fft and len(values) > _LONG:
+        fft = importlib.import_module("scipy.fft")
+    transform = fft.rfft(values.T, 2 * len(values))
     if len(transform) == 1:
         return (transform.real**2 + transform.imag**2)[None]
     return transform[:, None] * transform.conj()[None]
@@ -71,7 +78,8 @@ def whole_grid(values: Float[Any, "n c"], window: Any = None) -> Ordinates:
     rows = len(values)
     share = np.full(rows + 1, 1 / rows)
     share[[0, -1]] /= 2
-    power = cross_products(values) * (share / rows)[None, None]
+    power = cross_products(values)
+    power *= (share / rows)[None, None]
     return Ordinates(np.linspace(0, np.pi, rows + 1), share, power, window)
 
 

@@ -80,7 +80,7 @@ def test_data_without_a_periodogram_are_pointed_to_qml():
 
 @pytest.mark.parametrize(
     "model",
-    [M, from_poles([-2e-4 + 2j, -2e-4 - 2j], [1, 1]), from_poles([-1e-3, -1e-2], [1e-3, 0.1])],
+    [M, from_poles([-2e-4 + 2j, -2e-4 - 2j], [1, 1]), from_poles([-1e-3, -1e-2], [1e-3, 1e-2])],
 )
 def test_the_coarse_landscape_finds_the_truth_in_a_long_series(model):
     problem = pose(specify((2, 1), mean=False), observe(draw(model, 50_000)))

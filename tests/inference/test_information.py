@@ -1,4 +1,4 @@
-"""Information, limit covariances and identifiability, against dense algebra and published values."""
+"""Information, limit covariances and identifiability, against dense algebra and known values."""
 
 import jax
 import jax.numpy as jnp
