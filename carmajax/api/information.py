@@ -61,8 +61,9 @@ def _on_grid(model: Model, dt: Any, yerr: Any = None) -> tuple[Array, fisher.Ste
             f"without t, yerr must be one number or one for each of the {columns} series, "
             f"got shape {np.shape(yerr)}; give t for errors that vary"
         )
-    found = _regular(*_linearised(model), step, as_errors(yerr, (1, columns)) ** 2)
-    return _require_finite(found[0]), *found[1:]
+    noise = as_errors(yerr, (1, columns)) ** 2
+    information, found, unit = _regular(*_linearised(model), step, noise)
+    return _require_finite(information), found, unit
 
 
 def _require_finite(information: Array) -> Array:

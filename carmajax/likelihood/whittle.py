@@ -118,9 +118,9 @@ def spectrum(
     response, _ = eliminate(matrix, right + 0j)
     real, imag = response.real, response.imag
 
-    def form(left: Array, right: Array) -> Array:
-        mixed = sum(noise[:, k, None, None] * right[k][None] for k in range(len(noise)))
-        return sum(a[:, None] * b[None] for a, b in zip(left, mixed))  # type: ignore[return-value]
+    def form(left: Array, right: Array) -> Any:
+        mixed: Any = sum(noise[:, k, None, None] * right[k][None] for k in range(len(noise)))
+        return sum(a[:, None] * b[None] for a, b in zip(left, mixed))
 
     even = form(real, real) + form(imag, imag)
     if len(observation) == 1:
