@@ -1,5 +1,7 @@
 """What every kind of fit offers: estimates, their errors and information criteria."""
 
+import abc
+import html
 from statistics import NormalDist
 from typing import Any
 
@@ -22,7 +24,16 @@ def normal_quantile(level: Any) -> float:
     return NormalDist().inv_cdf(0.5 + as_level(level) / 2)
 
 
-class Estimates:
+def information_criteria(loglik: float, parameters: int, nobs: int) -> dict[str, float]:
+    aic, spare = -2 * loglik + 2 * parameters, nobs - parameters - 1
+    return {
+        "aic": aic,
+        "aicc": aic + 2 * parameters * (parameters + 1) / spare if spare > 0 else np.inf,
+        "bic": -2 * loglik + parameters * float(np.log(nobs)),
+    }
+
+
+class Estimates(abc.ABC):
     """Estimated parameters.
 
     Attributes:
@@ -58,23 +69,29 @@ class Estimates:
     @property
     def aic(self) -> float:
         """-2 loglik + 2k, for k free parameters."""
-        return -2 * self.loglik + 2 * self._count
+        return information_criteria(self.loglik, self._count, self.nobs)["aic"]
 
     @property
     def aicc(self) -> float:
         """AIC + 2k(k + 1) / (nobs - k - 1)."""
-        spare = self.nobs - self._count - 1
-        return self.aic + 2 * self._count * (self._count + 1) / spare if spare > 0 else np.inf
+        return information_criteria(self.loglik, self._count, self.nobs)["aicc"]
 
     @property
     def bic(self) -> float:
         """-2 loglik + k log(nobs)."""
-        return -2 * self.loglik + self._count * float(np.log(self.nobs))
+        return information_criteria(self.loglik, self._count, self.nobs)["bic"]
 
     def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
         """Wald intervals, estimate ± z stderr, with one row (lower, upper) for each parameter."""
         margin = normal_quantile(level) * self.stderr
         return np.stack([self.params - margin, self.params + margin], axis=1)
+
+    @abc.abstractmethod
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the estimates."""
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas table of estimates, standard errors and intervals, indexed by name."""

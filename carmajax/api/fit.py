@@ -11,6 +11,7 @@ from carmajax.api.posing import pose
 from carmajax.api.result import Fit
 from carmajax.api.specification import Specification, specify
 from carmajax.data.observations import Observations, observe
+from carmajax.estimators.finish import Estimate
 from carmajax.estimators.methods import METHODS
 from carmajax.estimators.tasks import Task, run
 from carmajax.models.base import Model
@@ -35,9 +36,17 @@ def _data_cautions(spec: Specification, data: Observations, model: Model) -> lis
     return cautions
 
 
-def fitting(spec: Specification, data: Observations) -> Task[Fit]:
-    """One whole fit, as a task that a batch can interleave with others."""
-    estimate = yield from METHODS[spec.method].estimate(pose(spec, data))
+def fitting(spec: Specification, data: Observations, guesses: Sequence[Model] = ()) -> Task[Fit]:
+    """One whole fit, as a task that a batch can interleave with others.
+
+    `guesses` are further start values, without means.
+    """
+    problem = pose(spec, data)
+    problem = problem.replace(guesses=(*problem.guesses, *guesses))
+    return as_fit((yield from METHODS[spec.method].estimate(problem)), spec, data)
+
+
+def as_fit(estimate: Estimate, spec: Specification, data: Observations) -> Fit:
     warnings = estimate.warnings + _data_cautions(spec, data, estimate.model)
     return Fit(dataclasses.replace(estimate, warnings=warnings), data, spec)
 
@@ -52,6 +61,7 @@ def fit(
     dt: float = 1.0,
     t: ArrayLike | None = None,
     yerr: ArrayLike | None = None,
+    band: ArrayLike | None = None,
     mean: bool | None = None,
     trend: bool = False,
     regressors: ArrayLike | None = None,
@@ -79,6 +89,8 @@ def fit(
         dt: the regular time step.
         t: (n,), the times or dates, in any order. By default a date index of `y` is used.
         yerr: known standard deviations of measurement errors: one number, (n,), (d,) or (n, d).
+        band: (n,), a label for each value of a long-format `y`. Each label, in sorted order,
+            becomes one series.
         mean: whether to estimate a constant mean. By default it is estimated, unless `model` is
             given and has none.
         trend: whether to estimate a linear trend. The mean is then the level at the first time.
@@ -114,4 +126,4 @@ def fit(
         key=key,
         **options,
     )
-    return run(fitting(spec, observe(y, dt, t, yerr, regressors)))
+    return run(fitting(spec, observe(y, dt, t, yerr, regressors, band)))

@@ -24,13 +24,17 @@ class Fitted(Estimates):
         super().__init__(estimate, data.nobs)
         self._data, self._spec = data, spec
         self.method = spec.method
-        self.time_unit = data.calendar.unit if data.calendar else None
+        self.time_unit = data.calendar.unit if data.calendar and data.calendar.scale == 1 else None
 
-    def _series(self) -> Series:
-        """The data less the regression, with the jitter added to their noise."""
+    def _adjusted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values less the regression, and their noise variances with the jitter."""
         data, estimate = self._data, self._estimate
         values = data.values - data.design(self._spec.trend) @ estimate.slopes
-        return make_series(values, data.steps, data.errors**2 + estimate.jitter)
+        return values, data.errors**2 + estimate.jitter
+
+    def _series(self) -> Series:
+        values, noise = self._adjusted()
+        return make_series(values, self._data.steps, noise)
 
     @cached_property
     def _white(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from carmajax.data import observations
+from carmajax.data import inputs, observations
 from carmajax.likelihood.gaussian import checked_loglik
 from carmajax.likelihood.series import Series, make_series
 from carmajax.likelihood.steady import steady_innovations
@@ -27,10 +27,10 @@ def _steady(system: System, series: Series) -> Float[Array, ""]:
 
 
 def _traced_series(y: Any, dt: Any, t: Any, yerr: Any) -> Series:
-    values, _ = observations.as_values(y)
-    step, times, _, _ = observations.resolve_times(y, len(values), dt, t)
+    values, _ = inputs.as_values(y)
+    step, times, _, _ = inputs.resolve_times(y, len(values), dt, t)
     seen = ~backend(values).isnan(values)
-    errors = as_errors(observations.plain(yerr, "yerr"), values.shape, seen)
+    errors = as_errors(inputs.plain(yerr, "yerr"), values.shape, seen)
     if times is not None:
         if is_traced(times):
             fixed = lax.stop_gradient(times)
@@ -43,7 +43,7 @@ def _traced_series(y: Any, dt: Any, t: Any, yerr: Any) -> Series:
             order = np.argsort(times, kind="stable")
         values, times = values[order], times[order]
         errors = errors[order] if errors.ndim == 2 else errors
-        regular = None if is_traced(times) else observations.regular_step(times)
+        regular = None if is_traced(times) else inputs.regular_step(times)
         step = steps_between(times) if regular is None else np.asarray(regular)
     if is_traced(errors) and errors.ndim == 2:
         # Masked before squaring, or a NaN beside a missing value would reach the gradient.
@@ -57,6 +57,23 @@ def require_columns(system: System, columns: int) -> None:
             f"the model describes {len(system.observation)} series, but y has {columns} "
             "column(s); y needs one row for each time and one column for each series"
         )
+
+
+def series_loglik(system: System, series: Series, steady_state: bool = False) -> Float[Array, ""]:
+    """`loglik` for prepared data."""
+    rows, columns = int(series.rows), series.values.shape[1]
+    require_columns(system, columns)
+    require_whole_steps(system, series.steps, "dt or t")
+    complete = None if is_traced(series.seen) else bool(series.seen[:rows].all())
+    if not steady_state:
+        has_noise = is_traced(series.noise) or bool(series.noise.any())
+        return _exact(system, series, complete=complete, has_noise=has_noise)
+    if complete is False or series.steps.ndim or series.noise.ndim == 2:
+        raise ValueError(
+            "steady_state=True needs regular times, no missing values and constant yerr; "
+            "leave it out to get the exact likelihood"
+        )
+    return _steady(system, series)
 
 
 def loglik(
@@ -94,16 +111,4 @@ def loglik(
         data = observations.observe(y, dt, t, yerr)
         observations.require_distinct_times(data)
         series = data.series()
-    rows, columns = int(series.rows), series.values.shape[1]
-    require_columns(system, columns)
-    require_whole_steps(system, series.steps, "dt or t")
-    complete = None if is_traced(series.seen) else bool(series.seen[:rows].all())
-    if not steady_state:
-        has_noise = is_traced(series.noise) or bool(series.noise.any())
-        return _exact(system, series, complete=complete, has_noise=has_noise)
-    if complete is False or series.steps.ndim or series.noise.ndim == 2:
-        raise ValueError(
-            "steady_state=True needs regular times, no missing values and constant yerr; "
-            "leave it out to get the exact likelihood"
-        )
-    return _steady(system, series)
+    return series_loglik(system, series, steady_state)

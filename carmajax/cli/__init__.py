@@ -1,1 +1,50 @@
-"""The command line: arguments in, text out."""
+"""The command line: arguments in, text out. JAX is imported only once the arguments are parsed."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from carmajax.cli.arguments import parser
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs between runs, unless the user has set JAX's own variables."""
+    from platformdirs import user_cache_path
+
+    folder = user_cache_path("carmajax")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:  # a read-only home costs only time
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status."""
+    arguments = parser().parse_args(argv)
+    if "jax" not in sys.modules:
+        _use_compilation_cache()
+    os.environ.setdefault("MPLBACKEND", "agg")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        importlib.import_module(f"carmajax.cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        print("carmajax: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
+        elif not isinstance(error, ValueError | TypeError | OSError):
+            message = f"{type(error).__name__}: {message}"
+        print("carmajax: error:", " ".join(message.split()), file=sys.stderr)
+        return 1
+    return 0

@@ -55,10 +55,39 @@ class Calendar:
     origin: Any  # a pandas Timestamp
     # Whether days are counted on the local clock, so that a clock change is no uneven step.
     wall_clock: bool
+    month_end: bool = False  # whether a monthly calendar's dates are the months' last days
+    business: bool = False  # whether weekends are skipped, or moved off in a monthly calendar
+    scale: float = 1.0  # the time that one unit counts as, where the user gave a step
 
     def times(self, dates: Any) -> np.ndarray:
         """The dates as numbers. Between a monthly calendar's dates, months count in fractions."""
-        stamps = _stamps(dates)
+        return self.scale * self._count(_stamps(dates))
+
+    def dates(self, times: np.ndarray) -> Any:
+        """The inverse of `times`, for whole months on a monthly calendar."""
+        import pandas as pd
+
+        counts = times / self.scale
+        if not self.wall_clock:
+            return self.origin + pd.to_timedelta(counts, unit="D").round("us")
+        origin = self.origin.tz_localize(None)
+        if self.unit in _MONTHS:
+            months = counts * _MONTHS[self.unit]
+            if abs(months - np.round(months)).max() > 1e-6:
+                raise ValueError("on a calendar of months, the step must be whole months")
+            local = pd.DatetimeIndex([origin + pd.DateOffset(months=round(m)) for m in months])
+            if self.month_end:
+                local += pd.offsets.MonthEnd(0)
+                local = local + pd.offsets.Day() - pd.offsets.BDay() if self.business else local
+            elif self.business:
+                local = local - pd.to_timedelta(local.day - 1, unit="D") + pd.offsets.BDay(0)
+        else:
+            days = counts * (7 if self.unit == "week" else 1)
+            local = origin + pd.to_timedelta(days, unit="D").round("us")
+        summer = np.ones(len(local), dtype=bool)
+        return local.tz_localize(self.origin.tz, ambiguous=summer, nonexistent="shift_forward")
+
+    def _count(self, stamps: Any) -> np.ndarray:
         if (stamps.tz is None) != (self.origin.tz is None):
             raise ValueError("dates with a time zone cannot be mixed with dates that have none")
         if not self.wall_clock:
@@ -68,23 +97,33 @@ class Calendar:
         if self.unit not in _MONTHS:
             return _days(local, origin) / (7 if self.unit == "week" else 1)
         months = _month_numbers(local) - (origin.year * 12 + origin.month)
-        on_calendar = _same_place_in_month(local.insert(0, origin))
-        if not on_calendar:
-            months += _month_fraction(local) - _month_fraction(type(local)([origin]))
-        return months / _MONTHS[self.unit]
+        day, length = np.asarray(local.day), np.asarray(local.days_in_month)
+        if self.month_end:
+            on_calendar = length - day <= 3 * self.business
+        else:
+            on_calendar = day <= 4 if self.business else day == np.minimum(origin.day, length)
+        on_calendar &= _days(local, local.normalize()) == _days(origin, origin.normalize())
+        # The calendar's own dates count as whole months, wherever in the month they fall.
+        own = 0 if self.business else origin.day - 1
+        own = (length - 1 if self.month_end else own) + _days(origin, origin.normalize())
+        within = (day - 1 + _days(local, local.normalize()) - own) / length
+        return (months + np.where(on_calendar, 0.0, within)) / _MONTHS[self.unit]
 
 
-def _month_fraction(stamps: Any) -> np.ndarray:
-    days = np.asarray(stamps.day) - 1 + _days(stamps, stamps.normalize())
-    return days / np.asarray(stamps.days_in_month)
-
-
-def _same_place_in_month(stamps: Any) -> bool:
-    """One day of the month, or each month's first or last (business) day."""
-    day, length = np.asarray(stamps.day), np.asarray(stamps.days_in_month)
-    same_day = np.all(day == np.minimum(day.max(), length))
-    one_a_month = len(np.unique(_month_numbers(stamps))) == stamps.nunique()
-    return bool(one_a_month and (same_day or day.max() <= 4 or (length - day).max() <= 3))
+def _monthly(local: Any, origin: Any) -> Calendar | None:
+    """A calendar of one day in the month, or of each month's first or last (business) day."""
+    months, day, length = _month_numbers(local), np.asarray(local.day), local.days_in_month
+    if not 1 < len(np.unique(months)) == local.nunique():
+        return None
+    unit = next(name for name, size in _MONTHS.items() if not np.any((months - months[0]) % size))
+    remaining = np.max(length - day)
+    if remaining == 0 or np.all(day == np.minimum(origin.day, length)):
+        return Calendar(unit, origin, wall_clock=True, month_end=bool(remaining == 0))
+    if remaining <= 3 or day.max() <= 4:
+        return Calendar(
+            unit, origin, wall_clock=True, month_end=bool(remaining <= 3), business=True
+        )
+    return None
 
 
 def infer_calendar(dates: Any) -> Calendar:
@@ -93,9 +132,10 @@ def infer_calendar(dates: Any) -> Calendar:
     origin, local = stamps.min(), stamps.tz_localize(None)
     if np.ptp(_days(local, local.normalize())) > 0:
         return Calendar("day", origin, wall_clock=False)
-    if stamps.nunique() > 1 and _same_place_in_month(local):
-        months = _month_numbers(local)
-        unit = next(u for u, size in _MONTHS.items() if not np.any((months - months[0]) % size))
-        return Calendar(unit, origin, wall_clock=True)
-    weekly = stamps.nunique() > 1 and local.dayofweek.nunique() == 1
-    return Calendar("week" if weekly else "day", origin, wall_clock=True)
+    if monthly := _monthly(local, origin):
+        return monthly
+    weekdays = set(local.dayofweek.unique())
+    if len(weekdays) == 1 and stamps.nunique() > 1:
+        return Calendar("week", origin, wall_clock=True)
+    business = weekdays == set(range(5)) and stamps.nunique() > 10
+    return Calendar("day", origin, wall_clock=True, business=business)

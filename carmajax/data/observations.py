@@ -6,10 +6,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from carmajax.data.calendar import Calendar, as_dates, infer_calendar, is_pandas
+from carmajax.data.calendar import Calendar, is_pandas
+from carmajax.data.inputs import (
+    aligned,
+    as_regressors,
+    as_values,
+    plain,
+    regular_step,
+    resolve_times,
+)
 from carmajax.likelihood.series import Series, make_series
-from carmajax.linalg.arrays import as_finite, as_real, as_step, is_traced
-from carmajax.models.times import as_errors, as_times, steps_between
+from carmajax.linalg.arrays import is_traced
+from carmajax.models.times import as_errors, steps_between
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +36,7 @@ class Observations:
     regressors: Float[np.ndarray, "n k"] | None = None
     regressor_labels: tuple[str, ...] = ()
     index_ignored: bool = False  # whether y has a numeric index that was not used as times
+    trend_origin: float = 0.0  # the time at which a trend is zero
 
     @property
     def seen(self) -> np.ndarray:
@@ -52,8 +61,8 @@ class Observations:
         return ["trend"] * trend + [f"beta[{label}]" for label in self.regressor_labels]
 
     def design(self, trend: bool) -> Float[np.ndarray, "n k"]:
-        """The time since the first row, if there is a `trend`, and the regressors."""
-        columns = [self.times - self.times[0]] if trend else []
+        """The time since `trend_origin`, if there is a `trend`, and the regressors."""
+        columns = [self.times - self.trend_origin] if trend else []
         columns += [] if self.regressors is None else [self.regressors]
         return np.column_stack(columns) if columns else np.empty((len(self.times), 0))
 
@@ -83,103 +92,41 @@ class Observations:
         return pd.DataFrame(rows, index=index, columns=list(self.names))
 
 
-def plain(value: Any, name: str) -> Any:
-    """A pandas object as an array with NaN for what is missing; anything else unchanged."""
-    if not is_pandas(value, "Series", "DataFrame", "Index"):
-        return value
-    columns = value.dtypes.items() if value.ndim == 2 else [(value.name, value.dtype)]
-    for label, dtype in columns:
-        if dtype.kind in "Mmc":
-            raise TypeError(
-                f"column {label!r} of {name} holds {dtype} values, not real numbers; "
-                "give dates as the index or as t="
-            )
-    try:
-        return value.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must hold only numbers; select or convert them ({error})"
-        ) from error
+def _by_band(y: Any, dt: Any, t: Any, yerr: Any, regressors: Any, band: Any) -> tuple[Any, ...]:
+    """Long-format rows as a table with one column a band. Values at one time share a row."""
+    import pandas as pd
 
-
-def as_values(y: Any) -> tuple[Any, bool]:
-    """y with shape (n, d), and whether it had only one axis."""
-    values = as_real(plain(y, "y"), "y")
-    if values.ndim not in (1, 2):
-        raise ValueError(f"y must have shape (n,) or (n, d), got {values.shape}")
-    if not values.size:
-        raise ValueError(f"y is empty: it has no observations (shape {values.shape})")
-    matrix = values.reshape(len(values), -1)
-    if not is_traced(values) and np.isinf(values).any():
-        row = np.argwhere(np.isinf(matrix))[0, 0]
-        raise ValueError(f"y is infinite (inf) in row {row}; use NaN to mark a missing value")
-    return matrix, values.ndim == 1
-
-
-def aligned(other: Any, y: Any, name: str) -> Any:
-    """A second input as an array. Labels are never silently ignored or matched."""
-    if all(is_pandas(x, "Series", "DataFrame") for x in (other, y)) and len(other) == len(y):
-        if not other.index.equals(y.index) and other.index.isin(y.index).all():
-            raise ValueError(f"{name} has the rows of y in another order; reindex it like y")
-        same_shape = other.ndim == y.ndim == 2 and set(other.columns) == set(y.columns)
-        if same_shape and not other.columns.equals(y.columns):
-            raise ValueError(f"{name} has the columns of y in another order; reindex it like y")
-    return other
-
-
-def resolve_times(y: Any, rows: int, dt: Any, t: Any) -> tuple[Any, Any, Any, Calendar | None]:
-    """The step or the times (the other is None), and any dates with their calendar."""
-    stepped = dt is not None and (is_traced(dt) or np.ndim(dt) > 0 or dt != 1)
-    if t is None:
-        source = y.index if is_pandas(y, "Series", "DataFrame") else None
-    elif stepped:
-        raise ValueError("give either dt (a regular step) or t (the times), not both")
-    else:
-        source = aligned(t, y, "t")
-    name = "the index of y" if t is None else "t"
-    dates = None if source is None or is_traced(source) else as_dates(source, name)
-    if dates is not None:
-        calendar = infer_calendar(dates)
-        times = as_times(calendar.times(dates), rows)
-        if not stepped:
-            return None, times, dates, calendar
-        if rows > 1 and (regular_step(times) or 0) <= 0:
-            raise ValueError("dt was given, but the dates of y are not evenly spaced; drop dt")
-    elif getattr(getattr(source, "dtype", None), "kind", "") == "m":
-        days = np.asarray(np.asarray(source) / np.timedelta64(1, "D"))
-        if not stepped:
-            return None, as_times(days, rows, name), None, None
-    elif t is not None:
-        return None, as_times(plain(t, "t"), rows), None, None
-    return as_step(1.0 if dt is None else dt), None, None, None
-
-
-def regular_step(times: np.ndarray) -> float | None:
-    """The step of times that are evenly spaced up to their own rounding."""
-    if len(times) < 2:
-        return 1.0
-    step = (times[-1] - times[0]) / (len(times) - 1)
-    rounding = 4 * np.finfo(float).eps * max(abs(times[0]), abs(times[-1]))
-    even = step > 0 and np.all(abs(np.diff(times) - step) <= min(rounding, 1e-6 * step))
-    return float(step) if even else None
-
-
-def as_regressors(regressors: Any, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A copy of shape (n, k), and a label for each column."""
-    values = as_finite(plain(regressors, "regressors"), "regressors")
-    if values.ndim not in (1, 2) or len(values) != rows:
-        raise ValueError(f"regressors must have shape ({rows},) or ({rows}, k), got {values.shape}")
-    values = np.array(values).reshape(rows, -1)
-    labels: Any = range(values.shape[1])
-    if is_pandas(regressors, "DataFrame"):
-        labels = regressors.columns
-    elif is_pandas(regressors, "Series") and regressors.name is not None:
-        labels = [regressors.name]
-    return values, tuple(map(str, labels))
+    values, _ = as_values(y)
+    _, times, dates, _ = resolve_times(y, len(values), dt, t)
+    labels = pd.Series(np.asarray(aligned(band, y, "band")).ravel())
+    if times is None or values.shape[1] > 1 or len(labels) != len(values):
+        raise ValueError("with band=, give y, t and band as three columns of the same length")
+    if labels.isna().any():
+        raise ValueError(f"band is missing in row {labels.isna().argmax()}; drop or label that row")
+    errors = as_errors(plain(aligned(yerr, y, "yerr"), "yerr"), values.shape, ~np.isnan(values))
+    column, names = pd.factorize(labels, sort=True)
+    keys = pd.DataFrame({"time": times, "column": column})
+    # A repeated measurement needs a row of its own, as does each row of regressors.
+    repeat = keys.groupby(["time", "column"]).cumcount() if regressors is None else keys.index
+    row = keys.assign(repeat=repeat).groupby(["time", "repeat"]).ngroup().to_numpy()
+    first = np.unique(row, return_index=True)[1]
+    wide = np.full((2, len(first), len(names)), [[[np.nan]], [[0.0]]])
+    wide[0, row, column], wide[1, row, column] = values[:, 0], errors[..., 0]
+    when = times[first] if dates is None else dates[first]
+    if regressors is not None:
+        design, titles = as_regressors(aligned(regressors, y, "regressors"), len(values))
+        regressors = pd.DataFrame(design[first], index=when, columns=list(titles))
+    return pd.DataFrame(wide[0], index=when, columns=list(names)), when, wide[1], regressors
 
 
 def observe(
-    y: Any, dt: Any = 1.0, t: Any = None, yerr: Any = None, regressors: Any = None
+    y: Any,
+    dt: Any = 1.0,
+    t: Any = None,
+    yerr: Any = None,
+    regressors: Any = None,
+    band: Any = None,
+    calendar: Calendar | None = None,
 ) -> Observations:
     """Validate concrete data and put them in time order."""
     if is_traced(y, dt, t, yerr, regressors):
@@ -187,8 +134,10 @@ def observe(
             "this function needs concrete data and cannot run under jit, vmap or grad; "
             "use loglik there, or fit_many for many series"
         )
+    if band is not None:
+        y, t, yerr, regressors = _by_band(y, dt, t, yerr, regressors, band)
     values, vector = as_values(y)
-    step, times, dates, calendar = resolve_times(y, len(values), dt, t)
+    step, times, dates, calendar = resolve_times(y, len(values), dt, t, calendar)
     errors = as_errors(plain(aligned(yerr, y, "yerr"), "yerr"), values.shape, ~np.isnan(values))
     order = None
     if times is None:
@@ -205,7 +154,7 @@ def observe(
     names, index = None, dates
     if is_pandas(y, "Series", "DataFrame"):
         names = (y.name,) if vector else tuple(y.columns)
-        index = y.index
+        index = y.index if dates is None or t is None else dates
     design = None
     labels: tuple[str, ...] = ()
     if regressors is not None:
@@ -215,7 +164,19 @@ def observe(
     # Copies, so that a result does not change when the caller's arrays do.
     values, times, errors = (np.array(x) for x in (values, times, errors))
     return Observations(
-        values, times, errors, step, order, vector, names, index, calendar, design, labels, ignored
+        values,
+        times,
+        errors,
+        step,
+        order,
+        vector,
+        names,
+        index,
+        calendar,
+        design,
+        labels,
+        ignored,
+        float(times[0]),
     )
 
 

@@ -9,13 +9,17 @@ from carmajax.linalg.tables import ALL_LEVELS, BASE
 from carmajax.models.charts.chart import Rates, Units
 
 
+class TooFewObservations(ValueError):
+    """The data are too short for this many parameters."""
+
+
 def require_informative(data: Observations, parameters: int, noise: bool) -> None:
     """Refuse data to which no stationary model with this many free parameters can be fitted."""
     seen = data.seen
     counts = seen.sum(axis=0)
     needed = max(parameters + 2, 6 * len(counts))
     if counts.sum() < needed:
-        raise ValueError(
+        raise TooFewObservations(
             f"too few observations: y has {counts.sum()} value(s), and fitting {parameters} "
             f"parameters needs at least {needed}"
         )

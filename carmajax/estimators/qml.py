@@ -9,17 +9,23 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from carmajax.estimators import finish, search
-from carmajax.estimators.descent import Landscape
+from carmajax.estimators.descent import LOOSE, Landscape
 from carmajax.estimators.finish import Derivatives, Estimate
 from carmajax.estimators.layout import Layout
+from carmajax.estimators.optimiser import Solution
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.spectra import coarse_landscape
+from carmajax.estimators.starts import carma
 from carmajax.estimators.tasks import Call, Task
 from carmajax.likelihood.gaussian import has_own_adjoint, innovations, planned_loglik
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.compiled import compiled
+from carmajax.models.charts.carma import CARMAChart
 
 # Beyond this many rows, derivatives are taken one direction at a time, to save memory.
 _LONG = 2**17
+# Beyond this many rows, a binned periodogram is much cheaper to search than the likelihood.
+_SUMMARISED = 2**13
 
 
 def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
@@ -97,6 +103,20 @@ def landscape(problem: Problem) -> Landscape:
     return search.landscape(problem, objective, problem.sample.series)
 
 
+def _stand_in(problem: Problem) -> search.LandscapeOf:
+    """The objective for the global search: for a long regular series, a summary of its spectrum."""
+    searching = problem.starts is None or problem.starts > len(problem.guesses)
+    long = problem.sample.complete and problem.sample.nobs > _SUMMARISED
+    return coarse_landscape if long and searching and problem.optimizer is None else landscape
+
+
+def _refined(problem: Problem, rough: list[Solution]) -> Task[list[Solution]]:
+    """The likelihood's own optima, from those of a stand-in that come near its best."""
+    own = landscape(problem)
+    rivals = [x for x in rough[:3] if own.gain(rough, [x]) < 10]
+    return own.ranked((yield from own.descend(rivals, LOOSE, 30 * len(problem.names))))
+
+
 def differentiate(problem: Problem, z: np.ndarray, directions: np.ndarray) -> Call:
     return Call(derivatives, (problem.layout, problem.sample.series, z, directions))
 
@@ -106,8 +126,24 @@ def estimate(problem: Problem) -> Task[Estimate]:
     anywhere = problem.start(np.zeros(problem.layout.chart.size))
     directions = finish.free_directions(problem.scales(anywhere))
     yield [differentiate(problem, anywhere, directions)._replace(ahead=True)]
-    found = yield from search.search(problem, landscape)
-    return (yield from settle(problem, found))
+    if _stand_in(problem) is landscape:
+        return (yield from settle(problem, (yield from search.search(problem, landscape))))
+    rough = yield from search.search(problem, _stand_in(problem))
+    optima = yield from _refined(problem, rough.optima)
+    return (yield from settle(problem, rough._replace(optima=optima)))
+
+
+def every_order(problem: Problem) -> Task[dict[carma.Order, list[Solution]]]:
+    """The optima of a CARMA problem's order and of all lower ones, in its own coordinates."""
+    chart, stand_in = problem.layout.chart, _stand_in(problem)
+    assert isinstance(chart, CARMAChart)
+    optima = yield from carma.search(problem, stand_in)
+    for order, found in optima.items():
+        own = problem.with_chart(chart.at_order(*order))
+        if stand_in is not landscape:
+            found = yield from _refined(own, found)
+        optima[order] = yield from carma.no_worse_than_nested(own, landscape(own), found, optima)
+    return optima
 
 
 def settle(problem: Problem, found: search.Found) -> Task[Estimate]:

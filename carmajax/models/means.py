@@ -11,7 +11,7 @@ from carmajax.models.parametric import Parametric
 
 
 @dataclasses.dataclass(frozen=True)
-class _AppendedMean:
+class AppendedMean:
     """A user's build function, with the mean taken from further parameters."""
 
     build: Callable[[Any], Model]
@@ -27,6 +27,6 @@ def with_mean(model: Model, mean: Any) -> Model:
         return dataclasses.replace(model, mean=mean)  # type: ignore[call-arg]
     if mean is None:
         return model
-    build = _AppendedMean(model.build, len(model.names))
+    build = AppendedMean(model.build, len(model.names))
     names = [*model.names, *column_names("mean", len(mean))]
     return Parametric(build, np.concatenate([model.values, mean]), names)

@@ -140,6 +140,24 @@ def search(
     return optima
 
 
+def no_worse_than_nested(
+    problem: Problem,
+    landscape: Landscape,
+    found: list[Solution],
+    lower: dict[Order, list[Solution]],
+) -> Task[list[Solution]]:
+    """`found`, with a search from any optimum of a nested order that is still ahead of it."""
+    assert isinstance(problem.layout.chart, CARMAChart)
+    p, q = problem.layout.chart.order.tolist()
+    nested = [(p - 1, q), (p, q - 1), (p - 1, q - 1)]
+    ahead = [at for at in nested if lower.get(at) and landscape.gain(lower[at], found) > 0]
+    if not ahead:
+        return found
+    starts = _Starts(problem, Summaries(problem.sample), (p, q))
+    embedded = [starts.embedded(at, lower[at][0].z) for at in ahead]
+    return landscape.ranked(found + (yield from landscape.race(embedded, len(embedded))))
+
+
 def _search_order(
     starts: _Starts,
     landscape: Landscape,
@@ -154,12 +172,9 @@ def _search_order(
             candidates += starts.grown(at, found[0].z)
     found = yield from landscape.race(candidates, p + q + (p > 2))
 
-    # Further starts that are always run to the end: the user's, and any nested optimum still ahead.
-    sure = [] if guess is None else [guess]
-    for at in ((p - 1, q), (p, q - 1), (p - 1, q - 1)):
-        if at in parents and landscape.gain(parents[at], found) > 0:
-            sure.append(starts.embedded(at, parents[at][0].z))
-    found = landscape.ranked(found + (yield from landscape.race(sure, len(sure))))
+    if guess is not None:
+        found = landscape.ranked(found + (yield from landscape.race([guess], 1)))
+    found = yield from no_worse_than_nested(starts.problem, landscape, found, lower)
 
     failures = 0
     while p > 2 and found and failures < 1 + q // 2:

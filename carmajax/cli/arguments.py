@@ -1,0 +1,140 @@
+"""The commands and their options."""
+
+import argparse
+from typing import Any, NoReturn
+
+import carmajax
+
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today could become ambiguous in a later release.
+        super().__init__(**keywords, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"carmajax: error: {message} (see {self.prog} --help)\n")
+
+
+def _add_file(command: argparse.ArgumentParser) -> None:
+    source = command.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE", help="a text table or xlsx workbook")
+    source.add_argument(
+        "--example", choices=["sunspots", "macro"], help="data that ship with the package"
+    )
+    add = command.add_argument_group(
+        "reading the file", "A column is a name, a number from 1, or none."
+    ).add_argument
+    add("--time", metavar="COL", help="times or dates; 1,2,3 for year, month and day")
+    add("--value", metavar="COL", **_LIST, help="one column for each series")
+    add("--error", metavar="COL", **_LIST, help="error bars, one column for each series")
+    add("--band", metavar="COL", help="labels that split the values into series")
+    add("--missing", metavar="TEXT", **_LIST, help="marks of a missing value, such as -99, or none")
+    add("--separator", metavar="CHAR", help="one character, tab, space or none")
+    add("--decimal", choices=["point", "comma"])
+    add("--date-order", choices=["dmy", "mdy", "ymd"])
+    add("--encoding", metavar="NAME")
+    add("--sheet", metavar="NAME")
+
+
+def _add_output(command: argparse.ArgumentParser, save: bool = False) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+    command.add_argument("--plot", metavar="PNG", help="write a figure (png, pdf or svg)")
+    if save:
+        command.add_argument(
+            "--save", metavar="FILE", help="write the fit, for forecast or cj.load"
+        )
+
+
+def _add_process(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    source = command.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "--ar", type=float, nargs="+", metavar="A", help="a1 ... ap of a CARMA model"
+    )
+    source.add_argument("--fit", metavar="FILE", help="the model of a saved fit")
+    add("--ma", type=float, nargs="+", metavar="B", help="b0 ... bq (default: 1)")
+    add("--mean", type=float)
+    add("-n", "--n", type=int, required=True, help="the number of rows")
+    add("--dt", type=float, help="the time step (default: the fit's, or 1)")
+    add("--key", type=int, default=0, help="the random seed (default: 0)")
+    add(
+        "--driver",
+        nargs="+",
+        metavar="SPEC",
+        default=["brownian"],
+        help="brownian, poisson RATE, gamma SHAPE or nig ALPHA BETA DELTA",
+    )
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    _add_file(command)
+    add = command.add_argument
+    structure = command.add_mutually_exclusive_group()
+    structure.add_argument(
+        "--order", type=int, nargs=2, metavar=("P", "Q"), help="CARMA(P, Q), for each series"
+    )
+    structure.add_argument(
+        "--indices", type=int, nargs="+", metavar="K", help="MCARMA with these Kronecker indices"
+    )
+    structure.add_argument(
+        "--max-order", type=int, metavar="P", help="the largest order to try, if none is given"
+    )
+    add(
+        "--criterion",
+        choices=["aic", "aicc", "bic"],
+        default="bic",
+        help="for choosing the order (default: bic)",
+    )
+    add(
+        "--method",
+        default="qml",
+        metavar="M",
+        help="qml (default), whittle, adjusted_whittle, indirect or robust",
+    )
+    add("--dt", type=float, default=1.0, help="the time step of rows that have no times")
+    add("--only-band", metavar="LABEL", **_LIST, help="fit only these bands")
+    add("--no-mean", action="store_true", help="take the mean as zero")
+    add("--trend", action="store_true", help="estimate a linear trend")
+    add("--jitter", action="store_true", help="estimate extra white noise")
+    _add_output(command, save=True)
+
+
+def _add_forecast(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FIT", help="a file from fit --save")
+    when = command.add_mutually_exclusive_group()
+    when.add_argument("--steps", type=int, default=10, help="how many steps ahead (default: 10)")
+    when.add_argument("--at", metavar="TIME", **_LIST, help="times, or dates like 2024-01-31")
+    command.add_argument(
+        "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    _add_output(command)
+
+
+def _add_study(command: argparse.ArgumentParser) -> None:
+    _add_process(command)
+    command.add_argument("--replications", type=int, default=200, help="(default: 200)")
+    command.add_argument("--method", default="qml", metavar="M", help="as for fit")
+    command.add_argument(
+        "--checkpoint", metavar="FILE", help="a file from which a stopped study resumes"
+    )
+    _add_output(command)
+
+
+# Each command is run by the module of its name.
+_COMMANDS = {
+    "fit": (_add_fit, "fit a model to a file, choosing the order if none is given"),
+    "forecast": (_add_forecast, "predict from a saved fit, as CSV"),
+    "simulate": (_add_process, "draw a sample path, as CSV"),
+    "study": (_add_study, "run a Monte Carlo study of an estimator"),
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="carmajax", description="Continuous-time ARMA models of time series.")
+    top.add_argument("--version", action="version", version=f"carmajax {carmajax.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (add, text) in _COMMANDS.items():
+        add(commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}."))
+    return top

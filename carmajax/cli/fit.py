@@ -1,0 +1,62 @@
+"""`carmajax fit`."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import carmajax as cj
+from carmajax.api.summary import model_title
+from carmajax.cli import shared
+from carmajax.data.files.table import Table
+
+
+def _chosen_bands(table: Table, labels: list[str] | None) -> dict[str, Any]:
+    if labels is None:
+        return table.data
+    bands = [] if table.band is None else np.unique(table.band).tolist()
+    if not set(labels) <= set(bands):
+        raise ValueError(f"--only-band must be among the file's bands, which are {bands}")
+    rows = np.isin(np.asarray(table.band), labels)
+    return {name: None if x is None else x[rows] for name, x in table.data.items()}
+
+
+def run(arguments: Namespace) -> None:
+    shared.check_outputs(arguments)
+    table = shared.read(arguments)
+    data = _chosen_bands(table, arguments.only_band)
+    series = len(table.columns["value"]) if table.band is None else len(set(data["band"]))
+    options = {name: getattr(arguments, name) for name in ("dt", "method", "trend", "jitter")}
+    options |= {"mean": not arguments.no_mean, **data}
+    selection = None
+    if arguments.order or arguments.indices:
+        diagonal = series > 1 and not arguments.indices
+        fit = cj.fit(order=arguments.order, indices=arguments.indices, diagonal=diagonal, **options)
+    else:
+        # Full MCARMA models of many series have too many orders and parameters to try unasked.
+        diagonal = series > 2 or (series > 1 and table.band is not None)
+        largest = arguments.max_order
+        if largest is None:
+            largest = 3 if series == 1 else 2 if series <= 3 else 1
+        selection = cj.select_order(
+            max_order=largest, criterion=arguments.criterion, diagonal=diagonal, **options
+        )
+        fit = selection.best
+    if arguments.save:
+        fit.save(arguments.save)
+    if arguments.plot:
+        fit.plot().savefig(arguments.plot, dpi=110)
+    if not arguments.json:
+        print(*filter(None, [table, selection, fit.summary()]), sep="\n\n")
+        return
+    shared.print_json(
+        {
+            "model": model_title(fit.model),
+            "method": fit.method,
+            **shared.fit_record(fit),
+            "time_unit": fit.time_unit,
+            "columns": table.columns,
+            "notes": table.notes,
+            "orders": None if selection is None else selection.table.to_dict("records"),
+        }
+    )

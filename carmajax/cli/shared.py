@@ -1,0 +1,115 @@
+"""Input and output that several commands have in common."""
+
+import csv
+import json
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import carmajax as cj
+from carmajax.data.files.table import EXAMPLES, Table
+
+_READING = (
+    "time",
+    "value",
+    "error",
+    "band",
+    "missing",
+    "separator",
+    "decimal",
+    "date_order",
+    "encoding",
+    "sheet",
+)
+_DRIVERS = {
+    "brownian": ("Brownian", 0),
+    "poisson": ("CompoundPoisson", 1),
+    "gamma": ("Gamma", 1),
+    "nig": ("NIG", 3),
+}
+
+
+def read(arguments: Namespace) -> Table:
+    """The table that the file options describe."""
+    options = {name: getattr(arguments, name) for name in _READING}
+    if arguments.example == "macro":
+        options["value"] = options["value"] or [2, 3, 4]
+    return cj.read_table(arguments.file or EXAMPLES / f"{arguments.example}.csv", **options)
+
+
+def check_outputs(arguments: Namespace) -> None:
+    """Refuse before any work what could not be written, or would overwrite an input."""
+    taken = [
+        Path(x).resolve()
+        for name in ("file", "fit", "checkpoint")
+        if (x := getattr(arguments, name, None))
+    ]
+    for option in ("plot", "save"):
+        if (name := getattr(arguments, option, None)) is None:
+            continue
+        path = Path(name).resolve()
+        if not path.parent.is_dir() or path.is_dir():
+            raise ValueError(f"--{option} {name} must be a file in a folder that exists")
+        if path in taken:
+            raise ValueError(f"--{option} {name} would overwrite another file of this command")
+        if option == "plot" and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"--plot {name} must end in .png, .pdf or .svg")
+        taken.append(path)
+
+
+def process(arguments: Namespace) -> dict[str, Any]:
+    """The model, step and driver of a simulation, as keywords."""
+    step = 1.0
+    if arguments.fit is None:
+        model = cj.CARMA(arguments.ar, arguments.ma or [1.0], arguments.mean)
+    elif arguments.ma is not None or arguments.mean is not None:
+        raise ValueError("--ma and --mean go with --ar, not with --fit")
+    else:
+        fit = cj.load(arguments.fit)
+        model, step = fit.model, fit._data.step or 1.0
+    name, *numbers = arguments.driver
+    if name not in _DRIVERS or len(numbers) != _DRIVERS[name][1]:
+        raise ValueError(
+            "--driver must be brownian, poisson RATE, gamma SHAPE or nig ALPHA BETA DELTA"
+        )
+    driver = (
+        None if name == "brownian" else getattr(cj.levy, _DRIVERS[name][0])(*map(float, numbers))
+    )
+    return {"model": model, "dt": step if arguments.dt is None else arguments.dt, "driver": driver}
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _jsonable(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(content: dict[str, Any]) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+    print(json.dumps(_jsonable(content), indent=2, allow_nan=False))
+
+
+def fit_record(fit: Any) -> dict[str, Any]:
+    """What --json prints of any fit."""
+    facts = ("loglik", "aic", "aicc", "bic", "nobs", "converged", "cov_type", "warnings")
+    return {
+        "params": dict(zip(fit.param_names, fit.params)),
+        "stderr": dict(zip(fit.param_names, fit.stderr)),
+        **{name: getattr(fit, name) for name in facts},
+    }
+
+
+def print_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A spreadsheet would run a heading that begins like a formula, so such a one is quoted."""
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow("'" * name.lstrip().startswith(tuple("=+-@")) + name for name in header)
+    writer.writerows(rows)

@@ -1,0 +1,177 @@
+"""Times and data beyond those of a fit, on the same clock and with the same columns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.data.calendar import as_dates, is_pandas
+from carmajax.data.inputs import as_regressors, plain, regular_step
+from carmajax.data.observations import Observations, observe
+from carmajax.estimators.problem import step_quantiles
+from carmajax.linalg.arrays import as_count, as_step
+from carmajax.models.times import as_times
+
+
+def query_times(data: Observations, t: Any) -> tuple[Any, Float[np.ndarray, " m"]]:
+    """Labels for the times or dates `t`, and those times on the data's clock."""
+    if data.calendar is not None and np.asarray(t).dtype.kind == "U":
+        import pandas as pd
+
+        try:
+            t = pd.to_datetime(np.atleast_1d(t), format="ISO8601")
+        except ValueError as error:
+            raise ValueError(f"t must hold dates written like 2024-01-31, got {t!r}") from error
+        zone = data.calendar.origin.tz
+        t = t.tz_localize(zone) if t.tz is None else t
+    dates = as_dates(t, "t")
+    if dates is None:
+        if getattr(getattr(t, "dtype", None), "kind", "") == "m":
+            return t, as_times(np.asarray(t) / np.timedelta64(1, "D"))
+        times = as_times(plain(t, "t"))
+        return times, times
+    if data.calendar is None:
+        raise ValueError("t holds dates, but the fit's times are numbers; give numbers")
+    return dates, data.calendar.times(dates)
+
+
+def future_times(data: Observations, steps: Any, dt: Any) -> tuple[Any, Float[np.ndarray, " m"]]:
+    """Labels and times for the next `steps` rows: `dt` apart, or as the data typically are."""
+    counts, calendar = np.arange(1, as_count(steps, "steps") + 1), data.calendar
+    step = (data.step or step_quantiles(data.times)[1]) if dt is None else float(as_step(dt))
+    times = data.times[-1] + step * counts
+    if calendar is None:
+        return _continued(data, counts) if dt is None and data.index_ignored else times, times
+    if dt is None and calendar.business and calendar.unit == "day":
+        week = calendar.dates(data.times[-1] + calendar.scale * np.arange(1, 2 * len(counts) + 3))
+        dates = week[week.dayofweek < 5][: len(counts)]
+        times = calendar.times(dates)
+    else:
+        dates = calendar.dates(times)
+    if is_pandas(data.index, "PeriodIndex"):
+        return dates.to_period(data.index.freq), times
+    return dates, times
+
+
+def _continued(data: Observations, counts: np.ndarray) -> np.ndarray:
+    """An evenly spaced numeric index carried on; otherwise the row numbers."""
+    index = np.asarray(data.index)
+    if len(index) > 1 and regular_step(index.astype(float)):
+        return index[-1] + (index[-1] - index[-2]) * counts
+    return len(index) - 1 + counts
+
+
+def _matched(table: Any, names: Any, label: str) -> Any:
+    """A DataFrame's columns in the order of the fit's."""
+    if not is_pandas(table, "DataFrame") or names is None:
+        return table
+    given = {str(name): name for name in table.columns}
+    if sorted(given) != sorted(map(str, names)):
+        raise ValueError(
+            f"{label} has the columns {list(table.columns)}; the fit has {list(names)}"
+        )
+    return table[[given[str(name)] for name in names]]
+
+
+def _fit_labels(data: Observations) -> tuple[str, ...] | None:
+    """The regressors' names, unless they were only numbered."""
+    labels = data.regressor_labels
+    return None if labels == tuple(map(str, range(len(labels)))) else labels
+
+
+def _require_regressors(data: Observations, count: int) -> None:
+    if count != len(data.regressor_labels):
+        raise ValueError(
+            f"the fit has {len(data.regressor_labels)} regressor(s), but {count} were given; "
+            "pass their values at the new times as regressors="
+        )
+
+
+def design_at(data: Observations, times: np.ndarray, regressors: Any, trend: bool) -> np.ndarray:
+    """`data.design` at other times."""
+    values = None
+    if regressors is not None:
+        values, _ = as_regressors(_matched(regressors, _fit_labels(data), "regressors"), len(times))
+    _require_regressors(data, 0 if values is None else values.shape[1])
+    return dataclasses.replace(data, times=times, regressors=values).design(trend)
+
+
+def observe_like(
+    data: Observations, y: Any, dt: Any, t: Any, yerr: Any, regressors: Any, band: Any
+) -> Observations:
+    """New observations of the same series. Without times they take the step of `data`."""
+    regressors = _matched(regressors, _fit_labels(data), "regressors")
+    source = y.index if t is None and is_pandas(y, "Series", "DataFrame") else t
+    timed = t is not None or getattr(getattr(source, "dtype", None), "kind", "") in tuple("Mm")
+    if not timed and dt is None and not is_pandas(source, "PeriodIndex"):
+        if data.step is None:
+            raise ValueError("the fit's times are irregular, so the new data need t= or dt=")
+        dt = data.step
+    new = observe(y, dt, t, yerr, regressors, band, data.calendar)
+    if new.calendar is not None and data.calendar is None:
+        raise ValueError(
+            "the new data have dates, but the fit's times are numbers; give t= as numbers"
+        )
+    _require_regressors(data, len(new.regressor_labels))
+    values, errors = new.values, new.errors
+    if new.names is not None and data.names is not None and not (new.vector and data.vector):
+        if not set(new.names) <= set(data.names):
+            raise ValueError(f"y has the columns {list(new.names)}; the fit has {list(data.names)}")
+        # A series that is left out is missing.
+        columns = [data.names.index(name) for name in new.names]
+        values = np.full((len(values), len(data.names)), np.nan)
+        errors = np.zeros((*errors.shape[:-1], len(data.names)))
+        values[:, columns], errors[..., columns] = new.values, new.errors
+        new = dataclasses.replace(new, names=data.names, vector=data.vector)
+    if values.shape[1] != data.values.shape[1]:
+        raise ValueError(
+            f"y has {values.shape[1]} column(s), but the fit has {data.values.shape[1]}"
+        )
+    return dataclasses.replace(
+        new,
+        values=values,
+        errors=errors,
+        regressor_labels=data.regressor_labels,
+        trend_origin=data.trend_origin,
+    )
+
+
+def joined(old: Observations, new: Observations, continues: bool) -> Observations:
+    """Both sets of rows. If `continues`, the new ones had no times, and follow the old."""
+    count, times = len(old.times), new.times
+    if continues:
+        times = old.times[-1] + (new.step or 1.0) + times
+    times = np.concatenate([old.times, times])
+    sort = np.argsort(times, kind="stable")
+    callers = [np.arange(len(x.times)) if x.order is None else x.order for x in (old, new)]
+    order = np.concatenate([callers[0], count + callers[1]])[sort]
+    errors = np.vstack([np.broadcast_to(x.errors, x.values.shape) for x in (old, new)])[sort]
+    index = None
+    if old.index is not None:
+        import pandas as pd
+
+        added: Any = times[count:][np.argsort(callers[1])]
+        if new.index is not None and (new.calendar is not None) == (old.calendar is not None):
+            added = new.index
+        elif old.calendar is not None:
+            added = old.calendar.dates(added)
+            added = (
+                added.to_period(old.index.freq) if is_pandas(old.index, "PeriodIndex") else added
+            )
+        elif old.index_ignored:
+            added = _continued(old, np.arange(1, len(added) + 1))
+        index = old.index.append(pd.Index(added))
+    regressors = None
+    if old.regressors is not None and new.regressors is not None:
+        regressors = np.vstack([old.regressors, new.regressors])[sort]
+    return dataclasses.replace(
+        old,
+        values=np.vstack([old.values, new.values])[sort],
+        times=times[sort],
+        errors=errors[0] if np.all(errors == errors[0]) else errors,
+        step=regular_step(times[sort]),
+        order=None if np.all(np.diff(order) > 0) else order,
+        index=index,
+        regressors=regressors,
+    )

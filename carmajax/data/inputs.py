@@ -1,0 +1,114 @@
+"""The separate arguments that describe data, each checked and made an array."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from carmajax.data.calendar import Calendar, as_dates, infer_calendar, is_pandas
+from carmajax.linalg.arrays import as_finite, as_real, as_step, is_traced
+from carmajax.models.times import as_times
+
+
+def plain(value: Any, name: str) -> Any:
+    """A pandas object as an array with NaN for what is missing; anything else unchanged."""
+    if not is_pandas(value, "Series", "DataFrame", "Index"):
+        return value
+    columns = value.dtypes.items() if value.ndim == 2 else [(value.name, value.dtype)]
+    for label, dtype in columns:
+        if dtype.kind in "Mmc":
+            raise TypeError(
+                f"column {label!r} of {name} holds {dtype} values, not real numbers; "
+                "give dates as the index or as t="
+            )
+    try:
+        return value.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must hold only numbers; select or convert them ({error})"
+        ) from error
+
+
+def as_values(y: Any) -> tuple[Any, bool]:
+    """y with shape (n, d), and whether it had only one axis."""
+    values = as_real(plain(y, "y"), "y")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"y must have shape (n,) or (n, d), got {values.shape}")
+    if not values.size:
+        raise ValueError(f"y is empty: it has no observations (shape {values.shape})")
+    matrix = values.reshape(len(values), -1)
+    if not is_traced(values) and np.isinf(values).any():
+        row = np.argwhere(np.isinf(matrix))[0, 0]
+        raise ValueError(f"y is infinite (inf) in row {row}; use NaN to mark a missing value")
+    return matrix, values.ndim == 1
+
+
+def aligned(other: Any, y: Any, name: str) -> Any:
+    """A second input as an array. Labels are never silently ignored or matched."""
+    if all(is_pandas(x, "Series", "DataFrame") for x in (other, y)) and len(other) == len(y):
+        if not other.index.equals(y.index) and other.index.isin(y.index).all():
+            raise ValueError(f"{name} has the rows of y in another order; reindex it like y")
+        same_shape = other.ndim == y.ndim == 2 and set(other.columns) == set(y.columns)
+        if same_shape and not other.columns.equals(y.columns):
+            raise ValueError(f"{name} has the columns of y in another order; reindex it like y")
+    return other
+
+
+def resolve_times(
+    y: Any, rows: int, dt: Any, t: Any, calendar: Calendar | None = None
+) -> tuple[Any, Any, Any, Calendar | None]:
+    """The step or the times (the other is None), and any dates with their calendar.
+
+    Dates count on `calendar` if one is given.
+    """
+    stepped = dt is not None and (is_traced(dt) or np.ndim(dt) > 0 or dt != 1)
+    if t is None:
+        source = y.index if is_pandas(y, "Series", "DataFrame") else None
+    elif stepped:
+        raise ValueError("give either dt (a regular step) or t (the times), not both")
+    else:
+        source = aligned(t, y, "t")
+    name = "the index of y" if t is None else "t"
+    dates = None if source is None or is_traced(source) else as_dates(source, name)
+    if dates is not None:
+        calendar = calendar or infer_calendar(dates)
+        times = as_times(calendar.times(dates), rows)
+        if not stepped:
+            return None, times, dates, calendar
+        spacing = regular_step(times)
+        if spacing is None:
+            raise ValueError("dt was given, but the dates of y are not evenly spaced; drop dt")
+        if not is_traced(dt):
+            scale = calendar.scale * float(as_step(dt)) / spacing
+            return as_step(dt), None, dates, dataclasses.replace(calendar, scale=scale)
+    elif getattr(getattr(source, "dtype", None), "kind", "") == "m":
+        days = np.asarray(np.asarray(source) / np.timedelta64(1, "D"))
+        if not stepped:
+            return None, as_times(days, rows, name), None, None
+    elif t is not None:
+        return None, as_times(plain(t, "t"), rows), None, None
+    return as_step(1.0 if dt is None else dt), None, None, None
+
+
+def regular_step(times: np.ndarray) -> float | None:
+    """The step of times that are evenly spaced up to their own rounding."""
+    if len(times) < 2:
+        return 1.0
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    rounding = 4 * np.finfo(float).eps * max(abs(times[0]), abs(times[-1]))
+    even = step > 0 and np.all(abs(np.diff(times) - step) <= min(rounding, 1e-6 * step))
+    return float(step) if even else None
+
+
+def as_regressors(regressors: Any, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A copy of shape (n, k), and a label for each column."""
+    values = as_finite(plain(regressors, "regressors"), "regressors")
+    if values.ndim not in (1, 2) or len(values) != rows:
+        raise ValueError(f"regressors must have shape ({rows},) or ({rows}, k), got {values.shape}")
+    values = np.array(values).reshape(rows, -1)
+    labels: Any = range(values.shape[1])
+    if is_pandas(regressors, "DataFrame"):
+        labels = regressors.columns
+    elif is_pandas(regressors, "Series") and regressors.name is not None:
+        labels = [regressors.name]
+    return values, tuple(map(str, labels))
