@@ -108,7 +108,9 @@ def _data(increments: Any, dt: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
             raise ValueError(f"increments must have shape (n,) or (n, m), got {values.shape}")
         steps = np.full(len(values), as_step(1.0 if dt is None else dt))
     if len(values) < 2 * _GROUPS:
-        raise ValueError(f"fitting a law needs at least {2 * _GROUPS} increments, got {len(values)}")
+        raise ValueError(
+            f"fitting a law needs at least {2 * _GROUPS} increments, got {len(values)}"
+        )
     return values.reshape(len(values), -1), steps, list(warnings)
 
 

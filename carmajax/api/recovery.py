@@ -87,7 +87,9 @@ def recover(
     count = (len(data.values) - 1) // every
     times = data.times[: count * every + 1 : every]
     if times[-1] == times[0]:
-        raise ValueError(f"y has {len(data.values)} row(s), too few for an increment of {every} steps")
+        raise ValueError(
+            f"y has {len(data.values)} row(s), too few for an increment of {every} steps"
+        )
 
     rows = (series.values, series.seen, np.broadcast_to(series.noise, series.values.shape))
     closes = np.arange(len(series.values)) % every == 0

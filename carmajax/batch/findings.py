@@ -120,7 +120,9 @@ class Study:
 
     def _unidentified(self) -> list[str]:
         problems = "; ".join(self._bounds[1])
-        return [f"the model is not identified, so these figures mislead: {problems}"] * bool(problems)
+        return [f"the model is not identified, so these figures mislead: {problems}"] * bool(
+            problems
+        )
 
     def _cautions(self) -> list[str]:
         failed = tally(self.failures.items(), "failed")

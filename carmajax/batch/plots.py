@@ -45,7 +45,9 @@ def _panel(ax: Any, name: str, studies: Mapping[str, Any], handles: dict[Any, An
     truths = [(studies[k].truth[j], studies[k].bound[j]) for k, j in places.items()]
     truth, bound = next((x for x in truths if np.isfinite(x[0])), truths[0])
     low, high = _window(list(samples.values()), truth)
-    edges = np.linspace(low, high, int(np.clip(1.5 * max(map(len, samples.values())) ** 0.5, 8, 50)))
+    edges = np.linspace(
+        low, high, int(np.clip(1.5 * max(map(len, samples.values())) ** 0.5, 8, 50))
+    )
     outside = 0
     for label, values in samples.items():
         counts = np.histogram(values, edges)[0]

@@ -139,7 +139,9 @@ class Replicator:
     def _fit(self, way: Recipe, data: Observations, index: int) -> Task[Fit]:
         spec = way.spec
         if way.displace and spec.model is not None:
-            rng = np.random.default_rng([index, *np.asarray(jax.random.key_data(self.key)).tolist()])
+            rng = np.random.default_rng(
+                [index, *np.asarray(jax.random.key_data(self.key)).tolist()]
+            )
             spec = dataclasses.replace(spec, model=displaced(spec.model, spec.fixed, rng))
         if way.quick:
             with contextlib.suppress(ValueError):

@@ -57,7 +57,9 @@ def _width(call: Call, members: int) -> int:
     while each > 1:
         program = sharded(call.kernel).lower(*stack([call], each * devices)).compile()
         use = program.memory_analysis()
-        need = use and use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        need = (
+            use and use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        )
         if not need or need <= device_memory():
             break
         each = max(1, min(each // 2, each * device_memory() // need))

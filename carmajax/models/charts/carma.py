@@ -137,7 +137,9 @@ class CARMAChart:
         return self.coordinates(np.asarray(model.poles) * units.time, loading[-len(model.ma) :])
 
     def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
-        moved = self.coordinates(self.poles(z), polynomials.mirrored(self.numerator(z)))
+        # The walls are soft, so a pole may lie beyond them, and must not be moved.
+        unbounded = dataclasses.replace(self, rates=Rates(0.0, np.inf, self.rates.nyquist))
+        moved = unbounded.coordinates(self.poles(z), polynomials.mirrored(self.numerator(z)))
         return moved if np.isfinite(moved).all() else z
 
     def scales(self, z: np.ndarray) -> np.ndarray:

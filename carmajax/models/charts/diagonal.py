@@ -102,8 +102,9 @@ class DiagonalChart:
         return self.coordinates(rows, np.asarray(model.correlation) * np.outer(signs, signs))
 
     def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+        unbounded = dataclasses.replace(self, rates=Rates(0.0, np.inf, self.rates.nyquist))
         rows = [
-            self.row(poles, polynomials.factor_roots(np.exp(row[self.p + 1 :])), row[self.p])
+            unbounded.row(poles, polynomials.factor_roots(np.exp(row[self.p + 1 :])), row[self.p])
             for row, poles in zip(self.rows(z), self.poles(z).reshape(self.series, -1))
         ]
         return np.concatenate([*rows, z[self.rows(z).size :]])

@@ -94,7 +94,14 @@ class MCARMAChart:
             mirrored = reflect_zeros(drift, loading, self.form.observation)
         except np.linalg.LinAlgError:  # a zero at the origin is its own mirror image
             return z
-        return z if mirrored is loading else self.coordinates(drift, mirrored)
+        if mirrored is loading:
+            return z
+        # Where the model is all but degenerate, rounding can spoil the mirror image.
+        shifts = 1j * abs(np.linalg.eigvals(drift))[:, None, None] * np.eye(len(drift))
+        responses = self.form.observation @ np.linalg.inv(shifts - drift)
+        before, after = (responses @ x @ x.T @ responses.conj().mT for x in (loading, mirrored))
+        faithful = np.all(abs(after - before) <= 1e-7 * abs(before).max(axis=(1, 2), keepdims=True))
+        return self.coordinates(drift, mirrored) if faithful else z
 
     def scales(self, z: np.ndarray) -> np.ndarray:
         return np.maximum(abs(z), 1.0)
