@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from carmajax.data.observations import plain, resolve_times
 from carmajax.linalg.arrays import as_count, as_key, backend
+from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model, require_whole_steps, system_of
 from carmajax.models.system import System
 from carmajax.models.times import as_errors, steps_between
@@ -66,7 +67,7 @@ def experiment(
     return Experiment(system, force, steps, rank, errors, as_outliers(outliers, columns), rows)
 
 
-@jax.jit
+@compiled
 def draw(plan: Experiment, key: PRNGKeyArray) -> Float[Array, "..."]:
     """One data set, of shape (n,) or (n, d)."""
     path_key, error_key, outlier_key = jax.random.split(key, 3)
@@ -83,13 +84,13 @@ def draw(plan: Experiment, key: PRNGKeyArray) -> Float[Array, "..."]:
     return path[:, 0] if path.shape[1] == 1 else path
 
 
-@jax.jit
+@compiled
 def draw_numbered(plan: Experiment, key: PRNGKeyArray, index: Int[Any, ""]) -> Float[Array, "..."]:
     """Data set number `index`, which does not depend on how many others are drawn."""
     return draw(plan, jax.random.fold_in(key, index))
 
 
-@partial(jax.jit, static_argnames="paths")
+@partial(compiled, static_argnames="paths")
 def _draw_many(plan: Experiment, key: PRNGKeyArray, paths: int) -> Float[Array, "..."]:
     return jax.vmap(partial(draw_numbered, plan, key))(jnp.arange(paths))
 

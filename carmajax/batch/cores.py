@@ -132,9 +132,10 @@ def _pool(workers: int) -> Any:
     return _pools[key]
 
 
-def close_pool() -> None:
+@atexit.register
+def close_pool(busy: bool = False) -> None:
     while _pools:
-        _pools.popitem()[1].shutdown(kill_workers=True)
+        _pools.popitem()[1].shutdown(kill_workers=busy)
 
 
 @lru_cache(maxsize=8)
@@ -167,5 +168,5 @@ def on_processes(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fi
         for chunk, finished in _completed(submit, chunks, 2 * workers):
             yield run_chunk(job, chunk) if finished is None else finished
     except BaseException:
-        close_pool()
+        close_pool(busy=True)
         raise

@@ -17,11 +17,12 @@ from carmajax.batch.records import Record, failure
 from carmajax.data.observations import Observations, observe
 from carmajax.estimators.tasks import Call, Task
 from carmajax.likelihood.gaussian import planned_loglik
+from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model
 from carmajax.models.carma import CARMA, DiagonalCARMA
 from carmajax.models.mcarma import MCARMA
 
-_loglik = jax.jit(planned_loglik)
+_loglik = compiled(planned_loglik)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

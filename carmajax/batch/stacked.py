@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from carmajax.batch.cores import Chunk, Finished, Job, free_memory
 from carmajax.batch.records import failure
 from carmajax.estimators.tasks import Call, advance
+from carmajax.linalg.compiled import compiled
 
 _ALONG = PartitionSpec("members")
 
@@ -25,7 +26,7 @@ def _mesh() -> Mesh:
 @lru_cache(maxsize=64)
 def sharded(kernel: Callable[..., Any]) -> Any:
     """A kernel over stacked arguments. Devices never communicate, so none waits for another."""
-    return jax.jit(
+    return compiled(
         jax.shard_map(
             jax.vmap(kernel), mesh=_mesh(), in_specs=_ALONG, out_specs=_ALONG, check_vma=False
         )

@@ -102,7 +102,7 @@ def monte_carlo(
         "key": job.key,
         "n or times": (plan.rows, plan.steps, plan.rank),
         "yerr": plan.errors,
-        "driver": plan.forcing and (driver, plan.forcing.substeps),
+        "driver": plan.forcing and (driver, plan.forcing.driver.cumulants(), substeps),
         "outliers": outliers,
         "fit settings": recipes,
     }

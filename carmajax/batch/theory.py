@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from carmajax.api.information import fisher_information, identifiability
 from carmajax.data.observations import Observations
 from carmajax.inference import rank
 from carmajax.models.base import Model
@@ -26,8 +27,6 @@ class Theory:
     @cached_property
     def information(self) -> np.ndarray | str:
         """Fisher's information in one data set, or the reason why it has none."""
-        from carmajax.api.information import fisher_information
-
         data = self.design
         try:
             if data.step is None or data.errors.ndim == 2:
@@ -53,8 +52,6 @@ class Theory:
         lost = {x for x, share in zip(names, (null**2).sum(1)) if share > rank.INVOLVED**2}
         problems = []
         if self.design.step is not None and len(names) == len(own):
-            from carmajax.api.information import identifiability
-
             found = identifiability(self.model, dt=self.design.step)
             problems, lost = list(found.problems), lost | set(found.undetermined)
         if lost and not problems:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from carmajax.linalg.arrays import to_host
 from carmajax.linalg.flow import RUNGS, has_decayed, rate_bound
 from carmajax.linalg.small import matvec, semidefinite_root
 from carmajax.models.base import Model
@@ -38,15 +38,11 @@ def forcing(model: Model, driver: Driver, substeps: int | None = None) -> Forcin
     """The driver whitened, and then given the model's covariance by its Cholesky factor."""
     space = model.state_space()
     if isinstance(space, StateSpace):
-        matrix, cov = jax.tree.map(_concrete, (space.B, space.cov))
+        matrix, cov = to_host((space.B, space.cov))
         loading = matrix @ semidefinite_root(cov)
     else:
         loading = semidefinite_root(space._system().diffusion)
     return Forcing(driver, loading @ whitening(driver, loading.shape[1]), substeps)
-
-
-def _concrete(array: Any) -> Any:
-    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def _power_of_two(x: Array) -> Array:

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from carmajax.linalg.compiled import compiled
 from carmajax.linalg.small import congruence, decorrelate, matmul, matvec, symmetrise
 from carmajax.models.system import System
 
 
-@jax.jit
+@compiled
 def smoothed_increments(
     system: System,
     coupling: Float[Any, "s m"],

@@ -21,11 +21,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from carmajax.linalg.flow import Flow, compose, taylor_terms
 from carmajax.linalg.small import matmul
-from carmajax.models.system import System
+from carmajax.linalg.tables import taylor_step
 from carmajax.simulation.driver import Driver, cumulants_in, dimension, increments_in
 
 _BLOCK = 256
+_DIGITS = 63
 # Each window of sub-steps is this much longer than the one after it in time. Fast modes have
 # forgotten the early part of a long gap, so its cost need only grow as the logarithm.
 _GROWTH = 1.04
@@ -41,9 +43,31 @@ class Source(NamedTuple):
     pairs: Int[Array, ""]  # half the number of sub-steps in a window
 
 
-def _transitions(dynamics: Array, ages: Array, continuous: bool = True) -> Array:
-    system = System(dynamics, dynamics, dynamics[:1], dynamics[0, :1], continuous)
-    return system.flows(ages, with_noise=False).transition
+def _propagator(dynamics: Array, continuous: bool = True) -> Callable[[Array], Array]:
+    """The map from ages to transitions, by repeated squaring and a Taylor remainder.
+
+    Unlike `System.flows` it pays only for the binary digits that a block's ages have.
+    """
+    unit = taylor_step(dynamics) if continuous else 1.0
+    terms = taylor_terms(dynamics * unit, None).change
+    first = Flow(terms.sum(0) if continuous else dynamics - jnp.eye(len(dynamics)), None)  # type: ignore[arg-type]
+    rungs = lax.scan(lambda flow, _: (compose(flow, flow), flow.change), first, length=_DIGITS)[1]
+
+    def transitions(ages: Array) -> Array:
+        whole = jnp.floor(ages / unit)
+        remainder, counts = (ages / unit - whole)[:, None, None], whole.astype(int)
+        change = jnp.zeros((len(ages), *dynamics.shape))
+        for term in terms[::-1] if continuous else ():
+            change = remainder * (change + term[None])
+
+        def digit(i: Array, flow: Flow) -> Flow:
+            rung = jnp.where(((counts >> i) & 1 == 1)[:, None, None], rungs[i][None], 0.0)
+            return compose(flow, flow._replace(change=rung))
+
+        digits = 64 - lax.clz(counts.max())
+        return lax.fori_loop(0, digits, digit, first._replace(change=change)).transition
+
+    return transitions
 
 
 def _apply(matrices: Float[Array, "k i j"], vectors: Float[Array, "k j"]) -> Float[Array, "k i"]:
@@ -73,7 +97,7 @@ def _sum_items(
 
 
 def substep_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
-    states, size = loading.shape
+    (states, size), transitions = loading.shape, _propagator(dynamics)
 
     def edge(index: Array) -> Array:
         return source.window * jnp.expm1(index * np.log(_GROWTH)) / (_GROWTH - 1)
@@ -85,7 +109,7 @@ def substep_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
         step = length / (2 * source.pairs)
         moment = jax.random.uniform(moment_key, step.shape)
         ages = jnp.concatenate([edge(index) + moment * step, 2 * (1 - moment) * step, 2 * step])
-        delay, mirror, stride = jnp.split(_transitions(dynamics, ages), 3)
+        delay, mirror, stride = jnp.split(transitions(ages), 3)
         mirrored = matmul(mirror, loading[None])
 
         def add_pair(pair: Array, total: Array) -> Array:
@@ -101,11 +125,11 @@ def substep_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
 
 
 def discrete_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
-    states, size = loading.shape
+    (states, size), transitions = loading.shape, _propagator(dynamics, continuous=False)
 
     def impulses(key: PRNGKeyArray, rows: Array, ages: Array) -> Array:
         noise = _apply(loading[None], _centred(source.driver, key, jnp.ones(_BLOCK), size))
-        return _apply(_transitions(dynamics, 1.0 * ages, continuous=False), noise)
+        return _apply(transitions(1.0 * ages), noise)
 
     return _sum_items(jnp.round(source.spans).astype(int), states, source.key, impulses)
 
@@ -114,7 +138,7 @@ def jump_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
     """The jumps of a compound Poisson driver, not centred."""
     driver: Any = source.driver
     (states, size), own = loading.shape, dimension(driver)
-    copies, ends = size // own, jnp.cumsum(source.spans)
+    copies, ends, transitions = size // own, jnp.cumsum(source.spans), _propagator(dynamics)
 
     def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         block, clock, total = carry
@@ -126,7 +150,7 @@ def jump_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
         jumps = increments_in(driver.jumps, size_key, jnp.ones(_BLOCK), own)
         if copies > 1:
             jumps *= jax.nn.one_hot(jax.random.randint(copy_key, (_BLOCK,), 0, copies), copies)
-        found = _apply(_transitions(dynamics, ages), _apply(loading[None], jumps))
+        found = _apply(transitions(ages), _apply(loading[None], jumps))
         return block + 1, times[-1], total.at[rows].add(found, mode="drop")
 
     start = (jnp.array(0), jnp.array(0.0), jnp.zeros((len(ends), states)))
