@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from carmajax.data.observations import plain, resolve_times
-from carmajax.linalg.arrays import as_count, as_key, backend
+from carmajax.linalg.arrays import as_count, as_key, backend, is_traced
 from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model, require_whole_steps, system_of
 from carmajax.models.system import System
@@ -18,7 +19,7 @@ from carmajax.simulation.driver import Driver, as_driver
 from carmajax.simulation.gaussian import gaussian_path
 from carmajax.simulation.laws import Brownian
 from carmajax.simulation.outliers import Outliers, as_outliers, contaminate
-from carmajax.simulation.paths import Forcing, forcing, levy_path
+from carmajax.simulation.paths import Forcing, forcing, levy_path, require_feasible
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +51,7 @@ def experiment(
     system = system_of(model)
     if n is None and t is None:
         raise ValueError("give n (the number of regular samples) or t (their times)")
-    if n is None and not (hasattr(t, "__len__") and getattr(t, "ndim", 1) and len(t)):
+    if n is None and not (hasattr(t, "__len__") and getattr(t, "shape", None) != () and len(t)):
         raise ValueError(f"t must be a sequence of at least one time, got {t!r}")
     rows = len(t) if n is None else as_count(n, "n")
     steps, times, _, _ = resolve_times(None, rows, dt, t)
@@ -64,6 +65,8 @@ def experiment(
     substeps = None if substeps is None else as_count(substeps, "substeps")
     force = None if driver is None else forcing(model, as_driver(driver), substeps)
     force = None if isinstance(driver, Brownian) else force
+    if driver is not None and system.continuous and not is_traced(system, driver, steps):
+        require_feasible(system, driver, np.broadcast_to(steps, rows))
     return Experiment(system, force, steps, rank, errors, as_outliers(outliers, columns), rows)
 
 

@@ -82,7 +82,9 @@ def on_threads(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fini
         yield from map(partial(run_chunk, job), chunks)
         return
     with ThreadPoolExecutor(workers) as pool:
-        for _, finished in _completed(partial(pool.submit, run_chunk, job), chunks, 2 * workers):
+        for _, finished in _completed(
+            lambda x: pool.submit(run_chunk, job, x), chunks, 2 * workers
+        ):
             yield finished
 
 

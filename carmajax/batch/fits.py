@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from carmajax.api.estimates import Estimates
+from carmajax.api.estimates import information_criteria
 from carmajax.api.posing import pose
 from carmajax.api.result import Fit
 from carmajax.api.specification import Specification
@@ -67,9 +67,12 @@ class Fits:
             if i not in self.failures and record["names"] != self.param_names:
                 self.failures[i] = f"its parameters, {record['names']}, are not those of the others"
             if i not in self.failures:
-                found = Estimates(Estimate(None, **record), data[i].nobs)  # type: ignore[arg-type]
-                for name in ("params", "stderr", "loglik", "aic", "aicc", "bic", "converged"):
-                    getattr(self, name)[i] = getattr(found, name)
+                variances = record["cov"].diagonal()
+                self.stderr[i] = np.sqrt(np.where(variances >= 0, variances, np.nan))
+                facts = information_criteria(record["loglik"], record["free"].sum(), data[i].nobs)
+                facts |= {name: record[name] for name in ("params", "loglik", "converged")}
+                for name, value in facts.items():
+                    getattr(self, name)[i] = value
 
     def __len__(self) -> int:
         return len(self._records)

@@ -100,7 +100,7 @@ def _fit_one(spec: Specification, data: Observations | Record) -> Task[Record]:
 def _numbers(data: Observations | Record) -> Any:
     if not isinstance(data, Observations):
         return None
-    return data.values, data.times - data.times[0], data.errors, data.regressors, data.names
+    return data.values, data.steps, data.errors, data.regressors, data.regressor_labels, data.names
 
 
 def fit_many(

@@ -106,7 +106,7 @@ def _lock_step(job: Job, chunk: Chunk, width: Callable[[Call], int]) -> Iterator
                 if not call.ahead:
                     groups[call.signature()].append((index, place))
         replies = {index: [None] * len(calls) for index, calls in asked.items()}
-        faults = {}
+        faults: dict[int, Exception] = {}
         for places in groups.values():
             calls = [asked[index][place] for index, place in places]
             try:

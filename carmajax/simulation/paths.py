@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -24,6 +25,7 @@ _SUBSTEPS = 8
 # Before the first row, what is older than this many jumps or discrete steps is drawn as Gaussian,
 # which the central limit theorem has by then made it.
 _LONGEST_PAST = 2.0**18
+_MOST_JUMPS = 1e10
 
 
 class Forcing(NamedTuple):
@@ -43,6 +45,18 @@ def forcing(model: Model, driver: Driver, substeps: int | None = None) -> Forcin
     else:
         loading = semidefinite_root(space._system().diffusion)
     return Forcing(driver, loading @ whitening(driver, loading.shape[1]), substeps)
+
+
+def require_feasible(system: System, driver: Driver, steps: Float[np.ndarray, " n"]) -> None:
+    """Refuse a loop over jumps that would run for hours, and could not be interrupted."""
+    rate = sum(float(x.rate) for _, x in terms(driver) if isinstance(x, CompoundPoisson))
+    memory = 50 / abs(np.linalg.eigvals(system.dynamics).real).min()
+    jumps = rate * np.minimum(steps, memory).sum()
+    if jumps > _MOST_JUMPS:
+        raise ValueError(
+            f"driver would make about {jumps:.1g} jumps; its rate must be in the time unit of the "
+            "model, and so many jumps are as good as Brownian motion"
+        )
 
 
 def _power_of_two(x: Array) -> Array:

@@ -114,6 +114,7 @@ class Misshapen(Poisson):
         (lambda: cj.simulate(M, 9, key=0, driver="gamma"), "driver must be"),
         (lambda: cj.simulate(M, 9, key=0, driver=levy.Brownian(0.0)), "positive definite"),
         (lambda: cj.simulate(M, 9, key=0, driver=Misshapen(1.0)), "one row"),
+        (lambda: cj.simulate(M, 9, key=0, driver=levy.CompoundPoisson(1e12)), "its rate must"),
         (lambda: cj.simulate(M, 9, key=0, substeps=0), "substeps"),
         (lambda: cj.simulate(M, t=[], key=0), "at least one time"),
         (lambda: cj.simulate(M, 9, key=0, outliers=0.1), "outliers must be"),
