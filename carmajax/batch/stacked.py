@@ -26,11 +26,12 @@ def _mesh() -> Mesh:
 @lru_cache(maxsize=64)
 def sharded(kernel: Callable[..., Any]) -> Any:
     """A kernel over stacked arguments. Devices never communicate, so none waits for another."""
-    return compiled(
-        jax.shard_map(
-            jax.vmap(kernel), mesh=_mesh(), in_specs=_ALONG, out_specs=_ALONG, check_vma=False
-        )
-    )
+
+    def stacked(*arguments: Any) -> Any:
+        return jax.vmap(kernel)(*arguments)
+
+    specs: dict[str, Any] = {"in_specs": _ALONG, "out_specs": _ALONG}
+    return compiled(jax.shard_map(stacked, mesh=_mesh(), check_vma=False, **specs))
 
 
 def stack(calls: list[Call], width: int) -> tuple[Any, ...]:

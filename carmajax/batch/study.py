@@ -111,4 +111,7 @@ def monte_carlo(
     ):
         for label, study in studies.items():
             study._enter(index, record["fits"][label] if "fits" in record else record)
+    if all(np.isnan(study.estimates).all() for study in studies.values()):
+        reason = next(iter(studies.values())).failures[0]
+        raise ValueError(f"every replication failed; the first because {reason}")
     return studies[method] if isinstance(method, str) else Comparison(studies)

@@ -16,11 +16,12 @@ import numpy as np
 import carmajax as cj
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.estimators.tasks import Call
+from carmajax.linalg.compiled import compiled
 
 ROOT = Path(__file__).parents[2]
 
 
-@jax.jit
+@compiled
 def halve(x, floor):
     """A loop whose length depends on the data, like an optimiser's."""
     return jax.lax.while_loop(lambda x: x.sum() > floor, lambda x: x / 2, x)

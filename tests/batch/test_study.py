@@ -52,6 +52,8 @@ def test_failures_are_counted_and_miss(study, monkeypatch):
     assert f"Warning: {12 - good.sum()} failed, such as" in found.summary()
     assert np.isnan(found.estimates[~good]).all() and np.all(found.coverage <= good.mean())
     np.testing.assert_allclose(found.mean, study.estimates[good].mean(axis=0))
+    with pytest.raises(ValueError, match="every replication failed.*it starts at"):
+        small(cj.CARMA(M.ar, M.ma, 100.0))
 
 
 def test_an_unidentified_model_is_the_first_thing_said():
