@@ -25,7 +25,7 @@ def _data_cautions(spec: Specification, data: Observations, model: Model) -> lis
             "the index of y is unevenly spaced, but only dates are read as times: the rows were "
             "taken as regular; pass t=y.index if the index holds times"
         )
-    if model.state_space().mean is None and not data.design(spec.trend).size:
+    if model._space().mean is None and not data.design(spec.trend).size:
         offset = abs(np.nanmean(data.values, axis=0)) > np.nanstd(data.values, axis=0)
         if offset.any():
             label = data.column_label(offset.argmax())

@@ -159,7 +159,7 @@ def pose(spec: Specification, data: Observations) -> Problem:
     own_mean = slice(size, size + columns)
     regressors, *regressor_units = _regressors(data, spec.trend, bool(free[own_mean].all()))
     # A Parametric model's own mean is measured from zero, so the layout's offsets the centring.
-    inner = template.state_space().mean is not None
+    inner = template._space().mean is not None
     sample, units = standardise(
         data,
         held[own_mean],

@@ -63,7 +63,7 @@ def as_seed(key: Any) -> int:
 
 
 def _wants_mean(mean: Any, model: Model | None) -> bool:
-    has_mean = model is None or model.state_space().mean is not None
+    has_mean = model is None or model._space().mean is not None
     hint = "; to hold it at a value, use fixed={'mean': value}"
     wanted = has_mean if mean is None else as_flag(mean, "mean", hint)
     if isinstance(model, Parametric) and has_mean:

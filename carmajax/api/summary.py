@@ -105,7 +105,7 @@ def model_title(model: Any) -> str:
 def pole_table(model: Any) -> list[str]:
     """Each pole with the time in which its mode decays by 1/e, and its period."""
     poles = np.asarray(model.poles)
-    discrete = isinstance(model.state_space(), DiscreteStateSpace)
+    discrete = isinstance(model._space(), DiscreteStateSpace)
     rows = []
     for pole in poles[poles.imag >= 0]:
         rate = np.log(pole or 1e-300 + 0j) if discrete else pole

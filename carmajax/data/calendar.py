@@ -134,7 +134,7 @@ def infer_calendar(dates: Any) -> Calendar:
         return Calendar("day", origin, wall_clock=False)
     if monthly := _monthly(local, origin):
         return monthly
-    weekdays = set(local.dayofweek.unique())
+    weekdays = set(local.day_of_week.unique())
     if len(weekdays) == 1 and stamps.nunique() > 1:
         return Calendar("week", origin, wall_clock=True)
     business = weekdays == set(range(5)) and stamps.nunique() > 10

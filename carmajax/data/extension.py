@@ -45,7 +45,7 @@ def future_times(data: Observations, steps: Any, dt: Any) -> tuple[Any, Float[np
         return _continued(data, counts) if dt is None and data.index_ignored else times, times
     if dt is None and calendar.business and calendar.unit == "day":
         week = calendar.dates(data.times[-1] + calendar.scale * np.arange(1, 2 * len(counts) + 3))
-        dates = week[week.dayofweek < 5][: len(counts)]
+        dates = week[week.day_of_week < 5][: len(counts)]
         times = calendar.times(dates)
     else:
         dates = calendar.dates(times)

@@ -18,6 +18,8 @@ def require_x64() -> None:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is abstract under jit, vmap or grad, and so cannot be inspected."""
+    if len(trees) == 1 and isinstance(trees[0], np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -31,7 +33,10 @@ def backend(*trees: Any) -> Any:
 
 def to_host(tree: Any) -> Any:
     """The same tree with NumPy leaves, unless something in it is traced."""
-    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if all(isinstance(leaf, np.ndarray) for leaf in leaves) or is_traced(leaves):
+        return tree
+    return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 def as_real(value: Any, name: str) -> Any:

@@ -22,8 +22,12 @@ class Model(eqx.Module):
     """An immutable description of a stationary process; a JAX pytree."""
 
     @abc.abstractmethod
+    def _space(self) -> "StateSpace | DiscreteStateSpace":
+        """`state_space`, but with NumPy arrays where concrete: device arrays are slow to make."""
+
     def state_space(self) -> "StateSpace | DiscreteStateSpace":
         """The same process as a linear state space model."""
+        return jax.tree.map(jnp.asarray, self._space())
 
     @abc.abstractmethod
     def _blocks(self) -> list[tuple[list[str], Any]]:
@@ -34,7 +38,7 @@ class Model(eqx.Module):
         """A model of this structure from values laid out as in `_blocks`."""
 
     def _system(self) -> System:
-        return self.state_space()._system()
+        return self._space()._system()
 
     @property
     def params(self) -> Float[Array, " k"]:
@@ -93,12 +97,12 @@ class Model(eqx.Module):
     @property
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A, or of F for a discrete model, the slowest first."""
-        return self.state_space().poles
+        return self._space().poles
 
     @property
     def zeros(self) -> Complex[Array, " m"]:
         """The finite zeros of the transfer function from the driver to the output."""
-        return self.state_space().zeros
+        return self._space().zeros
 
     def __repr__(self) -> str:
         fields = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
@@ -168,7 +172,7 @@ def as_covariance(value: Any, name: str, size: int) -> Any:
         diagonal = abs(np.diagonal(matrix))
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1e-150))
         scaled = matrix / np.outer(scale, scale)
-        if not np.allclose(scaled, scaled.T, rtol=1e-8, atol=1e-8):
+        if abs(scaled - scaled.T).max() > 1e-8:
             raise ValueError(f"{name} must be symmetric, got {matrix.tolist()}")
         if np.linalg.eigvalsh(scaled)[0] < -1e-10:
             raise ValueError(

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from carmajax.linalg.arrays import as_finite, backend, is_traced, require_x64, to_host
 from carmajax.models import base
 from carmajax.models.base import Model
-from carmajax.models.state_space import StateSpace
+from carmajax.models.state_space import StateSpace, unchecked_space
 
 
 def companion(ar: Float[Any, " p"]) -> Float[Any, "p p"]:
@@ -81,11 +81,12 @@ class CARMA(Model):
         """(p, q)."""
         return len(self.ar), len(self.ma) - 1
 
-    def state_space(self) -> StateSpace:
+    def _space(self) -> StateSpace:
         """The observer form, whose first state is the series less its mean."""
         ar, ma, mean = to_host((self.ar, self.ma, self.mean))
         size = len(ar)
-        return StateSpace(companion(ar), _loading(ma, size)[:, None], np.eye(1, size), 1.0, mean)
+        loading, mean = _loading(ma, size)[:, None], None if mean is None else mean[None]
+        return unchecked_space(companion(ar), loading, np.eye(1, size), np.ones((1, 1)), mean)
 
     def _blocks(self) -> list[tuple[list[str], Any]]:
         return [
@@ -145,11 +146,11 @@ class DiagonalCARMA(Model):
         """(p, q)."""
         return self.ar.shape[1], self.ma.shape[1] - 1
 
-    def state_space(self) -> StateSpace:
+    def _space(self) -> StateSpace:
         m, xp = to_host(self), backend(self)
         drifts = xp.stack([companion(row) for row in m.ar])
         loadings = xp.stack([_loading(row, m.ar.shape[1]) for row in m.ma])
-        return StateSpace(*side_by_side(drifts, loadings), m.correlation, m.mean)
+        return unchecked_space(*side_by_side(drifts, loadings), m.correlation, m.mean)
 
     def _blocks(self) -> list[tuple[list[str], Any]]:
         columns, rows = np.triu_indices(len(self.ar), 1)

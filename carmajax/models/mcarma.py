@@ -12,7 +12,7 @@ from carmajax.linalg.arrays import as_finite, backend, is_traced, require_x64, t
 from carmajax.models import base
 from carmajax.models.base import Model
 from carmajax.models.echelon import as_indices, echelon
-from carmajax.models.state_space import StateSpace
+from carmajax.models.state_space import StateSpace, unchecked_space
 
 
 class MCARMA(Model):
@@ -58,10 +58,10 @@ class MCARMA(Model):
 
     __repr__ = Model.__repr__
 
-    def state_space(self) -> StateSpace:
+    def _space(self) -> StateSpace:
         m, form = to_host(self), echelon(self.indices)
         drift = form.drift(m.coefficients)
-        return StateSpace(drift, drift @ form.gain(m.coefficients), form.observation, m.cov, m.mean)
+        return unchecked_space(drift, drift @ form.gain(m.coefficients), form.observation, m.cov, m.mean)
 
     def _blocks(self) -> list[tuple[list[str], Any]]:
         names = [f"theta{i + 1}" for i in range(len(self.coefficients))]
@@ -80,7 +80,7 @@ class MCARMA(Model):
         >>> np.round(ar.ravel(), 9).tolist(), np.round(ma.ravel(), 9).tolist()
         ([2.0, 0.6, 1.0], [-2.0, 0.5])
         """
-        space, form, xp = to_host(self.state_space()), echelon(self.indices), backend(self)
+        space, form, xp = self._space(), echelon(self.indices), backend(self)
         degree, last = max(self.indices), np.cumsum(self.indices) - 1
         leading = np.equal.outer(np.arange(degree + 1), self.indices)
         at_depth = np.equal.outer(np.arange(degree + 1), form.depth)

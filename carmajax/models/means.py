@@ -23,10 +23,10 @@ class AppendedMean:
 
 def with_mean(model: Model, mean: Any) -> Model:
     """The same model with this mean, of shape (d,), or with none."""
+    if mean is None and getattr(model, "mean", None) is None:
+        return model
     if not isinstance(model, Parametric):
         return dataclasses.replace(model, mean=mean)  # type: ignore[call-arg]
-    if mean is None:
-        return model
     build = AppendedMean(model.build, len(model.names))
     names = [*model.names, *column_names("mean", len(mean))]
     return Parametric(build, np.concatenate([model.values, mean]), names)

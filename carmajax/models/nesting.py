@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from carmajax.linalg.arrays import to_host
 from carmajax.models.carma import CARMA, DiagonalCARMA
 from carmajax.models.echelon import echelon
 from carmajax.models.mcarma import MCARMA
@@ -10,7 +9,7 @@ from carmajax.models.mcarma import MCARMA
 
 def with_index_raised(model: MCARMA, series: int, rate: float) -> MCARMA:
     """The same process with one more state, of pole -rate, which the driver does not reach."""
-    space, size = to_host(model.state_space()), sum(model.indices)
+    space, size = model._space(), sum(model.indices)
     ar = np.asarray(model.polynomials()[0])
     # Seen along this vector, the new mode changes only that series' row of P.
     mode = np.linalg.inv(np.tensordot((-rate) ** np.arange(len(ar)), ar, 1))[:, series]

@@ -45,7 +45,7 @@ class Parametric(Model):
         if not len(set(self.names)) == len(self.names) == count:
             raise ValueError(f"names must hold {count} distinct names, got {list(self.names)}")
         if not is_traced(self.values):
-            self.state_space()  # so that a faulty function is reported here
+            self._space()  # so that a faulty function is reported here
 
     @property
     def model(self) -> Model:
@@ -55,8 +55,8 @@ class Parametric(Model):
             raise TypeError(f"build must return a carmajax model, got {type(model).__name__}")
         return model
 
-    def state_space(self) -> StateSpace | DiscreteStateSpace:
-        return self.model.state_space()
+    def _space(self) -> StateSpace | DiscreteStateSpace:
+        return self.model._space()
 
     def _blocks(self) -> list[tuple[list[str], Any]]:
         return [(list(self.names), self.values)]

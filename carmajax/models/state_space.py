@@ -85,8 +85,8 @@ class StateSpace(Model):
 
     __repr__ = Model.__repr__
 
-    def state_space(self) -> Self:
-        return self
+    def _space(self) -> Self:
+        return to_host(self)
 
     def _blocks(self) -> list[tuple[list[str], Any]]:
         matrices = [base.matrix_block(name, getattr(self, name)) for name in "ABC"]
@@ -97,7 +97,7 @@ class StateSpace(Model):
         return type(self)(a, b, c, base.from_vech(blocks[3]), *blocks[4:])
 
     def _system(self) -> System:
-        m = to_host(self)
+        m = self._space()
         mean = np.zeros(len(m.C)) if m.mean is None else m.mean
         return System(m.A, m.B @ _nan_unless_semidefinite(m.cov) @ m.B.T, m.C, mean)  # type: ignore[arg-type]
 
@@ -109,6 +109,14 @@ class StateSpace(Model):
     def zeros(self) -> Complex[Array, " m"]:
         """The finite zeros of C (z - A)^-1 B; empty unless that matrix is square."""
         return _zeros(*to_host((self.A, self.B, self.C)))
+
+
+def unchecked_space(a: Any, b: Any, c: Any, cov: Any, mean: Any) -> StateSpace:
+    """A `StateSpace` from the matrices of a model that has been checked already."""
+    space = object.__new__(StateSpace)
+    for name, value in {"A": a, "B": b, "C": c, "cov": cov, "mean": mean}.items():
+        object.__setattr__(space, name, value)
+    return space
 
 
 class DiscreteStateSpace(Model):
@@ -159,8 +167,8 @@ class DiscreteStateSpace(Model):
 
     __repr__ = Model.__repr__
 
-    def state_space(self) -> Self:
-        return self
+    def _space(self) -> Self:
+        return to_host(self)
 
     def _joint_noise(self) -> Any:
         """The covariance of (Z, W)."""
@@ -186,7 +194,7 @@ class DiscreteStateSpace(Model):
         return type(self)(**fields)
 
     def _system(self) -> System:
-        m = to_host(self)
+        m = self._space()
         outputs, states = m.H.shape
         mean: Any = np.zeros(outputs) if m.mean is None else m.mean
         if m.S is None and m.R is None:
