@@ -18,7 +18,7 @@ def model_of_order(p):
 
 
 def celerite_parameters(model, poles):
-    """The autocovariance as a sum of exponentials: (a, b, c, d) for each pair, (a, c) for a real pole."""
+    """The autocovariance's terms: (a, b, c, d) for a pair of poles, (a, c) for a real one."""
     a, b = np.append(1.0, model.ar), np.asarray(model.ma)[::-1]
     weights = np.polyval(b, poles) * np.polyval(b, -poles)
     weights /= np.polyval(np.polyder(a), poles) * np.polyval(a, -poles)

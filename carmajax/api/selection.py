@@ -40,7 +40,7 @@ class Selection:
     """Models of several orders, compared; see `select_order`.
 
     Attributes:
-        table: a pandas table with one row for each order: order, parameters, loglik, aic, aicc, bic.
+        table: a pandas table with the columns order, parameters, loglik, aic, aicc, bic.
         criterion: the column that decided.
         order: the order with the least criterion.
         best: its fit. `selection[order]` gives that of any other.

@@ -23,7 +23,7 @@ from carmajax.linalg.compiled import compiled
 from carmajax.models.charts.carma import CARMAChart
 
 # Beyond this many rows, derivatives are taken one direction at a time, to save memory.
-_LONG = 2**17
+_LONG = 2**14
 # Beyond this many rows, a binned periodogram is much cheaper to search than the likelihood.
 _SUMMARISED = 2**13
 
@@ -110,10 +110,15 @@ def _stand_in(problem: Problem) -> search.LandscapeOf:
     return coarse_landscape if long and searching and problem.optimizer is None else landscape
 
 
-def _refined(problem: Problem, rough: list[Solution]) -> Task[list[Solution]]:
-    """The likelihood's own optima, from those of a stand-in that come near its best."""
+def _refined(problem: Problem, rough: list[Solution], scored: bool) -> Task[list[Solution]]:
+    """The likelihood's own optima, from those of a stand-in that come near its best.
+
+    A single candidate is left for the final polish, unless its likelihood must be `scored` now.
+    """
     own = landscape(problem)
     rivals = [x for x in rough[:3] if own.gain(rough, [x]) < 10]
+    if len(rivals) == 1 and not scored:
+        return rivals
     return own.ranked((yield from own.descend(rivals, LOOSE, 30 * len(problem.names))))
 
 
@@ -129,7 +134,7 @@ def estimate(problem: Problem) -> Task[Estimate]:
     if _stand_in(problem) is landscape:
         return (yield from settle(problem, (yield from search.search(problem, landscape))))
     rough = yield from search.search(problem, _stand_in(problem))
-    optima = yield from _refined(problem, rough.optima)
+    optima = yield from _refined(problem, rough.optima, scored=False)
     return (yield from settle(problem, rough._replace(optima=optima)))
 
 
@@ -141,7 +146,7 @@ def every_order(problem: Problem) -> Task[dict[carma.Order, list[Solution]]]:
     for order, found in optima.items():
         own = problem.with_chart(chart.at_order(*order))
         if stand_in is not landscape:
-            found = yield from _refined(own, found)
+            found = yield from _refined(own, found, scored=True)
         optima[order] = yield from carma.no_worse_than_nested(own, landscape(own), found, optima)
     return optima
 

@@ -43,8 +43,8 @@ def filter_inputs(system: System, series: Series) -> tuple[Array, Array, Array]:
 
 def masked(errors: Array, variances: Array, series: Series) -> Innovations:
     """A filter's output, with neutral values for what was not seen."""
-    seen = series.seen
-    return Innovations(jnp.where(seen, errors, 0.0), jnp.where(seen, variances, 1.0), jnp.zeros(()))
+    errors, variances = jnp.where(series.seen, errors, 0.0), jnp.where(series.seen, variances, 1.0)
+    return Innovations(errors, variances, jnp.sum(jnp.log(variances) + errors**2 / variances))
 
 
 def run_filter(

@@ -49,13 +49,12 @@ class Innovations(NamedTuple):
 
     errors: Float[Array, "n d"]  # zero where not seen
     variances: Float[Array, "n d"]  # one where not seen
-    # What the steady-state filter must add to its log-likelihood to make it exact.
-    correction: Float[Array, ""]
+    # Σ (log v + e² / v), and whatever the steady-state filter must add to make that exact.
+    deviance: Float[Array, ""]
 
     def loglik(self, seen: Bool[Array, "n d"]) -> Float[Array, ""]:
         """The Gaussian log-likelihood, or -inf if the model was not valid."""
-        squares = jnp.sum(jnp.log(self.variances) + self.errors**2 / self.variances)
-        total = self.correction - 0.5 * (squares + jnp.sum(seen) * np.log(2 * np.pi))
+        total = -0.5 * (self.deviance + jnp.sum(seen) * np.log(2 * np.pi))
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

@@ -6,35 +6,37 @@ where M = Σ L'^t C' V^-1 C L^t and s = Σ L'^t C' V^-1 e_t.
 """
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from carmajax.likelihood.kalman import run_filter
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.flow import Flow, repeat
+from carmajax.linalg.recursion import BLOCK, Blocked, blocked, discounted_sum, respond
 from carmajax.linalg.riccati import SteadyState, steady_state
 from carmajax.linalg.small import congruence, matmul, matvec, symmetrise
 from carmajax.models.system import System
 
 # Rows that the full filter takes first. For smooth data the stationary covariance exceeds Ω by
 # many orders of magnitude, and a correction from there would cancel all its digits.
-HEAD = 16
+HEAD = BLOCK
 
 
 def _steady_errors(
     steady: SteadyState,
     observation: Float[Array, "d k"],
     values: Float[Array, "n d"],
-    seen: Bool[Array, "n d"],
+    rows: Int[Array, ""],
     start: Float[Array, " k"],
-) -> Innovations:
-    def step(state: Array, value: Array) -> tuple[Array, Array]:
-        error = matvec(steady.decorrelator, value - matvec(observation, state))
-        return matvec(steady.closed_loop, state) + matvec(steady.gain, value), error
-
-    errors = lax.scan(step, start, values)[1]
-    variances = jnp.where(seen, steady.variances[None, :], 1.0)
-    return Innovations(jnp.where(seen, errors, 0.0), variances, jnp.zeros(()))
+) -> tuple[Innovations, Blocked]:
+    """The innovations of the first `rows` values, and the filter that made them."""
+    unit = steady.decorrelator
+    recursion = blocked(steady.closed_loop, steady.gain, -matmul(unit, observation), unit)
+    errors = respond(recursion, values.reshape(len(values) // BLOCK, -1), start)
+    seen = (jnp.arange(len(values)) < rows)[:, None]
+    errors = jnp.where(seen, errors.reshape(values.shape), 0.0)
+    squares = jnp.einsum("nd,nd->d", errors, errors)
+    deviance = jnp.sum(rows * jnp.log(steady.variances) + squares / steady.variances)
+    return Innovations(errors, jnp.where(seen, steady.variances[None, :], 1.0), deviance), recursion
 
 
 def steady_innovations(system: System, series: Series) -> Innovations:
@@ -43,7 +45,7 @@ def steady_innovations(system: System, series: Series) -> Innovations:
     steady = steady_state(flow.transition, flow.noise, system.observation, series.noise, stationary)
     values = series.values - system.mean[None, :]
     start = jnp.zeros(len(stationary))
-    return _steady_errors(steady, system.observation, values, series.seen, start)
+    return _steady_errors(steady, system.observation, values, series.rows, start)[0]
 
 
 def corrected_innovations(system: System, series: Series) -> Innovations:
@@ -55,24 +57,23 @@ def corrected_innovations(system: System, series: Series) -> Innovations:
     covariance = symmetrise(congruence(transition, covariance) + flow.noise)
     steady = steady_state(transition, flow.noise, observation, series.noise, covariance)
     values = series.values[HEAD:] - system.mean[None, :]
-    tail = _steady_errors(steady, observation, values, series.seen[HEAD:], matvec(transition, mean))
+    rows = series.rows - HEAD
+    tail, recursion = _steady_errors(steady, observation, values, rows, matvec(transition, mean))
 
     identity = jnp.eye(len(stationary))
+    weighted = recursion.observation / jnp.tile(steady.variances, BLOCK)[:, None]
+    terms = tail.errors.reshape(-1, len(weighted)) @ weighted
+    pull = discounted_sum(recursion.transition.T, terms)
     loading = matmul(steady.decorrelator, observation)
-    weighted = loading.T / steady.variances[None, :]
-    backward = steady.closed_loop.T
-    gram = repeat(Flow(backward - identity, matmul(weighted, loading)), series.rows - HEAD).noise
-    pull, _ = lax.scan(
-        lambda total, error: (matvec(backward, total) + matvec(weighted, error), None),
-        jnp.zeros(len(stationary)),
-        tail.errors,
-        reverse=True,
-    )
+    first_term = matmul(loading.T / steady.variances[None, :], loading)
+    digits = len(series.values).bit_length()
+    gram = repeat(Flow(steady.closed_loop.T - identity, first_term), rows, digits).noise
     excess = covariance - steady.covariance
     inflation = identity + matmul(excess, gram)
     shift = jnp.linalg.solve(inflation, matvec(excess, pull))
+    correction = jnp.linalg.slogdet(inflation)[1] - jnp.sum(pull * shift)
     return Innovations(
         jnp.concatenate([head.errors, tail.errors]),
         jnp.concatenate([head.variances, tail.variances]),
-        0.5 * (jnp.sum(pull * shift) - jnp.linalg.slogdet(inflation)[1]),
+        head.deviance + tail.deviance + correction,
     )

@@ -112,13 +112,13 @@ def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Floa
     return discretise(drift, diffusion, 0.5 * REACH / rate_bound(drift))[1]
 
 
-def repeat(flow: Flow, count: Array | int) -> Flow:
-    """`flow` composed with itself `count` times, for a traced count below 2^40."""
+def repeat(flow: Flow, count: Array | int, digits: int = 40) -> Flow:
+    """`flow` composed with itself `count` times, for a traced count below 2^digits."""
 
     def digit(carry: tuple[Flow, Flow], bit: Array) -> tuple[tuple[Flow, Flow], None]:
         total, power = carry
         chosen = jax.tree.map(lambda x: jnp.where(bit, x, 0.0), power)
         return (compose(total, chosen), compose(power, power)), None
 
-    bits = (jnp.asarray(count).astype(int) >> np.arange(40)) & 1 == 1
+    bits = (jnp.asarray(count).astype(int) >> np.arange(digits)) & 1 == 1
     return lax.scan(digit, (jax.tree.map(jnp.zeros_like, flow), flow), bits)[0][0]

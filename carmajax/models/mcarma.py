@@ -61,7 +61,9 @@ class MCARMA(Model):
     def _space(self) -> StateSpace:
         m, form = to_host(self), echelon(self.indices)
         drift = form.drift(m.coefficients)
-        return unchecked_space(drift, drift @ form.gain(m.coefficients), form.observation, m.cov, m.mean)
+        return unchecked_space(
+            drift, drift @ form.gain(m.coefficients), form.observation, m.cov, m.mean
+        )
 
     def _blocks(self) -> list[tuple[list[str], Any]]:
         names = [f"theta{i + 1}" for i in range(len(self.coefficients))]

@@ -25,7 +25,7 @@ def with_index_raised(model: MCARMA, series: int, rate: float) -> MCARMA:
 def with_order_raised(
     model: CARMA | DiagonalCARMA, order: tuple[int, int], rate: float
 ) -> CARMA | DiagonalCARMA:
-    """`model` with a pole, a zero or both added at -rate: the same process if both, or in the limit."""
+    """`model` with a pole, a zero or both at -rate: the same process if both, or in the limit."""
     ar, ma = np.atleast_2d(model.ar), np.atleast_2d(model.ma)
     if order[0] > model.order[0]:
         ar, ma = np.array([np.convolve([1, *row], [1, rate])[1:] for row in ar]), ma * rate

@@ -51,6 +51,7 @@ FORMS = {
     "double spaced": text().replace("\n", "\n\n"),
     "trailing separators": text().replace("\n", ",,\n") + ",,,\n",
     "titles": "Report 2024,\nUnits: tonnes,\n,\n" + text() + "\nSource: an office,\n",
+    "total": text() + "Total,12.5\n",
     "comments": "# made by hand, 3 times\n#\n" + text(),
     "commented header": "# " + text(" "),
     "units": text().replace("é\n", "é\n(day),[kg]\n"),
@@ -144,6 +145,8 @@ def test_missing_values(read, mark):
         ),
         ("3,5\n2,25\n4,1\n1,5\n", "--separator", {"separator": "none"}, [3.5, 2.25, 4.1, 1.5]),
         ("t,y\n1,5\n2,oops\n3,6\n", "line 3.*--missing", {"missing": "oops"}, [5, np.nan, 6]),
+        ("t,y\n1,oops\n2,5\n3,6\n", "line 2.*--missing", {"missing": "oops"}, [np.nan, 5, 6]),
+        ("t,y\n1,5\n2,6\n3,oops\n", "line 4.*--missing", {"missing": "oops"}, [5, 6, np.nan]),
     ],
 )
 def test_what_is_ambiguous_names_the_option(read, content, option, options, expected):

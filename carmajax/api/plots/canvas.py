@@ -54,7 +54,7 @@ def plottable(t: Any) -> np.ndarray:
 
 
 def positions(data: Observations, times: np.ndarray) -> np.ndarray:
-    """Where times on the data's clock lie on the horizontal axis: at dates, if the data have any."""
+    """Where times on the data's clock lie on the horizontal axis: at dates, if it has any."""
     if data.calendar is None:
         if data.index_ignored and np.all(np.diff(np.asarray(data.index)) > 0):
             return _carried(times, data.times, np.asarray(data.index, dtype=float))

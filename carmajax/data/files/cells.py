@@ -57,7 +57,8 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
 def _decode_legacy(raw: bytes, notes: list[str]) -> str:
     from charset_normalizer import from_bytes
 
-    # Numbers say nothing about a code page, so only lines with other bytes are shown to the detector.
+    # Numbers say nothing about a code page, so only lines with other bytes are shown to the
+    # detector.
     unusual = b"\n".join(line for line in raw[: 2**20].splitlines() if not line.isascii())
     matches = from_bytes(unusual[: 2**16], cp_exclusion=["utf_16", "utf_16_le", "utf_16_be"])
     best = matches.best()
@@ -103,7 +104,8 @@ def _separator(lines: list[str]) -> str:
     best = max(_SEPARATORS, key=lambda separator: round(score(separator), 2))
     if best not in (",", " ") or score("") < 0.98:
         return best
-    # Each line is also one valid value, like 3,5 or 1 234: a header or a rising first column decides.
+    # Each line is also one valid value, like 3,5 or 1 234: a header or a rising first column
+    # decides.
     titles = [
         line
         for line in lines[: lines.index(sample[0])]
@@ -113,9 +115,9 @@ def _separator(lines: list[str]) -> str:
         return best if best == "," and "," in titles[-1] else ""
     pieces = [_split([line], best)[0] for line in sample]
     first = [row[0] for row in pieces]
-    if all(len(row) == 2 for row in pieces) and all(x.isdigit() for x in first):
-        if all(int(a) < int(b) for a, b in zip(first, first[1:])):
-            return best
+    paired = all(len(row) == 2 for row in pieces) and all(x.isdigit() for x in first)
+    if paired and all(int(a) < int(b) for a, b in zip(first, first[1:])):
+        return best
     raise ValueError(
         f"lines like {sample[0]!r} could be one number or two columns; give --separator "
         f"{'comma' if best == ',' else 'space'} or --separator none"
@@ -196,7 +198,8 @@ def read_cells(path: Path, separator: str | None, encoding: str | None, sheet: s
         raw = b"" if too_large else file.read(LARGEST_TEXT + 1)
     if too_large or len(raw) > LARGEST_TEXT:
         raise ValueError(
-            f"the file is over the limit of {LARGEST_TEXT >> 20} MB; load it in Python and pass arrays"
+            f"the file is over the limit of {LARGEST_TEXT >> 20} MB; "
+            "load it in Python and pass arrays"
         )
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("the file is an old or encrypted Excel workbook; save it as xlsx or CSV")

@@ -10,6 +10,8 @@ from carmajax.data.files import values
 from carmajax.data.files.cells import Cells
 
 _UNITS = re.compile(r"[\[(].*[\])]|[-=_+: ]+|d|s|h|days?|mag|mm|jy|mjy|%|percent|°?c|yyyy.*", re.I)
+_SYNONYMS = {"yr": "year", "yyyy": "year", "mon": "month", "mo": "month", "qtr": "quarter"}
+_FOOTER = re.compile(r"total|sum|mean|average|count", re.I)
 
 
 @dataclasses.dataclass(eq=False)
@@ -39,6 +41,11 @@ class Column:
         return self.title or f"column {self.number}"
 
     @property
+    def key(self) -> str:
+        """The title in the form in which it is recognised."""
+        return _SYNONYMS.get(self.title.casefold(), self.title.casefold())
+
+    @property
     def label(self) -> str:
         """How a message refers to this column."""
         return f"{self.title!r} (column {self.number})" if self.title else self.name
@@ -49,6 +56,10 @@ class Column:
 
 def _filled(row: list[str]) -> list[int]:
     return [i for i, cell in enumerate(row) if cell]
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in values.MISSING and not values.is_value(cell)
 
 
 def _body(rows: list[list[str]]) -> tuple[int, int, list[int]]:
@@ -68,7 +79,8 @@ def _body(rows: list[list[str]]) -> tuple[int, int, list[int]]:
         absent = sum(cell.lower() in values.MISSING for cell in cells)
         if len(core) == 1:
             return good + absent == 1 and bool(cells[0])
-        # A lone value above or below the table is a title or a count, unless the row is full length.
+        # A lone value above or below the table is a title or a count, unless the row is full
+        # length.
         whole = good > 1 or len(row) > always[-1]
         return good > 0 and whole and (good + absent == len(core) or 2 * good > len(core))
 
@@ -78,13 +90,29 @@ def _body(rows: list[list[str]]) -> tuple[int, int, list[int]]:
         raise ValueError("the file holds no rows of numbers; check --separator")
     # A short run of values that a header follows belongs to the titles.
     for i in [i for i in used[:60] if i > first][:10]:
-        texts = [
-            j for j in core if j < len(rows[i]) and rows[i][j] and not values.is_value(rows[i][j])
-        ]
-        if len(texts) == len(core) > 1 and not is_data(rows[i]) and rows[i] not in rows[:first]:
-            if not all(rows[i][j].lower() in values.MISSING for j in texts):
-                first = next((k for k in used if k > i and is_data(rows[k])), first)
-    return first, next(i for i in reversed(used) if is_data(rows[i])), core
+        names = [rows[i][j] for j in core if j < len(rows[i]) and _is_text(rows[i][j])]
+        if len(names) == len(core) > 1 and rows[i] not in rows[:first]:
+            first = next((k for k in used if k > i and is_data(rows[k])), first)
+    last = next(i for i in reversed(used) if is_data(rows[i]))
+
+    def is_faulty(i: int) -> bool:
+        """A row that begins like the data is data, however bad the rest, and must not vanish."""
+        cell = rows[i][core[0]] if 0 <= i < len(rows) and core[0] < len(rows[i]) else ""
+        return len(core) > 1 and values.is_value(cell)
+
+    while is_faulty(first - 1) and (
+        first > 1 and any(rows[first - 2]) or len(_filled(rows[first - 1])) > 1
+    ):
+        first -= 1
+    while is_faulty(last + 1):
+        last += 1
+    while (
+        last > first
+        and len(core) > 1
+        and _FOOTER.match(rows[last][core[0]] if rows[last] else "sum")
+    ):
+        last -= 1
+    return first, last, core
 
 
 def _header(cells: Cells, first: int, core: list[int], width: int) -> list[str]:
@@ -136,11 +164,13 @@ def find_columns(cells: Cells, missing: set[str]) -> list[Column]:
         extra = [cell for cell in rows[i][width:] if cell]
         if cells.separator is not None and extra and values.is_value(extra[0]):
             raise ValueError(
-                f"line {i + 1} has {len(rows[i])} cells, but the table has {width} columns; check --separator"
+                f"line {i + 1} has {len(rows[i])} cells, but the table has {width} columns; "
+                "check --separator"
             )
         if cells.separator == " " and 1 < len(rows[i]) <= core[-1]:
             raise ValueError(
-                f"line {i + 1} has only {len(rows[i])} of {width} cells; write NA for a missing value"
+                f"line {i + 1} has only {len(rows[i])} of {width} cells; "
+                "write NA for a missing value"
             )
     if any(map(any, rows[last + 1 :])):
         cells.notes.append(f"text after line {last + 1} was skipped")

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.data.files import values
 from carmajax.data.files.columns import Column
+from carmajax.data.files.times import is_whole
 
 Numbers = Callable[[Column], np.ndarray]
 
@@ -19,7 +19,6 @@ _ERROR = re.compile(
 )
 _BAND = re.compile(r"band|filter")
 _CALENDAR_PARTS = ("year", "month", "day", "hour", "minute")
-_SYNONYMS = {"yr": "year", "yyyy": "year", "mon": "month", "mo": "month", "qtr": "quarter"}
 
 
 class Roles(NamedTuple):
@@ -27,11 +26,6 @@ class Roles(NamedTuple):
     value: list[Column]
     error: list[Column]
     band: list[Column]
-
-
-def _key(column: Column) -> str:
-    key = column.title.casefold()
-    return _SYNONYMS.get(key, key)
 
 
 def pick(columns: list[Column], wanted: Sequence[str | int], option: str) -> list[Column]:
@@ -56,11 +50,6 @@ def _listed(columns: list[Column]) -> str:
     return ", ".join(column.label for column in columns[:20]) + ", ..." * (len(columns) > 20)
 
 
-def _whole(x: np.ndarray, low: float, high: float) -> bool:
-    x = x[~np.isnan(x)]
-    return len(x) > 0 and bool(np.all((x == np.round(x)) & (low <= x) & (x <= high)))
-
-
 def _is_counter(column: Column, numbers: Numbers) -> bool:
     return (
         column.kind == "number"
@@ -71,8 +60,8 @@ def _is_counter(column: Column, numbers: Numbers) -> bool:
 
 
 def _date_parts(columns: list[Column], numbers: Numbers) -> list[Column]:
-    """Year, month and day in columns of their own, by name or, without a header, by their values."""
-    named = {_key(column): column for column in columns}
+    """Year, month and day in columns of their own, by name or else by their values."""
+    named = {column.key: column for column in columns}
     if "year" in named and "month" in named:
         count = next(
             i for i, part in enumerate([*_CALENDAR_PARTS, ""]) if part not in named or not part
@@ -82,7 +71,7 @@ def _date_parts(columns: list[Column], numbers: Numbers) -> list[Column]:
         return [named["year"], named["quarter"]]
     parts = []
     for column, (low, high) in zip(columns[:-1], ((1000, 2200), (1, 12), (1, 31))):
-        if column.title or column.kind != "number" or not _whole(numbers(column), low, high):
+        if column.title or column.kind != "number" or not is_whole(numbers(column), low, high):
             break
         parts.append(column)
     repeats = len(parts) > 1 and len(set(parts[0].cells)) < len(parts[0].cells)
@@ -98,7 +87,7 @@ def _find_time(columns: list[Column], numbers: Numbers) -> list[Column]:
         return dated + clocks
     if parts := _date_parts(columns, numbers):
         return parts
-    named = [c for c in columns if _TIME.search(_key(c)) and not _ERROR.search(_key(c))]
+    named = [c for c in columns if _TIME.search(c.key) and not _ERROR.search(c.key)]
     numeric = [c for c in columns if c.kind == "number"]
     if len(named) > 1:
         raise ValueError(f"{_listed(named)} could each be the time; choose one with --time")
@@ -120,13 +109,15 @@ def _find_time(columns: list[Column], numbers: Numbers) -> list[Column]:
             0, "no time that can be read; write dates like 2024-01-31, or give --time none"
         )
     if named and (
-        len(_key(named[0])) > 1 or named[0] is numeric[0] or _is_ordered(numbers(named[0]))
+        len(named[0].key) > 1 or named[0] is numeric[0] or _is_ordered(numbers(named[0]))
     ):
         return named
-    if _is_ordered(numbers(numeric[0])) or [_key(c) for c in numeric[:2]] == ["x", "y"]:
+    if _is_ordered(numbers(numeric[0])) or [c.key for c in numeric[:2]] == ["x", "y"]:
         return numeric[:1]
     raise ValueError(
-        f"no column is clearly the time; name it with --time, or give --time none for evenly spaced rows (the file has {_listed(columns)})"
+        "no column is clearly the time; "
+        "name it with --time, or give --time none for evenly spaced rows (the file has "
+        f"{_listed(columns)})"
     )
 
 
@@ -146,155 +137,79 @@ def _looks_like_error(error: np.ndarray, value: np.ndarray) -> bool:
     )
 
 
+def _find_band(spare: list[Column], time: list[Column]) -> list[Column]:
+    texts = [c for c in spare if c.kind == "text" or _BAND.fullmatch(c.key)]
+    groups = [c for c in texts if 1 < len(set(c.cells)) <= max(len(c.cells) // 5, 2)]
+    bands = [c for c in groups if _BAND.search(c.key) or (not c.title and all(c.cells))][:1]
+    stamps = list(zip(*(c.cells for c in time)))
+    if groups and not bands and len(set(stamps)) < 0.8 * len(stamps):
+        raise ValueError(
+            f"times repeat, and {groups[0].label} may tell series apart; "
+            "give --band with it, or --band none"
+        )
+    return bands
+
+
+def _varied(spare: list[Column], numbers: Numbers) -> list[Column]:
+    """The columns that could be a series: not constant, no row counter, and not named as errors."""
+    numeric = [c for c in spare if c.kind == "number" and not _ERROR.search(c.key)]
+    return [c for c in numeric if len(set(c.cells) - {""}) > 1 and not _is_counter(c, numbers)]
+
+
+def _find_value(spare: list[Column], numbers: Numbers, timed: bool) -> list[Column]:
+    numeric = [c for c in spare if c.kind == "number"]
+    bare = [c for c in numeric if not c.title and not _is_counter(c, numbers)]
+    if timed and len(bare) == 2 and _looks_like_error(numbers(bare[1]), numbers(bare[0])):
+        return bare[:1]
+    candidates = _varied(spare, numbers) or numeric
+    if not candidates:
+        raise ValueError(
+            "no column of numbers is left for the series; check --time and --separator"
+        )
+    if len(candidates) > 1:
+        raise ValueError(
+            f"{_listed(candidates)} could each be the series; choose one or more with --value"
+        )
+    return candidates
+
+
+def _find_error(spare: list[Column], value: list[Column], numbers: Numbers) -> list[Column]:
+    numeric = [c for c in spare if c.kind == "number"]
+    named = [c for c in numeric if _ERROR.search(c.key)]
+    beside = [c for c in numeric if len(value) == 1 and c.number == value[0].number + 1]
+    if not named:
+        return [
+            c for c in beside if not c.title and _looks_like_error(numbers(c), numbers(value[0]))
+        ]
+    if len(named) == len(value) == 1 and (named == beside or not _varied(spare, numbers)):
+        return named
+    raise ValueError(
+        f"{_listed(named)} may hold error bars; "
+        "give --error with one column for each series, or --error none"
+    )
+
+
 def assign(
     columns: list[Column], numbers: Numbers, given: dict[str, Sequence[str | int] | None]
 ) -> Roles:
     """The roles that were `given`, and the others where the table leaves no doubt."""
-    roles = {
-        name: pick(columns, wanted, f"--{name}")
-        for name, wanted in given.items()
-        if wanted is not None
-    }
+    roles = {name: pick(columns, x, f"--{name}") for name, x in given.items() if x is not None}
 
-    def rest() -> list[Column]:
+    def spare() -> list[Column]:
         return [c for c in columns if c.kind != "empty" and not any(c in x for x in roles.values())]
 
     if "time" not in roles:
-        spare = rest()
         # With the values already named, a lone other column can still be the time.
-        roles["time"] = _find_time(spare + roles.get("value", []), numbers) if spare else []
-        roles["time"] = [c for c in roles["time"] if c in spare]
+        found = _find_time(spare() + roles.get("value", []), numbers) if spare() else []
+        roles["time"] = [c for c in found if c in spare()]
     if "band" not in roles:
-        texts = [c for c in rest() if c.kind == "text" or _BAND.fullmatch(_key(c))]
-        groups = [c for c in texts if 1 < len(set(c.cells)) <= max(len(c.cells) // 5, 2)]
-        roles["band"] = [
-            c for c in groups if _BAND.search(_key(c)) or (not c.title and all(c.cells))
-        ][:1]
-        stamps = list(zip(*(c.cells for c in roles["time"])))
-        if groups and not roles["band"] and len(set(stamps)) < 0.8 * len(stamps):
-            raise ValueError(
-                f"times repeat, and {groups[0].label} may tell series apart; give --band with it, or --band none"
-            )
-    numeric = [c for c in rest() if c.kind == "number"]
-    varied = [c for c in numeric if len(set(c.cells) - {""}) > 1 and not _is_counter(c, numbers)]
-    errors = [c for c in numeric if _ERROR.search(_key(c))] if "error" not in roles else []
+        roles["band"] = _find_band(spare(), roles["time"])
     if "value" not in roles:
-        candidates = (
-            [c for c in varied if c not in errors]
-            or [c for c in numeric if c not in errors]
-            or errors
-        )
-        bare = [c for c in numeric if not c.title and not _is_counter(c, numbers)]
-        if (
-            "error" not in roles
-            and roles["time"]
-            and len(bare) == 2
-            and _looks_like_error(*map(numbers, bare[::-1]))
-        ):
-            candidates, errors = bare[:1], bare[1:]
-        if len(candidates) != 1:
-            raise ValueError(
-                f"{_listed(candidates)} could each be the series; choose one or more with --value"
-                if candidates
-                else f"no column of numbers is left for the series; choose it with --value (the file has {_listed(columns)})"
-            )
-        roles["value"] = candidates
+        roles["value"] = _find_value(spare(), numbers, timed=bool(roles["time"]))
     if "error" not in roles:
-        errors = [c for c in errors if c not in roles["value"]]
-        unnamed = [
-            c
-            for c in rest()
-            if c.kind == "number" and not c.title and c.number == roles["value"][0].number + 1
-        ]
-        others = [c for c in varied if c not in errors and c not in roles["value"]]
-        if (
-            not errors
-            and unnamed
-            and len(roles["value"]) == 1
-            and _looks_like_error(numbers(unnamed[0]), numbers(roles["value"][0]))
-        ):
-            errors = unnamed
-            others = [c for c in others if c is not unnamed[0]]
-        if errors and (
-            len(errors) > 1
-            or len(roles["value"]) > 1
-            or (others and errors[0].number != roles["value"][0].number + 1)
-        ):
-            raise ValueError(
-                f"{_listed(errors)} may hold error bars; give --error with one column for each series, or --error none"
-            )
-        roles["error"] = errors
+        roles["error"] = _find_error(spare(), roles["value"], numbers)
     if len(roles["error"]) not in (0, len(roles["value"])) or not roles["value"]:
-        raise ValueError(
-            "give at least one column with --value, and with --error one for each of them"
-        )
+        raise ValueError("give at least one column with --value, and with --error one for each")
     if len(roles["band"]) > 1 or (roles["band"] and (len(roles["value"]) > 1 or not roles["time"])):
         raise ValueError("--band takes one column, and needs one --value column and a --time")
     return Roles(**roles)
-
-
-def read_times(columns: list[Column], numbers: Numbers, date_order: str | None) -> Any:
-    """A pandas index of dates or numbers, with NaT or NaN for empty cells."""
-    import pandas as pd
-
-    first, cells = columns[0], columns[0].cells
-    if first.kind == "clock":
-        raise first.fault(0, "a time of day without a date; add the date, or give --time none")
-    if first.kind == "number" and len(columns) == 1:
-        x = numbers(first)
-        if (
-            _whole(x, 10000101, 22001231)
-            and _whole(x % 100, 1, 31)
-            and _whole(x // 100 % 100, 1, 12)
-        ):
-            cells = [f"{c[:4]}-{c[4:6]}-{c[6:8]}" if c else "" for c in cells]
-        elif (
-            _whole(x, 100001, 220012)
-            and _whole(x % 100, 1, 12)
-            and np.nanmax(x) - np.nanmin(x) > 12
-        ):
-            cells = [f"{c[:4]}-{c[4:6]}" if c else "" for c in cells]
-        elif (
-            re.search("dat(e|um)", _key(first))
-            and "julian" not in _key(first)
-            and _whole(x, 3000, 80000)
-        ):
-            return pd.Timestamp("1899-12-30") + pd.to_timedelta(
-                x, unit="D"
-            )  # a spreadsheet's day numbers
-        else:
-            return pd.Index(x)
-    elif first.kind == "number":
-        parts = [
-            ["" if np.isnan(v) else f"{v:02.0f}" for v in numbers(c)]
-            if c.kind == "number"
-            else c.cells
-            for c in columns
-        ]
-        quarterly = _key(columns[1]) == "quarter"
-        if columns[1].kind == "text" and not quarterly:
-            form = "{} {} {}"[: 3 * len(parts) - 1]
-        else:
-            form = (
-                "{}Q{}"
-                if quarterly
-                else ("{}-{}", "{}-{}-{}", "{}-{}-{} {}:00", "{}-{}-{} {}:{}")[
-                    min(len(parts), 5) - 2
-                ]
-            )
-        cells = [
-            form.format(*row).replace("Q0", "Q").replace("QQ", "Q") if any(row) else ""
-            for row in zip(*parts)
-        ]
-    elif len(columns) > 1:
-        cells = [
-            f"{day} {clock}".strip()
-            for day, clock in zip((re.sub(r"T00:00:00$", "", c) for c in cells), columns[1].cells)
-        ]
-    if not any(map(values.is_date, cells[:200])):
-        raise first.fault(0, "not a date or a number; write dates like 2024-01-31")
-    dates = values.to_dates(cells, date_order)
-    wrong = np.flatnonzero(dates.isna() & np.array([bool(cell) for cell in cells]))
-    if len(wrong):
-        raise first.fault(wrong[0], "not a date like the others; correct it, or check --date-order")
-    return dates

@@ -12,6 +12,7 @@ import numpy as np
 from carmajax.data.files import roles, values
 from carmajax.data.files.cells import read_cells
 from carmajax.data.files.columns import Column, find_columns, numbers
+from carmajax.data.files.times import read_times
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ",", None: None}
@@ -73,7 +74,8 @@ def _refuse_placeholders(column: Column, x: np.ndarray) -> None:
             if abs(others - value).min() > 2 * np.ptp(others):
                 raise column.fault(
                     int(np.argmax(x == value)),
-                    f"probably a placeholder; give --missing={value:g} to leave such values out, or --missing none to keep them",
+                    f"probably a placeholder; give --missing={value:g} to leave such values "
+                    "out, or --missing none to keep them",
                 )
 
 
@@ -145,7 +147,7 @@ def read_table(
 
     index, keep = pd.RangeIndex(len(y)), np.ones(len(y), dtype=bool)
     if found.time:
-        index = roles.read_times(found.time, read, date_order).rename(found.time[0].title or None)
+        index = read_times(found.time, read, date_order).rename(found.time[0].title or None)
         keep = ~np.asarray(index.isna())
         if lost := np.count_nonzero(~keep & ~np.isnan(y).all(axis=1)):
             cells.notes.append(f"{lost} row(s) without a time are left out")

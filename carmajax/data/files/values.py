@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 MISSING = frozenset(
-    {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "na", "n/a", "n.a.", "nan", "-nan", "nat", "nd", "null", "none", "missing", "<na>", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "\\n"}
-)  # fmt: skip
+    {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", ":", "\\n"}
+    | {"na", "n/a", "n.a.", "nan", "-nan", "nat", "nd", "null", "none", "missing", "<na>"}
+    | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
+)
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _NUMBER = {
     ".": re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{2,3}})*(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{2,3}})*(?:[, ']\d{{3}})+)"
+        rf"(?:\.\d*)?|\.\d+){_EXPONENT}"
     ),
     ",": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
 }
@@ -29,7 +32,8 @@ _TRIPLE = re.compile(rf"(\d{{1,4}})([-/.]) ?(\d{{1,2}})\2 ?(\d{{1,4}})(?:[t, ]+(
 _YEAR_MONTH = re.compile(r"(?P<a>\d{4})[-/m:](?P<b>\d\d?)|(?P<c>\d\d?)[-/](?P<d>\d{4})", re.I)
 _WORDED = re.compile(
     rf"(?:[a-z]+,? )?(?:(?P<before>\d{{1,4}})(?:st|nd|rd|th|\.)?[-/ ]?)?(?P<month>{_MONTH})"
-    rf"(?:[-/ ]?(?P<after>\d\d?)(?:st|nd|rd|th)?,?[-/ ]+|[-/, ]*)(?P<last>\d{{1,4}})?(?:[t, ]+(?P<clock>{CLOCK}))?",
+    rf"(?:[-/ ]?(?P<after>\d\d?)(?:st|nd|rd|th)?,?[-/ ]+|[-/, ]*)(?P<last>\d{{1,4}})?"
+    rf"(?:[t, ]+(?P<clock>{CLOCK}))?",
     re.I,
 )
 _DATES = (_QUARTER, _TRIPLE, _YEAR_MONTH, _WORDED)
@@ -163,7 +167,7 @@ def _worded(matches: list[Any]) -> Any:
 
 
 def to_dates(cells: list[str], order: str | None) -> Any:
-    """Tidy cells as a DatetimeIndex, with NaT for those that are no dates or are spelled unlike most."""
+    """Tidy cells as a DatetimeIndex, with NaT for any that is not a date spelled like most."""
     import pandas as pd
 
     pattern = max(_DATES, key=lambda x: sum(bool(x.fullmatch(cell)) for cell in cells[:200]))
