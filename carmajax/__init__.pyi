@@ -23,3 +23,5 @@ from .models.parametric import Parametric as Parametric
 from .models.state_space import DiscreteStateSpace as DiscreteStateSpace
 from .models.state_space import StateSpace as StateSpace
 from .simulation.outliers import Outliers as Outliers
+
+__version__: str

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 from carmajax.api.fitted import Fitted
 from carmajax.api.likelihood import series_loglik

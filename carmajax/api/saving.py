@@ -209,7 +209,7 @@ def _rebuilt(record: dict[str, Any], built: Model, build: Callable[..., Model]) 
 def restore(record: dict[str, Any], build: Callable[..., Model] | None) -> "Fitted":
     from carmajax.api.result import Fit
 
-    model = _MODELS[record["model"]["class"]](**record["model"]["fields"])
+    model: Model = _MODELS[record["model"]["class"]](**record["model"]["fields"])
     if build is not None:
         model = _rebuilt(record["model"], model, build)
     stored = record["spec"]

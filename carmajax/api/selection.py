@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 from carmajax.api.estimates import information_criteria
 from carmajax.api.fit import as_fit, fitting
@@ -83,7 +83,7 @@ def _specs(
     spec: Specification, data: Observations, orders: list[Order]
 ) -> dict[Order, Specification]:
     """A specification for each order that the data are long enough for."""
-    specs = {}
+    specs: dict[Order, Specification] = {}
     for order in orders:
         field: dict[str, Any] = {"order" if spec.indices is None else "indices": order}
         try:

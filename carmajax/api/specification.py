@@ -37,7 +37,7 @@ class Specification:
 
 
 def as_order(order: Any) -> tuple[int, int]:
-    if not np.iterable(order) or len(order) != 2:
+    if np.shape(order) != (2,):
         raise TypeError(f"order must be a pair (p, q), got {order!r}")
     p, q = as_count(order[0], "p in order"), as_count(order[1], "q in order", 0)
     if q >= p:

@@ -65,6 +65,7 @@ def check_outputs(arguments: Namespace) -> None:
 def process(arguments: Namespace) -> dict[str, Any]:
     """The model, step and driver of a simulation, as keywords."""
     step = 1.0
+    model: Any
     if arguments.fit is None:
         model = cj.CARMA(arguments.ar, arguments.ma or [1.0], arguments.mean)
     elif arguments.ma is not None or arguments.mean is not None:

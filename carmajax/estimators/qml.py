@@ -157,7 +157,7 @@ def settle(problem: Problem, found: search.Found) -> Task[Estimate]:
         problem, landscape(problem), found, partial(differentiate, problem)
     )
     seen = problem.sample.seen.any(axis=1)
-    scores = optimum.derivatives.scores[: len(seen)]
+    scores = optimum.derivatives.scores[: len(problem.sample.values)]
     covariance = finish.parameter_covariance(
         optimum, scores if seen.all() else scores[seen], problem.cov_type
     )

@@ -66,7 +66,7 @@ def run_filter(
         return state, (jnp.stack(errors), jnp.stack(variances))
 
     start = (jnp.zeros(len(stationary)), stationary)
-    rows = (None if regular else moves, filter_inputs(system, series))
+    rows: tuple = (None if regular else moves, filter_inputs(system, series))
     state, (errors, variances) = lax.scan(step, start, rows)
     return masked(errors, variances, series), state
 

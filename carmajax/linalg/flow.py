@@ -6,7 +6,7 @@ the length wanted. Q is never formed as P - F P F', which cancels at short steps
 as F - I, which keeps the digits of slow modes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def taylor_terms(
     # Entries of Q start as late as t^(2n-1), and each needs its own digits.
     count = max(count, max(12, size + 6) if diffusion is None else 2 * size + 12)
 
-    def advance(term: Flow, order: Array) -> tuple[Flow, Flow]:
+    def advance(term: Flow, order: Any) -> tuple[Flow, Flow]:
         noise = term.noise
         if noise is not None:
             noise = 2 * symmetrise(matmul(drift, noise)) / order

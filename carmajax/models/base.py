@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
 
 from carmajax.linalg.arrays import as_finite, as_step, backend, is_traced, require_x64, to_host
 from carmajax.models import moments

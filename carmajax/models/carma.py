@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
 
 from carmajax.linalg.arrays import as_finite, backend, is_traced, require_x64, to_host
 from carmajax.models import base

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
 
 from carmajax.linalg.arrays import as_finite, is_traced, require_x64
 from carmajax.models.base import Model

@@ -55,7 +55,7 @@ def _is_counter(column: Column, numbers: Numbers) -> bool:
         column.kind == "number"
         and column.cells[0] in ("0", "1")
         and all(map(str.isdigit, column.cells))
-        and np.all(np.diff(numbers(column)) == 1)
+        and bool(np.all(np.diff(numbers(column)) == 1))
     )
 
 
@@ -122,13 +122,10 @@ def _find_time(columns: list[Column], numbers: Numbers) -> list[Column]:
 
 
 def _is_ordered(x: np.ndarray) -> bool:
+    """Whether values mostly rise or mostly fall, or else repeat but never fall."""
     steps = np.diff(x[~np.isnan(x)])
-    return (
-        len(steps) > 0
-        and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9
-        or np.all(steps >= 0)
-        and np.mean(steps > 0) > 0.15
-    )
+    rises, falls = (np.count_nonzero(sign * steps > 0) / max(len(steps), 1) for sign in (1, -1))
+    return bool(max(rises, falls) > 0.9 or (falls == 0 and rises > 0.15))
 
 
 def _looks_like_error(error: np.ndarray, value: np.ndarray) -> bool:

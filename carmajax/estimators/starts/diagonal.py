@@ -33,7 +33,10 @@ def search(problem: Problem, landscape_of: Callable[[Problem], Landscape]) -> Ta
     """The optima, best first."""
     chart, landscape = problem.layout.chart, landscape_of(problem)
     assert isinstance(chart, DiagonalChart)
-    chosen = [problem.start(chart.locate(guess, problem.layout.units)) for guess in problem.guesses]
+    chosen = [
+        problem.start(problem.layout.chart.locate(guess, problem.layout.units))
+        for guess in problem.guesses
+    ]
     if problem.starts is not None and problem.starts <= len(chosen):
         return (yield from landscape.race(chosen, len(chosen)))
 
@@ -48,7 +51,8 @@ def search(problem: Problem, landscape_of: Callable[[Problem], Landscape]) -> Ta
         return chart.row(poles, zeros, z[chart.p])
 
     def random_row() -> np.ndarray:
-        return chart.row(*(summaries.random_roots(rng, k) for k in (chart.p, chart.q)), 0.0)
+        poles, zeros = (summaries.random_roots(rng, k) for k in (chart.p, chart.q))
+        return chart.row(poles, zeros, 0.0)
 
     rows = []
     for j in range(chart.series):

@@ -93,7 +93,7 @@ class CARMAChart:
             weights.append(length * xp.cos(angle))
             length = length * xp.sin(angle)
         degree = self.order[0] - 1 - np.arange(self.p)
-        placed = sum(xp.where(degree == j, w, 0.0) for j, w in enumerate([*weights, length]))
+        placed: Any = sum(xp.where(degree == j, w, 0.0) for j, w in enumerate([*weights, length]))
         return polynomial[1:], matvec(polynomials.routh_basis(polynomial).T, placed)
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
