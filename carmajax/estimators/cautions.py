@@ -16,6 +16,11 @@ _TOO_FAST = 20.0
 # Fitted roots this close, for their size, are named as the cause of a singular information.
 _CLOSE = 0.02
 
+DEGENERATE_SCORES = (
+    "the scores have no valid covariance, as when the series is almost deterministic, so some "
+    'standard errors are missing; cov_type="hessian" does not need one'
+)
+
 
 def curvature_cautions(
     curvature: Curvature, converged: bool, lost: list[str], model: Model

@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.estimators.cautions import cancellation_caution, curvature_cautions, pole_cautions
+from carmajax.estimators.cautions import (
+    DEGENERATE_SCORES,
+    cancellation_caution,
+    curvature_cautions,
+    pole_cautions,
+)
 from carmajax.estimators.descent import TIGHT, Landscape
 from carmajax.estimators.optimiser import Solution
 from carmajax.estimators.problem import Problem
@@ -184,6 +189,8 @@ def conclude(
     cov = np.where(undetermined[:, None] | undetermined[None, :], np.nan, 0.5 * (cov + cov.T))
     cov = np.where(free[:, None] & free[None, :], cov, 0.0)
     converged = curvature.decrement < CONVERGED
+    if converged and not np.all(cov.diagonal()[~undetermined] >= 0):
+        notices = [*notices, DEGENERATE_SCORES]
     warnings = [
         *curvature_cautions(curvature, converged, lost, model),
         *cancellation_caution(problem, found.gain_over_cancelled, _CANCELLED),

@@ -44,10 +44,14 @@ def transform(problem: Problem, taper: Float[np.ndarray, " n"] | None) -> Spectr
         values = np.hstack([values, sample.regressors])
     average = np.zeros(values.shape[1])
     # A mean that is known is zero in standard units.
-    if problem.free_extras[:columns].any() or problem.extras[:columns].any():
+    centred = problem.free_extras[:columns].any() or problem.extras[:columns].any()
+    if centred:
         average = values.mean(axis=0) if taper is None else taper**2 @ values / len(values)
         values = values - average
     grid = whittle.whole_grid(values if taper is None else values * taper[:, None])
+    if centred:
+        # Centring empties the ordinate at zero, which would reward a spurious notch there.
+        grid.share[0] = grid.power[..., 0] = 0.0
     return Spectra(grid, average, np.asarray(sample.step), sample.noise)
 
 
@@ -78,8 +82,9 @@ def negative_loglik(z: Array, layout: Layout, spectra: Spectra) -> Float[Array, 
         # The logarithm of the adjusted function is log V + log ratio, which is free of the scale.
         noise = spectra.noise + layout.noise(z)
         variance = whittle.innovation_variance(layout.system(z), spectra.step, noise)
-        log_determinant = jnp.log(variance)
-        ratio = spectra.match * ratio + (1 - spectra.match) * (1 + jnp.log(ratio))
+        total = spectra.ordinates.share.sum()
+        log_determinant = total * jnp.log(variance)
+        ratio = spectra.match * ratio + (1 - spectra.match) * total * (1 + jnp.log(ratio / total))
     return 0.5 * (ratio + log_determinant + len(offset) * np.log(2 * np.pi))
 
 
@@ -105,7 +110,7 @@ def _information(
     if len(ordinates.power) > len(density):
         total += jnp.einsum("bam,iac,cem,jbe->ij", precision, mixing, ordinates.power, mixing).real
     if spectra.match is not None:
-        total -= 0.5 * (1 - spectra.match) * jnp.outer(level, level)
+        total -= 0.5 * (1 - spectra.match) * jnp.outer(level, level) / ordinates.share.sum()
     return total, level
 
 

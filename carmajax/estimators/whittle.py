@@ -190,7 +190,9 @@ def estimate_adjusted(problem: Problem) -> Task[Estimate]:
     coarse = spectra.binned(whole)
     found = yield from _search(problem, coarse)
     optimum = yield from _settle(problem, whole, found)
-    information, level = optimum.derivatives.information / rows, optimum.derivatives.scores[0]
+    total = whole.ordinates.share.sum()
+    information = optimum.derivatives.information / (rows * total)
+    level = optimum.derivatives.scores[0] / total
     by_design = problem.family is None and not problem.guesses and not problem.sample.noise.any()
     match = by_design or not np.isfinite(information).all() or scale_is_free(information, level)
     if not match:

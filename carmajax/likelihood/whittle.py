@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from carmajax.linalg.arrays import backend
 from carmajax.linalg.flow import Flow
+from carmajax.linalg.resolvent import shifted_solve, times
 from carmajax.linalg.riccati import steady_state
 from carmajax.linalg.small import congruence, matmul
 from carmajax.models.system import System
@@ -84,19 +85,15 @@ def whole_grid(values: Float[Any, "n c"], window: Any = None) -> Ordinates:
 
 
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Float[Array, " m"]]:
-    """matrix^-1 right and log |det matrix| at each frequency, by Gauss-Jordan without pivoting.
-
-    That is safe if some rotation of the matrix has a positive definite Hermitian part.
-    """
+    """matrix^-1 right and log det matrix at each frequency, for positive definite matrices."""
     size = len(matrix)
     rest, log_determinant = jnp.concatenate([matrix, right], axis=1), jnp.zeros(matrix.shape[-1])
     for j in range(size):
-        pivot = rest[j, 0]
-        square = pivot.real**2 + pivot.imag**2
-        row = rest[j, 1:] * (pivot.conj() * (1 / square))[None]
+        pivot = rest[j, 0].real
+        row = rest[j, 1:] * (1 / pivot)[None]
         own = (np.arange(size) == j)[:, None, None]
         rest = jnp.where(own, row[None], rest[:, 1:] - rest[:, :1] * row[None])
-        log_determinant += 0.5 * jnp.log(square)
+        log_determinant += jnp.log(pivot)
     return rest, log_determinant
 
 
@@ -112,17 +109,15 @@ def spectrum(
     change, noise = matmul(matmul(inverse, flow.change), root), congruence(inverse, flow.noise)
     loadings = matmul(observation, root).T
 
-    shift = lax.complex(-2 * jnp.sin(omega / 2) ** 2, jnp.sin(omega))
-    matrix = identity[:, :, None] * shift[None, None] - change.T[:, :, None]
-    right = jnp.broadcast_to(loadings[:, :, None], (*loadings.shape, len(omega)))
-    response, _ = eliminate(matrix, right + 0j)
-    real, imag = response.real, response.imag
+    shifts = (-2 * jnp.sin(omega / 2) ** 2, jnp.sin(omega))
+    real, imag = shifted_solve(change.T, shifts, loadings)
 
-    def form(left: Array, right: Array) -> Any:
-        mixed: Any = sum(noise[:, k, None, None] * right[k][None] for k in range(len(noise)))
-        return sum(a[:, None] * b[None] for a, b in zip(left, mixed))
+    def form(left: Array, right: Array) -> Array:
+        terms = left[:, :, None] * times(noise, right)[:, None]
+        return jnp.tensordot(jnp.ones(len(terms)), terms, 1)
 
-    even = form(real, real) + form(imag, imag)
+    both = jnp.concatenate([real, imag], axis=-1)
+    even = jnp.add(*jnp.split(form(both, both), 2, axis=-1))
     if len(observation) == 1:
         return even
     odd = form(imag, real)

@@ -63,6 +63,14 @@ def test_cancelling_roots_get_no_confident_errors():
     assert np.isnan(fit.stderr[:4]).all() and any("cancel" in x for x in fit.warnings)
 
 
+def test_centring_leaves_no_notch_at_frequency_zero():
+    y = draw(cj.CARMA([1.0], [1.0]), 2000, dt=0.01)
+    grid = spectra.transform(pose(specify((2, 1)), observe(y)), None).ordinates
+    assert grid.share[0] == 0 and grid.share[1] == 1 / 2000
+    fit = cj.fit(np.random.default_rng(0).normal(size=2000), (2, 1), method="whittle")
+    np.testing.assert_allclose(fit.stderr[-1], 2000**-0.5, rtol=0.25)
+
+
 def test_data_without_a_periodogram_are_pointed_to_qml():
     y = draw(M, 500)[:200]
     for method in ("whittle", "adjusted_whittle"):

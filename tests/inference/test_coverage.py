@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import carmajax as cj
-from tests.oracles import BIVARIATE, M
+from tests.oracles import BIVARIATE, M, T
 
 pytestmark = pytest.mark.slow
 
@@ -74,6 +74,20 @@ def test_tapered_intervals_cover():
     ]
     print(f"\ntapered: coverage {coverage(fits)}")
     assert near_nominal(1 - coverage(fits), 400)
+
+
+def test_profile_intervals_cover_under_jumps():
+    ends = [cj.fit(y, (2, 1), starts=2).profile_interval("b1") for y in paths("poisson", 300)]
+    covered = np.mean([lower < 0.5 < upper for lower, upper in ends])
+    print(f"\nprofile: coverage {covered}")
+    assert near_nominal(1 - covered, 300)
+
+
+def test_the_tests_keep_their_size_on_a_short_irregular_series():
+    ys = np.asarray(cj.simulate(MODEL, t=T, key=0, yerr=0.1, paths=400))
+    rates = rejections([cj.fit(y, (2, 1), t=T, yerr=0.1, starts=3) for y in ys])
+    print(f"\nirregular: sizes {rates}")
+    assert near_nominal(rates, 400)
 
 
 def test_several_series_with_jumps():
