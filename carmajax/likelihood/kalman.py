@@ -4,6 +4,8 @@ The entries of a row update the state one at a time. That needs no matrix invers
 entry is an update with zero weight.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -54,7 +56,7 @@ def run_filter(
     regular = flow.change.ndim == 2
     moves = (flow.transition, flow.noise)
 
-    def step(state: State, row: tuple) -> tuple[State, tuple[Array, Array]]:
+    def step(state: State, row: Any) -> tuple[State, tuple[Array, Array]]:
         transition, state_noise = moves if regular else row[0]
         covariance = symmetrise(congruence(transition, state[1]) + state_noise)
         state = (matvec(transition, state[0]), covariance)
@@ -66,7 +68,7 @@ def run_filter(
         return state, (jnp.stack(errors), jnp.stack(variances))
 
     start = (jnp.zeros(len(stationary)), stationary)
-    rows: tuple = (None if regular else moves, filter_inputs(system, series))
+    rows: Any = (None if regular else moves, filter_inputs(system, series))
     state, (errors, variances) = lax.scan(step, start, rows)
     return masked(errors, variances, series), state
 

@@ -26,7 +26,7 @@ class compiled:
     """A jitted function. Inside another JAX transformation it is a plain `jax.jit`."""
 
     def __init__(self, function: Callable[..., Any], **keywords: Any) -> None:
-        functools.update_wrapper(self, function)
+        functools.update_wrapper(self, function, updated=())
         self._function, self._keywords = function, keywords
         self._nested = jax.jit(function, **keywords)
 

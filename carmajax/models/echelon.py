@@ -60,7 +60,7 @@ class Echelon:
 
 def as_indices(indices: Any) -> tuple[int, ...]:
     """Kronecker indices as a tuple of positive integers."""
-    if not np.iterable(indices) or not np.size(indices):
+    if np.ndim(indices) != 1 or not len(indices):
         raise TypeError(f"indices must hold one Kronecker index for each series, got {indices!r}")
     return tuple(as_count(index, "each of indices") for index in indices)
 
