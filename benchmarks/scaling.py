@@ -23,7 +23,8 @@ import json, resource, sys, numpy as np, carmajax as cj
 from benchmarks.harness import timed
 y = np.asarray(cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), int(sys.argv[1]), key=0))
 own = timed(lambda: cj.fit(y, order=(2, 1)), repeats=2)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak *= 1 if sys.platform == "darwin" else 1024
 print(json.dumps([own.best, own.first, peak / 1e9, own.result.converged]))
 """
 

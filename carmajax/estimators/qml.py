@@ -19,6 +19,7 @@ from carmajax.estimators.starts import carma
 from carmajax.estimators.tasks import Call, Task
 from carmajax.likelihood.gaussian import has_own_adjoint, innovations, planned_loglik
 from carmajax.likelihood.series import Innovations, Series
+from carmajax.likelihood.steady import HEAD
 from carmajax.linalg.compiled import compiled
 from carmajax.models.charts.carma import CARMAChart
 
@@ -72,12 +73,11 @@ def derivatives(
             outputs, (z,), (direction,)
         )
         root = jnp.sqrt(found.variances)
-        white, error, spread = (
-            found.errors / root,
-            change.errors / root,
-            change.variances / found.variances,
-        )
+        white, error = found.errors / root, change.errors / root
+        spread = change.variances / found.variances
         scores = (white * error + 0.5 * (1 - white**2) * spread).sum(axis=1)
+        if series.plan.steady:  # all rows after the head are alike, so one stands for them
+            spread = jnp.vstack([spread[:HEAD], spread[HEAD] * jnp.sqrt(series.rows - HEAD)])
         return (value, gradient, params), (bend, moved, scores, error.ravel(), spread.ravel())
 
     if len(series.values) > _LONG:
