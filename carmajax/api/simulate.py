@@ -95,7 +95,11 @@ def draw_numbered(plan: Experiment, key: PRNGKeyArray, index: Int[Any, ""]) -> F
 
 @partial(compiled, static_argnames="paths")
 def _draw_many(plan: Experiment, key: PRNGKeyArray, paths: int) -> Float[Array, "..."]:
-    return jax.vmap(partial(draw_numbered, plan, key))(jnp.arange(paths))
+    one = partial(draw_numbered, plan, key)
+    if plan.forcing is not None and jax.default_backend() == "cpu":
+        # Each path already fills a core, and under vmap every path would hold a block in memory.
+        return jax.lax.map(one, jnp.arange(paths))
+    return jax.vmap(one)(jnp.arange(paths))
 
 
 def simulate(

@@ -29,6 +29,26 @@ def _brownian(key: PRNGKeyArray, times: Float[Array, " k"], drift: Any, cov: Any
     return times[:, None] * drift[None, :] + jnp.sqrt(times)[:, None] * normals
 
 
+def _gamma(key: PRNGKeyArray, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Marsaglia and Tsang's method for whole arrays; jax.random.gamma loops over the entries.
+
+    It draws with shape a + 1, and multiplies by U^(1/a), which serves small shapes too.
+    """
+    boost_key, loop_key = jax.random.split(key)
+    d = shapes + 2 / 3
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, normal_key, uniform_key = jax.random.split(carry[0], 3)
+        x = jax.random.normal(normal_key, d.shape)
+        v = (1 + x / jnp.sqrt(9 * d)) ** 3
+        limit = 0.5 * x**2 + d * (1 - v + jnp.log(v))
+        rejected = (v <= 0) | (jnp.log(jax.random.uniform(uniform_key, d.shape)) >= limit)
+        return key, jnp.where((carry[1] < 0) & ~rejected, d * v, carry[1])
+
+    draws = lax.while_loop(lambda x: (x[1] < 0).any(), attempt, (loop_key, -jnp.ones_like(d)))[1]
+    return draws * jnp.exp(-jax.random.exponential(boost_key, d.shape) / shapes)
+
+
 class Brownian(Driver):
     """Brownian motion, with L(1) ~ N(drift, cov). Its paths are exact.
 
@@ -131,7 +151,7 @@ class Gamma(Driver):
         return self.shape, self.shape, 2 * self.shape, 6 * self.shape
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
-        draws = jax.random.gamma(key, self.shape * jnp.where(steps > 0, steps, 1.0))
+        draws = _gamma(key, self.shape * jnp.where(steps > 0, steps, 1.0))
         return jnp.where(steps > 0, draws, 0.0)
 
 

@@ -127,7 +127,6 @@ def test_a_faulty_design_raises_before_any_work(keywords, message):
 
 def assert_spread(found, limit):
     """The variances are those of the limit, to 4 Monte Carlo errors and 10% for finite n."""
-    print(found.summary(), found.std / limit)
     assert not found.failures
     squares = ((found.estimates - found.mean) / limit) ** 2
     margin = 0.1 + 4 * squares.std(axis=0) / np.sqrt(len(squares))

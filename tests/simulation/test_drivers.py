@@ -74,6 +74,12 @@ def test_nig_increments_have_the_right_law_at_any_step(step):
     assert stats.kstest(draws, law.cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("step", [0.01, 0.7, 1e6])
+def test_gamma_increments_have_the_right_law(step):
+    draws = DRIVERS["gamma"].sample(200_000, key=2, dt=step)
+    assert stats.kstest(draws, stats.gamma(1.5 * step).cdf).pvalue > 1e-3
+
+
 def test_standard_cumulants_are_whitened_by_the_cholesky_factor():
     raw = PAPER_NIG.cumulants()
     white = np.linalg.inv(np.linalg.cholesky(raw.cov))

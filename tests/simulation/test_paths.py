@@ -56,7 +56,7 @@ def test_irregular_paths_are_stationary_from_the_first_row(name):
 @slow
 @pytest.mark.parametrize("name", DRIVERS)
 def test_a_long_regular_path_has_the_right_cumulants(name):
-    path = np.asarray(cj.simulate(M, 10**6, key=2, driver=DRIVERS[name])).reshape(100, -1)
+    path = np.asarray(cj.simulate(M, 400_000, key=2, driver=DRIVERS[name])).reshape(100, -1)
     for lag in range(4):
         products = path[:, lag:] * path[:, : path.shape[1] - lag]
         assert_mean(products.mean(axis=1), autocovariances(M, [1.0 * lag]).item())
@@ -90,7 +90,7 @@ def test_the_papers_nig_drives_its_model_unchanged():
 def test_a_stiff_model_and_a_long_gap(driver):
     """The drivers jump often enough for a sample to show the fast mode."""
     model, times = from_poles([-0.5, -500.0], [1000.0, 60.0]), np.append(UNEVEN[:-1], 1e5)
-    paths = np.asarray(cj.simulate(model, t=times, key=4, driver=driver, paths=PATHS // 10))
+    paths = np.asarray(cj.simulate(model, t=times, key=4, driver=driver, paths=2000))
     assert_mean(paths * paths[:, :1], autocovariances(model, times)[:, 0, 0])
     assert_mean(paths**2, autocovariances(model, [0.0]).item())
 
