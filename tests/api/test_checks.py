@@ -167,3 +167,15 @@ def test_diagnostics_of_irregular_and_partly_missing_series():
 def test_a_fold_is_told_from_a_ridge(bend, slope, cause):
     found = analyse(np.array([slope, 0]), np.diag([1e4, bend]), np.diag([1e4, 0]), np.eye(2), True)
     assert found.causes == {cause} and found.undetermined.tolist() == [False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["qml", "whittle"])
+def test_a_fit_names_what_it_cannot_determine(method):
+    ou = cj.StateSpace([[-0.5]], [[1.0]], [[1.0]], 1.0)
+    redundant = cj.fit(cj.simulate(ou, 500, key=0), model=ou, method=method, starts=1)
+    assert np.isnan(redundant.stderr).tolist() == [False, True, True, True]
+    assert "not identified" in redundant.warnings[0]
+    # A differenced series asks for a zero at the origin, which is its own mirror image.
+    folded = cj.fit(np.diff(np.random.default_rng(0).normal(size=501)), (2, 1), method=method)
+    assert np.isnan(folded.stderr[2]) and "imaginary axis" in folded.warnings[0]
