@@ -31,7 +31,8 @@ class Forecasting(Fitted):
 
         Args:
             t: (m,), times or dates in any order: before, between, on or after the data. Rows that
-                were given by `dt` lie at 0, dt, 2 dt, ... By default, the data's own times.
+                were given by `dt` lie at 0, dt, 2 dt, ..., or at their labels if `y` had a numeric
+                index other than 0, 1, 2, ... By default, the data's own times.
             regressors: (m, k), their values at `t`, if the fit has any.
             noise: whether to add the fitted jitter to the variance, as for a new measurement.
 

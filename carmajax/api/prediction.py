@@ -42,8 +42,10 @@ class Forecast:
         cov: (m, d, d), the covariance between the series at each time.
     """
 
-    def __init__(self, data: Any, t: Any, mean: np.ndarray, cov: np.ndarray) -> None:
-        self._data, self._mean, self.t, self.cov = data, mean, t, cov
+    def __init__(
+        self, data: Any, t: Any, times: np.ndarray, mean: np.ndarray, cov: np.ndarray
+    ) -> None:
+        self._data, self._times, self._mean, self.t, self.cov = data, times, mean, t, cov
         self._std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
         self.mean, self.std = data.labelled(mean, t), data.labelled(self._std, t)
 
@@ -115,7 +117,9 @@ class Prediction(Forecast):
         self._rows = np.argsort(order)[len(values) :]
         self._jitter = fit._estimate.jitter * noise
         mean, cov = (np.asarray(x)[self._rows] for x in _smooth(self._system, self._series))
-        super().__init__(data, t, mean + design @ fit._estimate.slopes, cov + np.diag(self._jitter))
+        super().__init__(
+            data, t, times, mean + design @ fit._estimate.slopes, cov + np.diag(self._jitter)
+        )
 
     def sample(self, paths: int, *, key: PRNGKeyArray | int) -> Float[np.ndarray, "paths m *d"]:
         """Joint Gaussian draws at these times given the data, of shape (paths, m) or (paths, m, d).

@@ -93,7 +93,9 @@ def specify(
     """Validate the keywords of `fit` that do not describe data."""
     require_x64()
     if sum(x is not None for x in (order, indices, model)) != 1:
-        raise ValueError("give exactly one of order=(p, q), indices=(...) and model=")
+        raise ValueError(
+            "give exactly one of order=(p, q), indices=(...) and model=; select_order chooses an order"
+        )
     if as_flag(diagonal, "diagonal") and order is None:
         raise ValueError("diagonal=True needs order=(p, q)")
     if model is not None:

@@ -30,10 +30,21 @@ def query_times(data: Observations, t: Any) -> tuple[Any, Float[np.ndarray, " m"
         if getattr(getattr(t, "dtype", None), "kind", "") == "m":
             return t, as_times(np.asarray(t) / np.timedelta64(1, "D"))
         times = as_times(plain(t, "t"))
-        return times, times
+        return times, _from_labels(data, times)
     if data.calendar is None:
         raise ValueError("t holds dates, but the fit's times are numbers; give numbers")
     return dates, data.calendar.times(dates)
+
+
+def _from_labels(data: Observations, labels: np.ndarray) -> np.ndarray:
+    """Numbers refer to y's own numeric index, such as years, unless that only counts the rows."""
+    index = np.asarray(data.index, dtype=float) if data.index_ignored else np.zeros(1)
+    if np.array_equal(index, np.arange(len(index))):
+        return labels
+    spacing = regular_step(index)
+    if spacing is None:
+        raise ValueError("t is ambiguous, for y has an uneven index; fit with t=y.index")
+    return (labels - index[0]) / spacing * (data.step or 1.0)
 
 
 def future_times(data: Observations, steps: Any, dt: Any) -> tuple[Any, Float[np.ndarray, " m"]]:
@@ -42,7 +53,9 @@ def future_times(data: Observations, steps: Any, dt: Any) -> tuple[Any, Float[np
     step = (data.step or step_quantiles(data.times)[1]) if dt is None else float(as_step(dt))
     times = data.times[-1] + step * counts
     if calendar is None:
-        return _continued(data, counts) if dt is None and data.index_ignored else times, times
+        if not data.index_ignored:
+            return times, times
+        return _continued(data, counts if dt is None else counts * step / (data.step or 1.0)), times
     if dt is None and calendar.business and calendar.unit == "day":
         week = calendar.dates(data.times[-1] + calendar.scale * np.arange(1, 2 * len(counts) + 3))
         dates = week[week.day_of_week < 5][: len(counts)]

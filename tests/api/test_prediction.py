@@ -127,6 +127,12 @@ def test_business_days_with_holidays_count_in_days():
     assert fit.forecast(6).t.equals(pd.bdate_range(index[-1], periods=7)[1:])
 
 
+def test_a_numeric_index_labels_forecasts_and_queries_alike():
+    fit = cj.fit(pd.Series(Y, range(1500, 2000)), order=(2, 1), dt=0.5)
+    assert fit.forecast(2).t.tolist() == [2000, 2001]
+    np.testing.assert_allclose(fit.predict([1507, 2001]).mean, [Y[7], fit.forecast(2).mean[2001]])
+
+
 def test_a_step_given_with_dates(regular):
     fit = cj.fit(
         pd.Series(Y, pd.date_range("1980-01-01", periods=500, freq="MS")), (2, 1), dt=1 / 12

@@ -59,7 +59,7 @@ def draw_smoothed(fit: "Forecasting", axes: list[Axes], level: float) -> None:
     )
     if regressors is None and system_of(fit.model).continuous:
         times = np.union1d(times, np.linspace(data.times[0], data.times[-1], 2000))
-    found = fit.predict(times, regressors=regressors)
+    found = fit._predict(times, times, regressors, noise=False)
     flags = fit._estimate.details.get("outliers")
     for column, ax in enumerate(axes):
         point, line = _colors(axes, column)
@@ -75,11 +75,9 @@ def draw_smoothed(fit: "Forecasting", axes: list[Axes], level: float) -> None:
 
 def plot_forecast(found: Forecast, level: float, ax: Any) -> Figure:
     data = found._data
-    axes, x = canvas.stacked_axes(ax, data.values.shape[1]), canvas.plottable(found.t)
-    if data.calendar is not None and x.dtype.kind != "M" or x.dtype.kind == "O":
-        x = canvas.positions(data, data.times if x.dtype.kind == "O" else x)
+    axes, x = canvas.stacked_axes(ax, data.values.shape[1]), canvas.positions(data, found._times)
     rows = np.arange(len(data.times))
-    if x.min() > canvas.positions(data, data.times[-1:])[0]:
+    if found._times.min() > data.times[-1]:
         rows = rows[-max(100, 4 * len(x)) :]
     for column, panel in enumerate(axes):
         point, line = _colors(axes, column)
