@@ -36,7 +36,7 @@ def _inverse(matrix: Float[Array, "n n"], shifts: Pair) -> Pair:
         ), None
 
     identity = np.eye(size)[:, :, None]
-    real, imag = (identity * part[None, None] for part in shifts)
+    real, imag = (part[None, None] * identity for part in shifts)
     return lax.scan(eliminate, (real - matrix[:, :, None], imag), jnp.arange(size))[0]
 
 
