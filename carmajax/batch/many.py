@@ -56,7 +56,7 @@ def _for_each(value: Any, name: str, members: list[Any], labels: list[Any] | Non
             raise ValueError(f"{name} has no entry for the series {absent[0]!r}")
         return [value[x] for x in labels or range(count)]
     shape = _shape(value)
-    if shape == () or (name == "t" and shape is not None and len(shape) == 1):
+    if shape == () or (name in ("t", "band") and shape is not None and len(shape) == 1):
         return [value] * count
     series = {_shape(y) or (0,) for y in members}
     shared = shape is not None and all(
@@ -64,7 +64,7 @@ def _for_each(value: Any, name: str, members: list[Any], labels: list[Any] | Non
         or (name == "yerr" and shape == y[1:])
         for y in series
     )
-    if name in ("t", "dt") or not shared:
+    if name in ("t", "dt", "band") or not shared:
         if len(value) != count or is_pandas(value, "DataFrame"):
             raise ValueError(
                 f"{name} has {len(value)} entries for {count} series; give a list with one entry "
@@ -111,6 +111,7 @@ def fit_many(
     t: Any = None,
     yerr: Any = None,
     regressors: Any = None,
+    band: Any = None,
     engine: str = "auto",
     workers: int | None = None,
     chunk_size: int | None = None,
@@ -127,8 +128,8 @@ def fit_many(
         ys: an array (k, n) or (k, n, d); a list or dict of k series of any lengths; or a DataFrame
             with one series in each column.
         order: (p, q), as in `fit`.
-        dt, t, yerr, regressors: as in `fit`. Each is shared by all series, or has one entry for
-            each: a list, an array with a leading axis of length k, or a dict with the keys of `ys`.
+        dt, t, yerr, regressors, band: as in `fit`. Each is shared, or has one entry for
+            each series: a list, an array with k rows, or a dict with the keys of `ys`.
         engine: "threads", "processes", or "vmap" over all local devices. "auto" takes "vmap" on an
             accelerator; on the CPU it takes "processes" from 256 members on, else "threads".
         workers: the number of threads or processes; by default one for each core.
@@ -149,7 +150,7 @@ def fit_many(
     spec = specify(order, **keywords)
     execution = Execution(engine, workers, chunk_size, checkpoint, progress)
     members, labels = _members(ys)
-    given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors}
+    given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [_for_each(value, name, members, labels) for name, value in given.items()]
     data = [_observed(*arguments) for arguments in zip(members, *columns)]
     records = dict(
