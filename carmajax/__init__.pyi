@@ -12,6 +12,7 @@ from .api.selection import select_order as select_order
 from .api.simulate import simulate as simulate
 from .api.spectral import periodogram as periodogram
 from .api.spectral import whittle_objective as whittle_objective
+from .api.svarma.fit import fit_svarma as fit_svarma
 from .batch.many import fit_many as fit_many
 from .batch.study import monte_carlo as monte_carlo
 from .data.files.table import example as example
@@ -22,6 +23,7 @@ from .models.mcarma import MCARMA as MCARMA
 from .models.parametric import Parametric as Parametric
 from .models.state_space import DiscreteStateSpace as DiscreteStateSpace
 from .models.state_space import StateSpace as StateSpace
+from .models.svarma import SVARMA as SVARMA
 from .simulation.outliers import Outliers as Outliers
 
 __version__: str
