@@ -94,7 +94,7 @@ def specify(
     require_x64()
     if sum(x is not None for x in (order, indices, model)) != 1:
         raise ValueError(
-            "give exactly one of order=(p, q), indices=(...) and model=; select_order chooses an order"
+            "give exactly one of order=(p, q), indices=(...) and model=, or use select_order"
         )
     if as_flag(diagonal, "diagonal") and order is None:
         raise ValueError("diagonal=True needs order=(p, q)")

@@ -55,13 +55,15 @@ class Sample:
 
     @cached_property
     def series(self) -> Series:
-        """The data for the filters, on the device, with the fastest plan that is safe."""
+        """The data for the filters, with the fastest plan that is safe."""
         steps = steps_between(self.times) if self.step is None else np.asarray(self.step)
         series = make_series(self.values, steps, self.noise, self.regressors)
         if self.step is None:
             noisy = np.all(np.broadcast_to(self.noise, self.seen.shape)[self.seen] > NOISY)
             series = series.planned(noisy=bool(noisy), levels=self.levels)
-        return jax.device_put(series.planned(steady=self.complete and len(self.values) > SHORT))
+        series = series.planned(steady=self.complete and len(self.values) > SHORT)
+        # Short arrays are passed to each call for less than it costs to place them once.
+        return jax.device_put(series) if len(self.values) > 4096 else series
 
     def part(self, rows: slice = slice(None), columns: slice = slice(None)) -> "Sample":
         return self.replace(

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 COV_TYPES = ("sandwich", "hessian", "opg")
+_BLOCK = 16
 
 
 def autoregression_order(rows: int) -> int:
@@ -18,6 +19,27 @@ def _lagged(values: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
     return (values[index * inside] * inside[:, :, None]).reshape(len(rows), -1)
 
 
+def _lagged_products(values: Float[np.ndarray, "n k"], order: int) -> Float[np.ndarray, "l k k"]:
+    """Σ_t x[t + lag] x[t]' for each lag up to `order`.
+
+    Rows are grouped into blocks, so that a few wide matrix products serve all the lags.
+    """
+    rows, size = values.shape
+    if rows < 10_000:
+        return np.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
+    width, whole = _BLOCK, rows // _BLOCK
+    blocks = values[: whole * width].reshape(whole, -1)
+    wide = [blocks[shift:].T @ blocks[: whole - shift] for shift in range(-(-order // width) + 1)]
+    pairs = np.concatenate(wide).reshape(-1, size, width, size)
+    offsets, rest = np.arange(width), np.arange(whole * width, rows)
+    return np.stack(
+        [
+            pairs[offsets + lag, :, offsets].sum(axis=0) + values[rest].T @ values[rest - lag]
+            for lag in range(order + 1)
+        ]
+    )
+
+
 def long_run_covariance(scores: Float[np.ndarray, "n k"], order: int) -> Float[np.ndarray, "k k"]:
     """The covariance of the sum of the scores, n Φ(1)^-1 Σ Φ(1)^-T, by a least-squares VAR."""
     rows, size = scores.shape
@@ -25,7 +47,7 @@ def long_run_covariance(scores: Float[np.ndarray, "n k"], order: int) -> Float[n
     if order == 0:
         return scores.T @ scores * rows / (rows - 1)
     # The normal equations are block Toeplitz but for the ends, which costs O(n order), not order².
-    products = np.stack([scores[lag:].T @ scores[: rows - lag] for lag in range(order + 1)])
+    products = _lagged_products(scores, order)
     lags = np.arange(order + 1)
     blocks = np.concatenate([products, products[:0:-1].mT])[-np.subtract.outer(lags, lags)]
     ends = _lagged(scores, np.concatenate([lags[:-1], rows + lags[:-1]]), order)

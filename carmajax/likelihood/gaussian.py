@@ -10,7 +10,7 @@ from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import corrected_innovations
-from carmajax.linalg.scalars import scalar_cond
+from carmajax.linalg.scalars import Scalar, scalar_cond
 from carmajax.linalg.small import congruence
 from carmajax.models.system import System
 
@@ -20,6 +20,8 @@ SHORT = 512
 # The least ratio of noise to process variance at which `Plan.noisy` keeps eleven digits.
 NOISY = 1e-5
 _FEW_LEVELS = 2
+# From this many rows on, a recursion for data without long gaps is worth compiling too.
+_MANY = 4096
 
 
 def has_own_adjoint(system: System, series: Series) -> bool:
@@ -42,6 +44,12 @@ def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[
     return innovations(system, series).loglik(series.seen)
 
 
+def _by_longest_step(system: System, series: Series) -> Float[Array, ""]:
+    short = series.steps.max() < jax.lax.stop_gradient(system).reach(1)
+    near, far = (partial(planned_loglik, noisy=True, levels=k) for k in (1, _FEW_LEVELS))
+    return scalar_cond(short, near, far, system, series)
+
+
 def checked_loglik(
     system: System, series: Series, *, complete: bool | None, has_noise: bool
 ) -> Float[Array, ""]:
@@ -52,12 +60,14 @@ def checked_loglik(
     if series.steps.ndim == 0:
         if complete is False or len(series.values) <= SHORT or series.noise.ndim == 2:
             return planned_loglik(system, series)
-        fast = partial(planned_loglik, steady=True)
+        fast: Scalar = partial(planned_loglik, steady=True)
         if complete:
             return fast(system, series)
         safe = series.seen.sum() == series.rows * series.seen.shape[1]
     else:
         fast = partial(planned_loglik, noisy=has_noise, levels=_FEW_LEVELS)
+        if has_noise and system.continuous and len(series.steps) > _MANY:
+            fast = _by_longest_step
         fixed = jax.lax.stop_gradient(system)
         safe = series.steps.max() < fixed.reach(_FEW_LEVELS)
         if has_noise:

@@ -4,8 +4,11 @@ The entries of a row update the state one at a time. That needs no matrix invers
 entry is an update with zero weight.
 """
 
+import math
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -14,6 +17,8 @@ from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.flow import Flow
 from carmajax.linalg.small import congruence, matvec, outer, symmetrise
 from carmajax.models.system import System
+
+_CHUNK = 1024
 
 State = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
@@ -49,10 +54,10 @@ def masked(errors: Array, variances: Array, series: Series) -> Innovations:
     return Innovations(errors, variances, jnp.sum(jnp.log(variances) + errors**2 / variances))
 
 
-def run_filter(
-    system: System, series: Series, flow: Flow, stationary: Float[Array, "n n"]
-) -> tuple[Innovations, State]:
-    """Filter from a stationary start, through one flow or one for each row."""
+def _filter_rows(
+    observation: Float[Array, "d k"], state: State, flow: Flow, inputs: tuple[Array, Array, Array]
+) -> tuple[State, tuple[Array, Array]]:
+    """Filter through one flow, or one for each row; return the errors and their variances."""
     regular = flow.change.ndim == 2
     moves = (flow.transition, flow.noise)
 
@@ -61,16 +66,22 @@ def run_filter(
         covariance = symmetrise(congruence(transition, state[1]) + state_noise)
         state = (matvec(transition, state[0]), covariance)
         errors, variances = [], []
-        for j, loading in enumerate(system.observation):
+        for j, loading in enumerate(observation):
             state, error, variance = update(state, loading, *(x[j] for x in row[1]))
             errors.append(error)
             variances.append(variance)
         return state, (jnp.stack(errors), jnp.stack(variances))
 
+    return lax.scan(step, state, (None if regular else moves, inputs))
+
+
+def run_filter(
+    system: System, series: Series, flow: Flow, stationary: Float[Array, "n n"]
+) -> tuple[Innovations, State]:
+    """Filter from a stationary start, through one flow or one for each row."""
     start = (jnp.zeros(len(stationary)), stationary)
-    rows: Any = (None if regular else moves, filter_inputs(system, series))
-    state, (errors, variances) = lax.scan(step, start, rows)
-    return masked(errors, variances, series), state
+    state, found = _filter_rows(system.observation, start, flow, filter_inputs(system, series))
+    return masked(*found, series), state
 
 
 def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "n n"]]:
@@ -82,4 +93,19 @@ def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "n 
 
 def kalman_innovations(system: System, series: Series) -> Innovations:
     """The exact innovations of every entry."""
-    return run_filter(system, series, *series_flows(system, series))[0]
+    rows = len(series.values)
+    if series.steps.ndim == 0 or rows <= 2 * _CHUNK:
+        return run_filter(system, series, *series_flows(system, series))[0]
+
+    # A gradient would keep dozens of matrices for every row; chunks are recomputed instead.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def chunk(state: State, part: tuple) -> tuple[State, tuple[Array, Array]]:
+        flows = system.flows(part[0], series.plan.levels)
+        return _filter_rows(system.observation, state, flows, part[1])
+
+    parts = jax.tree.map(
+        lambda x: x.reshape(-1, math.gcd(rows, _CHUNK), *x.shape[1:]),
+        (series.steps, filter_inputs(system, series)),
+    )
+    _, found = lax.scan(chunk, (jnp.zeros(len(system.dynamics)), system.stationary()), parts)
+    return masked(found[0].reshape(rows, -1), found[1].reshape(rows, -1), series)

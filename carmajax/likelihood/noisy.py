@@ -51,7 +51,7 @@ def _inputs(system: System, series: Series) -> _Inputs:
 
 def _product(a: Array, b: Array) -> Array:
     """At these sizes XLA's own small product beats a fused one, which recomputes its inputs."""
-    return a @ b if 5 <= len(a) <= 7 else matmul(a, b)
+    return a @ b if 3 <= len(a) <= 7 else matmul(a, b)
 
 
 def _entry(table: Array, digit: Array) -> Array:
@@ -140,14 +140,16 @@ def _value_and_gradient(x: _Inputs) -> tuple[Float[Array, ""], _Inputs]:
 
         transition = before.partials[-1]
         moved = _product(d_deficit, transition)
-        d_partial = 2 * _product(moved, before.deficit) + outer(d_mean, before.mean)
+        # 2 B F D + a m' as one product, or XLA would redo the sum for each Taylor term below.
+        left = jnp.hstack([2 * moved, d_mean[:, None]])
+        d_partial = _product(left, jnp.vstack([before.deficit, before.mean[None]]))
         d_upper = list(d_upper)
         for level in reversed(range(len(upper))):
             change = _product(d_partial, before.partials[level].T)
             d_upper[level] = add(d_upper[level], digit[level + 1], change)
             d_partial = _product(_entry(upper[level], digit[level + 1]).T, d_partial)
         d_series = add(
-            d_series, digit[0], outer(_powers(remainder, len(orders)), d_partial.ravel())
+            d_series, digit[0], _powers(remainder, len(orders))[:, None, None] * d_partial[None]
         )
         slope = _horner(_entry(series, digit[0])[1:] * orders[1:, None, None], remainder)
         carry = (
@@ -162,18 +164,17 @@ def _value_and_gradient(x: _Inputs) -> tuple[Float[Array, ""], _Inputs]:
         return carry, (jnp.sum(slope * d_partial), d_values, d_noises)
 
     zero = jnp.zeros_like
-    flat = series.reshape(*series.shape[:2], -1)
     start = (
         last,
         *map(zero, last),
-        zero(flat),
+        zero(series),
         list(zero(upper)),
         zero(x.loadings),
         zero(x.crosses),
     )
     rows = (tape, remainders, digits, x.weights)
     end, (d_remainders, d_values, d_noises) = lax.scan(step, start, rows, reverse=True)
-    d_tables = Expansion(end[3].reshape(series.shape), jnp.stack(end[4]), d_remainders, digits)
+    d_tables = Expansion(end[3], jnp.stack(end[4]) if len(upper) else upper, d_remainders, digits)
     gradient = _Inputs(d_tables, end[5], end[6], d_values, d_noises, zero(x.weights))
     return _total(tape, x.weights), gradient
 

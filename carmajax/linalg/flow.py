@@ -60,10 +60,10 @@ def rate_bound(drift: Float[Array, "n n"]) -> Float[Array, ""]:
 def taylor_terms(
     drift: Float[Array, "n n"], diffusion: Float[Array, "n n"] | None, count: int = 0
 ) -> Flow:
-    """The coefficients of t, t², ... in F - I and Q, along a leading axis; at least `count`."""
+    """The coefficients of t, t², ... in F - I and Q, along a leading axis."""
     size = drift.shape[0]
     # Entries of Q start as late as t^(2n-1), and each needs its own digits.
-    count = max(count, max(12, size + 6) if diffusion is None else 2 * size + 12)
+    count = count or (max(12, size + 6) if diffusion is None else 2 * size + 12)
 
     def advance(term: Flow, order: Any) -> tuple[Flow, Flow]:
         noise = term.noise

@@ -13,12 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from carmajax.linalg.flow import REACH, Flow, compose, has_decayed, rate_bound, taylor_terms
-from carmajax.linalg.small import matmul
 
 BASE = 256
 # This many digits count further than any stable system takes to forget its state.
 ALL_LEVELS = 7
-_NODES = BASE // 8
 
 
 def taylor_step(drift: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -97,21 +95,23 @@ class Expansion(NamedTuple):
 
 def expansion(drift: Float[Array, "n n"], steps: Float[Array, " m"], levels: int) -> Expansion:
     """Transitions without their noise, as far as `flows` reaches with the same `levels`."""
-    # Nodes are 8 Taylor steps apart, so a step is within 1 / rate of the nearest.
-    half = 4 * taylor_step(drift)
+    # Closer nodes need fewer terms, which repays a longer table only over many steps.
+    count, order = (BASE, 10) if len(steps) > 2048 else (BASE // 8, 17)
+    half = taylor_step(drift) * BASE / (2 * count)
     identity = jnp.eye(len(drift))
-    terms = taylor_terms(drift * half, None, count=17).change
+    terms = taylor_terms(drift * half, None, count=max(order, len(drift) + 4)).change
     near = Flow(terms.sum(0), None)  # type: ignore[arg-type]
-    whole, nodes = _tables(compose(near, near), 1, _NODES)
+    whole, nodes = _tables(compose(near, near), 1, count)
     whole, upper = _tables(whole, levels - 1)
-    series = matmul(nodes.transition[0, :, None], jnp.concatenate([identity[None], terms])[None])
+    terms = jnp.concatenate([identity[None], terms])
+    series = jnp.einsum("aij,bjk->abik", nodes.transition[0], terms)
 
     counts = jnp.round(lax.stop_gradient(steps) / (2 * half))
-    limit = _NODES * BASE ** (levels - 1)
+    limit = count * BASE ** (levels - 1)
     fits = counts < limit
     beyond = jnp.where(has_decayed(whole.transition) & ~jnp.isnan(counts), 0.0, jnp.nan)
     index = jnp.where(fits, counts.astype(int), limit - 1)[:, None]
-    bases = np.array([[_NODES] + [BASE] * (levels - 1)])
+    bases = np.array([[count] + [BASE] * (levels - 1)])
     digits = (index >> np.log2(np.cumprod(bases, axis=1) // bases).astype(int)) & (bases - 1)
     remainders = jnp.where(fits, steps / half - 2 * counts, beyond)
     return Expansion(series, upper.transition, remainders, digits.astype(jnp.uint8))

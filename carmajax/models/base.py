@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 class Model(eqx.Module):
     """An immutable description of a stationary process; a JAX pytree."""
 
+    # Equinox makes a pytree of a method at each access, which costs more than most of them do.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def _space(self) -> "StateSpace | DiscreteStateSpace":
         """`state_space`, but with NumPy arrays where concrete: device arrays are slow to make."""

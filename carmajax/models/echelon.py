@@ -5,7 +5,7 @@ A shifts the states, and the block's last row holds the free coefficients.
 """
 
 import dataclasses
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ class Echelon:
     def size(self) -> int:
         return len(self.series)
 
-    @property
+    @cached_property
     def observation(self) -> Float[np.ndarray, "d n"]:
         return np.eye(self.size)[self.depth == 0]
 

@@ -1,6 +1,7 @@
 """Coordinates for the echelon form."""
 
 import dataclasses
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,6 +17,13 @@ from carmajax.models.charts.chart import Units, static
 from carmajax.models.echelon import Echelon, echelon
 from carmajax.models.mcarma import MCARMA
 from carmajax.models.system import System
+
+
+@cache
+def _free_loadings(indices: tuple[int, ...]) -> np.ndarray:
+    form = echelon(indices)
+    later = np.arange(len(indices))[None, :] > form.series[:, None]
+    return ~(later & (form.depth == 0)[:, None])
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +43,7 @@ class MCARMAChart:
 
     @property
     def _free(self) -> np.ndarray:
-        later = np.arange(len(self.indices))[None, :] > self.form.series[:, None]
-        return ~(later & (self.form.depth == 0)[:, None])
+        return _free_loadings(self.indices)
 
     @property
     def size(self) -> int:
