@@ -60,8 +60,8 @@ class Innovations(NamedTuple):
 
 def padded_length(rows: int) -> int:
     """The next standard length, so that series of similar length share compiled code."""
-    if rows <= 128:
-        return 128
+    if rows <= 256:
+        return 256
     grain = 2 ** ((rows - 1).bit_length() - (2 if rows <= 2048 else 4))
     return -(-rows // grain) * grain
 
