@@ -1,0 +1,29 @@
+"""The notebooks are stored with their figures, and run."""
+
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+each = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def figures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+@each
+def test_stored_with_figures(path):
+    assert figures(nbformat.read(path, as_version=4)) > 0
+
+
+@pytest.mark.slow
+@each
+def test_runs(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))
+    nbclient.NotebookClient(fresh, timeout=1800, resources={"metadata": {"path": tmp_path}}).execute()
+    assert figures(fresh) == figures(stored)
