@@ -1,10 +1,14 @@
 from . import levy as levy
+from .api.autocovariances import acf_covariance as acf_covariance
+from .api.autoregression import robust_ar as robust_ar
+from .api.bootstrap import bootstrap_car as bootstrap_car
 from .api.fit import fit as fit
 from .api.information import asymptotic_covariance as asymptotic_covariance
 from .api.information import fisher_information as fisher_information
 from .api.information import identifiability as identifiability
 from .api.likelihood import loglik as loglik
 from .api.prediction import Prediction as Prediction
+from .api.replicates import Bootstrap as Bootstrap
 from .api.result import Fit as Fit
 from .api.saving import load as load
 from .api.selection import Selection as Selection

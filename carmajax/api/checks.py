@@ -1,6 +1,7 @@
 """Tests and intervals that a fit offers beyond its standard errors."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from carmajax.api.diagnostics import Diagnostics, diagnose
 from carmajax.api.estimates import normal_quantile
 from carmajax.api.fitted import Fitted
 from carmajax.api.profile import Profile, interval
+from carmajax.api.replicates import Bootstrap
 from carmajax.api.specification import as_seed
 from carmajax.inference import rank
 from carmajax.inference.residuals import Residuals, linearise
@@ -22,6 +24,8 @@ from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.linalg.arrays import as_count, as_finite
 from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model
+from carmajax.simulation.driver import Driver
+from carmajax.simulation.outliers import Outliers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,7 +84,8 @@ class Checks(Fitted):
 
     def _raw_series(self) -> Series:
         data, design = self._data, self._data.design(self._spec.trend)
-        return make_series(data.values, data.steps, data.errors**2, design if design.size else None)
+        values = np.where(self._kept, data.values, np.nan)
+        return make_series(values, data.steps, data.errors**2, design if design.size else None)
 
     def _free_index(self, name: str) -> int:
         if name not in self.param_names:
@@ -106,7 +111,7 @@ class Checks(Fitted):
         >>> cj.fit(y, order=(2, 1)).diagnostics().portmanteau.pvalue > 0.01
         True
         """
-        kept = np.flatnonzero(self._data.seen.any(axis=1))
+        kept = np.flatnonzero(self._kept.any(axis=1))
         lags = max(min(20, len(kept) // 5), 1) if lags is None else as_count(lags, "lags")
         if lags > len(kept) // 2:
             raise ValueError(f"lags must be at most half of the {len(kept)} rows, got {lags}")
@@ -115,7 +120,7 @@ class Checks(Fitted):
         residuals = jax.tree.map(np.asarray, found).rows(kept)
         if not all(np.isfinite(x).all() for x in residuals):
             raise ValueError("the fitted model has no finite residuals to test; see its warnings")
-        return diagnose(residuals, self._data.seen[kept], lags, as_seed(key))
+        return diagnose(residuals, self._kept[kept], lags, as_seed(key))
 
     def delta_method(self, function: Callable[[Any], ArrayLike]) -> Derived:
         """A function of the model, with the covariance J cov J' for its exact Jacobian J.
@@ -203,3 +208,50 @@ class Checks(Fitted):
 
         centre, stderr = float(self.params[index]), float(self.stderr[index])
         return interval(profile, centre, self.loglik, stderr, quantile, self.cov_type == "sandwich")
+
+    def bootstrap(
+        self,
+        replications: int = 999,
+        *,
+        key: PRNGKeyArray | int,
+        driver: Driver | None = None,
+        outliers: Outliers | None = None,
+        statistic: Callable[[Any], ArrayLike] | None = None,
+        engine: str = "auto",
+        workers: int | None = None,
+        chunk_size: int | None = None,
+        checkpoint: Any = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """A parametric bootstrap: simulate the fitted model, and fit each path as the data were.
+
+        The paths have the data's times, gaps, error bars and regressors, and the fitted jitter.
+        The result has `estimate`, `replicates`, `stderr`, `bias`, `conf_int` and `summary`.
+
+        Args:
+            replications: the number of paths. Path i depends only on the key and i.
+            key: a JAX key or an integer.
+            driver: one of `carmajax.levy`. The default is Brownian motion, which understates the
+                error of the scale if the data have jumps.
+            outliers: an `Outliers` for the paths. Without it, flagged values are missing in them.
+            statistic: a function from a model to a number or an array, in place of `params`.
+            engine, workers, chunk_size, checkpoint, progress: as in `fit_many`.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).bootstrap(4, key=1).replicates.shape
+        (4, 5)
+        """
+        # The batch engine is built on this layer, so it can only be reached at run time.
+        return importlib.import_module("carmajax.batch.bootstrap").bootstrap_fit(
+            self,
+            replications,
+            key,
+            driver,
+            outliers,
+            statistic,
+            engine=engine,
+            workers=workers,
+            chunk_size=chunk_size,
+            checkpoint=checkpoint,
+            progress=progress,
+        )

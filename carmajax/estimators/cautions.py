@@ -15,6 +15,9 @@ _UNIT_ROOT = 22.0
 _TOO_FAST = 20.0
 # Fitted roots this close, for their size, are named as the cause of a singular information.
 _CLOSE = 0.02
+# Robust fits begin to break down above this share of outliers, and an autoregression also when
+# less than this share of its windows is free of them.
+_CROWDED, _CLEAN_WINDOWS = 0.2, 0.35
 
 DEGENERATE_SCORES = (
     "the scores have no valid covariance, as when the series is almost deterministic, so some "
@@ -105,4 +108,26 @@ def pole_cautions(problem: Problem, model: Model) -> list[str]:
         )
     if problem.family is not None and (np.asarray(model.zeros).real * time > 1e-6).any():
         cautions.append("the fixed values leave a zero in the right half plane: not minimum-phase")
+    return cautions
+
+
+def flag_cautions(
+    flags: np.ndarray, white: np.ndarray, seen: np.ndarray, lags: int = 0
+) -> list[str]:
+    """Whether a robust fit has too many outliers, or cannot tell them from the other values."""
+    cautions, share = [], (flags.sum(axis=0) / seen.sum(axis=0)).max()
+    spoilt = np.convolve(flags.any(axis=1), np.ones(lags + 1), "valid") > 0
+    if share > _CROWDED or (lags and 1 - spoilt.mean() < _CLEAN_WINDOWS):
+        cautions.append(
+            f"{share:.0%} of the values are flagged as outliers, which nears the breakdown of the "
+            "method: the estimates may be biased, and their standard errors too small"
+        )
+    # A normal law has 0.26% of its mass between 3 and 4 deviations.
+    borderline, expected = np.sum(abs(abs(white) - 3.5) < 0.5), 0.00264 * seen.sum()
+    if borderline > 3 * expected + 4 * np.sqrt(expected) + 1:
+        cautions.append(
+            f"{borderline} values lie 3 to 4 standard deviations from their predictions, against "
+            f"{expected:.1f} in Gaussian data: either outliers overlap the process's own range, or "
+            'the driver has jumps, which are then cut off and lower the scale (use method="qml")'
+        )
     return cautions

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from carmajax.estimators import qml, whittle
 from carmajax.estimators.finish import Estimate
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.robust import indirect, refined
 from carmajax.estimators.tasks import Task
 
 
@@ -22,4 +23,6 @@ METHODS = {
     "adjusted_whittle": Method(
         "the adjusted Whittle function", whittle.estimate_adjusted, ("taper",)
     ),
+    "indirect": Method("robust indirect inference", indirect.estimate, indirect.OPTIONS, True),
+    "robust": Method("likelihood without outliers", refined.estimate, refined.OPTIONS, True),
 }

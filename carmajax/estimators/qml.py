@@ -126,11 +126,16 @@ def differentiate(problem: Problem, z: np.ndarray, directions: np.ndarray) -> Ca
     return Call(derivatives, (problem.layout, problem.sample.series, z, directions))
 
 
-def estimate(problem: Problem) -> Task[Estimate]:
-    """Maximise the exact Gaussian likelihood."""
+def announce(problem: Problem) -> Call:
+    """The notice that lets the derivatives compile during the search."""
     anywhere = problem.start(np.zeros(problem.layout.chart.size))
     directions = finish.free_directions(problem.scales(anywhere))
-    yield [differentiate(problem, anywhere, directions)._replace(ahead=True)]
+    return differentiate(problem, anywhere, directions)._replace(ahead=True)
+
+
+def estimate(problem: Problem) -> Task[Estimate]:
+    """Maximise the exact Gaussian likelihood."""
+    yield [announce(problem)]
     if _stand_in(problem) is landscape:
         return (yield from settle(problem, (yield from search.search(problem, landscape))))
     rough = yield from search.search(problem, _stand_in(problem))
@@ -151,8 +156,8 @@ def every_order(problem: Problem) -> Task[dict[carma.Order, list[Solution]]]:
     return optima
 
 
-def settle(problem: Problem, found: search.Found) -> Task[Estimate]:
-    """The estimate at the best of these optima."""
+def settle(problem: Problem, found: search.Found, hint: bool = True) -> Task[Estimate]:
+    """The estimate at the best of these optima, with a `hint` if there seem to be outliers."""
     optimum = yield from finish.polish_problem(
         problem, landscape(problem), found, partial(differentiate, problem)
     )

@@ -1,0 +1,118 @@
+"""The result of a bootstrap."""
+
+import dataclasses
+
+import numpy as np
+
+from carmajax.api.estimates import as_level
+from carmajax.api.specification import as_choice
+from carmajax.api.summary import Text, number, report, table
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """A statistic with its bootstrap distribution.
+
+    `replicates - centre` imitates the error `estimate - truth`.
+
+    Attributes:
+        estimate: the statistic of the data, of any shape.
+        replicates: its values on the bootstrap samples, along a leading axis; NaN where one failed.
+        centre: its true value under the model that made those samples.
+        names: a label for each entry of `estimate`, in flat order.
+        warnings: what is doubtful about the result; empty if nothing is.
+    """
+
+    estimate: np.ndarray
+    replicates: np.ndarray
+    centre: np.ndarray
+    names: list[str]
+    warnings: list[str]
+
+    @property
+    def _errors(self) -> np.ndarray:
+        """Of the replicates that did not fail, with one column for each entry."""
+        errors = (self.replicates - self.centre).reshape(len(self.replicates), -1)
+        return errors[np.isfinite(errors).all(axis=1)]
+
+    @property
+    def bias(self) -> np.ndarray:
+        """The mean of `replicates - centre`."""
+        return self._errors.mean(axis=0).reshape(np.shape(self.estimate))[()]
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """The standard deviation of the replicates."""
+        return self._errors.std(axis=0, ddof=1).reshape(np.shape(self.estimate))[()]
+
+    @property
+    def cov(self) -> np.ndarray:
+        """(m, m), the covariance of the statistic's m entries in flat order."""
+        return np.atleast_2d(np.cov(self._errors, rowvar=False))
+
+    def conf_int(self, level: float = 0.95, kind: str = "basic") -> np.ndarray:
+        """Equal-tailed intervals, with a last axis of (lower, upper).
+
+        For the quantiles (a, b) of `replicates - centre`, the "basic" interval is
+        (estimate - b, estimate - a), and the "percentile" interval (estimate + a, estimate + b).
+        """
+        tail, errors = (1 - as_level(level)) / 2, self._errors
+        if tail * (len(errors) + 1) < 1 - 1e-9:
+            raise ValueError(
+                f"level={level} needs at least {int(np.ceil(1 / tail - 1 - 1e-9))} replicates, "
+                f"but there are {len(errors)}; lower it, or use more replications"
+            )
+        ends = np.quantile(errors, [tail, 1 - tail], axis=0, method="weibull").T
+        ends = (
+            -ends[:, ::-1] if as_choice(kind, "kind", ("basic", "percentile")) == "basic" else ends
+        )
+        return (np.reshape(self.estimate, (-1, 1)) + ends).reshape(*np.shape(self.estimate), 2)
+
+    def summary(self, level: float = 0.95, kind: str = "basic") -> Text:
+        """A table of estimates, biases, standard errors and intervals, with the warnings."""
+        ends, tail = self.conf_int(level, kind).reshape(-1, 2).T, 50 * (1 - level)
+        columns = map(np.ravel, (self.estimate, self.bias, self.stderr, *ends))
+        rows = [[name, *map(number, row)] for name, *row in zip(self.names, *columns)]
+        header = ["", "estimate", "bias", "std err", f"[{tail:.3g}%", f"{100 - tail:.4g}%]"]
+        title = f"Bootstrap of {len(self._errors)} replicates, with {kind} intervals"
+        return report(title, [table(header, rows)], self.warnings)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Bootstrap of {len(self.replicates)} replicates: estimate={self.estimate}, "
+            f"stderr={self.stderr}, {len(self.warnings)} warning(s)>"
+        )
+
+
+def as_statistic(value: object) -> np.ndarray:
+    """What a user's statistic gave for the data."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiub" or not array.size:
+        raise TypeError(f"statistic must give a real number or an array of them, got {value!r}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"statistic must be finite for the data, but is {value!r}")
+    return array.astype(float)
+
+
+def collect(
+    estimate: np.ndarray,
+    replicates: np.ndarray,
+    centre: np.ndarray | None,
+    names: list[str] | None,
+    warnings: list[str],
+    reason: str = "the statistic was not finite",
+) -> Bootstrap:
+    """The result, with an account of failed replicates. By default `centre` is their mean."""
+    good = np.isfinite(replicates.reshape(len(replicates), -1)).all(axis=1)
+    if good.sum() < 2:
+        raise ValueError(f"fewer than two replicates succeeded; the first failed because {reason}")
+    if not good.all():
+        warnings = [
+            *warnings,
+            f"{np.sum(~good)} of {len(good)} replicates failed and are left out, which may make "
+            f"the intervals too narrow; the first because {reason}",
+        ]
+    if names is None:
+        names = ["statistic" + str(list(at) or "") for at in np.ndindex(estimate.shape)]
+    centre = replicates[good].mean(axis=0) if centre is None else centre
+    return Bootstrap(estimate[()], replicates, np.asarray(centre)[()], names, warnings)

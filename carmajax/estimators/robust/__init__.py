@@ -1,0 +1,1 @@
+"""Estimators that outliers cannot ruin (Fasen-Hartmann and Kimmig 2020)."""
