@@ -98,13 +98,15 @@ def fit(
         regressors: (n,) or (n, k), variables whose slopes are estimated with the rest.
         jitter: whether to estimate the variance of further white measurement noise.
         fixed: values of parameters to hold, by their names in `param_names`.
-        method: the estimator; "qml" is quasi-maximum likelihood.
+        method: "qml" (quasi-maximum likelihood), "whittle", "adjusted_whittle", "indirect" or
+            "robust".
         cov_type: "sandwich", which is valid for non-Gaussian drivers too, "hessian" or "opg".
         starts: a number of local searches to run in place of the default, adaptive search. With
             `model`, 1 means one search from that model.
         optimizer: an optax optimiser to use in place of the built-in BFGS.
         key: varies the random start values. A fit is deterministic with or without it.
-        options: keywords of the chosen `method`.
+        options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
+            manual's page on each method lists them.
 
     >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
     >>> result = cj.fit(y, order=(2, 1))

@@ -17,7 +17,7 @@ class Fit(Checks, Forecasting):
 
     Besides the attributes below it has `model`, `params`, `param_names`, `stderr`, `cov`,
     `cov_type`, `loglik`, `aic`, `aicc`, `bic`, `nobs`, `converged` and `warnings`. `loglik` is the
-    exact Gaussian log-likelihood whatever the method.
+    exact Gaussian log-likelihood whatever the method, without any values flagged as `outliers`.
 
     Attributes:
         method: the estimator.

@@ -120,8 +120,11 @@ def fit_summary(fit: "Fit", level: float) -> Text:
     sampling = "irregular" if step is None else f"step {step:.6g}"
     if fit.time_unit:
         sampling += f", in {fit.time_unit}s"
+    more, flags = [("Times", sampling)], fit._estimate.details.get("outliers")
+    if flags is not None:
+        more.append(("Outliers", str(flags.sum())))
     sections = [
-        facts(fit, [("Times", sampling)]),
+        facts(fit, more),
         parameter_table(fit, level),
         pole_table(fit.model),
     ]

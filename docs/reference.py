@@ -1,0 +1,104 @@
+"""Build the API reference from the docstrings: `python docs/reference.py`."""
+
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import carmajax as cj
+
+# Types that are returned and never constructed, so have no name in the package.
+RESULTS = [
+    "api.information.Identifiability",
+    "api.checks.Derived",
+    "api.diagnostics.Diagnostics",
+    "inference.whiteness.Verdict",
+    "api.spectral.Periodogram",
+    "api.recovery.Increments",
+    "api.driver_fit.DriverFit",
+    "batch.fits.Fits",
+    "batch.findings.Study",
+    "batch.findings.Comparison",
+    "data.files.table.Table",
+]
+_RETURNED = {"Fit", "Prediction", "Selection"}
+
+
+def signature(function):
+    """The parameters without their annotations."""
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name not in ("self", "cls")
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def members(kind):
+    """The public methods and properties that the package defines on a class, with their owners."""
+    for name in dir(kind):
+        owner = next((base for base in kind.__mro__ if name in vars(base)), object)
+        member = inspect.getattr_static(kind, name, None)
+        if name.startswith("_") or not owner.__module__.startswith("carmajax"):
+            continue
+        if isinstance(member, property) or type(member).__name__ == "cached_property":
+            yield name, inspect.getdoc(getattr(kind, name)), owner
+        elif inspect.isroutine(getattr(kind, name)):
+            method = getattr(kind, name)
+            yield name + signature(method), inspect.getdoc(method), owner
+
+
+def entries():
+    """Each public object as (heading, docstring, members)."""
+    named = {name: getattr(cj, name) for name in cj.__all__ if name != "levy"}
+    named |= {f"levy.{name}": getattr(cj.levy, name) for name in cj.levy.__all__}
+    for name, item in sorted(named.items(), key=lambda pair: ("." in pair[0], pair[0].lower())):
+        heading = f"cj.{name}" + ("" if name in _RETURNED else signature(item))
+        yield heading, inspect.getdoc(item), list(members(item)) if inspect.isclass(item) else []
+    for path in RESULTS:
+        module, name = path.rsplit(".", 1)
+        item = getattr(importlib.import_module(f"carmajax.{module}"), name)
+        yield name, inspect.getdoc(item), list(members(item))
+
+
+def markdown(docstring):
+    """Sections become lists, and examples code blocks."""
+    blocks = []
+    for block in re.split(r"\n\n+", docstring or ""):
+        title, _, body = block.partition("\n")
+        if title in ("Args:", "Attributes:", "Raises:", "Returns:"):
+            body = re.sub(r"\n {8}", " ", "\n" + body)
+            items = re.sub(r"\n {4}([\w*, ]+): ", r"\n- `\1`: ", body).replace("\n    ", "\n")
+            blocks.append(f"*{title}*\n{items}")
+        else:
+            blocks.append(f"```pycon\n{block}\n```" if block.startswith(">>>") else block)
+    return "\n\n".join(blocks)
+
+
+def reference():
+    parts = ["# API reference", "Built from the docstrings by `python docs/reference.py`."]
+    described = {}
+    for heading, docstring, own in entries():
+        name = heading.partition("(")[0]
+        parts += [f"## {name}", f"`{heading}`" * (heading != name), markdown(docstring)]
+        shared = {}
+        for member, text, _ in own:
+            first = described.setdefault((member, text), name)
+            if first != name and text:
+                shared.setdefault(first, []).append(f"`{member.partition('(')[0]}`")
+            else:
+                parts += [f"### `{name.rpartition('.')[2]}.{member}`", markdown(text)]
+        parts += [f"As for {first}: {', '.join(names)}." for first, names in shared.items()]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def surface():
+    """One line for each public name, with its signature."""
+    lines = []
+    for heading, _, own in entries():
+        lines += [heading, *(f"{heading.partition('(')[0]}.{member}" for member, _, _ in own)]
+    return lines
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(reference(), encoding="utf-8")
