@@ -25,5 +25,7 @@ def test_stored_with_figures(path):
 def test_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))
-    nbclient.NotebookClient(fresh, timeout=1800, resources={"metadata": {"path": tmp_path}}).execute()
+    nbclient.NotebookClient(
+        fresh, timeout=1800, resources={"metadata": {"path": tmp_path}}
+    ).execute()
     assert figures(fresh) == figures(stored)

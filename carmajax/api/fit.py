@@ -27,7 +27,8 @@ def _data_cautions(spec: Specification, data: Observations, model: Model) -> lis
             "taken as regular; pass t=y.index if the index holds times"
         )
     if model._space().mean is None and not data.design(spec.trend).size:
-        offset = abs(np.nanmean(data.values, axis=0)) > np.nanstd(data.values, axis=0)
+        columns = (y[seen] for y, seen in zip(data.values.T, data.seen.T))
+        offset = np.array([abs(y.mean()) > y.std() for y in columns])
         if offset.any():
             label = data.column_label(offset.argmax())
             cautions.append(

@@ -18,6 +18,7 @@ from carmajax.api.specification import Specification, as_choice, as_flag, as_ord
 from carmajax.data.observations import Observations, observe
 from carmajax.data.standard import TooFewObservations
 from carmajax.estimators import qml
+from carmajax.estimators.methods import METHODS
 from carmajax.estimators.search import Found
 from carmajax.estimators.tasks import run
 from carmajax.linalg.arrays import as_count
@@ -141,6 +142,21 @@ def _neighbours(order: Order, fits: dict[Order, Fit], step: float) -> Iterator[M
             continue
 
 
+def _on_kept_values(
+    specs: dict[Order, Specification], data: Observations
+) -> dict[Order, Candidate]:
+    """Fits that flag different values do not compare, so the largest order's flags serve all."""
+    kept = run(fitting(list(specs.values())[-1], data))._kept
+    masked = dataclasses.replace(data, values=np.where(kept, data.values, np.nan))
+    plain = {order: dataclasses.replace(x, method="qml", options={}) for order, x in specs.items()}
+
+    def robust_fit(order: Order) -> Fit:
+        return run(fitting(specs[order], data))
+
+    scored = _one_by_one(plain, masked)
+    return {order: x._replace(fit=partial(robust_fit, order)) for order, x in scored.items()}
+
+
 def _one_by_one(specs: dict[Order, Specification], data: Observations) -> dict[Order, Candidate]:
     fits: dict[Order, Fit] = {}
     step = float(np.median(np.diff(np.unique(data.times))))
@@ -199,6 +215,8 @@ def select_order(
         orders = sorted(itertools.product(*(range(1, k + 1) for k in as_indices(limits))), key=sum)
         spec = specify(indices=orders[0], **keywords)
     specs = _specs(spec, data, orders)
+    if METHODS[spec.method].robust:
+        return Selection(_on_kept_values(specs, data), data.nobs, criterion)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
     together = plain and columns == 1 and not diagonal and len(specs) == len(orders)
     return Selection(

@@ -1,6 +1,7 @@
 """One validated form for the arrays and pandas objects that users pass as data."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,11 @@ class Observations:
     index_ignored: bool = False  # whether y has a numeric index that was not used as times
     trend_origin: float = 0.0  # the time at which a trend is zero
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         return ~np.isnan(self.values)
 
-    @property
+    @cached_property
     def nobs(self) -> int:
         """The number of rows that hold at least one value."""
         return int(self.seen.any(axis=1).sum())

@@ -16,7 +16,7 @@ class TooFewObservations(ValueError):
 def require_informative(data: Observations, parameters: int, noise: bool) -> None:
     """Refuse data to which no stationary model with this many free parameters can be fitted."""
     seen = data.seen
-    counts = seen.sum(axis=0)
+    counts = np.array([np.count_nonzero(column) for column in seen.T])
     needed = max(parameters + 2, 6 * len(counts))
     if counts.sum() < needed:
         raise TooFewObservations(
@@ -25,22 +25,48 @@ def require_informative(data: Observations, parameters: int, noise: bool) -> Non
         )
     for column, values in enumerate(data.values.T):
         label, present = data.column_label(column), seen[:, column]
-        if np.count_nonzero(np.diff(data.times[present])) < 2:
+        times = data.times
+        if counts[column] < len(values):
+            times, values = times[present], values[present]
+        if len(times) < 3 or not np.any((times[0] < times) & (times < times[-1])):
             raise ValueError(f"too few observations: {label} has values at fewer than 3 times")
-        values = values[present]
-        if np.ptp(values) <= 4 * np.finfo(float).eps * abs(values).max():
+        low, high = values.min(), values.max()
+        if high - low <= 4 * np.finfo(float).eps * max(-low, high):
             raise ValueError(f"{label} is constant, so it has no dynamics to fit")
-        if not 1e-140 < np.ptp(values) < 1e140:
+        if not 1e-140 < high - low < 1e140:
             raise ValueError(f"the variance of {label} is beyond the range of float64; rescale it")
-    whole = data.values[seen.all(axis=1)] if len(counts) > 1 else np.empty((0, 1))
-    if len(whole) > len(counts) + 1 and not noise and np.ptp(whole, axis=0).all():
-        sizes, vectors = np.linalg.eigh(np.corrcoef(whole.T))
-        if sizes[0] < 1e-13:
-            labels = [data.column_label(int(j)) for j in np.flatnonzero(abs(vectors[:, 0]) > 1e-6)]
-            raise ValueError(
-                f"the columns are linearly dependent (collinear): {labels[-1]} is a combination "
-                f"of {', '.join(labels[:-1])}; drop one of them"
-            )
+    if len(counts) > 1 and not noise:
+        _require_independent(data)
+
+
+def _require_independent(data: Observations) -> None:
+    complete = data.seen.all()
+    whole = np.ascontiguousarray(
+        (data.values if complete else data.values[data.seen.all(axis=1)]).T
+    )
+    if whole.shape[1] <= len(whole) + 1 or not _null_direction(whole).any():
+        return
+    # One wild row, which a robust fit is there to bear, makes any columns look dependent.
+    gaps = abs(whole - np.median(whole, axis=1, keepdims=True))
+    typical = np.median(gaps, axis=1, keepdims=True)
+    null = _null_direction(whole[:, ((gaps <= 1e3 * typical) | (typical == 0)).all(axis=0)])
+    if null.any():
+        labels = [data.column_label(int(j)) for j in np.flatnonzero(abs(null) > 1e-6)]
+        raise ValueError(
+            f"the columns are linearly dependent (collinear): {labels[-1]} is a combination "
+            f"of {', '.join(labels[:-1])}; drop one of them"
+        )
+
+
+def _null_direction(columns: Float[np.ndarray, "d n"]) -> Float[np.ndarray, " d"]:
+    """Weights with which the standardised columns cancel, or zeros if there are none."""
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    gram = centred @ centred.T
+    lengths = np.sqrt(gram.diagonal())
+    if not lengths.all():
+        return np.zeros(len(columns))
+    sizes, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    return vectors[:, 0] * (sizes[0] < 1e-13)
 
 
 def _grid_step(times: np.ndarray) -> float | None:
@@ -66,11 +92,9 @@ def _rates(times: np.ndarray, step: float | None, continuous: bool) -> tuple[Rat
     return Rates(*np.array([slowest, fastest, min(nyquist, fastest)])), levels
 
 
-def _spread(deviations: np.ndarray, robust: bool) -> np.ndarray:
-    if not robust:
-        return np.sqrt(np.nanmean(deviations**2, axis=0))
-    spread = 1.4826 * np.nanmedian(abs(deviations), axis=0)
-    return np.where(spread > 0, spread, _spread(deviations, robust=False))
+def _spread(deviations: Float[np.ndarray, " n"], robust: bool) -> float:
+    spread = 1.4826 * np.median(abs(deviations)) if robust else 0.0
+    return float(spread or np.sqrt(deviations @ deviations / len(deviations)))
 
 
 def standardise(
@@ -86,14 +110,13 @@ def standardise(
 
     A column is measured from its own average where `centred`, and otherwise from `centre`.
     """
-    centre = np.where(
-        centred, (np.nanmedian if robust else np.nanmean)(data.values, axis=0), centre
-    )
-    scale = _spread(data.values - centre, robust)
+    columns = [y if seen.all() else y[seen] for y, seen in zip(data.values.T, data.seen.T)]
+    centre = np.where(centred, [(np.median if robust else np.mean)(y) for y in columns], centre)
+    scale = np.array([_spread(y - middle, robust) for y, middle in zip(columns, centre)])
     values = (data.values - centre) / scale
     time = 1.0
     if continuous:
-        changes = [_spread(np.diff(y[~np.isnan(y)]), robust) for y in values.T]
+        changes = [_spread(np.diff(y), robust) / size for y, size in zip(columns, scale)]
         time = (data.step or step_quantiles(data.times)[1]) * float(
             np.clip(1 / max(changes), 1, 1e6)
         )

@@ -40,6 +40,7 @@ class Derivatives(NamedTuple):
     hessian: Float[Any, "f f"]
     information: Float[Any, "f f"]
     scores: Float[Any, "n f"]  # each row's share of the gradient; rows not seen are dropped later
+    white: Float[Any, "n d"] | None = None  # the standardised innovations, where they are at hand
 
 
 class Optimum(NamedTuple):

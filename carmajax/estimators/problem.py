@@ -124,4 +124,5 @@ class Problem:
     @property
     def log_jacobian(self) -> float:
         """What turns a log-likelihood in standard units into one in the user's."""
-        return -float(self.sample.seen.sum(axis=0) @ np.log(self.layout.units.scale))
+        counts = [np.count_nonzero(column) for column in self.sample.seen.T]
+        return -float(counts @ np.log(self.layout.units.scale))
