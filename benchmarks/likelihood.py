@@ -1,5 +1,11 @@
 """The log-likelihood and its gradient on 10,000 irregular points with error bars."""
 
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+
 import celerite2.jax
 import jax
 import jax.numpy as jnp
@@ -49,25 +55,44 @@ def tiny(model, t, y, yerr):
 
 def _time(function, *arguments):
     compiled = jax.jit(jax.value_and_grad(function))
-    return timed(lambda: compiled(*arguments), repeats=30)
+    return timed(lambda: compiled(*arguments), repeats=100)
+
+
+def _data(p):
+    rng = np.random.default_rng(0)
+    t, yerr = np.cumsum(rng.exponential(size=ROWS)), rng.uniform(0.1, 0.3, ROWS)
+    return jax.device_put((t, cj.simulate(model_of_order(p)[0], key=p, t=t, yerr=yerr), yerr))
+
+
+def _tinygp(with_option):
+    """Its seconds and value in a new process, for carmajax's XLA option speeds it up too."""
+    if importlib.util.find_spec("tinygp") is None:
+        return np.nan, np.nan
+    environment = os.environ | {"XLA_FLAGS": "", "CARMAJAX_XLA_FLAGS": str(int(with_option))}
+    command = [sys.executable, "-m", "benchmarks.likelihood"]
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def cases():
-    rng = np.random.default_rng(0)
-    t, yerr = np.cumsum(rng.exponential(size=ROWS)), rng.uniform(0.1, 0.3, ROWS)
     for p in range(1, 7):
-        model, poles = model_of_order(p)
-        data = jax.device_put((t, cj.simulate(model, key=p, t=t, yerr=yerr), yerr))
-        own = _time(ours, model, *data)
-        peers = [("celerite2", celerite, celerite_parameters(model, poles), 3 if p == 2 else 2)]
-        for name, function, parameters, target in peers + [("tinygp", tiny, model, 20)] * (p == 2):
-            case = f"value and gradient, p = {p}"
-            try:
-                peer = _time(function, parameters, *data)
-            except ImportError:
-                yield Row(case, own.best, name, np.nan, target, own.first)
-                continue
-            gap = abs(own.result[0] / peer.result[0] - 1)
+        (model, poles), data = model_of_order(p), _data(p)
+        own, peer = (
+            _time(ours, model, *data),
+            _time(celerite, celerite_parameters(model, poles), *data),
+        )
+        peers = [("celerite2", peer.best, peer.result[0], 3 if p == 2 else 2)]
+        if p == 2:
+            peers += [
+                ("tinygp", *_tinygp(False), 20),
+                ("tinygp with our XLA option", *_tinygp(True), None),
+            ]
+        for name, seconds, value, target in peers:
+            check = f"values differ by {abs(own.result[0] / value - 1):.0e}"
             yield Row(
-                case, own.best, name, peer.best, target, own.first, f"values differ by {gap:.0e}"
+                f"value and gradient, p = {p}", own.best, name, seconds, target, own.first, check
             )
+
+
+if __name__ == "__main__":
+    found = _time(tiny, model_of_order(2)[0], *_data(2))
+    print(json.dumps([found.best, float(found.result[0])]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.estimators.descent import Landscape
+from carmajax.estimators.descent import SAME, Landscape
 from carmajax.estimators.optimiser import Objective, Solution
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.starts import carma, diagonal, mcarma
@@ -96,4 +96,6 @@ def _search_natural(problem: Problem, landscape_of: LandscapeOf) -> Task[list[So
         candidates.append(z)
     candidates = yield from own.screen(candidates, wanted)
     finalists = max(4, wanted // 3) if problem.starts is None else wanted
-    return own.ranked(found + (yield from own.race(candidates, finalists)))
+    others = yield from own.race(candidates, finalists)
+    # An equivalent optimum, such as one with other signs, must not displace the user's own.
+    return own.ranked(found + [x for x in others if abs(own.gain([x], found)) > SAME])

@@ -70,7 +70,8 @@ class Parametric(Model):
         return self.model.zeros
 
     def __repr__(self) -> str:
-        name = getattr(self.build, "__name__", type(self.build).__name__)
+        build = getattr(self.build, "build", self.build)  # the user's, if a mean was appended
+        name = getattr(build, "__name__", type(build).__name__)
         if is_traced(self.values):
             return f"Parametric({name}, {self.values!r})"
         shown = ", ".join(

@@ -171,6 +171,6 @@ def plot_fit(fit: "Forecasting", kind: str | None, level: float, ax: Any) -> Fig
         for column, panel in enumerate(axes):
             _PANELS[name](fit, panel, column, level)
             if columns > 1:
-                title = f"{panel.get_title('left')}: {canvas.series_label(fit._data, column)}"
+                title = f"{panel.get_title('left')}\n{canvas.series_label(fit._data, column)}"
                 panel.set_title(title, loc="left")
     return canvas.figure_of(axes[0])
