@@ -8,17 +8,21 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from carmajax.api.svarma.specification import require_consecutive
 from carmajax.data import inputs, observations
 from carmajax.likelihood.gaussian import checked_loglik
-from carmajax.likelihood.series import Series, make_series
+from carmajax.likelihood.series import Series, make_series, padded_length
 from carmajax.likelihood.steady import steady_innovations
+from carmajax.likelihood.svarma import conditional_loglik
 from carmajax.linalg.arrays import backend, is_traced
 from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model, require_whole_steps, system_of
+from carmajax.models.svarma import SVARMA, structural
 from carmajax.models.system import System
 from carmajax.models.times import as_errors, steps_between
 
 _exact = compiled(checked_loglik, static_argnames=("complete", "has_noise"))
+_conditional = compiled(conditional_loglik)
 
 
 @compiled
@@ -77,6 +81,20 @@ def series_loglik(system: System, series: Series, steady_state: bool = False) ->
     return _steady(system, series)
 
 
+def _structural_loglik(model: SVARMA, y: Any, t: Any) -> Float[Array, ""]:
+    if is_traced(y) and t is None:
+        values, _ = inputs.as_values(y)
+    else:
+        require_consecutive(data := observations.observe(y, t=t))
+        values = data.values
+    rows, columns = values.shape
+    require_columns(model._system(), columns)
+    if rows <= len(model.ar):
+        raise ValueError(f"y has {rows} row(s), but the first {len(model.ar)} are conditioned on")
+    padded = backend(values).pad(values, ((0, padded_length(rows) - rows), (0, 0)))
+    return _conditional(model, padded, rows)
+
+
 def loglik(
     model: Model,
     y: ArrayLike,
@@ -90,6 +108,10 @@ def loglik(
 
     It is -½ Σ (log det 2πV_k + e_k' V_k^-1 e_k), over the innovations e_k with covariances V_k.
     It works under `jit`, `vmap`, `grad` and `hessian`; a traced model that is not valid gives -inf.
+
+    For an `SVARMA` it is instead the likelihood under the shocks' own densities, given the first p
+    rows and with earlier shocks zero, of complete and consecutive rows. The exact Gaussian one is
+    `loglik(model.state_space(), y)`.
 
     Args:
         model: any model.
@@ -106,6 +128,13 @@ def loglik(
     -2.5364
     """
     system = system_of(model)
+    if (own := structural(model)) is not None:
+        if yerr is not None or steady_state or is_traced(dt) or not np.array_equal(dt, 1):
+            raise ValueError(
+                "the conditional likelihood of an SVARMA takes no dt, yerr or steady_state; "
+                "model.state_space() has a Gaussian likelihood that does"
+            )
+        return _structural_loglik(own, y, t)
     if is_traced(y, dt, t, yerr):
         series = _traced_series(y, dt, t, yerr)
     else:

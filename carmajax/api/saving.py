@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _MODELS = {x.__name__: x for x in (CARMA, DiagonalCARMA, MCARMA, StateSpace, DiscreteStateSpace)}
 # Each kind of result, and the module whose `restore(record, build)` rebuilds it.
-_KINDS = {"fit": "carmajax.api.saving"}
+_KINDS = {"fit": "carmajax.api.saving", "svarma": "carmajax.api.svarma.saving"}
 _ESTIMATE = (
     "names",
     "params",
@@ -232,7 +232,8 @@ def load(path: str | os.PathLike[str], *, build: Callable[..., Model] | None = N
     Args:
         path: the file.
         build: for a `Parametric` model, its function, which is never stored. Without it the fit
-            keeps its estimates and can predict, and its `model` is the one that was built.
+            keeps its estimates and can predict, and its `model` is the one that was built. For
+            an `SVARMA` with densities of the user's own, the `shocks` of its model.
 
     Raises:
         ValueError: if the file is damaged, or comes from a newer version.

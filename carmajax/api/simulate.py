@@ -13,6 +13,7 @@ from carmajax.data.observations import plain, resolve_times
 from carmajax.linalg.arrays import as_count, as_key, backend, is_traced
 from carmajax.linalg.compiled import compiled
 from carmajax.models.base import Model, require_whole_steps, system_of
+from carmajax.models.svarma import SVARMA, structural
 from carmajax.models.system import System
 from carmajax.models.times import as_errors, steps_between
 from carmajax.simulation.driver import Driver, as_driver
@@ -20,6 +21,7 @@ from carmajax.simulation.gaussian import gaussian_path
 from carmajax.simulation.laws import Brownian
 from carmajax.simulation.outliers import Outliers, as_outliers, contaminate
 from carmajax.simulation.paths import Forcing, forcing, levy_path, require_feasible
+from carmajax.simulation.svarma import structural_path
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +30,7 @@ class Experiment:
     """All that a simulated data set depends on, but for the key."""
 
     system: System
-    forcing: Forcing | None  # None for Gaussian noise
+    forcing: Forcing | SVARMA | None  # None for Gaussian noise; an SVARMA has shocks of its own
     steps: Float[Any, "*n"]  # in time order
     rank: Int[Any, " n"] | None  # the place in time order of each of the caller's rows
     errors: Float[Any, "*n d"]
@@ -63,6 +65,14 @@ def experiment(
     columns = len(system.observation)
     errors = as_errors(plain(yerr, "yerr"), (rows, columns))
     substeps = None if substeps is None else as_count(substeps, "substeps")
+    if (own := structural(model)) is not None:
+        if driver is not None:
+            raise ValueError("an SVARMA model takes no driver; its shocks have their own densities")
+        if is_traced(steps) or np.any(abs(np.atleast_1d(steps)[-max(rows - 1, 1) :] - 1) > 1e-6):
+            raise ValueError(
+                "an SVARMA model is simulated at consecutive steps; give n, not dt or t"
+            )
+        return Experiment(system, own, steps, rank, errors, as_outliers(outliers, columns), rows)
     force = None if driver is None else forcing(model, as_driver(driver), substeps)
     force = None if isinstance(driver, Brownian) else force
     if driver is not None and system.continuous and not is_traced(system, driver, steps):
@@ -76,6 +86,8 @@ def draw(plan: Experiment, key: PRNGKeyArray) -> Float[Array, "..."]:
     path_key, error_key, outlier_key = jax.random.split(key, 3)
     if plan.forcing is None:
         path = gaussian_path(plan.system, plan.steps, plan.rows, path_key)
+    elif isinstance(plan.forcing, SVARMA):
+        path = structural_path(plan.system, plan.forcing, plan.rows, path_key)
     else:
         path = levy_path(plan.system, plan.forcing, plan.steps, plan.rows, path_key)
     errors = jnp.atleast_2d(plan.errors)
@@ -119,7 +131,8 @@ def simulate(
 
     Brownian and compound Poisson paths, and all paths of discrete models, are exact. With other
     drivers the second and third cumulants are exact, and the fourth nearly so. For a fixed key a
-    path is differentiable in the model's parameters.
+    path is differentiable in the model's parameters. An `SVARMA` draws its own shocks, after a
+    burn-in of 500 steps from a Gaussian state with the stationary covariance.
 
     Args:
         model: any model.

@@ -2,7 +2,7 @@
 
 import sys
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,6 @@ from carmajax.api.summary import WIDTH, Text, model_title, number, report, table
 from carmajax.batch.fits import tally
 from carmajax.batch.plots import plot_studies
 from carmajax.batch.records import Record
-from carmajax.batch.replication import Recipe
 from carmajax.batch.theory import Theory
 from carmajax.estimators.methods import METHODS
 
@@ -48,10 +47,14 @@ class Study:
         method: the estimator.
     """
 
+    _bound_key = "Cramér-Rao, for clean Gaussian data"
+
     def __init__(
         self,
         theory: Theory,
-        recipe: Recipe,
+        method: str,
+        fixed: Collection[str],
+        correct: bool,
         names: list[str],
         truth: np.ndarray,
         count: int,
@@ -59,10 +62,10 @@ class Study:
         driver: Any,
         outliers: Any,
     ) -> None:
-        self._theory = theory.at(dict(zip(names, truth))) if recipe.correct else theory
-        self._recipe, self._notices, self._noise = recipe, notices, (driver, outliers)
-        self.method, self.param_names, self.truth = recipe.spec.method, names, truth
-        self._free = np.array([name not in recipe.spec.fixed for name in names])
+        self._theory = theory.at(dict(zip(names, truth))) if correct else theory
+        self._correct, self._notices, self._noise = correct, notices, (driver, outliers)
+        self.method, self.param_names, self.truth = method, names, truth
+        self._free = np.array([name not in fixed for name in names])
         self.estimates, self.stderr = np.full((2, count, len(names)), np.nan)
         self.loglik, self.converged = np.full(count, np.nan), np.zeros(count, dtype=bool)
         self._failures: dict[int, str] = {}
@@ -109,7 +112,7 @@ class Study:
 
     @cached_property
     def _bounds(self) -> tuple[dict[str, float], list[str]]:
-        if not self._recipe.correct:
+        if not self._correct:
             return {}, []
         return self._theory.bounds([x for x, free in zip(self.param_names, self._free) if free])
 
@@ -136,13 +139,19 @@ class Study:
         """What is doubtful: first an unidentified model, then failures and the fits' warnings."""
         return self._unidentified() + self._cautions()
 
+    def _title(self) -> str:
+        return METHODS[self.method].title.capitalize()
+
+    def _source(self) -> str:
+        return f"Driver: {self._noise[0] or 'Brownian motion'}"
+
     def _heading(self) -> list[str]:
         """The lines about the design, which compared studies share."""
-        data, (driver, outliers) = self._theory.design, self._noise
+        data, outliers = self._theory.design, self._noise[1]
         times = "at irregular times" if data.step is None else f"with step {data.step:.6g}"
         lines = [
             f"{len(self.converged)} replications of {len(data.times)} rows {times}",
-            f"Driver: {driver or 'Brownian motion'}",
+            self._source(),
             *[str(outliers)] * (outliers is not None),
         ]
         return [part for line in lines for part in textwrap.wrap(line, WIDTH)]
@@ -158,7 +167,7 @@ class Study:
 
     def summary(self) -> Text:
         """Mean, bias, standard deviation, mean error, bound, coverage, failures and warnings."""
-        return _summary({METHODS[self.method].title.capitalize(): self})
+        return _summary({self._title(): self})
 
     def to_frame(self) -> Any:
         """The table of `summary` in pandas, indexed by parameter."""
@@ -187,7 +196,7 @@ def _summary(studies: Mapping[str, Study]) -> Text:
     alarms = dict.fromkeys(x for study in studies.values() for x in study._unidentified())
     lines = [x for alarm in alarms for x in textwrap.wrap(f"Warning: {alarm}.", WIDTH)]
     title = "\n".join([*lines, f"Monte Carlo study of {model_title(first._theory.model)}"])
-    key = ["bound: Cramér-Rao, for clean Gaussian data; coverage: of 95% intervals"]
+    key = [f"bound: {first._bound_key}; coverage: of 95% intervals"]
     tables = [study._table(label) for label, study in studies.items()]
     cautions = [
         f"{label}: " * (len(studies) > 1) + x

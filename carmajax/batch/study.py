@@ -10,10 +10,12 @@ from carmajax.api.simulate import experiment
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.batch.findings import Comparison, Study
 from carmajax.batch.replication import Replicator, recipe, true_values
+from carmajax.batch.svarma_study import StructuralReplicator, StructuralStudy, structural_problem
 from carmajax.batch.theory import Theory
 from carmajax.data.observations import observe
 from carmajax.linalg.arrays import as_count, as_key, is_traced, to_host
 from carmajax.models.base import Model
+from carmajax.models.svarma import SVARMA
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
 
@@ -61,6 +63,9 @@ def monte_carlo(
     nothing else. No fit starts at the true value: CARMA and MCARMA fits start from the data, and
     other models from a random guess that is off by a factor of 1.4 to 2 in every parameter.
 
+    An `SVARMA` is fitted by `fit_svarma`, whose keywords it takes. The shocks of each finished fit
+    are put in the order of the true ones.
+
     Args:
         model: the true model. Its structure is fitted, with a mean if it has one.
         n, key, dt, t, yerr, driver, outliers, substeps: as in `simulate`.
@@ -86,25 +91,38 @@ def monte_carlo(
     plan = experiment(model, n, driver=driver, outliers=outliers, substeps=substeps, **design)  # type: ignore[arg-type]
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress)
-    recipes = {label: recipe(model, keywords | own) for label, own in _variants(method).items()}
-    job = Replicator(to_host(plan), as_key(key), design, recipes)
+    variants = {label: keywords | own for label, own in _variants(method).items()}
 
     # Stand-in data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
     example = observe(np.random.default_rng(0).normal(size=shape), dt, t, yerr)
-    theory, studies = Theory(model, example), {}
-    for label, way in recipes.items():
-        names, truth, notices = true_values(model, way, example)
-        studies[label] = Study(theory, way, names, truth, count, notices, driver, outliers)
+    studies: dict[str, Study] = {}
+    job: Replicator | StructuralReplicator
+    if isinstance(plan.forcing, SVARMA):
+        if plan.forcing is not model:
+            raise TypeError("a study cannot fit a Parametric SVARMA; give the SVARMA and fixed=")
+        problems = {k: structural_problem(plan.forcing, x, example) for k, x in variants.items()}
+        job, noise = StructuralReplicator(to_host(plan), as_key(key), problems), None
+        for label, problem in problems.items():
+            studies[label] = StructuralStudy(plan.forcing, plan, problem, example, count)
+    else:
+        recipes = {label: recipe(model, own) for label, own in variants.items()}
+        job = Replicator(to_host(plan), as_key(key), design, recipes)
+        noise = plan.forcing and (driver, plan.forcing.driver.cumulants(), substeps)
+        theory = Theory(model, example)
+        for label, way in recipes.items():
+            names, truth, notices = true_values(model, way, example)
+            fitted = (way.spec.method, way.spec.fixed, way.correct)
+            studies[label] = Study(theory, *fitted, names, truth, count, notices, driver, outliers)
 
     identity = {
         "model": (model, plan.system),
         "key": job.key,
         "n or times": (plan.rows, plan.steps, plan.rank),
         "yerr": plan.errors,
-        "driver": plan.forcing and (driver, plan.forcing.driver.cumulants(), substeps),
+        "driver": noise,
         "outliers": outliers,
-        "fit settings": recipes,
+        "fit settings": job.recipes,
     }
     for index, record in run_batch(
         job, range(count), execution, values=example.values.size, identity=lambda: identity

@@ -68,6 +68,15 @@ def _add_process(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_criterion(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--criterion",
+        choices=["aic", "aicc", "bic"],
+        default="bic",
+        help="for choosing the order (default: bic)",
+    )
+
+
 def _add_fit(command: argparse.ArgumentParser) -> None:
     _add_file(command)
     add = command.add_argument
@@ -81,12 +90,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     structure.add_argument(
         "--max-order", type=int, metavar="P", help="the largest order to try, if none is given"
     )
-    add(
-        "--criterion",
-        choices=["aic", "aicc", "bic"],
-        default="bic",
-        help="for choosing the order (default: bic)",
-    )
+    _add_criterion(command)
     add(
         "--method",
         default="qml",
@@ -101,8 +105,31 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     _add_output(command, save=True)
 
 
+def _add_svarma(command: argparse.ArgumentParser) -> None:
+    _add_file(command)
+    add, pair = command.add_argument, {"type": int, "nargs": 2, "metavar": ("P", "Q")}
+    structure: Any = command.add_mutually_exclusive_group().add_argument
+    structure("--order", **pair, help="the AR and MA orders")
+    structure("--max-order", **pair, help="the largest orders to try (default: 2 2)")
+    _add_criterion(command)
+    add(
+        "--shocks",
+        nargs="+",
+        choices=["t", "laplace", "skewed_t", "gaussian"],
+        default=["t"],
+        help="one density, or one for each shock (default: t)",
+    )
+    add("--scheme", choices=["A", "B", "C"], default="A", help="for labelling shocks (default: A)")
+    add("--recursive", action="store_true", help="hold B lower triangular")
+    add("--no-mean", action="store_true", help="take the mean as zero")
+    add("--horizon", type=int, default=20, help="of the responses (default: 20)")
+    add("--bootstrap", type=int, metavar="N", help="replications for errors and bands")
+    add("--key", type=int, default=0, help="the bootstrap's random seed (default: 0)")
+    _add_output(command, save=True)
+
+
 def _add_forecast(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FIT", help="a file from fit --save")
+    command.add_argument("file", metavar="FIT", help="a file from fit --save or svarma --save")
     when = command.add_mutually_exclusive_group()
     when.add_argument("--steps", type=int, default=10, help="how many steps ahead (default: 10)")
     when.add_argument("--at", metavar="TIME", **_LIST, help="times, or dates like 2024-01-31")
@@ -128,6 +155,7 @@ _COMMANDS = {
     "forecast": (_add_forecast, "predict from a saved fit, as CSV"),
     "simulate": (_add_process, "draw a sample path, as CSV"),
     "study": (_add_study, "run a Monte Carlo study of an estimator"),
+    "svarma": (_add_svarma, "fit a structural VARMA model with independent shocks to a file"),
 }
 
 

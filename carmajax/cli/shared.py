@@ -72,7 +72,8 @@ def process(arguments: Namespace) -> dict[str, Any]:
         raise ValueError("--ma and --mean go with --ar, not with --fit")
     else:
         fit = cj.load(arguments.fit)
-        model, step = fit.model, fit._data.step or 1.0
+        model = fit.model
+        step = 1.0 if isinstance(model, cj.SVARMA) else fit._data.step or 1.0
     name, *numbers = arguments.driver
     if name not in _DRIVERS or len(numbers) != _DRIVERS[name][1]:
         raise ValueError(

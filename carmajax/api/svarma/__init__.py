@@ -1,0 +1,1 @@
+"""The front door for structural VARMA models, and its results."""

@@ -1,0 +1,97 @@
+"""The result of a structural VARMA bootstrap."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.api.estimates import as_level
+from carmajax.api.summary import Text, number, report, table
+from carmajax.linalg import lags
+from carmajax.linalg.arrays import as_count
+from carmajax.models.svarma import variance_shares
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from carmajax.api.svarma.result import SVARMAFit
+
+
+def _percentiles(replicates: np.ndarray, level: float) -> np.ndarray:
+    tail = (1 - as_level(level)) / 2
+    return np.moveaxis(np.quantile(replicates, [tail, 1 - tail], axis=0), 0, -1)
+
+
+class SVARMABootstrap:
+    """R refits, with their shocks matched to the estimate's in order and sign.
+
+    Attributes:
+        param_names, estimate: the k names, and the fit's values.
+        replicates: (R, k).
+        impact: (R, d, d), each replicate's B diag(sigma).
+        failures: the reason for each replication that has no fit, by its number.
+        warnings: what is doubtful about the result.
+    """
+
+    def __init__(self, fit: "SVARMAFit", records: list[dict[str, Any]]) -> None:
+        self._fit, self.param_names, self.estimate = fit, fit.param_names, fit.params
+        self.failures = {i: x["failure"] for i, x in enumerate(records) if "failure" in x}
+        kept = [x for x in records if "failure" not in x]
+        if len(kept) < 2:
+            raise ValueError(
+                f"the replications failed, the first because {[*self.failures.values()][0]}"
+            )
+        self.replicates, self.impact, self._ar, self._ma, converged, circle = (
+            np.array([x[name] for x in kept])
+            for name in ("params", "impact", "ar", "ma", "converged", "circle")
+        )
+        counts = {
+            "failed and are left out": len(self.failures),
+            "stopped short of convergence, and are kept": np.sum(~converged),
+            "have a root on the unit circle, where bands are only a rough guide": circle.sum(),
+        }
+        self.warnings = [f"{n} of {len(records)} replications {x}" for x, n in counts.items() if n]
+
+    @property
+    def stderr(self) -> Float[np.ndarray, " k"]:
+        """The standard deviation of each parameter over the replicates."""
+        return self.replicates.std(axis=0, ddof=1)
+
+    def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
+        """Percentile intervals, with one row (lower, upper) for each parameter."""
+        return _percentiles(self.replicates, level)
+
+    def irf(self, horizon: int, *, cumulative: bool = False) -> Float[np.ndarray, "R h d d"]:
+        """Each replicate's responses, of shape (R, horizon + 1, variable, shock)."""
+        found = lags.responses(self._ar, self._ma, as_count(horizon, "horizon", 0))
+        found = found @ self.impact[:, None]
+        return found.cumsum(axis=1) if cumulative else found
+
+    def irf_bands(
+        self, horizon: int, level: float = 0.95, *, cumulative: bool = False
+    ) -> Float[np.ndarray, "h d d 2"]:
+        """Pointwise percentile bands, of shape (horizon + 1, variable, shock, 2)."""
+        return _percentiles(self.irf(horizon, cumulative=cumulative), level)
+
+    def fevd_bands(self, horizon: int, level: float = 0.95) -> Float[np.ndarray, "h d d 2"]:
+        """The same for the variance shares."""
+        return _percentiles(variance_shares(self.irf(horizon)), level)
+
+    def plot(
+        self, kind: str = "irf", *, horizon: int = 20, level: float = 0.95, ax: Any = None
+    ) -> "Figure":
+        """Draw "irf", "cumulative" or "fevd" with bands, on `ax` (d x d axes) if given."""
+        from carmajax.api.plots.svarma import plot_bands
+
+        return plot_bands(self, kind, horizon, level, ax)
+
+    def summary(self, level: float = 0.95) -> Text:
+        """A table of the estimates with their bootstrap errors and intervals."""
+        columns = np.column_stack([self.estimate, self.stderr, self.conf_int(level)])
+        rows = [[name, *map(number, row)] for name, row in zip(self.param_names, columns)]
+        title = f"Residual bootstrap, {len(self.replicates)} replicates, {100 * level:g}% intervals"
+        header = ["", "estimate", "std err", "lower", "upper"]
+        return report(title, [table(header, rows)], self.warnings)
+
+    def __repr__(self) -> str:
+        return f"<SVARMABootstrap: {len(self.replicates)} replicates, {len(self.failures)} failed>"

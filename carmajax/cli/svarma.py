@@ -1,0 +1,74 @@
+"""`carmajax svarma`."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import carmajax as cj
+from carmajax.api.summary import table
+from carmajax.api.svarma.tables import shock_names, variable_names
+from carmajax.cli import shared
+from carmajax.linalg.arrays import as_count
+
+
+def _by_variable(fit: Any, title: str, values: np.ndarray) -> str:
+    rows = [
+        [str(name), *(f"{x:.4g}" for x in row)]
+        for name, row in zip(variable_names(fit._data), values)
+    ]
+    return "\n".join([title, *table(["", *shock_names(fit._data)], rows)])
+
+
+def run(arguments: Namespace) -> None:
+    shared.check_outputs(arguments)
+    horizon, shocks = as_count(arguments.horizon, "--horizon", 0), arguments.shocks
+    if arguments.bootstrap is not None:
+        as_count(arguments.bootstrap, "--bootstrap", 2)
+    source = shared.read(arguments)
+    if source.band is not None or source.data.get("yerr") is not None:
+        raise ValueError(
+            "an SVARMA model takes one column for each series and no error bars; name the series "
+            "with --value, and give --error none or --band none"
+        )
+    options = ("order", "max_order", "criterion", "scheme")
+    fit = cj.fit_svarma(
+        source.data["y"],
+        t=source.data.get("t"),
+        shocks=shocks[0] if len(shocks) == 1 else shocks,
+        mean=not arguments.no_mean,
+        fixed="recursive" if arguments.recursive else None,
+        **{name: getattr(arguments, name) for name in options},
+    )
+    if arguments.save:
+        fit.save(arguments.save)
+    bands = fit.bootstrap(arguments.bootstrap, key=arguments.key) if arguments.bootstrap else None
+    if arguments.plot:
+        (bands or fit).plot(horizon=horizon).savefig(arguments.plot, dpi=110)
+    if not arguments.json:
+        impact = _by_variable(fit, "Responses on impact", fit.irf(0)[0])
+        shares = _by_variable(fit, f"Variance shares at horizon {horizon}", fit.fevd(horizon)[-1])
+        parts = [source, fit.selection, fit.summary(), impact, shares, bands and bands.summary()]
+        print(*filter(None, parts), sep="\n\n")
+        return
+    resampled = bands and {
+        "stderr": dict(zip(bands.param_names, bands.stderr)),
+        "irf_bands": bands.irf_bands(horizon),
+        "warnings": bands.warnings,
+    }
+    shared.print_json(
+        {
+            "order": fit.model.order,
+            "shocks": [x.name for x in fit.model.shocks],
+            **shared.fit_record(fit),
+            "B": np.asarray(fit.model.B),
+            "sigma": np.asarray(fit.model.sigma),
+            "irf": fit.irf(horizon),
+            "fevd": fit.fevd(horizon),
+            "diagnostics": fit.diagnostics().to_frame().reset_index().to_dict("records"),
+            "bootstrap": resampled,
+            "columns": source.columns,
+            "notes": source.notes,
+            "orders": fit.selection and fit.selection.table.to_dict("records"),
+        }
+    )

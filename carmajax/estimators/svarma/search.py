@@ -1,0 +1,83 @@
+"""The search for the maximum of a structural VARMA likelihood.
+
+A barrier keeps it away from the unit circle, and the kink of a Laplace density is rounded off.
+Both shrink in stages, each of which starts from the optimum and the metric of the one before.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carmajax.estimators.descent import LOOSE, Landscape
+from carmajax.estimators.finish import require_optima
+from carmajax.estimators.optimiser import Solution
+from carmajax.estimators.svarma import starts
+from carmajax.estimators.svarma.objective import Point, innovations
+from carmajax.estimators.svarma.problem import Problem
+from carmajax.estimators.tasks import Call, Task
+from carmajax.models.densities import GAUSSIAN
+
+# The barrier's weight and the kink's width.
+STAGES = ((0.3, 0.2), (0.03, 0.03), (0.003, 0.003), (0.003, 1e-4))
+_STARTS = 8
+_FINALISTS = 3
+# Optima that trail by more log-likelihood than this after a stage are given up.
+_BEHIND = 3.0
+
+
+def primed(problem: Problem, points: Sequence[Point]) -> Task[list[Solution]]:
+    frame = problem.frame()
+    found = (yield [Call(innovations, (x.z, frame)) for x in points]) if points else []
+    return [problem.primed(x, u) for x, (u, _) in zip(points, found)]
+
+
+def _race(landscape: Landscape, entrants: list[Solution]) -> Task[list[Solution]]:
+    return (yield from landscape.race(entrants, _FINALISTS))  # type: ignore[arg-type]
+
+
+def explore(problem: Problem, guesses: Sequence[Point] = ()) -> Task[list[Solution]]:
+    """Optima of the first stage, best first, from Gaussian fits and their rotations."""
+    rng, count = np.random.default_rng(problem.seed), problem.starts or _STARTS
+    gaussian, landscape = problem.landscape(*STAGES[0], True), problem.landscape(*STAGES[0])
+    entrants = [problem.primed(*x, True) for x in starts.dynamics(problem, count, rng)]
+    fits = yield from _race(gaussian, entrants)
+    require_optima(fits)
+    points = [problem.form.point(x.z) for x in fits]
+    if set(problem.form.densities) == {GAUSSIAN} and all(i < j for i, j in problem.fixed):
+        entrants = yield from primed(problem, [*map(problem.restricted, points), *guesses])
+        return (yield from _race(landscape, entrants))
+
+    entrants = yield from primed(problem, guesses)
+    for rank, (point, fit) in enumerate(zip(points, fits)):
+        if gaussian.gain(fits, [fit]) > 10 * _BEHIND:
+            break
+        ((u, _),) = yield [Call(innovations, (fit.z, gaussian.data))]
+        for ways in starts.structures(problem, point, u, 2 if rank else count, rng):
+            for z in (yield from landscape.screen([x.z for x in ways], 2)):
+                entrants.append(problem.primed(problem.form.point(z), u))
+    return (yield from _race(landscape, entrants))
+
+
+def tighten(
+    problem: Problem, optima: Sequence[Solution], stages: Sequence[tuple[float, float]] = STAGES[1:]
+) -> Task[Solution]:
+    """The best optimum after the `stages`, with no barrier left unless it rests on that."""
+    budget, optima = 40 * problem.count, list(optima)
+    for barrier, width in stages:
+        landscape = problem.landscape(barrier, width)
+        optima = landscape.ranked((yield from landscape.descend(optima, LOOSE, budget)))
+        require_optima(optima)
+        optima = [x for x in optima if landscape.gain(optima, [x]) < _BEHIND]
+    if problem.on_circle(optima[0].z).any():
+        return optima[0]
+    (free,) = yield from problem.landscape(0.0, width).descend(optima[:1], LOOSE, budget)
+    return optima[0] if problem.on_circle(free.z).any() else free
+
+
+def search(problem: Problem, guesses: Sequence[Point] = ()) -> Task[Solution]:
+    """The best optimum; with `starts=1` and a guess, the one that the guess leads to."""
+    if guesses and problem.starts == 1:
+        return (yield from tighten(problem, (yield from primed(problem, guesses)), STAGES))
+    optima = yield from explore(problem, guesses)
+    # A guess that is already sharp can lose the first stage and still be the best in the last.
+    return (yield from tighten(problem, optima + (yield from primed(problem, guesses))))
