@@ -14,6 +14,7 @@ from carmajax.estimators.finish import Derivatives, Estimate
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.optimiser import Solution
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.robust.spikes import spike_cautions
 from carmajax.estimators.spectra import coarse_landscape
 from carmajax.estimators.starts import carma
 from carmajax.estimators.tasks import Call, Task
@@ -78,14 +79,20 @@ def derivatives(
         scores = (white * error + 0.5 * (1 - white**2) * spread).sum(axis=1)
         if series.plan.steady:  # all rows after the head are alike, so one stands for them
             spread = jnp.vstack([spread[:HEAD], spread[HEAD] * jnp.sqrt(series.rows - HEAD)])
-        return (value, gradient, params), (bend, moved, scores, error.ravel(), spread.ravel())
+        return (value, gradient, params, white), (
+            bend,
+            moved,
+            scores,
+            error.ravel(),
+            spread.ravel(),
+        )
 
     if len(series.values) > _LONG:
         point, slopes = lax.map(along, directions.T)
         point = jax.tree.map(lambda x: x[0], point)
     else:
         point, slopes = jax.vmap(along, in_axes=1, out_axes=(None, 0))(directions)
-    (value, gradient, params), (bend, moved, scores, error, spread) = point, slopes
+    (value, gradient, params, white), (bend, moved, scores, error, spread) = point, slopes
     hessian = bend @ directions
     information = error @ error.T + 0.5 * spread @ spread.T
     return Derivatives(
@@ -96,6 +103,7 @@ def derivatives(
         (hessian + hessian.T) / 2,
         information,
         scores.T,
+        white,
     )
 
 
@@ -163,7 +171,9 @@ def settle(problem: Problem, found: search.Found, hint: bool = True) -> Task[Est
     )
     seen = problem.sample.seen.any(axis=1)
     scores = optimum.derivatives.scores[: len(problem.sample.values)]
-    covariance = finish.parameter_covariance(
+    cov, cov_type, notices = finish.parameter_covariance(
         optimum, scores if seen.all() else scores[seen], problem.cov_type
     )
-    return finish.conclude(problem, found, optimum, *covariance)
+    if hint and optimum.derivatives.white is not None:
+        notices += spike_cautions(problem.sample, optimum.derivatives.white)
+    return finish.conclude(problem, found, optimum, cov, cov_type, notices)

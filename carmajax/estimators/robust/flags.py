@@ -70,12 +70,12 @@ def adaptive_threshold(white: Float[np.ndarray, " m"]) -> float:
     """The cut, from 3 on, that removes only the excess over a normal tail (Gervini and Yohai 2002).
 
     A fixed cut also removes the tail of clean data, which biases the scale however long they are.
-    An excess within one standard deviation of the normal count is put down to chance.
+    An excess within two standard deviations of the normal count is put down to chance.
     """
     surely = max(-NormalDist().inv_cdf(0.005 / len(white)), LEAST)
     sizes = -np.sort(-abs(white[abs(white) > LEAST]))
     expected = len(white) * np.array([math.erfc(x / 2**0.5) for x in sizes])
-    excess = np.arange(1, len(sizes) + 1) - expected - np.sqrt(expected)
+    excess = np.arange(1, len(sizes) + 1) - expected - 2 * np.sqrt(expected)
     count = round(excess.max(initial=0.0))
     edges = np.concatenate([[np.inf], sizes, [LEAST]])
     return min(float(edges[count : count + 2].mean()), surely)
