@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from carmajax.api.specification import as_choice
+from carmajax.api.specification import as_choice, second_order_system
 from carmajax.api.summary import Text, report
 from carmajax.data import observations
 from carmajax.inference import causes, fisher, rank
@@ -19,7 +19,7 @@ from carmajax.likelihood.series import Series, make_series
 from carmajax.linalg.arrays import as_real, as_step, backend, is_traced, to_host
 from carmajax.linalg.compiled import compiled
 from carmajax.linalg.small import semidefinite_root, symmetrise
-from carmajax.models.base import Model, require_whole_steps, system_of
+from carmajax.models.base import Model, require_whole_steps
 from carmajax.models.state_space import StateSpace
 from carmajax.models.system import System
 from carmajax.models.times import as_errors, steps_between
@@ -53,7 +53,7 @@ def _regular(
 
 
 def _on_grid(model: Model, dt: Any, yerr: Any = None) -> tuple[Array, fisher.Steady, Array]:
-    system, step = system_of(model), as_step(dt)
+    system, step = second_order_system(model), as_step(dt)
     require_whole_steps(system, step, "dt")
     columns = len(system.observation)
     if np.shape(yerr) not in ((), (columns,)):
@@ -118,7 +118,7 @@ def fisher_information(
     """
     if t is None:
         return _on_grid(model, dt, yerr)[0]
-    design = _design(system_of(model), dt, t, yerr)
+    design = _design(second_order_system(model), dt, t, yerr)
     return _require_finite(fisher.design_information(*_linearised(model), design))
 
 
@@ -165,7 +165,7 @@ def asymptotic_covariance(
     [1.595, 2.891, 3.539, 1.925]
     """
     adjusted = as_choice(method, "method", _METHODS) == "adjusted_whittle"
-    if adjusted and len(system_of(model).observation) > 1:
+    if adjusted and len(second_order_system(model).observation) > 1:
         raise ValueError('method="adjusted_whittle" needs a model of a single series')
     driver = None if driver is None else as_driver(driver)
     information, found, unit = _on_grid(model, dt)
@@ -179,7 +179,9 @@ def asymptotic_covariance(
         return symmetrise(bread)
     loading = _loading(model)
     cumulants = driver.standard_cumulants(loading.shape[1])
-    excess = cumulant_term(system_of(model), found, as_step(dt), loading, cumulants, match)
+    excess = cumulant_term(
+        second_order_system(model), found, as_step(dt), loading, cumulants, match
+    )
     return symmetrise(bread + bread @ excess @ bread)
 
 
@@ -250,7 +252,7 @@ def identifiability(model: Model, *, dt: ArrayLike = 1.0) -> Identifiability:
     >>> found.identified, found.rank, found.problems[0][:30]
     (False, 3, 'a pole and a zero cancel at -1')
     """
-    system_of(model)
+    second_order_system(model)
     if is_traced(model, dt):
         raise TypeError("identifiability needs a concrete model; under jit use fisher_information")
     values, null, unit = _null_space(model, dt)

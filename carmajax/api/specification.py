@@ -16,6 +16,8 @@ from carmajax.models.carma import CARMA, DiagonalCARMA
 from carmajax.models.echelon import as_indices
 from carmajax.models.mcarma import MCARMA
 from carmajax.models.parametric import Parametric
+from carmajax.models.svarma import structural
+from carmajax.models.system import System
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +57,17 @@ def as_choice(value: Any, name: str, choices: Any) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
+
+
+def second_order_system(model: Any) -> System:
+    """`system_of`, for functions that know nothing of a model but its mean and spectrum."""
+    system = system_of(model)
+    if structural(model) is not None:
+        raise TypeError(
+            "an SVARMA is identified by its shocks' densities, which this function ignores; "
+            "use fit_svarma, or pass model.state_space() for its second-order properties"
+        )
+    return system
 
 
 def as_seed(key: Any) -> int:
@@ -99,7 +112,7 @@ def specify(
     if as_flag(diagonal, "diagonal") and order is None:
         raise ValueError("diagonal=True needs order=(p, q)")
     if model is not None:
-        system_of(model)
+        second_order_system(model)
         order = model.order if isinstance(model, CARMA | DiagonalCARMA) else None
         indices = model.indices if isinstance(model, MCARMA) else None
         diagonal = isinstance(model, DiagonalCARMA)

@@ -122,6 +122,17 @@ def test_bad_input_is_named(y, keywords, message):
         cj.fit(y, **{"order": (2, 1), **keywords})
 
 
+def test_second_order_functions_refuse_a_structural_model():
+    model = cj.SVARMA([0.5 * np.eye(2)], [], np.eye(2), np.ones(2), "laplace")
+    for call in (
+        cj.fisher_information,
+        cj.identifiability,
+        lambda m: cj.fit(Y.reshape(-1, 2), model=m),
+    ):
+        with pytest.raises(TypeError, match="fit_svarma"):
+            call(model)
+
+
 def test_single_precision_is_refused():
     with jax.enable_x64(False):
         for call in (

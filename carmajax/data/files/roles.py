@@ -21,6 +21,16 @@ _BAND = re.compile(r"band|filter")
 _CALENDAR_PARTS = ("year", "month", "day", "hour", "minute")
 
 
+class SeveralSeries(ValueError):
+    """More than one column could be the series; `columns` has their numbers."""
+
+    def __init__(self, candidates: list[Column]) -> None:
+        super().__init__(
+            f"{_listed(candidates)} could each be the series; choose one or more with --value"
+        )
+        self.columns = [column.number for column in candidates]
+
+
 class Roles(NamedTuple):
     time: list[Column]  # none, one, a date and a time of day, or the parts of a date
     value: list[Column]
@@ -164,9 +174,7 @@ def _find_value(spare: list[Column], numbers: Numbers, timed: bool) -> list[Colu
             "no column of numbers is left for the series; check --time and --separator"
         )
     if len(candidates) > 1:
-        raise ValueError(
-            f"{_listed(candidates)} could each be the series; choose one or more with --value"
-        )
+        raise SeveralSeries(candidates)
     return candidates
 
 

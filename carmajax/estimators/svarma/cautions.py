@@ -99,7 +99,8 @@ def gaussian_shocks(problem: Problem, model: SVARMA, shocks: Float[np.ndarray, "
 def spread(shocks: Float[np.ndarray, "m d"]) -> list[str]:
     """A t density with df near 2 has most of its variance beyond the largest shock in the data."""
     return [
-        f"shock {j} has a sample deviation of {deviation:.2f} where its density has 1, so sigma, the "
+        f"shock {j} has a sample deviation of {deviation:.2f} where its density has 1, so "
+        "sigma, the "
         "size of responses, variance shares and forecast intervals rest on the density's tails; "
         "compare with another density"
         for j, deviation in enumerate(shocks.std(axis=0))
