@@ -19,7 +19,7 @@ from carmajax.data.observations import Observations, observe
 from carmajax.data.standard import TooFewObservations
 from carmajax.estimators import qml
 from carmajax.estimators.methods import METHODS
-from carmajax.estimators.search import Found
+from carmajax.estimators.search import found_at
 from carmajax.estimators.tasks import run
 from carmajax.linalg.arrays import as_count
 from carmajax.models.base import Model
@@ -114,8 +114,8 @@ def _in_one_search(specs: dict[Order, Specification], data: Observations) -> dic
             x._replace(z=x.z[used], inverse_hessian=x.inverse_hessian[np.ix_(used, used)])
             for x in optima[p, q]
         ]
-        gain = 2 * landscape.gain(optima[p, q], optima.get((p - 1, q - 1), []))
-        return as_fit(run(qml.settle(own, Found(narrowed, gain))), specs[p, q], data)
+        found = found_at(optima, (p, q), landscape.count)._replace(optima=narrowed)
+        return as_fit(run(qml.settle(own, found)), specs[p, q], data)
 
     return {
         (p, q): Candidate(

@@ -28,6 +28,8 @@ from carmajax.models.charts.carma import CARMAChart
 _LONG = 2**14
 # Beyond this many rows, a binned periodogram is much cheaper to search than the likelihood.
 _SUMMARISED = 2**13
+# An optimum this close to the best on that summary might be ahead in the likelihood.
+_RIVAL = 15.0
 
 
 def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
@@ -124,7 +126,7 @@ def _refined(problem: Problem, rough: list[Solution], scored: bool) -> Task[list
     A single candidate is left for the final polish, unless its likelihood must be `scored` now.
     """
     own = landscape(problem)
-    rivals = [x for x in rough[:3] if own.gain(rough, [x]) < 10]
+    rivals = [x for x in rough[:3] if own.gain(rough, [x]) < _RIVAL]
     if len(rivals) == 1 and not scored:
         return rivals
     return own.ranked((yield from own.descend(rivals, LOOSE, 30 * len(problem.names))))
@@ -146,20 +148,33 @@ def estimate(problem: Problem) -> Task[Estimate]:
     yield [announce(problem)]
     if _stand_in(problem) is landscape:
         return (yield from settle(problem, (yield from search.search(problem, landscape))))
+    if isinstance(problem.layout.chart, CARMAChart):
+        orders = yield from every_order(problem, only_rivals=True)
+        return (
+            yield from settle(problem, search.found_at(orders, max(orders), problem.sample.nobs))
+        )
     rough = yield from search.search(problem, _stand_in(problem))
     optima = yield from _refined(problem, rough.optima, scored=False)
     return (yield from settle(problem, rough._replace(optima=optima)))
 
 
-def every_order(problem: Problem) -> Task[dict[carma.Order, list[Solution]]]:
-    """The optima of a CARMA problem's order and of all lower ones, in its own coordinates."""
+def every_order(
+    problem: Problem, only_rivals: bool = False
+) -> Task[dict[carma.Order, list[Solution]]]:
+    """The optima of a CARMA problem's order and of all lower ones, in its own coordinates.
+
+    With `only_rivals`, orders that score far below the problem's own are left out.
+    """
     chart, stand_in = problem.layout.chart, _stand_in(problem)
     assert isinstance(chart, CARMAChart)
     optima = yield from carma.search(problem, stand_in)
+    if only_rivals:
+        best, gain = optima[max(optima)], landscape(problem).gain
+        optima = {order: x for order, x in optima.items() if gain(best, x) < _RIVAL}
     for order, found in optima.items():
         own = problem.with_chart(chart.at_order(*order))
         if stand_in is not landscape:
-            found = yield from _refined(own, found, scored=True)
+            found = yield from _refined(own, found, scored=len(optima) > 1 or not only_rivals)
         optima[order] = yield from carma.no_worse_than_nested(own, landscape(own), found, optima)
     return optima
 

@@ -49,13 +49,20 @@ def is_aliased(problem: Problem, z: np.ndarray) -> bool:
         return True
 
 
+def found_at(orders: dict[carma.Order, list[Solution]], order: carma.Order, count: int) -> Found:
+    """One order's optima among those of a CARMA search over `count` rows."""
+    optima, smaller = orders[order], orders.get((order[0] - 1, order[1] - 1))
+    if not optima or not smaller:
+        return Found(optima)
+    return Found(optima, 2 * count * float(smaller[0].value - optima[0].value))
+
+
 def search(problem: Problem, landscape_of: LandscapeOf) -> Task[Found]:
     """Optima to a loose tolerance."""
     chart, own = problem.layout.chart, landscape_of(problem)
     if isinstance(chart, CARMAChart):
         orders = yield from carma.search(problem, landscape_of)
-        optima, smaller = orders[chart.p, chart.q], orders.get((chart.p - 1, chart.q - 1), [])
-        return Found(optima, 2 * own.gain(optima, smaller))
+        return found_at(orders, (chart.p, chart.q), own.count)
     if isinstance(chart, MCARMAChart):
         return Found((yield from mcarma.search(problem, own)))
     if isinstance(chart, DiagonalChart):

@@ -63,6 +63,15 @@ def test_a_larger_order_never_scores_lower(times):
         assert scores[p, q] > max(v for (a, b), v in scores.items() if a <= p and b <= q) - 0.01
 
 
+@pytest.mark.slow
+def test_a_long_series_searched_on_its_spectrum_keeps_the_nesting():
+    truth = cj.CARMA([0.5], [1.0], 0.0)
+    for y in cj.simulate(truth, 10_000, key=4, paths=8):
+        small, large = (cj.fit(y, order=order) for order in ((1, 0), (2, 1)))
+        assert large.loglik > small.loglik - 0.01 > cj.loglik(truth, y) - 0.01
+        assert "identified" in " ".join(large.warnings)
+
+
 @pytest.mark.parametrize("key", range(5))
 def test_cancelling_roots_are_reported(key):
     fit = cj.fit(
