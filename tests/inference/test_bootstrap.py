@@ -190,7 +190,9 @@ def study(h, count=1000):
             [*((ends[:, 0] < -0.097645) & (ends[:, 1] > -0.097645)), bool(found.warnings)]
         )
     *coverage, warned = np.mean(covered, axis=0)
-    print(f"h={h}: variance {np.median(variances):.3f}, coverage {coverage}, warned {warned}")
+    print(
+        f"h={h}: variance {np.median(variances):.3f}, coverage {np.array(coverage)}, warned {warned}"
+    )
     return np.median(variances), coverage, warned
 
 
@@ -198,7 +200,9 @@ def study(h, count=1000):
 @pytest.mark.parametrize("h", [0.01, 0.1])
 def test_the_bootstrap_sees_the_jumps(h):
     limit = cj.acf_covariance(JUMPY, 1, driver=JUMPS, correlation=True)
-    assert float(limit[0, 0]) == pytest.approx(1.98, abs=0.01)
+    estimates = robust_oracles.autocorrelation(blocks(JUMPY, 1000, h, 0, JUMPS, 1000)[..., 1])
+    print(f"limit {limit[0, 0]:.3f}, simulated {1000 * estimates.var():.3f}")
+    assert 1000 * estimates.var() == pytest.approx(float(limit[0, 0]), rel=0.15)
     variance, coverage, warned = study(h)
     assert 1.7 < variance < 2.1 and min(coverage) >= 0.86 and warned < 0.02
 

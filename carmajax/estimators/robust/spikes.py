@@ -10,7 +10,7 @@ from carmajax.estimators.robust.gm import MAD_TO_SD
 # Spikes matter once they make up this share of the squared innovations.
 _HARMFUL = 0.05
 # A spike is this many times further from its neighbours' median than any of them is.
-_ISOLATED = 4.0
+_ISOLATED = 5.0
 
 
 def _spikes(values: Float[np.ndarray, " n"], white: Float[np.ndarray, " n"]) -> np.ndarray:
