@@ -113,6 +113,15 @@ def displaced(model: Model, fixed: Mapping[str, float], rng: np.random.Generator
     raise ValueError("no valid start was found away from the true model; give one as start=")
 
 
+def outcome(task: Task[Any]) -> Task[Record]:
+    """What a study keeps of one fit."""
+    try:
+        fit = yield from task
+    except Exception as error:  # the other methods still count
+        return failure(error)
+    return {x: getattr(fit, x) for x in ("params", "stderr", "loglik", "converged", "warnings")}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replicator:
     """The job of a study. Its record holds one entry for each recipe."""
@@ -128,13 +137,7 @@ class Replicator:
             raise ValueError("the simulated path is not finite; check the driver's increments")
         data, found = observe(y, **self.design), {}
         for label, way in self.recipes.items():
-            try:
-                fit = yield from self._fit(way, data, index)
-            except Exception as error:  # the other methods still count
-                found[label] = failure(error)
-                continue
-            facts = ("params", "stderr", "loglik", "converged", "warnings")
-            found[label] = {name: getattr(fit, name) for name in facts}
+            found[label] = yield from outcome(self._fit(way, data, index))
         return {"fits": found}
 
     def _fit(self, way: Recipe, data: Observations, index: int) -> Task[Fit]:

@@ -11,7 +11,8 @@ from carmajax.api.simulate import Experiment, draw_numbered
 from carmajax.api.svarma.result import SVARMAFit
 from carmajax.api.svarma.specification import as_lag_order, pose
 from carmajax.batch.findings import Study
-from carmajax.batch.records import Record, failure
+from carmajax.batch.records import Record
+from carmajax.batch.replication import outcome
 from carmajax.batch.theory import Theory
 from carmajax.data.observations import Observations, observe
 from carmajax.estimators.finish import free_directions
@@ -55,21 +56,16 @@ class StructuralReplicator:
 
     def __call__(self, index: int) -> Task[Record]:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
-        data, found, truth = observe(y), {}, self.plan.forcing
-        assert isinstance(truth, SVARMA)
+        data, found = observe(y), {}
         for label, way in self.recipes.items():
-            problem = way.replace(values=data.values)
-            try:
-                best = yield from search(problem)
-                fit = SVARMAFit(
-                    (yield from conclude(problem, best, truth._impact())), data, problem
-                )
-            except Exception as error:  # the other methods still count
-                found[label] = failure(error)
-                continue
-            facts = ("params", "stderr", "loglik", "converged", "warnings")
-            found[label] = {name: getattr(fit, name) for name in facts}
+            found[label] = yield from outcome(self._fit(way.replace(values=data.values), data))
         return {"fits": found}
+
+    def _fit(self, problem: Problem, data: Observations) -> Task[SVARMAFit]:
+        assert isinstance(self.plan.forcing, SVARMA)
+        best = yield from search(problem)
+        estimate = yield from conclude(problem, best, self.plan.forcing._impact())
+        return SVARMAFit(estimate, data, problem)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

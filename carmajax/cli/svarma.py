@@ -20,12 +20,22 @@ def _by_variable(fit: Any, title: str, values: np.ndarray) -> str:
     return "\n".join([title, *table(["", *shock_names(fit._data)], rows)])
 
 
+def _read(arguments: Namespace) -> Any:
+    """Where several columns could be the series, they all are."""
+    try:
+        return shared.read(arguments)
+    except ValueError as error:
+        if not (columns := getattr(error, "columns", None)):
+            raise
+    return shared.read(Namespace(**vars(arguments) | {"value": columns}))
+
+
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     horizon, shocks = as_count(arguments.horizon, "--horizon", 0), arguments.shocks
     if arguments.bootstrap is not None:
         as_count(arguments.bootstrap, "--bootstrap", 2)
-    source = shared.read(arguments)
+    source = _read(arguments)
     if source.band is not None or source.data.get("yerr") is not None:
         raise ValueError(
             "an SVARMA model takes one column for each series and no error bars; name the series "

@@ -72,7 +72,7 @@ def persistence(lags: Float[Array, "k d d"]) -> Float[Array, ""]:
         left = jnp.sum(state[0] ** 2)
         return (left > 1e-14) & (left < 1e30) & (state[3] < _DOUBLINGS)
 
-    start = (fixed, identity, identity, jnp.array(0))
+    start: tuple[Array, ...] = (fixed, identity, identity, jnp.array(0))
     power, ahead, behind, _ = lax.while_loop(running, double, start)
     total, stable = jnp.trace(ahead), jnp.sum(power**2) <= 1e-14
     slope = jnp.where(stable, 2 * matmul(matmul(behind, fixed), ahead) / total, 0.0)

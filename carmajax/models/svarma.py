@@ -202,7 +202,8 @@ class SVARMA(Model):
 
         Ψ(z) = a(z)^-1 b(z). `reduced_form` gives Ψ[h] alone, and `cumulative` the sums up to h.
         """
-        found = lags.responses(*to_host((self.ar, self.ma)), as_count(horizon, "horizon", 0))
+        ar, ma = to_host((self.ar, self.ma))
+        found = lags.responses(ar, ma, as_count(horizon, "horizon", 0))
         found = found if reduced_form else found @ self._impact()
         return jnp.asarray(found.cumsum(axis=0) if cumulative else found)
 

@@ -13,6 +13,10 @@ from carmajax.models.svarma import SVARMA
 _LOOKS_GAUSSIAN = 1e-3
 # A random walk's fitted distance from the circle, times the rows, is below this in 95% of samples.
 _UNIT_ROOT = 14.0
+_OVERFITTED = (
+    "; such a likelihood has many local maxima, so compare several values of key; the order may "
+    "be too high, or a series differenced too often"
+)
 
 
 def shapes_at_limits(model: SVARMA) -> list[str]:
@@ -50,9 +54,7 @@ def roots(problem: Problem, z: np.ndarray) -> list[str]:
         notices.append(
             f"the likelihood is highest with a root of {name} on the unit circle, so the estimate "
             f"stops just inside it; {name} gets no standard errors, and the others come from the "
-            "outer product of the scores"
-            + "; the order may be too high, or a series differenced too often"
-            * (name == "ma")
+            "outer product of the scores" + _OVERFITTED * (name == "ma")
         )
     return notices
 
@@ -99,10 +101,9 @@ def gaussian_shocks(problem: Problem, model: SVARMA, shocks: Float[np.ndarray, "
 def spread(shocks: Float[np.ndarray, "m d"]) -> list[str]:
     """A t density with df near 2 has most of its variance beyond the largest shock in the data."""
     return [
-        f"shock {j} has a sample deviation of {deviation:.2f} where its density has 1, so "
-        "sigma, the "
-        "size of responses, variance shares and forecast intervals rest on the density's tails; "
-        "compare with another density"
+        f"shock {j} has a sample deviation of {deviation:.2f} where its density has 1, so sigma, "
+        "the size of responses, variance shares and forecast intervals rest on the density's "
+        "tails; compare with another density"
         for j, deviation in enumerate(shocks.std(axis=0))
         if not 0.65 < deviation < 1.6
     ]

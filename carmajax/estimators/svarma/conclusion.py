@@ -13,7 +13,7 @@ from carmajax.estimators.finish import (
 )
 from carmajax.estimators.optimiser import Solution
 from carmajax.estimators.svarma import cautions
-from carmajax.estimators.svarma.objective import derivatives, innovations
+from carmajax.estimators.svarma.objective import derivatives, innovations, sensitivities
 from carmajax.estimators.svarma.problem import Problem
 from carmajax.estimators.svarma.search import STAGES
 from carmajax.estimators.tasks import Call, Task
@@ -52,6 +52,26 @@ def _covariance(optimum: Optimum, scores: np.ndarray, cov_type: str) -> np.ndarr
     found, directions = optimum.derivatives, optimum.curvature.directions
     bread = found.jacobian @ directions @ np.linalg.inv(directions.T @ found.hessian @ directions)
     return bread @ long_run_covariance(scores @ directions, 0) @ bread.T
+
+
+def _kink_excess(problem: Problem, optimum: Optimum) -> Task[np.ndarray]:
+    """What kinks add to the covariance: a share of order n^-1/2, where it is usually 1/n.
+
+    The median of n Laplace values has 1 + sqrt(8 / (pi n)) times its limiting variance. Here each
+    shock adds that share of its information about location, with its leverage in place of 1/n.
+    """
+    found, directions = optimum.derivatives, optimum.curvature.directions
+    steps = free_directions(problem.scales())
+    ((shocks, slopes),) = yield [Call(sensitivities, (optimum.z, steps, problem.frame()))]
+    # The information is the identity along `directions`.
+    excess = np.zeros((directions.shape[1],) * 2)
+    for j in np.flatnonzero([x.kinked for x in problem.form.densities]):
+        own, moves = shocks[: problem.nobs, j], directions.T @ slopes[:, : problem.nobs, j]
+        # Rescaling a shock moves nothing across its kink; a Laplace shock has information 2.
+        moves = np.sqrt(2) * (moves - np.outer(moves @ own, own) / (own @ own))
+        excess += (moves * np.sqrt(8 / np.pi * (moves**2).sum(axis=0))) @ moves.T
+    mapped = found.jacobian @ directions
+    return mapped @ excess @ mapped.T
 
 
 def _settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
@@ -101,7 +121,10 @@ def conclude(
     curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
     usual = "sandwich" if problem.nobs >= _SANDWICH_ROWS * problem.count else "hessian"
     cov_type = "opg" if form.kinked or circle.any() else problem.cov_type or usual
-    cov = _covariance(Optimum(z, found, curvature), found.scores[: problem.nobs], cov_type)
+    optimum = Optimum(z, found, curvature)
+    cov = _covariance(optimum, found.scores[: problem.nobs], cov_type)
+    if form.kinked:
+        cov += yield from _kink_excess(problem, optimum)
 
     held = {f"B[{i},{j}]" for i, j in problem.fixed}
     free = np.array([name not in held for name in names])

@@ -117,6 +117,19 @@ def innovations(z: Array, frame: Frame) -> tuple[Float[Array, "n d"], Float[Arra
 
 
 @compiled
+def sensitivities(
+    z: Array, directions: Float[Array, "k f"], frame: Frame
+) -> tuple[Float[Array, "n d"], Float[Array, "f n d"]]:
+    """The shocks, and their derivatives along each direction."""
+
+    def shocks(z: Array) -> Array:
+        point = frame.form.point(z)
+        return unmixed(point.impact, _innovations(point, frame))[0]
+
+    return shocks(z), lax.map(lambda x: jax.jvp(shocks, (z,), (x,))[1], directions.T)
+
+
+@compiled
 def derivatives(z: Array, directions: Float[Array, "k f"], frame: Frame) -> Derivatives:
     """Without the barrier. Where a density has a kink, the information stands for the Hessian."""
 

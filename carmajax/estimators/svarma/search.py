@@ -23,6 +23,8 @@ _STARTS = 8
 _FINALISTS = 3
 # Optima that trail by more log-likelihood than this after a stage are given up.
 _BEHIND = 3.0
+# A zero this close to the unit circle is a sign of a likelihood with many optima.
+_NEAR_CIRCLE = 0.05
 
 
 def primed(problem: Problem, points: Sequence[Point]) -> Task[list[Solution]]:
@@ -31,31 +33,53 @@ def primed(problem: Problem, points: Sequence[Point]) -> Task[list[Solution]]:
     return [problem.primed(x, u) for x, (u, _) in zip(points, found)]
 
 
-def _race(landscape: Landscape, entrants: list[Solution]) -> Task[list[Solution]]:
-    return (yield from landscape.race(entrants, _FINALISTS))  # type: ignore[arg-type]
+def _race(
+    landscape: Landscape, entrants: list[Solution], finalists: int = _FINALISTS
+) -> Task[list[Solution]]:
+    return (yield from landscape.race(entrants, finalists))  # type: ignore[arg-type]
+
+
+def _rotations(
+    problem: Problem, fits: list[Solution], count: int, rng: np.random.Generator
+) -> Task[list[Solution]]:
+    """Starts for the model's own densities, from the best Gaussian fits."""
+    landscape, points = problem.landscape(*STAGES[0]), [problem.form.point(x.z) for x in fits]
+    if set(problem.form.densities) == {GAUSSIAN} and all(i < j for i, j in problem.fixed):
+        return (yield from primed(problem, [problem.restricted(x) for x in points]))
+    entrants = []
+    for rank, (point, fit) in enumerate(zip(points, fits)):
+        if landscape.gain(fits, [fit]) > 10 * _BEHIND:
+            break
+        ((u, _),) = yield [Call(innovations, (fit.z, landscape.data))]
+        for ways in starts.structures(problem, point, u, 2 if rank else count, rng):
+            for z in (yield from landscape.screen([x.z for x in ways], 2)):
+                entrants.append(problem.primed(problem.form.point(z), u))
+    return entrants
 
 
 def explore(problem: Problem, guesses: Sequence[Point] = ()) -> Task[list[Solution]]:
     """Optima of the first stage, best first, from Gaussian fits and their rotations."""
     rng, count = np.random.default_rng(problem.seed), problem.starts or _STARTS
-    gaussian, landscape = problem.landscape(*STAGES[0], True), problem.landscape(*STAGES[0])
     entrants = [problem.primed(*x, True) for x in starts.dynamics(problem, count, rng)]
-    fits = yield from _race(gaussian, entrants)
+    fits = yield from _race(problem.landscape(*STAGES[0], True), entrants)
     require_optima(fits)
-    points = [problem.form.point(x.z) for x in fits]
-    if set(problem.form.densities) == {GAUSSIAN} and all(i < j for i, j in problem.fixed):
-        entrants = yield from primed(problem, [*map(problem.restricted, points), *guesses])
-        return (yield from _race(landscape, entrants))
-
-    entrants = yield from primed(problem, guesses)
-    for rank, (point, fit) in enumerate(zip(points, fits)):
-        if gaussian.gain(fits, [fit]) > 10 * _BEHIND:
-            break
-        ((u, _),) = yield [Call(innovations, (fit.z, gaussian.data))]
-        for ways in starts.structures(problem, point, u, 2 if rank else count, rng):
-            for z in (yield from landscape.screen([x.z for x in ways], 2)):
-                entrants.append(problem.primed(problem.form.point(z), u))
-    return (yield from _race(landscape, entrants))
+    entrants = (yield from primed(problem, guesses)) + (
+        yield from _rotations(problem, fits, count, rng)
+    )
+    landscape = problem.landscape(*STAGES[0])
+    optima = yield from _race(landscape, entrants)
+    require_optima(optima)
+    if count == 1 or not all(problem.order):
+        return optima
+    if len(fits) == 1 and problem.gaps(fits[0].z)[1] > _NEAR_CIRCLE:
+        return optima
+    # The dynamics have rival optima, and the best need not be near the best Gaussian one.
+    best = problem.form.point(optima[0].z)
+    entrants = [
+        problem.primed(best._replace(slopes=x.slopes), u)
+        for x, u in starts.dynamics(problem, 4 * count, rng)
+    ]
+    return landscape.ranked(optima + (yield from _race(landscape, entrants, count)))
 
 
 def tighten(

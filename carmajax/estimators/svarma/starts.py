@@ -1,7 +1,8 @@
 """Start values from the data: regressions for the dynamics, independent components for B."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -109,7 +110,7 @@ def _assignments(problem: Problem, rng: np.random.Generator) -> list[np.ndarray]
     """Signed permutations that give the components different densities or restrictions."""
     densities, size = problem.form.densities, problem.form.size
     roles = range(size) if problem.fixed else [densities.index(x) for x in densities]
-    orders = (
+    orders: Iterable[Any] = (
         itertools.permutations(range(size))
         if size <= 4
         else [range(size), *(rng.permutation(size) for _ in range(_MOST_ASSIGNMENTS))]
