@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import carmajax as cj
+from carmajax.models.labelling import by_scheme
 from tests.svarmas import bivariate, trivariate
 
 
@@ -24,9 +25,11 @@ def test_bootstrap_is_unimodal_where_labels_would_switch():
     for name in ("B[0,1]", "B[1,0]"):
         j = fit.param_names.index(name)
         assert 0.6 < found.stderr[j] / fit.stderr[j] < 1.7
-        # One mode: the middle half is as narrow as a normal law's, and the values leave no gap.
-        values = np.sort(found.replicates[:, j]) / found.stderr[j]
-        assert values[150] - values[50] < 1.6 and np.diff(values[10:-10]).max() < 0.3
+    # The entries of B are ratios with long tails, so modes are judged by a column's direction.
+    switched = np.array([by_scheme(x, "A").impact(x) for x in found.impact])
+    ours, theirs = (np.arctan2(x[:, 1, 0], x[:, 0, 0]) for x in (found.impact, switched))
+    assert np.diff(np.sort(ours)).max() < 0.1 and np.diff(np.sort(theirs)).max() > 0.8
+    assert ours.std() < 0.25 * theirs.std()
     gaussian = cj.simulate(bivariate("gaussian", B=model.B, sigma=model.sigma), 400, key=1)
     assert any("look Gaussian" in x for x in cj.fit_svarma(gaussian, (1, 1)).warnings)
 
@@ -70,7 +73,7 @@ def test_a_study_fits_the_simulated_paths(fit):
 @pytest.mark.parametrize("shocks", ["laplace", "t"])
 @pytest.mark.parametrize("build", [bivariate, trivariate])
 def test_recovery_and_coverage(build, shocks):
-    study = cj.monte_carlo(build(shocks), n=2000, replications=500, key=0, workers=1)
+    study = cj.monte_carlo(build(shocks), n=2000, replications=500, key=0)
     print(study.summary())
     assert len(study.failures) <= 2
     assert np.all(abs(study.bias) < 0.3 * study.std)
