@@ -50,7 +50,7 @@ class Bootstrap:
         """(m, m), the covariance of the statistic's m entries in flat order."""
         return np.atleast_2d(np.cov(self._errors, rowvar=False))
 
-    def conf_int(self, level: float = 0.95, kind: str = "basic") -> np.ndarray:
+    def conf_int(self, level: float = 0.95, kind: str = "percentile") -> np.ndarray:
         """Equal-tailed intervals, with a last axis of (lower, upper).
 
         For the quantiles (a, b) of `replicates - centre`, the "basic" interval is
@@ -68,7 +68,7 @@ class Bootstrap:
         )
         return (np.reshape(self.estimate, (-1, 1)) + ends).reshape(*np.shape(self.estimate), 2)
 
-    def summary(self, level: float = 0.95, kind: str = "basic") -> Text:
+    def summary(self, level: float = 0.95, kind: str = "percentile") -> Text:
         """A table of estimates, biases, standard errors and intervals, with the warnings."""
         ends, tail = self.conf_int(level, kind).reshape(-1, 2).T, 50 * (1 - level)
         columns = map(np.ravel, (self.estimate, self.bias, self.stderr, *ends))

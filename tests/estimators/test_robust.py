@@ -131,6 +131,24 @@ def test_simulated_link_adds_its_own_error(dirty):
     np.testing.assert_array_equal(again.params, fit.params)
 
 
+@pytest.mark.slow
+def test_one_simulated_path_adds_the_variance_of_least_squares():
+    model, y = cj.CARMA([0.5], [1.0]), cj.simulate(cj.CARMA([0.5], [1.0]), 10_000, key=0)
+    exact = cj.fit(y, (1, 0), method="indirect")
+    fit = cj.fit(y, (1, 0), method="indirect", link="simulated", paths=1)
+    limit = np.diag(cj.asymptotic_covariance(model)) / 10_000
+    np.testing.assert_allclose((fit.stderr**2 - exact.stderr**2)[:2], limit, rtol=0.3)
+
+
+@pytest.mark.slow
+def test_stacked_fits_equal_single_ones():
+    ys = cj.simulate(cj.CARMA([0.2], [0.2]), 1000, key=0, paths=2, outliers=cj.Outliers(0.1, 5.0))
+    batch = cj.fit_many(ys, (1, 0), method="robust", engine="vmap")
+    single = cj.fit(ys[1], (1, 0), method="robust")
+    np.testing.assert_allclose(batch.params[1], single.params, atol=1e-6)
+    assert np.array_equal(batch[1].outliers, single.outliers)
+
+
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("row", [0, 250, 499])
 def test_one_value_at_1e12_barely_moves_the_estimate(clean, method, row):

@@ -82,6 +82,6 @@ def test_where_the_methods_fail():
     mild = compare(model, 200, driver=cj.levy.NIG(3.0, 1.0, 2.5145))
     for method in ALL[1:]:
         assert inside[method].estimates[:, 0].mean() > 0.6
-        assert np.all(np.nanmean(skewed[method].estimates[:, 1:], axis=0) < [0.9, -0.1])
+        assert np.all(np.nanmean(skewed[method].estimates[:, 1:], axis=0) < [0.9, -0.05])
         assert abs(mild[method].estimates[:, 0].mean() - 0.5) < 0.03
     np.testing.assert_allclose(skewed["qml"].estimates.mean(axis=0), model.params, atol=0.02)

@@ -204,7 +204,7 @@ def autoregression(values: Float[Array, " n"], seen: Array, scale: Array, choice
 
     distance = jnp.where(seen, (values / scale) ** 2, jnp.inf)
     start = (Regression(first, scale, jnp.array(False)), distance, jnp.zeros(len(values)))
-    (fit, _, trust), _ = lax.scan(grow, start, (np.tri(order), choice.cutoffs))
+    (fit, _, trust), _ = lax.scan(grow, start, (jnp.tri(order), choice.cutoffs))
     return _solved(lags, values, trust, fit, choice)
 
 

@@ -99,8 +99,8 @@ def explore(problem: Problem, level: Level, found: Auxiliary) -> Task[Found]:
     """The global search, with the optimal weights and with start values from cleaned data."""
     sample = problem.sample
     residuals = level.residuals[: len(sample.values), None]
-    cleaned = np.where(abs(residuals) < gm.BISQUARE * level.scale, residuals, 0.0)
-    cleaned = sample.replace(values=np.where(sample.seen, cleaned, np.nan))
+    values = np.where(abs(residuals) < gm.BISQUARE * level.scale, residuals, 0.0)
+    cleaned = sample.replace(values=np.where(sample.seen, values, np.nan))
     landscape_of = partial(_landscape, _target(sample, found))
     return (yield from search.search(problem.replace(sample=cleaned), landscape_of))
 
@@ -227,7 +227,8 @@ def estimate(problem: Problem) -> Task[Estimate]:
     found = yield from explore(problem, level, own)
     finish.require_optima(found.optima)
     optimum = yield from _polish(problem, target, found)
-    simulation, notices = np.zeros_like(target.weight), []
+    simulation = np.zeros_like(target.weight)
+    notices: list[str] = []
     if paths:
         matched = _match_simulations(problem, target, found, optimum, own.order, paths)
         optimum, simulation, notices = yield from matched

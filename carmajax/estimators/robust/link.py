@@ -36,7 +36,7 @@ def exact_link(system: System, step: Array, noise: Array, order: int) -> Float[A
     bands = np.stack(
         [np.eye(order + 1, k=k) + np.eye(order + 1, k=-k) * (k > 0) for k in range(order + 1)], -1
     )
-    return _projection(bands @ covariances + noise * np.eye(order + 1))
+    return _projection(jnp.dot(bands, covariances) + noise * jnp.eye(order + 1))
 
 
 @compiled
