@@ -106,6 +106,7 @@ def test_refined_fit_is_qml_without_the_flagged_values(dirty):
     assert np.nanmax(abs(fit.residuals)) < 3 and plain.outliers is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["identity", np.diag([1.0, 2.0, 3.0, 1.0, 1.0, 0.5])])
 def test_indirect_fit_minimises_the_weighted_distance(dirty, weights):
     fit = cj.fit(dirty, (2, 1), method="indirect", ar_order=5, weights=weights)
@@ -180,6 +181,11 @@ def test_flags_follow_the_input_and_survive_saving_and_appending(clean, tmp_path
     assert longer.outliers[y.index[[10, 489, 499]]].all() and abs(longer.forecast(1).mean).max() < 3
     (marks,) = [x for x in fit.plot("data").axes[0].lines if x.get_label() == "outlier"]
     assert len(marks.get_xdata()) == fit.outliers.sum()
+
+
+def test_orders_are_compared_on_the_same_values(dirty, hit):
+    best = cj.select_order(dirty, (2, 1), method="robust").best
+    assert best.model.order == (2, 1) and best.outliers[hit].all()
 
 
 def test_crowded_and_borderline_outliers_are_warned_of(clean):
