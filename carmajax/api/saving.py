@@ -173,9 +173,16 @@ def restore_estimate(record: dict[str, Any], model: Model) -> Estimate:
     return Estimate(model=model, **{name: record[name] for name in _ESTIMATE})
 
 
+def _option_record(value: Any) -> Any:
+    """An object such as a driver is replaced by text, at which a refit stops with an error."""
+    if isinstance(value, str | int | float | np.generic | None):
+        return value
+    array = np.asarray(value)
+    return array if array.dtype.kind in "biuf" else "not saved with the fit; fit again"
+
+
 def save_fit(fit: "Fitted", path: str | os.PathLike[str]) -> None:
-    plain = str | int | float | np.generic | np.ndarray | None
-    options = {name: x for name, x in fit._spec.options.items() if isinstance(x, plain)}
+    options = {name: _option_record(x) for name, x in fit._spec.options.items()}
     record = {
         "kind": "fit",
         "model": model_record(fit.model),

@@ -74,7 +74,7 @@ def pole_cautions(problem: Problem, model: Model) -> list[str]:
     """Poles that are too slow, too quick or too fast in oscillation for the sampling."""
     sample, time = problem.sample, float(problem.layout.units.time)
     poles, cautions = np.asarray(model.poles) * time, []
-    continuous = isinstance(model.state_space(), StateSpace)
+    continuous = isinstance(model._space(), StateSpace)
     if not continuous:
         poles = np.log(poles[poles != 0])
     slow = abs(poles) * sample.span < _UNIT_ROOT
