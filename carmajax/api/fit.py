@@ -30,7 +30,7 @@ def _data_cautions(spec: Specification, data: Observations, model: Model) -> lis
         columns = (y[seen] for y, seen in zip(data.values.T, data.seen.T))
         offset = np.array([abs(y.mean()) > y.std() for y in columns])
         if offset.any():
-            label = data.column_label(offset.argmax())
+            label = data.column_label(int(offset.argmax()))
             cautions.append(
                 f"the mean is taken as zero, but the average of {label} "
                 "is more than a standard deviation from it; consider mean=True"
