@@ -10,18 +10,22 @@ import carmajax as cj
 # Types that are returned and never constructed, so have no name in the package.
 RESULTS = [
     "api.information.Identifiability",
-    "api.checks.Derived",
+    "api.wald.Derived",
     "api.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",
     "api.spectral.Periodogram",
     "api.recovery.Increments",
     "api.driver_fit.DriverFit",
+    "api.autoregression.RobustAR",
+    "api.svarma.bands.SVARMABootstrap",
+    "api.svarma.diagnostics.ShockTests",
+    "api.svarma.history.History",
     "batch.fits.Fits",
     "batch.findings.Study",
     "batch.findings.Comparison",
     "data.files.table.Table",
 ]
-_RETURNED = {"Fit", "Prediction", "Selection"}
+_RETURNED = {"Bootstrap", "Fit", "Prediction", "Selection", "SVARMAFit"}
 
 
 def signature(function):
@@ -35,17 +39,17 @@ def signature(function):
 
 
 def members(kind):
-    """The public methods and properties that the package defines on a class, with their owners."""
+    """The public methods and properties that the package defines on a class."""
     for name in dir(kind):
         owner = next((base for base in kind.__mro__ if name in vars(base)), object)
         member = inspect.getattr_static(kind, name, None)
         if name.startswith("_") or not owner.__module__.startswith("carmajax"):
             continue
         if isinstance(member, property) or type(member).__name__ == "cached_property":
-            yield name, inspect.getdoc(getattr(kind, name)), owner
+            yield name, inspect.getdoc(getattr(kind, name))
         elif inspect.isroutine(getattr(kind, name)):
             method = getattr(kind, name)
-            yield name + signature(method), inspect.getdoc(method), owner
+            yield name + signature(method), inspect.getdoc(method)
 
 
 def entries():
@@ -82,7 +86,7 @@ def reference():
         name = heading.partition("(")[0]
         parts += [f"## {name}", f"`{heading}`" * (heading != name), markdown(docstring)]
         shared = {}
-        for member, text, _ in own:
+        for member, text in own:
             first = described.setdefault((member, text), name)
             if first != name and text:
                 shared.setdefault(first, []).append(f"`{member.partition('(')[0]}`")
@@ -96,7 +100,7 @@ def surface():
     """One line for each public name, with its signature."""
     lines = []
     for heading, _, own in entries():
-        lines += [heading, *(f"{heading.partition('(')[0]}.{member}" for member, _, _ in own)]
+        lines += [heading, *(f"{heading.partition('(')[0]}.{member}" for member, _ in own)]
     return lines
 
 

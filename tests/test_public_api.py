@@ -35,4 +35,4 @@ def test_the_reference_matches_the_docstrings():
 def test_everything_public_is_documented():
     for heading, docstring, members in REFERENCE["entries"]():
         assert docstring, heading
-        assert not [name for name, text, _ in members if not text], heading
+        assert not [name for name, text in members if not text], heading

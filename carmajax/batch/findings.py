@@ -87,10 +87,12 @@ class Study:
 
     @property
     def mean(self) -> Float[np.ndarray, " k"]:
+        """The average estimate."""
         return _average(self.estimates[self.converged])
 
     @property
     def bias(self) -> Float[np.ndarray, " k"]:
+        """`mean` less `truth`."""
         return self.mean - self.truth
 
     @property

@@ -138,6 +138,7 @@ class SVARMA(Model):
 
     @property
     def order(self) -> tuple[int, int]:
+        """(p, q)."""
         return len(self.ar), len(self.ma)
 
     @property

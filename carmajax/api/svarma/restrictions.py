@@ -1,14 +1,12 @@
 """Tests of restrictions on a structural VARMA fit."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from carmajax.api.checks import Checks, Derived
-from carmajax.api.estimates import Estimates
 from carmajax.api.svarma.specification import as_restrictions
+from carmajax.api.wald import Wald
 from carmajax.estimators.svarma.objective import innovations
 from carmajax.estimators.svarma.problem import Problem
 from carmajax.estimators.svarma.search import search
@@ -20,17 +18,10 @@ from carmajax.models.densities import GAUSSIAN
 _SLACK = 0.05
 
 
-class Restrictions(Estimates):
+class Restrictions(Wald):
     """The methods of `SVARMAFit` that test its parameters."""
 
     _problem: Problem
-
-    def _free_index(self, name: str) -> int:
-        return Checks._free_index(cast(Checks, self), name)
-
-    def delta_method(self, function: Callable[[Any], Any]) -> Derived:
-        """A function of the model with its standard errors, as in `Fit.delta_method`."""
-        return Checks.delta_method(cast(Checks, self), function)
 
     def wald_test(self, restrictions: Any) -> Verdict:
         """Test r = 0 by r' Cov(r)^-1 r. The result has `statistic`, `pvalue` and `df`.
@@ -41,7 +32,7 @@ class Restrictions(Estimates):
         if isinstance(restrictions, str):
             entries = as_restrictions(restrictions, len(self.model.B), "restrictions")
             restrictions = {f"B[{i},{j}]": value for (i, j), value in entries.items()}
-        return Checks.wald_test(cast(Checks, self), restrictions)
+        return super().wald_test(restrictions)
 
     def lr_test(self, restrictions: Any) -> Verdict:
         """Refit with "recursive" or a dict of entries of B held, and test twice the loss.
