@@ -90,7 +90,7 @@ def on_threads(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fini
 
 @cache
 def _scratch_cache() -> str:
-    """A compilation cache for this session, so that workers need not all compile everything."""
+    """A compilation cache for this process, so that workers need not all compile everything."""
     path = tempfile.mkdtemp(prefix="carmajax-")
     atexit.register(shutil.rmtree, path, ignore_errors=True)
     return path
