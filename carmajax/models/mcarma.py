@@ -80,7 +80,7 @@ class MCARMA(Model):
         Row i of P has degree `indices[i]`, and p is the largest index.
 
         >>> ar, ma = cj.MCARMA((2,), [-2.0, -0.6, 0.5], cov=1.0).polynomials()
-        >>> np.round(ar.ravel(), 9).tolist(), np.round(ma.ravel(), 9).tolist()
+        >>> np.asarray(ar).round(9).ravel().tolist(), np.asarray(ma).round(9).ravel().tolist()
         ([2.0, 0.6, 1.0], [-2.0, 0.5])
         """
         space, form, xp = self._space(), echelon(self.indices), backend(self)
