@@ -69,6 +69,7 @@ def _tinygp(with_option):
     if importlib.util.find_spec("tinygp") is None:
         return np.nan, np.nan
     environment = os.environ | {"XLA_FLAGS": "", "CARMAJAX_XLA_FLAGS": str(int(with_option))}
+    environment["JAX_ENABLE_X64"] = "1"
     command = [sys.executable, "-m", "benchmarks.likelihood"]
     return json.loads(subprocess.check_output(command, env=environment))
 

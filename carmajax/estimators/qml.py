@@ -90,8 +90,9 @@ def derivatives(
         )
 
     if len(series.values) > _LONG:
-        point, slopes = lax.map(along, directions.T)
-        point = jax.tree.map(lambda x: x[0], point)
+        # What is the same for every direction is carried, so that it is stored only once.
+        blank = jax.tree.map(jnp.zeros_like, (z[0], z, z, series.values))
+        point, slopes = lax.scan(lambda _, direction: along(direction), blank, directions.T)
     else:
         point, slopes = jax.vmap(along, in_axes=1, out_axes=(None, 0))(directions)
     (value, gradient, params, white), (bend, moved, scores, error, spread) = point, slopes
