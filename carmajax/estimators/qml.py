@@ -89,6 +89,7 @@ def derivatives(
             spread.ravel(),
         )
 
+    slopes: tuple
     if len(series.values) > _LONG:
         # What is the same for every direction is carried, so that it is stored only once.
         blank = jax.tree.map(jnp.zeros_like, (z[0], z, z, series.values))

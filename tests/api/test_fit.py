@@ -173,6 +173,14 @@ def test_optax_optimisers(fit, optimizer):
     assert other.loglik == pytest.approx(fit.loglik, abs=1e-3) and other.converged
 
 
+@pytest.mark.slow
+def test_errors_of_a_long_series_match_the_information():
+    fit = cj.fit(cj.simulate(M, 100_000, key=6), order=(2, 1), mean=False)
+    bound = np.sqrt(np.diag(np.linalg.inv(cj.fisher_information(M))) / 100_000)
+    np.testing.assert_allclose(fit.stderr, bound, rtol=0.05)
+    assert np.all(abs(fit.params - M.params) < 4 * bound) and not fit.warnings
+
+
 def test_a_second_fit_compiles_nothing(fit, caplog):
     with jax.log_compiles():
         cj.fit(Y[:450] * 7, order=(2, 1), dt=0.3, mean=True)
