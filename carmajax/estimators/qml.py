@@ -32,22 +32,12 @@ _SUMMARISED = 2**13
 _RIVAL = 15.0
 
 
-def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
-    """An increasing map that leaves alone whatever fits standardised data as well as white noise.
-
-    A poor start can have an astronomic objective, which Newton steps would wear down only by one
-    power of e at a time.
-    """
-    excess = value - 2.0 * columns
-    return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
-
-
 def objective(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]:
     """Minus the log-likelihood for each row that was seen."""
     layout, series = data
     loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
     value = -loglik / series.seen.any(axis=1).sum()
-    return tamed(value, series.seen.shape[1]) + layout.penalty(z)
+    return search.tamed(value, series.seen.shape[1]) + layout.penalty(z)
 
 
 @compiled

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from carmajax.estimators.descent import SAME, Landscape
 from carmajax.estimators.optimiser import Objective, Solution
@@ -22,6 +24,16 @@ class Found(NamedTuple):
     optima: list[Solution]  # best first
     # Twice the log-likelihood gained over the CARMA model with one pole and one zero fewer.
     gain_over_cancelled: float = np.inf
+
+
+def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
+    """An increasing map that leaves alone whatever fits standardised data as well as white noise.
+
+    A poor start can have an astronomic objective, which Newton steps would wear down only by one
+    power of e at a time.
+    """
+    excess = value - 2.0 * columns
+    return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
 
 
 def landscape(problem: Problem, objective: Objective, data: object) -> Landscape:

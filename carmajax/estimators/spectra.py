@@ -90,9 +90,7 @@ def negative_loglik(z: Array, layout: Layout, spectra: Spectra) -> Float[Array, 
 
 def objective(z: Float[Array, " k"], data: tuple[Layout, Spectra]) -> Float[Array, ""]:
     layout, spectra = data
-    value, white = negative_loglik(z, layout, spectra), 2.0 * len(spectra.noise)
-    # A start far worse than white noise is worn down sooner on a logarithmic scale.
-    value = jnp.minimum(value, white) + jnp.log1p(jnp.maximum(value - white, 0.0))
+    value = search.tamed(negative_loglik(z, layout, spectra), len(spectra.noise))
     return jnp.where(jnp.isfinite(value), value, jnp.inf) + layout.penalty(z)
 
 
