@@ -9,8 +9,12 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
 
-import carmajax as cj
+# The hook stays in place, because the package loads its modules on first use.
+install_import_hook("carmajax", "tests.shapes.checked")
+
+import carmajax as cj  # noqa: E402
 
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")

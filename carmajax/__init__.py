@@ -5,9 +5,8 @@ Importing this package turns on JAX's 64-bit mode.
 
 import lazy_loader
 
-from carmajax._runtime import configure
-
-__version__ = "0.1.0"
+from carmajax.core.runtime import configure
+from carmajax.core.version import __version__ as __version__
 
 configure()
 

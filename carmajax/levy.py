@@ -1,7 +1,6 @@
 """Lévy processes that drive a model, and their recovery from data."""
 
-from carmajax.api.driver_fit import fit_driver
-from carmajax.api.recovery import recover
+from carmajax.api.drivers import fit_driver, recover
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.laws import NIG, Brownian, CompoundPoisson, Gamma, VarianceGamma
 

@@ -9,20 +9,20 @@ import carmajax as cj
 
 # Types that are returned and never constructed, so have no name in the package.
 RESULTS = [
-    "api.information.Identifiability",
-    "api.prediction.Forecast",
-    "api.wald.Derived",
-    "api.diagnostics.Diagnostics",
+    "results.identifiability.Identifiability",
+    "results.prediction.Forecast",
+    "results.wald.Derived",
+    "results.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",
-    "api.spectral.Periodogram",
-    "api.recovery.Increments",
-    "api.driver_fit.DriverFit",
-    "api.autoregression.RobustAR",
-    "api.svarma.bands.SVARMABootstrap",
-    "api.svarma.diagnostics.ShockTests",
-    "api.svarma.history.History",
-    "batch.findings.Comparison",
-    "data.files.table.Table",
+    "likelihood.whittle.Periodogram",
+    "results.drivers.Increments",
+    "results.drivers.DriverFit",
+    "estimators.methods.robust.autoregression.RobustAR",
+    "svarma.results.bootstrap.SVARMABootstrap",
+    "svarma.results.diagnostics.ShockTests",
+    "svarma.results.history.History",
+    "results.study.Comparison",
+    "files.table.Table",
 ]
 _RETURNED = {"Bootstrap", "Fit", "Fits", "Prediction", "Selection", "Study", "SVARMAFit"}
 

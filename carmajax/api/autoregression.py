@@ -1,53 +1,14 @@
-"""The robust autoregression on which indirect inference rests, as a pure function."""
+"""The front door for a robust autoregression."""
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
 
+from carmajax.core.arrays import is_traced
+from carmajax.core.types import ArrayLike
+from carmajax.core.validation import as_count, require_x64
 from carmajax.data.inputs import as_values, even_step
-from carmajax.estimators.robust import gm
+from carmajax.estimators.methods.robust import gm
+from carmajax.estimators.methods.robust.autoregression import RobustAR, robust_autoregression
 from carmajax.likelihood.series import make_series
-from carmajax.linalg.arrays import as_count, is_traced, require_x64
-from carmajax.linalg.compiled import compiled
-
-
-class RobustAR(NamedTuple):
-    """y_t - location = Σ_k coefficients[k - 1] (y_{t-k} - location) + scale × a unit error.
-
-    Attributes:
-        cov: the sandwich covariance of (coefficients, scale).
-        weights: of each row in the last step; zero for the first r and near missing values.
-        converged: False, with NaN estimates, also if most values are equal or predicted exactly.
-    """
-
-    coefficients: Float[Array, " r"]
-    scale: Float[Array, ""]
-    location: Float[Array, ""]
-    cov: Float[Array, "r+1 r+1"]
-    weights: Float[Array, " n"]
-    converged: Bool[Array, ""]
-
-    def __repr__(self) -> str:
-        shown = (*self._fields[:3], "converged")
-        return f"RobustAR({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
-
-
-@compiled
-def _estimate(values: Array, seen: Array, choice: gm.Tuning) -> RobustAR:
-    centre = gm.median(values, seen)
-    spread = gm.median(abs(values - centre), seen)
-    values = jnp.clip((values - centre) / spread, -1e30, 1e30)
-    level = gm.level(jnp.ones((len(values), 1)), values, seen).fit
-    fit, weights, influence = gm.autoregression(
-        values - level.coefficients[0], seen, level.scale, choice
-    )
-    scale = spread * fit.scale
-    cov = gm.bartlett(influence.at[:, -1].multiply(scale), seen.sum())
-    valid = jnp.isfinite(cov).all()
-    found = (fit.coefficients, scale, centre + spread * level.coefficients[0], cov, weights)
-    return RobustAR(*(jnp.where(valid, x, jnp.nan) for x in found), valid & fit.converged)  # type: ignore[call-arg]
 
 
 def robust_ar(
@@ -80,5 +41,7 @@ def robust_ar(
             f"too few observations: order {order} needs {5 * (order + 2)}, got {count}"
         )
     series = make_series(values, np.zeros(()), np.zeros(1))
-    found = _estimate(series.values[:, 0], series.seen[:, 0], gm.tuning(order, form, psi))
+    found = robust_autoregression(
+        series.values[:, 0], series.seen[:, 0], gm.tuning(order, form, psi)
+    )
     return found._replace(weights=found.weights[:rows])

@@ -1,38 +1,17 @@
 """The front door for one fit."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
-from numpy.typing import ArrayLike
-
-from carmajax.api.posing import pose
-from carmajax.api.result import Fit
-from carmajax.api.specification import Specification, specify
-from carmajax.data.cautions import data_cautions
+from carmajax.api.arguments import specify
+from carmajax.core.tasks import run
+from carmajax.core.types import ArrayLike, Key, Optimizer, Times
 from carmajax.data.inputs import UNIT_STEP
-from carmajax.data.observations import Observations, observe
-from carmajax.estimators.finish import Estimate
-from carmajax.estimators.methods import METHODS
-from carmajax.estimators.tasks import Task, run
+from carmajax.data.observations import observe
+from carmajax.estimators.fit import fitting
+from carmajax.estimators.fitted_model import FittedModel
 from carmajax.models.base import Model
-
-
-def fitting(spec: Specification, data: Observations, guesses: Sequence[Model] = ()) -> Task[Fit]:
-    """One whole fit, as a task that a batch can interleave with others.
-
-    `guesses` are further start values, without means.
-    """
-    problem = pose(spec, data)
-    problem = problem.replace(guesses=(*problem.guesses, *guesses))
-    return as_fit((yield from METHODS[spec.method].estimate(problem)), spec, data)
-
-
-def as_fit(estimate: Estimate, spec: Specification, data: Observations) -> Fit:
-    zero_mean = estimate.model._space().mean is None and not data.design(spec.trend).size
-    warnings = estimate.warnings + data_cautions(data, zero_mean)
-    return Fit(dataclasses.replace(estimate, warnings=warnings), data, spec)
+from carmajax.results.fit import Fit
 
 
 def fit(
@@ -43,7 +22,7 @@ def fit(
     diagonal: bool = False,
     model: Model | None = None,
     dt: float = UNIT_STEP,
-    t: ArrayLike | None = None,
+    t: Times | None = None,
     yerr: ArrayLike | None = None,
     band: ArrayLike | None = None,
     mean: bool | None = None,
@@ -54,8 +33,8 @@ def fit(
     method: str = "qml",
     cov_type: str = "sandwich",
     starts: int | None = None,
-    optimizer: Any = None,
-    key: PRNGKeyArray | int | None = None,
+    optimizer: Optimizer | None = None,
+    key: Key | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -113,4 +92,5 @@ def fit(
         key=key,
         **options,
     )
-    return run(fitting(spec, observe(y, dt, t, yerr, regressors, band)))
+    data = observe(y, dt, t, yerr, regressors, band)
+    return Fit(FittedModel(run(fitting(spec, data)), data, spec))

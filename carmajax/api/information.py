@@ -1,102 +1,31 @@
 """What a model's parameters can be known to, before there are any data."""
 
-import dataclasses
-from functools import partial
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
-from carmajax.api.specification import as_choice, second_order_system
-from carmajax.api.summary import Text, report
-from carmajax.data import inputs, observations
-from carmajax.inference import causes, fisher, rank
-from carmajax.inference.limits import cumulant_term
-from carmajax.likelihood.series import Series, make_series
-from carmajax.linalg.arrays import as_real, as_step, backend, is_traced, to_host
-from carmajax.linalg.compiled import compiled
-from carmajax.linalg.small import semidefinite_root, symmetrise
-from carmajax.models.base import Model, require_whole_steps
-from carmajax.models.state_space import StateSpace
-from carmajax.models.system import System
-from carmajax.models.times import as_errors, steps_between
-from carmajax.simulation.driver import Driver, as_driver
+from carmajax.api.arguments import second_order_system
+from carmajax.core.arrays import is_traced
+from carmajax.core.types import Array, ArrayLike, Times
+from carmajax.core.validation import as_choice, as_flag, as_lags, as_step
+from carmajax.data.traced import design_series
+from carmajax.inference.theory.bartlett import limit_covariance
+from carmajax.inference.theory.identification import identify
+from carmajax.inference.theory.information import (
+    limit_of_estimates,
+    row_information,
+    total_information,
+)
+from carmajax.models.base import Model, system_of
+from carmajax.models.system import require_whole_steps
+from carmajax.results.identifiability import Identifiability
+from carmajax.simulation.driver import Driver, as_driver, cumulants_in
+from carmajax.simulation.paths import forcing
 
 _METHODS = ("qml", "whittle", "adjusted_whittle")
-# Roots this close, for their size, are named as the cause of a singular information.
-_CLOSE = 1e-3
-
-
-@compiled
-def _linearised(model: Model) -> tuple[System, System]:
-    """The system, and its derivative in each parameter."""
-    params = model.params
-
-    def along(direction: Array) -> tuple[System, System]:
-        return jax.jvp(lambda x: model.with_params(x)._system(), (params,), (direction,))
-
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(params)))
-
-
-@compiled
-def _regular(
-    system: System, changes: System, step: Array, noise: Array
-) -> tuple[Array, fisher.Steady, Array]:
-    """The information in a row, the filter, and the scale against which its rank is judged."""
-    found = fisher.steady(system, changes, step, noise)
-    information = fisher.steady_information(found)
-    floor = 1e-3 * fisher.disturbance(*lax.stop_gradient((system, changes, step)))
-    return information, found, rank.unit_scales(lax.stop_gradient(information).diagonal() + floor)
-
-
-def _on_grid(model: Model, dt: Any, yerr: Any = None) -> tuple[Array, fisher.Steady, Array]:
-    system, step = second_order_system(model), as_step(dt)
-    require_whole_steps(system, step, "dt")
-    columns = len(system.observation)
-    if np.shape(yerr) not in ((), (columns,)):
-        raise ValueError(
-            f"without t, yerr must be one number or one for each of the {columns} series, "
-            f"got shape {np.shape(yerr)}; give t for errors that vary"
-        )
-    noise = as_errors(yerr, (1, columns)) ** 2
-    information, found, unit = _regular(*_linearised(model), step, noise)
-    return _require_finite(information), found, unit
-
-
-def _require_finite(information: Array) -> Array:
-    if not is_traced(information) and not np.isfinite(information).all():
-        raise ValueError(
-            "model has no finite information: its spectral density is singular at some frequency, "
-            "as when there is less noise than series; give it more noise"
-        )
-    return information
-
-
-def _design(system: System, dt: Any, t: Any, yerr: Any) -> Series:
-    if np.ndim(t) != 1 or not len(t):
-        raise ValueError(f"t must hold at least one time and have shape (n,), got {np.shape(t)}")
-    shape = (len(t), len(system.observation))
-    _, times, _, _ = inputs.resolve_times(None, len(t), dt, t)
-    given = as_real(0.0 if yerr is None else inputs.plain(yerr, "yerr"), "yerr")
-    xp = backend(times, given)
-    absent = xp.isnan(given) | (given == np.inf)
-    errors = xp.broadcast_to(as_errors(xp.where(absent, 0.0, given), shape), shape)
-    values = xp.where(xp.broadcast_to(as_errors(1.0 * absent, shape), shape) > 0, np.nan, 0.0)
-    order = xp.argsort(times, stable=True)
-    times, values, errors = (xp.asarray(x)[order] for x in (times, values, errors))
-    if xp is np:
-        observations.require_distinct_times(
-            observations.Observations(values, times, errors, None, order)
-        )
-    require_whole_steps(system, steps_between(times), "t")
-    return make_series(values, steps_between(times), errors**2)
 
 
 def fisher_information(
-    model: Model, *, dt: ArrayLike = 1.0, t: ArrayLike | None = None, yerr: ArrayLike | None = None
+    model: Model, *, dt: ArrayLike = 1.0, t: Times | None = None, yerr: ArrayLike | None = None
 ) -> Float[Array, "k k"]:
     """Fisher's information about `model.params` in Gaussian data.
 
@@ -116,33 +45,10 @@ def fisher_information(
     >>> np.sqrt(np.diag(np.linalg.inv(information))).round(3).tolist()
     [1.595, 2.891, 2.672, 1.376]
     """
+    system = second_order_system(model)
     if t is None:
-        return _on_grid(model, dt, yerr)[0]
-    design = _design(second_order_system(model), dt, t, yerr)
-    return _require_finite(fisher.design_information(*_linearised(model), design))
-
-
-@partial(compiled, static_argnames="adjusted")
-def _bread(
-    information: Array, found: fisher.Steady, unit: Array, adjusted: bool
-) -> tuple[Array, Array]:
-    """The inverse of the expected Hessian, NaN if it is singular, and whether the scale counts."""
-    match = jnp.ones(())
-    if adjusted:
-        level = found.level()
-        match = 1.0 * rank.scale_is_free(*lax.stop_gradient((information, level)))
-        information -= 0.5 * (1 - match) * jnp.outer(level, level)
-    regular = rank.principal(lax.stop_gradient(information), unit)[0][0] > rank.SINGULAR
-    units = jnp.outer(unit, unit)
-    return jnp.linalg.inv(information / units) / units * jnp.where(regular, 1.0, jnp.nan), match
-
-
-def _loading(model: Model) -> Any:
-    """How the whitened driver enters the state, as in `simulate`."""
-    space = to_host(model.state_space())
-    if isinstance(space, StateSpace):
-        return space.B @ semidefinite_root(space.cov)
-    return semidefinite_root(space._system().diffusion)
+        return row_information(model, dt, yerr)[0]
+    return total_information(model, design_series(system, dt, t, yerr))
 
 
 def asymptotic_covariance(
@@ -165,83 +71,15 @@ def asymptotic_covariance(
     [1.595, 2.891, 3.539, 1.925]
     """
     adjusted = as_choice(method, "method", _METHODS) == "adjusted_whittle"
-    if adjusted and len(second_order_system(model).observation) > 1:
+    if len(second_order_system(model).observation) > 1 and adjusted:
         raise ValueError('method="adjusted_whittle" needs a model of a single series')
-    driver = None if driver is None else as_driver(driver)
-    information, found, unit = _on_grid(model, dt)
-    bread, match = _bread(information, found, unit, adjusted)
-    if not is_traced(bread) and np.isnan(bread).any():
+    cov = limit_of_estimates(model, dt, None if driver is None else as_driver(driver), adjusted)
+    if not is_traced(cov) and np.isnan(cov).any():
         problems = identifiability(model, dt=dt).problems or [
             "the adjusted function ignores a scale"
         ]
         raise ValueError(f"model is not identified, so there is no limit: {'; '.join(problems)}")
-    if driver is None:
-        return symmetrise(bread)
-    loading = _loading(model)
-    cumulants = driver.standard_cumulants(loading.shape[1])
-    excess = cumulant_term(
-        second_order_system(model), found, as_step(dt), loading, cumulants, match
-    )
-    return symmetrise(bread + bread @ excess @ bread)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Identifiability:
-    """Whether regular samples determine a model's parameters; true in an `if` when they do.
-
-    Attributes:
-        identified: whether the information has full rank and no pole is aliased.
-        rank: the rank of the information.
-        param_names: the names of the k parameters.
-        eigenvalues: (k,), those of the information scaled to about a unit diagonal, rising.
-        null_directions: (k - rank, k), unit changes of the parameters that the data do not see.
-        undetermined: the names of the parameters that move along them.
-        problems: the causes, in words; empty if the model is identified.
-    """
-
-    identified: bool
-    rank: int
-    param_names: list[str]
-    eigenvalues: Float[np.ndarray, " k"]
-    null_directions: Float[np.ndarray, "r k"]
-    undetermined: list[str]
-    problems: list[str]
-
-    def summary(self) -> Text:
-        """The verdict, each combination that is not determined, and the causes."""
-        lines = [f"Rank of the information: {self.rank} of {len(self.param_names)}"]
-        for direction in self.null_directions:
-            terms = [f"{x:+.3g} {name}" for x, name in zip(direction, self.param_names) if x]
-            lines.append(f"Not determined: {' '.join(terms)}")
-        return report("Identified" if self.identified else "Not identified", [lines], self.problems)
-
-    def __bool__(self) -> bool:
-        return self.identified
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-
-def _null_space(model: Model, step: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The scaled eigenvalues, the null directions as rows, and the scales."""
-    information, _, unit = jax.tree.map(np.asarray, _on_grid(model, step))
-    values, directions = rank.principal(information, unit)
-    return values, directions[:, values <= rank.SINGULAR].T, unit
-
-
-def _singular_nearby(model: Model, step: Any, unit: np.ndarray) -> int:
-    """How many directions are still undetermined at a valid model in general position nearby."""
-    params, rng, counts = np.asarray(model.params), np.random.default_rng(0), []
-    reach = np.where(params == 0, 1 / unit, abs(params))
-    for size in np.geomspace(0.1, 1e-3, 12):
-        try:
-            moved = model.with_params(params + size * reach * rng.normal(size=len(params)))
-            counts.append(len(_null_space(moved, step)[1]))
-        except ValueError:  # the step left the valid models
-            continue
-        if len(counts) == 3:
-            break
-    return min(counts, default=0)
+    return cov
 
 
 def identifiability(model: Model, *, dt: ArrayLike = 1.0) -> Identifiability:
@@ -258,24 +96,44 @@ def identifiability(model: Model, *, dt: ArrayLike = 1.0) -> Identifiability:
     second_order_system(model)
     if is_traced(model, dt):
         raise TypeError("identifiability needs a concrete model; under jit use fisher_information")
-    values, null, unit = _null_space(model, dt)
-    problems = causes.aliasing(model, float(as_step(dt)))
-    if len(null):
-        problems += causes.root_causes(model, _CLOSE)
-        lasting = _singular_nearby(model, dt, unit)
-        if lasting < len(null) and not problems:
-            problems.append(causes.fold_cause(model, _CLOSE))
-        if lasting:
-            problems.append(causes.redundancy(model, float(as_step(dt))))
-    scaled = null * unit[None, :]
-    involved = np.linalg.norm(scaled, axis=0) > rank.INVOLVED
-    null = rank.sparse_basis(scaled) / unit[None, :]
-    return Identifiability(
-        not problems,
-        len(values) - len(null),
-        model.param_names,
-        values,
-        null / np.linalg.norm(null, axis=1, keepdims=True),
-        [name for name, flag in zip(model.param_names, involved) if flag],
-        problems,
+    return Identifiability(*identify(model, dt))
+
+
+def acf_covariance(
+    model: Model,
+    lags: ArrayLike,
+    *,
+    dt: ArrayLike = 1.0,
+    driver: Driver | None = None,
+    correlation: bool = False,
+) -> Float[Array, "m m"]:
+    """The covariance of the limit of √n (sample autocovariances - true ones), for one series.
+
+    With the model's kernel f and g_q(u) = Σ_k f(u + k dt) f(u + (k + q) dt), it is
+    v_pq = κ ∫ g_p g_q du + Σ_r [γ(r) γ(r + q - p) + γ(r + q) γ(r - p)], where u runs over one step
+    and κ is the driver's excess kurtosis at time one. Unlike in discrete time, κ also enters the
+    covariance of the autocorrelations. It is differentiable in the model and `dt`.
+
+    Args:
+        model: any model of a single series.
+        lags: (m,), concrete integers that count steps of `dt`.
+        dt: the regular time step.
+        driver: one of `carmajax.levy`; by default Brownian motion, for which κ = 0.
+        correlation: whether to give the covariance of the autocorrelations.
+
+    >>> model = cj.CARMA([1.0525, 1.5], [1.0])
+    >>> np.asarray(cj.acf_covariance(model, [1, 2], correlation=True)).round(4).tolist()
+    [[0.3127, 0.5343], [0.5343, 1.2623]]
+    """
+    system, step, counts = system_of(model), as_step(dt), np.atleast_1d(as_lags(lags))
+    if len(system.observation) > 1:
+        raise ValueError(f"model must be of a single series, but has {len(system.observation)}")
+    require_whole_steps(system, step, "dt")
+    jumps = None
+    if driver is not None:
+        loading = forcing(model, as_driver(driver)).loading
+        jumps = loading, cumulants_in(driver, loading.shape[1]).fourth
+    longest = 2 ** max(int(counts.max()).bit_length(), 4)
+    return limit_covariance(
+        system, step, jumps, counts, longest, as_flag(correlation, "correlation")
     )

@@ -1,30 +1,19 @@
 """The public periodogram and Whittle function."""
 
-from functools import partial
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
-from carmajax.api.likelihood import require_columns
-from carmajax.api.specification import as_flag
+from carmajax.core.arrays import is_traced
+from carmajax.core.types import Array, ArrayLike, Scalar
+from carmajax.core.validation import as_flag, as_step, require_x64
 from carmajax.data import inputs
 from carmajax.likelihood import whittle
-from carmajax.linalg.arrays import as_step, is_traced, require_x64
-from carmajax.linalg.compiled import compiled
-from carmajax.models.base import Model, require_whole_steps, system_of
-from carmajax.models.system import System
+from carmajax.likelihood.whittle import Periodogram
+from carmajax.models.base import Model, system_of
+from carmajax.models.system import require_columns, require_whole_steps
 
 
-class Periodogram(NamedTuple):
-    """Frequencies in radians a sample, (n + 1,), and the power there, (n + 1,) or (n + 1, d, d)."""
-
-    omega: Float[Array, " m"]
-    power: Array
-
-
-def _regular(y: Any, dt: Any) -> tuple[Any, Any]:
+def _regular(y: ArrayLike, dt: ArrayLike | None) -> tuple[Array, Scalar]:
     """Complete values of shape (n, d), and their step."""
     values, _ = inputs.as_values(y)
     step = inputs.even_step(y, len(values), dt, "a periodogram", 'use loglik or method="qml"')
@@ -34,14 +23,6 @@ def _regular(y: Any, dt: Any) -> tuple[Any, Any]:
             'y has a missing value; use loglik or method="qml"'
         )
     return values, step
-
-
-@compiled
-def _periodogram(values: Array, taper: Array | None) -> Periodogram:
-    rows, columns = values.shape
-    power = whittle.cross_products(values if taper is None else values * taper[:, None])
-    power = power[0, 0] if columns == 1 else jnp.moveaxis(power, -1, 0)
-    return Periodogram(jnp.arange(rows + 1) * (np.pi / rows), power / (2 * np.pi * rows))
 
 
 def periodogram(y: ArrayLike, *, taper: float | None = None) -> Periodogram:
@@ -62,22 +43,7 @@ def periodogram(y: ArrayLike, *, taper: float | None = None) -> Periodogram:
     """
     require_x64()
     values, _ = _regular(y, None)
-    return _periodogram(values, whittle.as_taper(taper, len(values)))
-
-
-@partial(compiled, static_argnames="adjusted")
-def _objective(
-    system: System, values: Array, step: Array, taper: Any, window: Any, adjusted: bool
-) -> Float[Array, ""]:
-    values, noise = values - system.mean[None, :], jnp.zeros(values.shape[1])
-    grid = whittle.whole_grid(values if taper is None else values * taper[:, None], window)
-    density = whittle.model_ordinates(system, step, noise, grid)
-    ratio, log_determinant = whittle.whittle_terms(density, grid.share, grid.power)
-    if adjusted:
-        value = ratio * whittle.innovation_variance(system, step, noise)
-    else:
-        value = ratio + log_determinant - len(noise) * np.log(2 * np.pi)
-    return jnp.where(jnp.isfinite(value) | jnp.isnan(values).any(), value, jnp.inf)
+    return whittle.raw_periodogram(values, whittle.as_taper(taper, len(values)))
 
 
 def whittle_objective(
@@ -119,4 +85,4 @@ def whittle_objective(
         raise ValueError("the adjusted function has no debiased form; give adjusted or debiased")
     weights = whittle.as_taper(taper, rows)
     window = whittle.taper_window(rows, weights) if debiased else None
-    return _objective(system, values, as_step(step), weights, window, bool(adjusted))
+    return whittle.whittle_function(system, values, as_step(step), weights, window, bool(adjusted))

@@ -1,1 +1,1 @@
-"""Many fits at once."""
+"""The engine that runs many tasks: chunks, workers, devices, hosts and checkpoints."""

@@ -9,10 +9,10 @@ import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from carmajax.batch.records import Record, decode, encode
-from carmajax.data.files.writing import replacing
+from carmajax.batch.records import decode, encode
+from carmajax.core.types import FilePath, Record
+from carmajax.core.writing import replacing
 
 FORMAT, VERSION = "carmajax-checkpoint", 1
 
@@ -20,7 +20,7 @@ FORMAT, VERSION = "carmajax-checkpoint", 1
 class Checkpoint:
     """`identity` holds a fingerprint of each thing that the records depend on."""
 
-    def __init__(self, path: Any, identity: dict[str, str]) -> None:
+    def __init__(self, path: FilePath, identity: dict[str, str]) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a directory, got {path!r}")
         self.path, self.identity = Path(path).expanduser().absolute(), identity
@@ -39,7 +39,7 @@ class Checkpoint:
             )
         self._read(self.path / "manifest.json")
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
+    def _write(self, name: str, content: Record) -> None:
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
         with replacing(self.path / name) as file:
             file.write(f"{encode(header | content)}\n".encode())

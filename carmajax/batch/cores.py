@@ -18,15 +18,15 @@ from typing import Any
 
 import jax
 
-from carmajax.batch.records import Record, failure
-from carmajax.estimators.tasks import Task, run
+from carmajax.core.tasks import Task, failure, run
+from carmajax.core.types import Record
 
 Job = Callable[[Any], Task[Record]]
-Chunk = list[tuple[int, Any]]
+Chunk = list[tuple[int, object]]
 Finished = list[tuple[int, Record]]
 
 _IDLE_SECONDS = 300
-_pools: dict[tuple[Any, ...], Any] = {}
+_pools: dict[tuple, Any] = {}
 
 
 def core_count() -> int:
@@ -62,7 +62,7 @@ def run_chunk(job: Job, chunk: Chunk) -> Finished:
 
 def _completed(
     submit: Callable[[Chunk], Future], chunks: Iterable[Chunk], limit: int
-) -> Iterator[tuple[Chunk, Any]]:
+) -> Iterator[tuple[Chunk, Finished]]:
     """Chunks with their results as they finish, with at most `limit` of them under way."""
     waiting, running = iter(chunks), dict[Future, Chunk]()
     try:

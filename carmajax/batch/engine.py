@@ -7,19 +7,19 @@ depends on the item alone, so chunks, workers, devices, hosts and restarts canno
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from carmajax.api.specification import as_choice, as_flag
 from carmajax.batch import cores, hosts
 from carmajax.batch.checkpoint import Checkpoint
 from carmajax.batch.cores import Finished, Job
-from carmajax.batch.records import Record, digest
 from carmajax.batch.stacked import on_devices
-from carmajax.linalg.arrays import as_count
+from carmajax.core.fingerprints import digest
+from carmajax.core.types import FilePath, Record
+from carmajax.core.validation import as_choice, as_count, as_flag
 
 ENGINES = ("auto", "threads", "processes", "vmap")
 # A process must load JAX and trace the kernels again, which only this many members each repay.
@@ -38,7 +38,7 @@ class Execution:
     engine: str = "auto"
     workers: int | None = None
     chunk_size: int | None = None
-    checkpoint: Any = None
+    checkpoint: FilePath | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -67,8 +67,8 @@ class Execution:
 
 
 def _compute(
-    job: Job, items: Sequence[Any], todo: np.ndarray, values: int, execution: Execution
-) -> Iterator[Finished]:
+    job: Job, items: Sequence[object], todo: np.ndarray, values: int, execution: Execution
+) -> Generator[Finished]:
     if not len(todo):
         return
     engine, workers, size = execution.resolved(len(todo), values)
@@ -93,11 +93,11 @@ def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
 
 def run_batch(
     job: Job,
-    items: Sequence[Any],
+    items: Sequence[object],
     execution: Execution,
     *,
     values: int,
-    identity: Callable[[], dict[str, Any]],
+    identity: Callable[[], Record],
 ) -> Iterator[tuple[int, Record]]:
     """Each item's number and record, once, in any order. Every host gets them all.
 
@@ -125,7 +125,7 @@ def run_batch(
         bar = stack.enter_context(_progress_bar(execution.progress, share, share - len(todo)))
         if store:
             stack.callback(store.flush)
-        results: Any = _compute(job, items, todo, max(values, 1), execution)
+        results = _compute(job, items, todo, max(values, 1), execution)
         for finished in stack.enter_context(contextlib.closing(results)):
             bar.update(len(finished))
             own += finished * shared

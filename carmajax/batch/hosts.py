@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from carmajax.batch.records import Record, decode, encode
+from carmajax.batch.records import decode, encode
+from carmajax.core.types import Record
 
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a host that has died is noticed by its heartbeat
 _PIECE = 2**20

@@ -2,19 +2,19 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from carmajax.batch.cores import Chunk, Finished, Job, free_memory
-from carmajax.batch.records import failure
-from carmajax.estimators.tasks import Call, advance
-from carmajax.linalg.compiled import compiled
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Call, Kernel, advance, failure
+from carmajax.core.types import Array, Keywords
 
 _ALONG = PartitionSpec("members")
 
@@ -24,20 +24,20 @@ def _mesh() -> Mesh:
 
 
 @lru_cache(maxsize=64)
-def sharded(kernel: Callable[..., Any]) -> Any:
+def sharded(kernel: Kernel) -> compiled:
     """A kernel over stacked arguments. Devices never communicate, so none waits for another."""
 
-    def stacked(*arguments: Any) -> Any:
+    def stacked(*arguments: PyTree) -> PyTree:
         return jax.vmap(kernel)(*arguments)
 
-    specs: dict[str, Any] = {"in_specs": _ALONG, "out_specs": _ALONG}
+    specs: Keywords = {"in_specs": _ALONG, "out_specs": _ALONG}
     return compiled(jax.shard_map(stacked, mesh=_mesh(), check_vma=False, **specs))
 
 
-def stack(calls: list[Call], width: int) -> tuple[Any, ...]:
+def stack(calls: list[Call], width: int) -> tuple[PyTree, ...]:
     """The calls' arguments along a new axis, with the last repeated to fill `width`."""
 
-    def join(*leaves: Any) -> Any:
+    def join(*leaves: Array) -> Array:
         keys = jax.dtypes.issubdtype(getattr(leaves[0], "dtype", float), jax.dtypes.prng_key)
         return (jnp if keys else np).stack([*leaves, *leaves[-1:] * (width - len(leaves))])
 
@@ -68,7 +68,7 @@ def _width(call: Call, members: int) -> int:
     return each * devices
 
 
-def _execute(calls: list[Call], width: int) -> list[Any]:
+def _execute(calls: list[Call], width: int) -> list[PyTree]:
     results = []
     for first in range(0, len(calls), width):
         group = calls[first : first + width]
@@ -78,7 +78,7 @@ def _execute(calls: list[Call], width: int) -> list[Any]:
     return results
 
 
-def _on_host() -> Any:
+def _on_host() -> contextlib.AbstractContextManager:
     """Keep the tasks' own small arrays off the accelerator, where each would cost a transfer."""
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])
@@ -88,7 +88,7 @@ def _on_host() -> Any:
 
 def _lock_step(job: Job, chunk: Chunk, width: Callable[[Call], int]) -> Iterator[Finished]:
     tasks = {index: job(item) for index, item in chunk}
-    replies: dict[int, Any] = dict.fromkeys(tasks)
+    replies: dict[int, PyTree] = dict.fromkeys(tasks)
     while replies:
         finished, asked = [], {}
         with _on_host():
@@ -122,7 +122,7 @@ def _lock_step(job: Job, chunk: Chunk, width: Callable[[Call], int]) -> Iterator
 
 def on_devices(job: Job, chunks: Iterable[Chunk], members: int) -> Iterator[Finished]:
     """Run chunks of up to `members` tasks. Each kind of call is compiled for one width only."""
-    widths: dict[Any, int] = {}
+    widths: dict[Hashable, int] = {}
 
     def width(call: Call) -> int:
         signature = call.signature()

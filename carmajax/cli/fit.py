@@ -1,17 +1,16 @@
 """`carmajax fit`."""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 import carmajax as cj
-from carmajax.api.summary import model_title
 from carmajax.cli import shared
-from carmajax.data.files.table import Table
+from carmajax.core.types import Keywords
+from carmajax.files.table import Table
 
 
-def _chosen_bands(table: Table, labels: list[str] | None) -> dict[str, Any]:
+def _chosen_bands(table: Table, labels: list[str] | None) -> Keywords:
     if labels is None:
         return table.data
     bands = [] if table.band is None else np.unique(table.band).tolist()
@@ -47,13 +46,13 @@ def run(arguments: Namespace) -> None:
     if arguments.save:
         fit.save(arguments.save)
     if arguments.plot:
-        fit.plot().savefig(arguments.plot, dpi=110)
+        shared.save_figure(fit.plot(), arguments.plot)
     if not arguments.json:
         print(*filter(None, [table, selection, fit.summary()]), sep="\n\n")
         return
     shared.print_json(
         {
-            "model": model_title(fit.model),
+            "model": fit.model._title(),
             "method": fit.method,
             **shared.fit_record(fit),
             "time_unit": fit.time_unit,

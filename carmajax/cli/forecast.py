@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
         else frame.index.astype(str).tolist()
     )
     if arguments.plot:
-        found.plot(level=arguments.level).savefig(arguments.plot, dpi=110)
+        shared.save_figure(found.plot(level=arguments.level), arguments.plot)
     if arguments.json:
         columns = frame.to_numpy().reshape(len(frame), -1, 4)
         columns = columns[:, 0] if columns.shape[1] == 1 else columns

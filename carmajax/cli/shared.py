@@ -7,12 +7,16 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import carmajax as cj
-from carmajax.data.files.table import EXAMPLES, Table
+from carmajax.core.types import Figure, Keywords, Record
+from carmajax.core.writing import replacing
+from carmajax.files.table import EXAMPLES, Table
+from carmajax.models.base import Model
+from carmajax.results.fit import Fit
+from carmajax.svarma.results.fit import SVARMAFit
 
 _READING = (
     "time",
@@ -56,7 +60,7 @@ def check_outputs(arguments: Namespace) -> None:
         taken.append(path)
 
 
-def _beyond_the_model(fit: Any) -> list[str]:
+def _beyond_the_model(fit: Fit | SVARMAFit) -> list[str]:
     estimate, data = fit._estimate, fit._data
     parts = {
         "trend or regressors": np.size(estimate.slopes),
@@ -67,10 +71,10 @@ def _beyond_the_model(fit: Any) -> list[str]:
     return [name for name, present in parts.items() if present]
 
 
-def process(arguments: Namespace) -> dict[str, Any]:
+def process(arguments: Namespace) -> Keywords:
     """The model, step and driver of a simulation, as keywords."""
     step = 1.0
-    model: Any
+    model: Model
     if arguments.fit is None:
         model = cj.CARMA(arguments.ar, arguments.ma or [1.0], arguments.mean)
     elif arguments.ma is not None or arguments.mean is not None:
@@ -78,7 +82,7 @@ def process(arguments: Namespace) -> dict[str, Any]:
     else:
         fit = cj.load(arguments.fit)
         model = fit.model
-        step = 1.0 if isinstance(model, cj.SVARMA) else fit._data.step or 1.0
+        step = 1.0 if isinstance(fit, cj.SVARMAFit) else fit._data.step or 1.0
         if unused := _beyond_the_model(fit):
             note = f"only the fit's model is simulated, without its {', '.join(unused)}"
             print("carmajax: note:", note, file=sys.stderr)
@@ -86,7 +90,7 @@ def process(arguments: Namespace) -> dict[str, Any]:
     return {"model": model, "dt": step if arguments.dt is None else arguments.dt, "driver": driver}
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -96,12 +100,12 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(content: dict[str, Any]) -> None:
+def print_json(content: Record) -> None:
     """Strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_jsonable(content), indent=2, allow_nan=False))
 
 
-def fit_record(fit: Any) -> dict[str, Any]:
+def fit_record(fit: Fit | SVARMAFit) -> Record:
     """What --json prints of any fit."""
     facts = ("loglik", "aic", "aicc", "bic", "nobs", "converged", "cov_type", "warnings")
     return {
@@ -111,8 +115,13 @@ def fit_record(fit: Any) -> dict[str, Any]:
     }
 
 
-def print_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A spreadsheet would run a heading that begins like a formula, so such a one is quoted."""
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow("'" * name.lstrip().startswith(tuple("=+-@")) + name for name in header)
     writer.writerows(rows)
+
+
+def save_figure(figure: Figure, path: str) -> None:
+    with replacing(Path(path).resolve()) as file:
+        figure.savefig(file, format=Path(path).suffix[1:], dpi=110)

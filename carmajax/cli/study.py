@@ -15,7 +15,7 @@ def run(arguments: Namespace) -> None:
         **shared.process(arguments), **{x: getattr(arguments, x) for x in options}
     )
     if arguments.plot:
-        study.plot().savefig(arguments.plot, dpi=110)
+        shared.save_figure(study.plot(), arguments.plot)
     if not arguments.json:
         print(study.summary())
         return

@@ -1,18 +1,19 @@
 """`carmajax svarma`."""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 import carmajax as cj
-from carmajax.api.summary import table
-from carmajax.api.svarma.tables import shock_names, variable_names
 from carmajax.cli import shared
-from carmajax.linalg.arrays import as_count
+from carmajax.core.validation import as_count
+from carmajax.files.table import Table
+from carmajax.results.text import table
+from carmajax.svarma.results.fit import SVARMAFit
+from carmajax.svarma.results.tables import shock_names, variable_names
 
 
-def _by_variable(fit: Any, title: str, values: np.ndarray) -> str:
+def _by_variable(fit: SVARMAFit, title: str, values: np.ndarray) -> str:
     rows = [
         [str(name), *(f"{x:.4g}" for x in row)]
         for name, row in zip(variable_names(fit._data), values)
@@ -20,7 +21,7 @@ def _by_variable(fit: Any, title: str, values: np.ndarray) -> str:
     return "\n".join([title, *table(["", *shock_names(fit._data)], rows)])
 
 
-def _read(arguments: Namespace) -> Any:
+def _read(arguments: Namespace) -> Table:
     """Where several columns could be the series, they all are."""
     try:
         return shared.read(arguments)
@@ -54,7 +55,7 @@ def run(arguments: Namespace) -> None:
         fit.save(arguments.save)
     bands = fit.bootstrap(arguments.bootstrap, key=arguments.key) if arguments.bootstrap else None
     if arguments.plot:
-        (bands or fit).plot(horizon=horizon).savefig(arguments.plot, dpi=110)
+        shared.save_figure((bands or fit).plot(horizon=horizon), arguments.plot)
     if not arguments.json:
         impact = _by_variable(fit, "Responses on impact", fit.irf(0)[0])
         shares = _by_variable(fit, f"Variance shares at horizon {horizon}", fit.fevd(horizon)[-1])

@@ -1,1 +1,1 @@
-"""Arrays, pandas objects and files, turned into validated observations."""
+"""Arrays and labelled objects, turned into one `Observations`; clocks; standard units."""

@@ -3,20 +3,22 @@
 import dataclasses
 import datetime
 import sys
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+
+from carmajax.core.types import Frame, Index, Timestamp
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 
 
-def is_pandas(value: Any, *kinds: str) -> bool:
+def is_pandas(value: object, *kinds: str) -> TypeGuard[Frame]:
     """Whether `value` is one of these pandas types, without importing pandas to find out."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, tuple(getattr(pandas, k) for k in kinds))
 
 
-def as_dates(value: Any, name: str) -> Any:
+def as_dates(value: Any, name: str) -> Index | None:
     """A DatetimeIndex or PeriodIndex if `value` holds dates, and otherwise None."""
     first = value[0] if isinstance(value, list | tuple) and value else value
     dtype = getattr(first, "dtype", None)
@@ -35,15 +37,15 @@ def as_dates(value: Any, name: str) -> Any:
     return dates
 
 
-def _stamps(dates: Any) -> Any:
+def _stamps(dates: Index) -> Index:
     return dates.to_timestamp() if is_pandas(dates, "PeriodIndex") else dates
 
 
-def _days(stamps: Any, origin: Any) -> np.ndarray:
+def _days(stamps: Index, origin: Timestamp) -> np.ndarray:
     return np.asarray((stamps - origin) / np.timedelta64(1, "D"), dtype=float)
 
 
-def _month_numbers(stamps: Any) -> np.ndarray:
+def _month_numbers(stamps: Index) -> np.ndarray:
     return np.asarray(stamps.year * 12 + stamps.month, dtype=float)
 
 
@@ -52,18 +54,18 @@ class Calendar:
     """How dates map to times: counted in `unit` from `origin`, the first date."""
 
     unit: str  # "year", "quarter", "month", "week" or "day"
-    origin: Any  # a pandas Timestamp
+    origin: Timestamp
     # Whether days are counted on the local clock, so that a clock change is no uneven step.
     wall_clock: bool
     month_end: bool = False  # whether a monthly calendar's dates are the months' last days
     business: bool = False  # whether weekends are skipped, or moved off in a monthly calendar
     scale: float = 1.0  # the time that one unit counts as, where the user gave a step
 
-    def times(self, dates: Any) -> np.ndarray:
+    def times(self, dates: Index) -> np.ndarray:
         """The dates as numbers. Between a monthly calendar's dates, months count in fractions."""
         return self.scale * self._count(_stamps(dates))
 
-    def dates(self, times: np.ndarray) -> Any:
+    def dates(self, times: np.ndarray) -> Index:
         """The inverse of `times`, for whole months on a monthly calendar."""
         import pandas as pd
 
@@ -87,7 +89,7 @@ class Calendar:
         summer = np.ones(len(local), dtype=bool)
         return local.tz_localize(self.origin.tz, ambiguous=summer, nonexistent="shift_forward")
 
-    def _count(self, stamps: Any) -> np.ndarray:
+    def _count(self, stamps: Index) -> np.ndarray:
         if (stamps.tz is None) != (self.origin.tz is None):
             raise ValueError("dates with a time zone cannot be mixed with dates that have none")
         if not self.wall_clock:
@@ -110,7 +112,7 @@ class Calendar:
         return (months + np.where(on_calendar, 0.0, within)) / _MONTHS[self.unit]
 
 
-def _monthly(local: Any, origin: Any) -> Calendar | None:
+def _monthly(local: Index, origin: Timestamp) -> Calendar | None:
     """A calendar of one day in the month, or of each month's first or last (business) day."""
     months, day, length = _month_numbers(local), np.asarray(local.day), local.days_in_month
     if not 1 < len(np.unique(months)) == local.nunique():
@@ -126,7 +128,7 @@ def _monthly(local: Any, origin: Any) -> Calendar | None:
     return None
 
 
-def infer_calendar(dates: Any) -> Calendar:
+def infer_calendar(dates: Index) -> Calendar:
     """The coarsest regular calendar that holds all the dates; it may have gaps."""
     stamps = _stamps(dates)
     origin, local = stamps.min(), stamps.tz_localize(None)

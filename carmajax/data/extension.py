@@ -1,20 +1,20 @@
 """Times and data beyond those of a fit, on the same clock and with the same columns."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.types import ArrayLike, Index, Times
+from carmajax.core.validation import as_count, as_step
 from carmajax.data.calendar import as_dates, is_pandas
 from carmajax.data.inputs import as_regressors, is_duration, plain, regular_step, require_dates
 from carmajax.data.observations import Observations, observe
-from carmajax.estimators.problem import step_quantiles
-from carmajax.linalg.arrays import as_count, as_step
-from carmajax.models.times import as_times
+from carmajax.models.times import as_times, step_quantiles
 
 
-def query_times(data: Observations, t: Any) -> tuple[Any, Float[np.ndarray, " m"]]:
+def query_times(data: Observations, t: Times) -> tuple[Index, Float[np.ndarray, " m"]]:
     """Labels for the times or dates `t`, and those times on the data's clock."""
     texts = np.size(t) and isinstance(np.asarray(t).flat[0], str)
     if texts and data.calendar is None:
@@ -23,11 +23,11 @@ def query_times(data: Observations, t: Any) -> tuple[Any, Float[np.ndarray, " m"
         import pandas as pd
 
         try:
-            t = pd.to_datetime(np.atleast_1d(t), format="ISO8601")
+            stamps = pd.to_datetime(np.atleast_1d(t), format="ISO8601")
         except ValueError as error:
             raise ValueError(f"t must hold dates written like 2024-01-31, got {t!r}") from error
         zone = data.calendar.origin.tz
-        t = t.tz_localize(zone) if t.tz is None else t
+        t = stamps.tz_localize(zone) if stamps.tz is None else stamps
     dates = as_dates(t, "t")
     if dates is None:
         if data.calendar is not None and np.size(t):
@@ -36,8 +36,8 @@ def query_times(data: Observations, t: Any) -> tuple[Any, Float[np.ndarray, " m"
                 "after the data, use forecast"
             )
         if is_duration(t):
-            return t, as_times(np.asarray(t) / np.timedelta64(1, "D"))
-        times = as_times(plain(t, "t"))
+            return t, np.asarray(as_times(np.asarray(t) / np.timedelta64(1, "D")))
+        times = np.asarray(as_times(plain(t, "t")))
         return times, _from_labels(data, times)
     if data.calendar is None:
         raise ValueError("t holds dates, but the fit's times are numbers; give numbers")
@@ -55,7 +55,9 @@ def _from_labels(data: Observations, labels: np.ndarray) -> np.ndarray:
     return (labels - index[0]) / spacing * (data.step or 1.0)
 
 
-def future_times(data: Observations, steps: Any, dt: Any) -> tuple[Any, Float[np.ndarray, " m"]]:
+def future_times(
+    data: Observations, steps: int, dt: ArrayLike | None
+) -> tuple[Index, Float[np.ndarray, " m"]]:
     """Labels and times for the next `steps` rows: `dt` apart, or as the data typically are."""
     counts, calendar = np.arange(1, as_count(steps, "steps") + 1), data.calendar
     step = (data.step or step_quantiles(data.times)[1]) if dt is None else float(as_step(dt))
@@ -83,7 +85,9 @@ def _continued(data: Observations, counts: np.ndarray) -> np.ndarray:
     return len(index) - 1 + counts
 
 
-def _matched(table: Any, names: Any, label: str) -> Any:
+def _matched(
+    table: ArrayLike | None, names: Sequence[Hashable] | None, label: str
+) -> ArrayLike | None:
     """A DataFrame's columns in the order of the fit's."""
     if not is_pandas(table, "DataFrame") or names is None:
         return table
@@ -109,7 +113,9 @@ def _require_regressors(data: Observations, count: int) -> None:
         )
 
 
-def design_at(data: Observations, times: np.ndarray, regressors: Any, trend: bool) -> np.ndarray:
+def design_at(
+    data: Observations, times: np.ndarray, regressors: ArrayLike | None, trend: bool
+) -> np.ndarray:
     """`data.design` at other times."""
     values = None
     if regressors is not None:
@@ -119,10 +125,18 @@ def design_at(data: Observations, times: np.ndarray, regressors: Any, trend: boo
     return dataclasses.replace(data, times=times, regressors=values).design(trend)
 
 
-def observe_like(
-    data: Observations, y: Any, dt: Any, t: Any, yerr: Any, regressors: Any, band: Any
+def _new_rows(
+    data: Observations,
+    y: ArrayLike,
+    dt: float | None,
+    t: Times | None,
+    yerr: ArrayLike | None,
+    regressors: ArrayLike | None,
+    band: ArrayLike | None,
 ) -> Observations:
     """New observations of the same series. Without times they take the step of `data`."""
+    if yerr is None and data.errors.any():
+        raise ValueError("the fit has error bars, so the new rows need yerr (which may be 0)")
     regressors = _matched(regressors, _fit_labels(data), "regressors")
     source = y.index if t is None and is_pandas(y, "Series", "DataFrame") else t
     timed = t is not None or getattr(getattr(source, "dtype", None), "kind", "") in tuple("Mm")
@@ -159,7 +173,7 @@ def observe_like(
     )
 
 
-def joined(old: Observations, new: Observations, continues: bool) -> Observations:
+def _joined(old: Observations, new: Observations, continues: bool) -> Observations:
     """Both sets of rows. If `continues`, the new ones had no times, and follow the old."""
     count, times = len(old.times), new.times
     if continues:
@@ -173,7 +187,7 @@ def joined(old: Observations, new: Observations, continues: bool) -> Observation
     if old.index is not None:
         import pandas as pd
 
-        added: Any = times[count:][np.argsort(callers[1])]
+        added: Index = times[count:][np.argsort(callers[1])]
         if new.index is not None and (new.calendar is not None) == (old.calendar is not None):
             added = new.index
         elif old.calendar is not None:
@@ -197,3 +211,41 @@ def joined(old: Observations, new: Observations, continues: bool) -> Observation
         index=index,
         regressors=regressors,
     )
+
+
+def _has_times(new: Observations, t: Times | None) -> bool:
+    return t is not None or new.calendar is not None or is_duration(new.index)
+
+
+def observe_like(
+    data: Observations,
+    y: ArrayLike,
+    dt: float | None,
+    t: Times | None,
+    yerr: ArrayLike | None,
+    regressors: ArrayLike | None,
+    band: ArrayLike | None,
+    trend: bool,
+) -> Observations:
+    """Other rows of the same series, on the same clock."""
+    new = _new_rows(data, y, dt, t, yerr, regressors, band)
+    if trend and not _has_times(new, t):
+        raise ValueError(
+            "the fit has a trend, so the new rows need t= to place them on it; for rows that "
+            "follow the data, use append"
+        )
+    return new
+
+
+def extended(
+    data: Observations,
+    y: ArrayLike,
+    dt: float | None,
+    t: Times | None,
+    yerr: ArrayLike | None,
+    regressors: ArrayLike | None,
+    band: ArrayLike | None,
+) -> Observations:
+    """`data` with further rows. Those without times come next."""
+    new = _new_rows(data, y, dt, t, yerr, regressors, band)
+    return _joined(data, new, continues=not _has_times(new, t))

@@ -1,12 +1,15 @@
 """The separate arguments that describe data, each checked and made an array."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
+from carmajax.core.arrays import is_traced
+from carmajax.core.types import Array, ArrayLike, Index, Scalar, Times
+from carmajax.core.validation import as_finite, as_real, as_step
 from carmajax.data.calendar import Calendar, as_dates, infer_calendar, is_pandas
-from carmajax.linalg.arrays import as_finite, as_real, as_step, is_traced
 from carmajax.models.times import as_times
 
 
@@ -36,7 +39,7 @@ def plain(value: Any, name: str) -> Any:
         ) from error
 
 
-def as_values(y: Any) -> tuple[Any, bool]:
+def as_values(y: ArrayLike) -> tuple[Array, bool]:
     """y with shape (n, d), and whether it had only one axis."""
     values = as_real(plain(y, "y"), "y")
     if values.ndim not in (1, 2):
@@ -70,7 +73,7 @@ def aligned(other: Any, y: Any, name: str) -> Any:
     return other
 
 
-def require_dates(table: Any, calendar: Calendar | None, times: np.ndarray, name: str) -> None:
+def require_dates(table: object, calendar: Calendar | None, times: np.ndarray, name: str) -> None:
     """Refuse a table whose own dates are not those of the rows that it is given for."""
     if calendar is None or not is_pandas(table, "Series", "DataFrame"):
         return
@@ -84,13 +87,17 @@ def require_dates(table: Any, calendar: Calendar | None, times: np.ndarray, name
         )
 
 
-def is_duration(value: Any) -> bool:
+def is_duration(value: object) -> bool:
     return getattr(getattr(value, "dtype", None), "kind", "") == "m"
 
 
 def resolve_times(
-    y: Any, rows: int, dt: Any, t: Any, calendar: Calendar | None = None
-) -> tuple[Any, Any, Any, Calendar | None]:
+    y: ArrayLike | None,
+    rows: int,
+    dt: ArrayLike | None,
+    t: Times | None,
+    calendar: Calendar | None = None,
+) -> tuple[Array | None, Array | None, Index, Calendar | None]:
     """The step or the times (the other is None), and any dates with their calendar.
 
     Dates count on `calendar` if one is given, and durations in days.
@@ -130,17 +137,18 @@ def resolve_times(
     )
 
 
-def even_step(y: Any, rows: int, dt: Any, user: str, remedy: str) -> Any:
+def even_step(y: ArrayLike, rows: int, dt: ArrayLike | None, user: str, remedy: str) -> Scalar:
     """The step, for a `user` that reads rows by position and so must not overlook their dates."""
     step, times, _, _ = resolve_times(y, rows, dt, None)
-    if times is not None and (step := regular_step(times)) is None:
+    found = step if times is None else regular_step(times)
+    if found is None:
         raise ValueError(
             f"{user} needs evenly spaced rows in time order, but the dates of y are not; {remedy}"
         )
-    return step
+    return found
 
 
-def regular_step(times: np.ndarray) -> float | None:
+def regular_step(times: Array) -> float | None:
     """The step of times that are evenly spaced up to their own rounding."""
     if len(times) < 2:
         return 1.0
@@ -150,13 +158,13 @@ def regular_step(times: np.ndarray) -> float | None:
     return float(step) if even else None
 
 
-def as_regressors(regressors: Any, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
+def as_regressors(regressors: ArrayLike | None, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """A copy of shape (n, k), and a label for each column."""
     values = as_finite(plain(regressors, "regressors"), "regressors")
     if values.ndim not in (1, 2) or len(values) != rows:
         raise ValueError(f"regressors must have shape ({rows},) or ({rows}, k), got {values.shape}")
     values = np.array(values).reshape(rows, -1)
-    labels: Any = range(values.shape[1])
+    labels: Iterable[Hashable] = range(values.shape[1])
     if is_pandas(regressors, "DataFrame"):
         labels = regressors.columns
     elif is_pandas(regressors, "Series") and regressors.name is not None:

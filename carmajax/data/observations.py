@@ -1,12 +1,14 @@
 """One validated form for the arrays and pandas objects that users pass as data."""
 
 import dataclasses
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from carmajax.core.arrays import is_traced
+from carmajax.core.types import ArrayLike, Frame, Index, Labelled, Times
 from carmajax.data.calendar import Calendar, is_pandas
 from carmajax.data.inputs import (
     aligned,
@@ -17,7 +19,6 @@ from carmajax.data.inputs import (
     resolve_times,
 )
 from carmajax.likelihood.series import Series, make_series
-from carmajax.linalg.arrays import is_traced
 from carmajax.models.times import as_errors, steps_between
 
 
@@ -31,8 +32,8 @@ class Observations:
     step: float | None  # the spacing, if it is regular
     order: Int[np.ndarray, " n"] | None = None  # the caller's row of each row, if they differ
     vector: bool = True  # whether y had one axis
-    names: tuple[Any, ...] | None = None  # column names, if y was a pandas object
-    index: Any = None  # its index, or the dates given as t, in the caller's order
+    names: tuple[Hashable, ...] | None = None  # column names, if y was a pandas object
+    index: Index = None  # its index, or the dates given as t, in the caller's order
     calendar: Calendar | None = None
     regressors: Float[np.ndarray, "n k"] | None = None
     regressor_labels: tuple[str, ...] = ()
@@ -49,13 +50,25 @@ class Observations:
         return int(self.seen.any(axis=1).sum())
 
     @property
+    def time_unit(self) -> str | None:
+        """The calendar's unit, if times count in it."""
+        return self.calendar.unit if self.calendar and self.calendar.scale == 1 else None
+
+    @property
     def steps(self) -> np.ndarray:
         """The regular step, or each row's time since the previous one."""
-        return steps_between(self.times) if self.step is None else np.asarray(self.step)
+        return np.asarray(steps_between(self.times) if self.step is None else self.step)
 
     def series(self) -> Series:
         """The data for a filter, in the user's units."""
         return make_series(self.values, self.steps, self.errors**2)
+
+    def with_values(self, y: Float[np.ndarray, "n ..."]) -> "Observations":
+        """The same design with other values, given in the caller's order."""
+        values = y.reshape(self.values.shape)
+        return dataclasses.replace(
+            self, values=values if self.order is None else values[self.order]
+        )
 
     def regressor_names(self, trend: bool) -> list[str]:
         """The names of the slopes on the columns of `design`."""
@@ -76,13 +89,13 @@ class Observations:
             return f"column {self.names[column]!r} of y"
         return "y" if self.vector else f"column {column} of y"
 
-    def like_input(self, rows: Float[np.ndarray, "n d"]) -> Any:
+    def like_input(self, rows: Float[np.ndarray, "n d"]) -> Labelled:
         """Values for each sorted row, in the order, shape and type of the caller's y."""
         if self.order is not None:
             rows = rows[np.argsort(self.order)]
         return self.labelled(rows, self.index)
 
-    def labelled(self, rows: Float[np.ndarray, "m d"], index: Any) -> Any:
+    def labelled(self, rows: Float[np.ndarray, "m d"], index: Index) -> Labelled:
         """`rows` with the shape of y, and with its names and this index if y had names."""
         if self.names is None:
             return rows[:, 0] if self.vector else rows
@@ -93,7 +106,14 @@ class Observations:
         return pd.DataFrame(rows, index=index, columns=list(self.names))
 
 
-def _by_band(y: Any, dt: Any, t: Any, yerr: Any, regressors: Any, band: Any) -> tuple[Any, ...]:
+def _by_band(
+    y: ArrayLike,
+    dt: ArrayLike | None,
+    t: Times | None,
+    yerr: ArrayLike | None,
+    regressors: ArrayLike | None,
+    band: ArrayLike | None,
+) -> tuple[Frame, Times, np.ndarray, Frame | None]:
     """Long-format rows as a table with one column a band. Values at one time share a row."""
     import pandas as pd
 
@@ -121,12 +141,12 @@ def _by_band(y: Any, dt: Any, t: Any, yerr: Any, regressors: Any, band: Any) -> 
 
 
 def observe(
-    y: Any,
-    dt: Any = None,
-    t: Any = None,
-    yerr: Any = None,
-    regressors: Any = None,
-    band: Any = None,
+    y: ArrayLike,
+    dt: ArrayLike | None = None,
+    t: Times | None = None,
+    yerr: ArrayLike | None = None,
+    regressors: ArrayLike | None = None,
+    band: ArrayLike | None = None,
     calendar: Calendar | None = None,
 ) -> Observations:
     """Validate concrete data and put them in time order."""
@@ -138,12 +158,11 @@ def observe(
     if band is not None:
         y, t, yerr, regressors = _by_band(y, dt, t, yerr, regressors, band)
     values, vector = as_values(y)
-    step, times, dates, calendar = resolve_times(y, len(values), dt, t, calendar)
+    given, times, dates, calendar = resolve_times(y, len(values), dt, t, calendar)
     errors = as_errors(plain(aligned(yerr, y, "yerr"), "yerr"), values.shape, ~np.isnan(values))
-    order = None
+    order, step = None, None if given is None else float(given)
     if times is None:
-        step = float(step)
-        times = step * np.arange(len(values))
+        times = (step or 1.0) * np.arange(len(values))
     else:
         if np.any(np.diff(times) < 0):
             order = np.argsort(times, kind="stable")

@@ -4,9 +4,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.data.observations import Observations
-from carmajax.estimators.problem import Sample, step_quantiles
+from carmajax.data.sample import Sample
 from carmajax.linalg.tables import ALL_LEVELS, BASE
-from carmajax.models.charts.chart import Rates, Units
+from carmajax.models.coordinates import Rates, Units
+from carmajax.models.times import step_quantiles
 
 
 class TooFewObservations(ValueError):

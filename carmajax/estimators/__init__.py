@@ -1,1 +1,1 @@
-"""Start values, the optimiser loop, and one file for each estimator."""
+"""From a specification and observations to an estimate: the search, and each method."""

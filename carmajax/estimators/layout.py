@@ -1,36 +1,37 @@
-"""The whole vector that is optimised: a chart's coordinates, the mean, slopes and jitter."""
+"""The whole vector that is optimised: a family's coordinates, the mean, slopes and jitter."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from carmajax.core.arrays import backend
+from carmajax.core.compiled import static
+from carmajax.core.types import Array
 from carmajax.likelihood.series import Series
-from carmajax.linalg.arrays import backend
-from carmajax.models.charts.chart import Chart, Units, static
+from carmajax.models.coordinates import Coordinates, Units
 from carmajax.models.system import System
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """z = (chart, mean (d), slopes (k, d), the jitter's standard deviation (d, or none)).
+    """z = (coordinates, mean (d), slopes (k, d), the jitter's standard deviation (d, or none)).
 
     The mean is always there, and is held at zero for a model that has none.
     """
 
-    chart: Chart
+    coordinates: Coordinates
     units: Units
-    regressor_centre: Float[Any, " k"]
-    regressor_scale: Float[Any, " k"]
+    regressor_centre: Float[Array, " k"]
+    regressor_scale: Float[Array, " k"]
     jitter: bool = static()
 
-    def split(self, z: Any) -> tuple[Any, Any, Any, Any]:
+    def split(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """The four parts of z, or of the parameters, which are laid out alike."""
-        columns, first = len(self.units.scale), self.chart.size
+        columns, first = len(self.units.scale), self.coordinates.size
         last = first + columns * (1 + len(self.regressor_scale))
         slopes = z[first + columns : last].reshape(len(self.regressor_scale), columns)
         return z[:first], z[first : first + columns], slopes, z[last:]
@@ -38,7 +39,7 @@ class Layout:
     def system(self, z: Float[Array, " k"]) -> System:
         """The system in standard units, with its mean."""
         dynamics, mean, _, _ = self.split(z)
-        system = self.chart.system(dynamics, self.units)
+        system = self.coordinates.system(dynamics, self.units)
         return dataclasses.replace(system, mean=system.mean + mean)
 
     def noise(self, z: Float[Array, " k"]) -> Float[Array, " d"]:
@@ -47,30 +48,25 @@ class Layout:
 
     def adjusted(self, z: Float[Array, " k"], series: Series) -> Series:
         """The data less the regression, and with the jitter added to their noise."""
-        if series.regressors is not None:
-            series = series.replace(values=series.values - series.regressors @ self.split(z)[2])
-        if self.jitter:
-            jitter = jnp.broadcast_to(self.noise(z), series.noise.shape)
-            series = series.replace(noise=series.noise + jitter)
-        return series
+        return series.adjusted(self.split(z)[2], self.noise(z) if self.jitter else None)
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
-        return self.chart.penalty(self.split(z)[0])
+        return self.coordinates.penalty(self.split(z)[0])
 
-    def params(self, z: Any) -> Any:
+    def params(self, z: Array) -> Array:
         """All parameters in the user's units. The jitter is a variance."""
         dynamics, mean, slopes, jitter = self.split(z)
         _, centre, scale = self.units
         slopes = slopes * scale[None, :] / self.regressor_scale[:, None]
         mean = centre + scale * mean - self.regressor_centre @ slopes
         jitter = (jitter * scale[: len(jitter)]) ** 2
-        parts = [self.chart.params(dynamics, self.units), mean, slopes.ravel(), jitter]
+        parts = [self.coordinates.params(dynamics, self.units), mean, slopes.ravel(), jitter]
         return backend(parts).concatenate(parts)
 
     def canonical(self, z: np.ndarray) -> np.ndarray:
-        size = self.chart.size
-        return np.concatenate([self.chart.canonical(z[:size], self.units), z[size:]])
+        size = self.coordinates.size
+        return np.concatenate([self.coordinates.canonical(z[:size], self.units), z[size:]])
 
     def poles(self, z: np.ndarray) -> np.ndarray:
         """The poles in standard units."""
-        return self.chart.poles(z[: self.chart.size], self.units)
+        return self.coordinates.poles(z[: self.coordinates.size], self.units)

@@ -2,28 +2,26 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, PyTree
 
-from carmajax.linalg.compiled import compiled
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array, Optimizer
 from carmajax.linalg.small import matvec, outer
+from carmajax.models.starts.search import Solution
 
-Objective = Callable[[Float[Array, " k"], Any], Float[Array, ""]]
+Loss = Callable[[Float[Array, " k"], PyTree], Float[Array, ""]]
 
 _LONGEST_STEP = 2.0
 _ROUNDING = 4e-16
 
 
-class Solution(NamedTuple):
-    z: Float[Any, " k"]
-    value: Float[Any, ""]  # inf if the start was not valid
-    inverse_hessian: Float[Any, "k k"]  # the estimate from which a later run can go on
-    converged: Bool[Any, ""]  # whether the scaled gradient met the tolerance
-    evaluations: Int[Any, ""]
+# Callers see NumPy arrays in it, but inside the loop its fields are traced.
+_solution: Callable[..., Solution] = Solution
 
 
 class _State(NamedTuple):
@@ -38,7 +36,7 @@ def _bfgs(
 ) -> Solution:
     """Damped BFGS with a backtracking line search, folded into one loop.
 
-    Each pass evaluates the objective once, so it is traced and compiled only once.
+    Each pass evaluates the loss once, so it is traced and compiled only once.
     """
 
     def iterate(state: _State) -> _State:
@@ -51,7 +49,7 @@ def _bfgs(
         accept = valid & (value <= old.value + 1e-4 * slope + 8 * noise)
 
         # Powell's damping keeps the estimate positive definite where the curvature is not.
-        inverse = old.inverse_hessian
+        inverse = jnp.asarray(old.inverse_hessian)
         descent = jnp.sum(state.gradient * matvec(inverse, state.gradient))
         expected = state.gradient * slope / descent
         change, assumed = gradient - state.gradient, slope**2 / descent
@@ -66,11 +64,11 @@ def _bfgs(
 
         direction = -matvec(inverse, gradient)
         decrement = -jnp.sum(gradient * direction)
-        length = jnp.max(abs(direction) / jnp.where(scales > 0, scales, 1.0))
+        length = jnp.max(jnp.abs(direction) / jnp.where(scales > 0, scales, 1.0))
         direction *= jnp.minimum(1.0, _LONGEST_STEP / length)
         settled = (old.value - value < 100 * tolerance + 8 * noise) | (decrement == 0)
         count = old.evaluations + 1
-        new = Solution(old.z + step, value, inverse, settled & (abs(decrement) < tolerance), count)
+        new = _solution(old.z + step, value, inverse, settled & (abs(decrement) < tolerance), count)
         forward = _State(new, gradient, direction, decrement < 0)
 
         parabola = -0.5 * slope / (value - old.value - slope)
@@ -83,13 +81,18 @@ def _bfgs(
     def running(state: _State) -> Array:
         return ~state.solution.converged & ~state.stalled & (state.solution.evaluations < budget)
 
-    start = Solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
+    start = _solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
     zero = jnp.zeros_like(z)
     return lax.while_loop(running, iterate, _State(start, zero, zero, jnp.array(False))).solution
 
 
 def _optax(
-    optimizer: Any, function: Callable, z: Array, metric: Array, tolerance: Array, budget: Array
+    optimizer: Optimizer,
+    function: Callable,
+    z: Array,
+    metric: Array,
+    tolerance: Array,
+    budget: Array,
 ) -> Solution:
     """Any optax optimiser, in coordinates that `metric` makes of order one."""
     import optax
@@ -103,7 +106,9 @@ def _optax(
     def scaled(u: Array) -> Array:
         return function(z + matvec(basis, u))
 
-    def iterate(carry: tuple[Solution, Array, Array, Any]) -> tuple[Solution, Array, Array, Any]:
+    def iterate(
+        carry: tuple[Solution, Array, Array, PyTree],
+    ) -> tuple:
         best, u, last, state = carry
         value, gradient = jax.value_and_grad(scaled)(u)
         valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
@@ -112,7 +117,7 @@ def _optax(
         )
         moved = jax.tree.map(lambda a, b: jnp.where(valid, a, b).astype(b.dtype), moved, state)
         better = valid & (value <= best.value)
-        best = Solution(
+        best = _solution(
             jnp.where(better, z + matvec(basis, u), best.z),
             jnp.where(better, value, best.value),
             metric,
@@ -122,7 +127,7 @@ def _optax(
         # From an invalid model, go half way back to the last valid one.
         return best, jnp.where(valid, u + updates, (u + last) / 2), jnp.where(valid, u, last), moved
 
-    def running(carry: tuple[Solution, Array, Array, Any]) -> Array:
+    def running(carry: tuple[Solution, Array, Array, PyTree]) -> Array:
         best = carry[0]
         hopeless = (best.evaluations > 0) & jnp.isinf(best.value)
         # First-order methods need many more steps than BFGS.
@@ -130,14 +135,14 @@ def _optax(
             ~best.converged & ~hopeless & (best.evaluations < jnp.where(budget > 1, 10 * budget, 1))
         )
 
-    start = Solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
+    start = _solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
     zero = jnp.zeros_like(z)
     return lax.while_loop(running, iterate, (start, zero, zero, optimizer.init(zero)))[0]
 
 
 @lru_cache(maxsize=64)
-def minimiser(objective: Objective, optimizer: Any = None) -> Callable[..., Solution]:
-    """The compiled local search for `objective(z, data)`, which should be of order one.
+def minimiser(loss: Loss, optimizer: Optimizer | None = None) -> Callable[..., Solution]:
+    """The compiled local search for `loss(z, data)`, which should be of order one.
 
     It takes (data, z, metric, scales, tolerance, budget). `metric` is a first guess at the inverse
     Hessian. `scales` holds a natural step for each coordinate; a coordinate whose scale, and whose
@@ -146,10 +151,10 @@ def minimiser(objective: Objective, optimizer: Any = None) -> Callable[..., Solu
     """
 
     def minimise(
-        data: Any, z: Array, metric: Array, scales: Array, tolerance: Array, budget: Array
+        data: PyTree, z: Array, metric: Array, scales: Array, tolerance: Array, budget: Array
     ) -> Solution:
         def function(z: Array) -> Array:
-            return objective(z, data)
+            return loss(z, data)
 
         if optimizer is None:
             return _bfgs(function, z, metric, scales, tolerance, budget)

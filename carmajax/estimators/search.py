@@ -1,29 +1,25 @@
 """The global search, for any objective and any family of models."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from carmajax.estimators.descent import SAME, Landscape
-from carmajax.estimators.optimiser import Objective, Solution
+from carmajax.core.tasks import Task
+from carmajax.core.types import Array
+from carmajax.estimators.objective import Objective
+from carmajax.estimators.optimiser import Loss
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.starts import carma, diagonal, mcarma
-from carmajax.estimators.tasks import Task
-from carmajax.models.charts.carma import CARMAChart
-from carmajax.models.charts.diagonal import DiagonalChart
-from carmajax.models.charts.mcarma import MCARMAChart
+from carmajax.models.coordinates import Coordinates
+from carmajax.models.starts.scatter import scatter
+from carmajax.models.starts.search import Optima
+from carmajax.models.starts.summaries import Summaries
 
-# An estimator's objective, as a function of the problem, for searches also pose smaller ones.
-LandscapeOf = Callable[[Problem], Landscape]
-
-
-class Found(NamedTuple):
-    optima: list[Solution]  # best first
-    # Twice the log-likelihood gained over the CARMA model with one pole and one zero fewer.
-    gain_over_cancelled: float = np.inf
+# An estimator's objective as a function of the problem, for searches make smaller problems too.
+ObjectiveOf = Callable[[Problem], Objective]
 
 
 def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
@@ -36,20 +32,15 @@ def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
     return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
 
 
-def landscape(problem: Problem, objective: Objective, data: object) -> Landscape:
-    """The landscape of `objective(z, (layout, data))`, which is an average over the rows."""
-    chart = problem.layout.chart
+def objective(problem: Problem, loss: Loss, data: object) -> Objective:
+    """The objective of `loss(z, (layout, data))`, which is an average over the rows."""
 
     def admissible(z: np.ndarray) -> bool:
-        return isinstance(chart, CARMAChart | DiagonalChart) or not is_aliased(problem, z)
+        return not (problem.layout.coordinates.may_alias and is_aliased(problem, z))
 
-    return Landscape(
-        objective,
-        (problem.layout, data),
-        problem.sample.nobs,
-        problem.scales,
-        problem.optimizer,
-        admissible,
+    count = problem.sample.nobs
+    return Objective(
+        loss, (problem.layout, data), count, problem.scales, problem.optimizer, admissible
     )
 
 
@@ -61,60 +52,86 @@ def is_aliased(problem: Problem, z: np.ndarray) -> bool:
         return True
 
 
-def found_at(orders: dict[carma.Order, list[Solution]], order: carma.Order, count: int) -> Found:
-    """One order's optima among those of a CARMA search over `count` rows."""
-    optima, smaller = orders[order], orders.get((order[0] - 1, order[1] - 1))
-    if not optima or not smaller:
-        return Found(optima)
-    return Found(optima, 2 * count * float(smaller[0].value - optima[0].value))
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Search:
+    """A problem and an estimator's objective, as the `Search` that a family is given."""
+
+    problem: Problem
+    objective_of: ObjectiveOf
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.problem.layout.coordinates
+
+    @cached_property
+    def local(self) -> Objective:
+        return self.objective_of(self.problem)
+
+    @property
+    def summaries(self) -> Summaries:
+        return self.problem.sample.summaries
+
+    @property
+    def guesses(self) -> list[np.ndarray]:
+        return [self.at(params) for params in self.problem.guesses]
+
+    @property
+    def starts(self) -> int | None:
+        return self.problem.starts
+
+    @property
+    def seed(self) -> int:
+        return self.problem.seed
+
+    def at(self, params: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """A whole z from a model's parameters, with the values that the coordinates hold fixed."""
+        z = self.coordinates.locate(params, self.problem.layout.units)
+        for i in np.flatnonzero(self.coordinates.scales(z) == 0):
+            z[i] = self.problem.fixed.get(self.problem.names[i] or "", z[i])
+        return self.start(z, like)
+
+    def start(self, dynamics: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        return self.problem.start(dynamics, like)
+
+    def canonical(self, z: np.ndarray) -> np.ndarray:
+        return self.problem.layout.canonical(z)
+
+    def with_coordinates(self, coordinates: Coordinates) -> "_Search":
+        return _Search(self.problem.with_coordinates(coordinates), self.objective_of)
+
+    def of_column(self, column: int, coordinates: Coordinates) -> "_Search":
+        return _Search(self.problem.of_column(column, coordinates), self.objective_of)
 
 
-def search(problem: Problem, landscape_of: LandscapeOf) -> Task[Found]:
-    """Optima to a loose tolerance."""
-    chart, own = problem.layout.chart, landscape_of(problem)
-    if isinstance(chart, CARMAChart):
-        orders = yield from carma.search(problem, landscape_of)
-        return found_at(orders, (chart.p, chart.q), own.count)
-    if isinstance(chart, MCARMAChart):
-        return Found((yield from mcarma.search(problem, own)))
-    if isinstance(chart, DiagonalChart):
-        return Found((yield from diagonal.search(problem, landscape_of)))
-    return Found((yield from _search_natural(problem, landscape_of)))
+def _explore(own: _Search) -> Task[Optima]:
+    """With fixed parameters, start from the user's values and the optima without constraints."""
+    problem = own.problem
+    if problem.relaxed is None:
+        return (yield from problem.template._search(own))
+    centres = own.guesses
+    if (problem.starts or np.inf) > len(centres):
+        relaxed = own.with_coordinates(problem.relaxed)
+        for solution in (yield from problem.template._search(relaxed)).solutions[:4]:
+            z = relaxed.canonical(solution.z)
+            params = np.asarray(relaxed.problem.layout.params(z))
+            centres.append(own.at(params[: own.coordinates.size], z))
+    return (yield from scatter(own, centres, insist=True))
 
 
-def _search_natural(problem: Problem, landscape_of: LandscapeOf) -> Task[list[Solution]]:
-    """Start from the user's values, the optima without constraints, and random changes of both."""
-    chart, own = problem.layout.chart, landscape_of(problem)
-    centres = [
-        problem.start(chart.locate(guess, problem.layout.units)) for guess in problem.guesses
-    ]
-    if problem.family is not None and (problem.starts or np.inf) > len(centres):
-        relaxed = problem.with_chart(problem.family)
-        for solution in (yield from search(relaxed, landscape_of)).optima[:4]:
-            z = relaxed.layout.canonical(solution.z)
-            centres.append(problem.start(np.asarray(relaxed.layout.params(z))[: chart.size], z))
-    if not centres:
-        return []
-    for i, name in enumerate(problem.names[: chart.size]):
-        for z in centres:
-            z[i] = problem.fixed.get(name or "", z[i])
-    found = yield from own.race(centres[: problem.starts], len(centres))
-    wanted = 8 + 2 * chart.size if problem.starts is None else problem.starts - len(centres)
-    if wanted <= 0 and (found or problem.family is None):
-        return found
+def search(
+    problem: Problem,
+    objective_of: ObjectiveOf,
+    stand_in: ObjectiveOf | None = None,
+    every_order: bool = False,
+) -> Task[Optima]:
+    """Optima to a loose tolerance. A cheaper `stand_in` is searched first, if there is one.
 
-    rng, wanted = np.random.default_rng(problem.seed), max(wanted, 1)
-    centres += [solution.z for solution in found[:1]]
-    candidates = []
-    for i in range((4 if found else 40) * wanted):
-        z, spread = centres[i % len(centres)].copy(), rng.choice([0.3, 1.0, 2.0])
-        scales = chart.scales(z[: chart.size])
-        factors, shifts = spread * rng.normal(size=(2, chart.size)) * (scales > 0)
-        z[: chart.size] *= np.exp(factors)
-        z[: chart.size] += shifts * scales * (rng.random(chart.size) < 0.25)
-        candidates.append(z)
-    candidates = yield from own.screen(candidates, wanted)
-    finalists = max(4, wanted // 3) if problem.starts is None else wanted
-    others = yield from own.race(candidates, finalists)
-    # An equivalent optimum, such as one with other signs, must not displace the user's own.
-    return own.ranked(found + [x for x in others if abs(own.gain([x], found)) > SAME])
+    With `every_order`, any lower orders that the search passes through are scored too.
+    """
+    own = _Search(problem, objective_of)
+    if stand_in is None:
+        return (yield from _explore(own))
+    rough = yield from _explore(_Search(problem, stand_in))
+    if problem.relaxed is None:
+        return (yield from problem.template._refine(own, rough, every_order))
+    return rough.among((yield from own.local.refine(rough.solutions, scored=False)))

@@ -1,17 +1,18 @@
 """The residual bootstrap for sampled CAR(p) processes (Brockwell, Kreiss and Niebuhr 2014)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
-from carmajax.likelihood.series import padded_length
-from carmajax.linalg.compiled import compiled
+from carmajax.core.compiled import compiled
+from carmajax.core.sizes import padded_length
+from carmajax.core.types import Array, ArrayLike
 
 # A path starts at one of the data's own states, which is all but stationary already.
 _BURN_IN = 64
@@ -22,11 +23,11 @@ _BATCH = 2**22
 class Autoregression(NamedTuple):
     """X' = F X + Z for the centred series and its derivatives, each of unit variance."""
 
-    transition: Float[Any, "p p"]
-    residuals: Float[Any, "n-1 p"]  # centred
-    states: Float[Any, "n p"]
-    scales: Float[Any, " p"]  # the standard deviations of the series and its backward differences
-    mean: Float[Any, ""]
+    transition: Float[Array, "p p"]
+    residuals: Float[Array, "n-1 p"]  # centred
+    states: Float[Array, "n p"]
+    scales: Float[Array, " p"]  # the standard deviations of the series and its backward differences
+    mean: Float[Array, ""]
 
     def autocovariances(self, lags: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         """Those of the bootstrap process itself."""
@@ -34,7 +35,7 @@ class Autoregression(NamedTuple):
         stein = np.eye(size**2) - np.kron(self.transition, self.transition)
         cross = np.linalg.solve(stein, noise.ravel())[::size]
         rows = np.array([np.linalg.matrix_power(self.transition, lag)[0] for lag in lags])
-        return self.scales[0] ** 2 * rows @ cross
+        return float(self.scales[0]) ** 2 * rows @ cross
 
 
 def yule_walker(blocks: Float[np.ndarray, "n p"]) -> Autoregression:
@@ -62,7 +63,7 @@ def misfit(fitted: Autoregression) -> float:
     """The largest t statistic of the series' residual against its values two to four rows back."""
     errors, series = fitted.residuals[:, 0], fitted.states[:-1, 0]
     products = [errors[lag:] * series[:-lag] for lag in (1, 2, 3)]
-    return max(abs(x.sum()) / np.sqrt(x @ x + 1e-300) for x in products)
+    return max(float(abs(x.sum()) / np.sqrt(x @ x + 1e-300)) for x in products)
 
 
 @partial(compiled, static_argnames="rows")
@@ -108,3 +109,94 @@ def sample_autocovariances(
     centred, rows = paths - paths.mean(axis=1, keepdims=True), paths.shape[1]
     sums = [np.einsum("bt,bt->b", centred[:, lag:], centred[:, : rows - lag]) for lag in lags]
     return np.stack(sums, axis=1) / rows
+
+
+# Values h apart that differ by more than this share of the series' deviation give poor derivatives.
+_COARSE = 0.5
+# The long path that gives a statistic's true value has this many rows for each of the data's.
+_LONGER, _LONGEST = 256, 2**23
+
+
+def car_warnings(fitted: Autoregression) -> list[str]:
+    warnings, scales = [], fitted.scales
+    if len(scales) > 1 and scales[1] > _COARSE * scales[0]:
+        warnings.append(
+            f"h is coarse: values h apart differ by {scales[1] / scales[0]:.2f} of the series' "
+            "deviation, so the derivatives are poor and the intervals may be too narrow"
+        )
+    if misfit(fitted) > 3.5:
+        warnings.append(
+            f"the residuals are correlated with earlier values, so y is no CAR({len(scales)}) "
+            "process at this h; try a higher order or a smaller h"
+        )
+    if (1 - abs(np.linalg.eigvals(fitted.transition)).max()) * len(fitted.states) < 10:
+        warnings.append(
+            "nearly non-stationary: the series hardly forgets its past over the data, and the "
+            "bootstrap is not valid there; consider differencing it"
+        )
+    return warnings
+
+
+def of_each(statistic: Callable[[Array], ArrayLike], paths: np.ndarray) -> np.ndarray:
+    """All at once if JAX can trace the statistic, and otherwise one NumPy array at a time.
+
+    It is not jitted, because a cached program would not see changes in what the function refers to.
+    """
+    try:
+        found = np.asarray(jax.vmap(lambda y: jax.numpy.asarray(statistic(y)))(paths))
+    except Exception:  # a fault that is not one of tracing is raised again below
+        return np.array([statistic(y.copy()) for y in paths], dtype=float)
+    return found.astype(float)
+
+
+def named_statistic(
+    fitted: Autoregression, name: str, lags: np.ndarray
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """The statistic of each of some paths, and its true value for the bootstrap process."""
+    if lags.max() >= len(fitted.states):
+        raise ValueError(f"lags must be below the {len(fitted.states)} rows, got {lags.max()}")
+    wanted = np.append(0, lags)
+
+    def finished(gamma: np.ndarray) -> np.ndarray:
+        values = gamma[:, 1:] / (gamma[:, :1] if name == "autocorrelation" else 1.0)
+        return values.reshape(-1, *lags.shape)
+
+    truth = finished(fitted.autocovariances(wanted)[None])[0]
+    return lambda paths: finished(sample_autocovariances(paths, wanted)), truth
+
+
+def as_statistic(value: object) -> np.ndarray:
+    """What a user's statistic gave for the data."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiub" or not array.size:
+        raise TypeError(f"statistic must give a real number or an array of them, got {value!r}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"statistic must be finite for the data, but is {value!r}")
+    return array.astype(float)
+
+
+def own_statistic(
+    fitted: Autoregression,
+    statistic: Callable[[Array], ArrayLike],
+    series: Float[np.ndarray, " n"],
+    key: PRNGKeyArray | None,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A user's statistic of the series and, given a key, of one long path of the fitted process."""
+    # A function may use what only JAX arrays have, such as `.at`.
+    try:
+        estimate = as_statistic(statistic(series.copy()))
+    except AttributeError:
+        try:
+            estimate = as_statistic(statistic(jnp.asarray(series)))
+        except AttributeError as error:
+            raise TypeError(
+                f"statistic is given a plain array, also for pandas data, but failed: {error}"
+            ) from error
+    if key is None:
+        return estimate, None
+    length = max(min(_LONGER * len(series), _LONGEST), len(series))
+    (path,) = resample(fitted, key, range(2**31 - 1, 2**31), length)
+    truth = as_statistic(of_each(statistic, path)[0])
+    if truth.shape != estimate.shape:
+        raise ValueError('the shape of statistic depends on n; use centre="mean"')
+    return estimate, truth

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from carmajax.core.types import Array
 from carmajax.inference.rank import INVOLVED, SINGULAR, principal, unit_scales
 
 # Information below this in a unit-free coordinate, such as a logarithm, means a standard error
@@ -25,17 +26,17 @@ class Curvature(NamedTuple):
     metric: Float[np.ndarray, "k k"]  # a positive semidefinite inverse Hessian
 
 
-def _involved(jacobian: np.ndarray, directions: np.ndarray, lost: np.ndarray) -> np.ndarray:
+def _involved(jacobian: Array, directions: Array, lost: Array) -> np.ndarray:
     """The parameters that move along the `lost` ones among `directions`."""
     moves = jacobian @ directions
     return np.linalg.norm(moves[:, lost], axis=1) > INVOLVED * np.linalg.norm(moves, axis=1)
 
 
 def analyse(
-    gradient: Float[np.ndarray, " k"],
-    hessian: Float[np.ndarray, "k k"],
-    information: Float[np.ndarray, "k k"],
-    jacobian: Float[np.ndarray, "m k"],
+    gradient: Float[Array, " k"],
+    hessian: Float[Array, "k k"],
+    information: Float[Array, "k k"],
+    jacobian: Float[Array, "m k"],
     unit_free: bool,
 ) -> Curvature:
     """Study minus a log-likelihood, in coordinates whose map to the parameters has `jacobian`.
@@ -50,11 +51,11 @@ def analyse(
         return Curvature(np.zeros((size, 0)), nothing, frozenset(), np.inf, np.eye(size))
 
     # First drop the directions that neither matrix sees.
-    diagonal = np.maximum(information.diagonal(), abs(hessian.diagonal()))
+    diagonal = np.maximum(information.diagonal(), np.abs(hessian.diagonal()))
     unit = np.ones(size) if unit_free else unit_scales(diagonal)
     values, directions = principal(hessian, unit)
     duals = directions * unit[:, None] ** 2
-    values, directions = principal(information + (duals * abs(values)) @ duals.T, unit)
+    values, directions = principal(information + (duals * np.abs(values)) @ duals.T, unit)
     lost = values < (_FLAT if unit_free else SINGULAR)
     undetermined = ~jacobian.any(axis=1) | _involved(jacobian, directions, lost)
     causes = {"flat" if unit_free else "singular"} if lost.any() else set()
@@ -74,4 +75,4 @@ def analyse(
 
     saddle = np.linalg.eigvalsh(directions.T @ hessian @ directions).min(initial=1.0) <= 0
     decrement = np.inf if saddle else float(gradient @ metric @ gradient)
-    return Curvature(directions, undetermined, frozenset(causes), decrement, metric)
+    return Curvature(directions, np.asarray(undetermined), frozenset(causes), decrement, metric)

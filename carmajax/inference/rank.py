@@ -1,11 +1,10 @@
 """The rank of an information matrix, whatever the units of the parameters."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array
 
 # The least eigenvalue of the information, scaled to a unit diagonal, that rounding cannot explain.
 SINGULAR = 1e-11
@@ -13,29 +12,29 @@ SINGULAR = 1e-11
 INVOLVED = 2e-3
 
 
-def unit_scales(diagonal: Float[Any, " k"]) -> Float[Any, " k"]:
+def unit_scales(diagonal: Float[Array, " k"]) -> Float[Array, " k"]:
     """What scales a matrix with this diagonal to a unit one."""
     xp = backend(diagonal)
     return xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
 
 
 def principal(
-    information: Float[Any, "k k"], unit: Float[Any, " k"]
-) -> tuple[Float[Any, " k"], Float[Any, "k k"]]:
+    information: Float[Array, "k k"], unit: Float[Array, " k"]
+) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
     """The rising eigenvalues after scaling by `unit`, and their directions before it."""
     xp = backend(information, unit)
     values, vectors = xp.linalg.eigh(information / xp.outer(unit, unit))
     return values, vectors / unit[:, None]
 
 
-def pseudo_inverse(information: Float[Any, "k k"]) -> Float[Any, "k k"]:
+def pseudo_inverse(information: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The inverse in the directions that are determined."""
     xp = backend(information)
     values, directions = principal(information, unit_scales(xp.diagonal(information)))
     return (directions / xp.where(values > SINGULAR, values, np.inf)[None, :]) @ directions.T
 
 
-def scale_is_free(information: Float[Any, "k k"], level: Float[Any, " k"]) -> Bool[Any, ""]:
+def scale_is_free(information: Float[Array, "k k"], level: Float[Array, " k"]) -> Bool[Array, ""]:
     """Whether some change of the parameters multiplies a scalar spectrum by a constant.
 
     `information` is the mean of s s' / 2 over frequency and `level` that of s, for s = ∇ log f.

@@ -3,6 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.sizes import LONG
+from carmajax.core.types import Array
+
 COV_TYPES = ("sandwich", "hessian", "opg")
 _BLOCK = 16
 
@@ -12,20 +15,20 @@ def autoregression_order(rows: int) -> int:
     return int((rows / np.log(max(rows, 2))) ** (1 / 3))
 
 
-def _lagged(values: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+def _lagged(values: Array, rows: Array, order: int) -> Array:
     """Each of `rows` followed by the `order` before it, with zeros beyond either end."""
     index = np.subtract.outer(rows, np.arange(order + 1))
     inside = (index >= 0) & (index < len(values))
     return (values[index * inside] * inside[:, :, None]).reshape(len(rows), -1)
 
 
-def _lagged_products(values: Float[np.ndarray, "n k"], order: int) -> Float[np.ndarray, "l k k"]:
+def _lagged_products(values: Float[Array, "n k"], order: int) -> Float[np.ndarray, "l k k"]:
     """Σ_t x[t + lag] x[t]' for each lag up to `order`.
 
     Rows are grouped into blocks, so that a few wide matrix products serve all the lags.
     """
     rows, size = values.shape
-    if rows < 10_000:
+    if rows <= LONG:
         return np.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
     width, whole = _BLOCK, rows // _BLOCK
     blocks = values[: whole * width].reshape(whole, -1)
@@ -40,7 +43,7 @@ def _lagged_products(values: Float[np.ndarray, "n k"], order: int) -> Float[np.n
     )
 
 
-def long_run_covariance(scores: Float[np.ndarray, "n k"], order: int) -> Float[np.ndarray, "k k"]:
+def long_run_covariance(scores: Float[Array, "n k"], order: int) -> Float[Array, "k k"]:
     """The covariance of the sum of the scores, n Φ(1)^-1 Σ Φ(1)^-T, by a least-squares VAR."""
     rows, size = scores.shape
     scores = scores - scores.mean(axis=0)
@@ -61,9 +64,16 @@ def long_run_covariance(scores: Float[np.ndarray, "n k"], order: int) -> Float[n
     return rows * response @ residual @ response.T
 
 
+def sandwich(
+    bread: Float[Array, "m k"], scores: Float[Array, "n k"], order: int
+) -> Float[Array, "m m"]:
+    """The covariance of `bread` times the sum of the scores, with a VAR of this order for them."""
+    return bread @ long_run_covariance(scores, order) @ bread.T
+
+
 def covariance(
-    hessian: Float[np.ndarray, "k k"], scores: Float[np.ndarray, "n k"], cov_type: str
-) -> tuple[Float[np.ndarray, "k k"], str, list[str]]:
+    hessian: Float[Array, "k k"], scores: Float[Array, "n k"], cov_type: str
+) -> tuple[Float[Array, "k k"], str, list[str]]:
     """The covariance of an estimate, the kind that was used, and a notice if it is another.
 
     `hessian` is that of minus the log-likelihood, and `scores` has one row for each observation.
@@ -87,4 +97,4 @@ def covariance(
             f"{rows} observations are too few for the sandwich's long autoregression; the "
             "standard errors ignore serial correlation in the scores"
         )
-    return bread @ long_run_covariance(scores, order) @ bread, cov_type, notices
+    return sandwich(bread, scores, order), cov_type, notices

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from carmajax.core.types import Array, Scalar
 from carmajax.inference.rank import pseudo_inverse
-from carmajax.inference.residuals import Residuals
+from carmajax.inference.scores import Residuals
 
 _DRAWS = 1999
 _MOST_BLOCKS = 256
@@ -32,13 +33,13 @@ class Verdict(NamedTuple):
         return f"Verdict(statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, df={self.df})"
 
 
-def chi_square(statistic: float, df: int) -> Verdict:
+def chi_square(statistic: Scalar, df: int) -> Verdict:
     from scipy.special import chdtrc
 
     return Verdict(float(statistic), float(chdtrc(df, statistic)), int(df))
 
 
-def _pairs(seen: Bool[np.ndarray, "n d"], lag: int) -> Float[np.ndarray, "d d"]:
+def _pairs(seen: Bool[Array, "n d"], lag: int) -> Float[Array, "d d"]:
     """How many products at this lag have both factors."""
     return (1.0 * seen[lag:]).T @ (1.0 * seen[:-lag])
 
@@ -54,7 +55,7 @@ def correlation_draws(
     length = max(round(rows ** (1 / 3)), -(-rows // _MOST_BLOCKS))
     count = -(-rows // length)
 
-    def in_blocks(values: np.ndarray, delay: int = 0) -> np.ndarray:
+    def in_blocks(values: Array, delay: int = 0) -> np.ndarray:
         padding = ((delay, count * length - rows), (0, 0))
         return np.pad(values[: rows - delay], padding).reshape(count, length, -1)
 
@@ -100,13 +101,13 @@ def grenander_rosenblatt(draws: np.ndarray) -> Verdict:
     return _ranked(np.sqrt(squares.max(axis=1)))
 
 
-def _standardised(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _standardised(values: Array, seen: Array) -> Array:
     counts = seen.sum(axis=0)
     centred = (values - values.sum(axis=0) / counts) * seen
     return centred / np.sqrt((centred**2).sum(axis=0) / counts)
 
 
-def squares_portmanteau(white: np.ndarray, seen: np.ndarray, lags: int) -> Verdict:
+def squares_portmanteau(white: Array, seen: Array, lags: int) -> Verdict:
     """McLeod and Li's (1983) test of independence, from the autocorrelations of the squares."""
     squares = _standardised(white**2, seen)
     # Jumps make the squares of one row correlated, which would spoil the degrees of freedom.
@@ -121,8 +122,15 @@ def squares_portmanteau(white: np.ndarray, seen: np.ndarray, lags: int) -> Verdi
     return chi_square(total, df)
 
 
-def normality(white: np.ndarray, seen: np.ndarray) -> Verdict:
+def normality(white: Array, seen: Array) -> Verdict:
     """Jarque and Bera's test of skewness and kurtosis, summed over the series."""
     values, counts = _standardised(white, seen), seen.sum(axis=0)
     skewness, kurtosis = ((values**power).sum(axis=0) / counts for power in (3, 4))
     return chi_square(counts @ (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), 2 * len(counts))
+
+
+def ljung_box(values: Float[np.ndarray, " n"], lags: int, fitted: int = 0) -> Verdict:
+    """n (n + 2) Σ r[h]² / (n - h), with `fitted` degrees of freedom spent on parameters."""
+    x, rows, steps = values - values.mean(), len(values), np.arange(1, lags + 1)
+    correlations = np.array([x[h:] @ x[:-h] for h in steps]) / (x @ x)
+    return chi_square(rows * (rows + 2) * np.sum(correlations**2 / (rows - steps)), lags - fitted)

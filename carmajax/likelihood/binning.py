@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from jaxtyping import Complex, Float
 
+from carmajax.core.types import Array
 from carmajax.likelihood.whittle import Ordinates
 
 # Summaries are padded to this length, so that series of all lengths share compiled code.
@@ -18,7 +19,7 @@ _CELLS = 2**14
 _WIDEST = 1.5
 
 
-def _padded(omega: np.ndarray, share: np.ndarray, power: np.ndarray) -> Ordinates:
+def _padded(omega: Array, share: Array, power: Array) -> Ordinates:
     extra = max(NODES, 1 << (len(omega) - 1).bit_length()) - len(omega)
     power = np.concatenate([power, np.zeros((*power.shape[:2], extra))], axis=-1)
     return Ordinates(np.append(omega, np.ones(extra)), np.append(share, np.zeros(extra)), power)

@@ -4,14 +4,16 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from carmajax.core.sizes import LONG
+from carmajax.core.types import Array
 from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import corrected_innovations
 from carmajax.linalg.grid import SPACING
-from carmajax.linalg.scalars import Scalar, scalar_cond
+from carmajax.linalg.scalars import ScalarFunction, scalar_cond
 from carmajax.linalg.small import congruence
 from carmajax.models.system import System
 
@@ -21,13 +23,12 @@ SHORT = 512
 # The least ratio of noise to process variance at which `Plan.noisy` keeps eleven digits.
 NOISY = 1e-5
 _FEW_LEVELS = 2
-# From this many rows on, a recursion for data without long gaps is worth compiling too.
-_MANY = 4096
 
 
 def has_own_adjoint(system: System, series: Series) -> bool:
     """Whether `planned_loglik` has a quicker gradient than that of `innovations`."""
-    return series.plan.noisy and system.continuous and series.steps.ndim > 0
+    irregular = system.continuous and series.steps.ndim > 0
+    return series.plan.noisy and irregular and system.initial is None
 
 
 def innovations(system: System, series: Series) -> Innovations:
@@ -58,18 +59,20 @@ def checked_loglik(
 
     `complete` says whether every entry was seen, and is None if that is known only at run time.
     """
+    if system.initial is not None:
+        return planned_loglik(system, series)
     if series.steps.ndim == 0:
         if complete is False or len(series.values) <= SHORT or series.noise.ndim == 2:
             return planned_loglik(system, series)
-        fast: Scalar = partial(planned_loglik, steady=True)
+        fast: ScalarFunction = partial(planned_loglik, steady=True)
         if complete:
             return fast(system, series)
         safe = series.seen.sum() == series.rows * series.seen.shape[1]
     else:
         fast = partial(planned_loglik, noisy=has_noise, levels=_FEW_LEVELS)
         tabled = system.continuous and len(system.dynamics) > 1
-        if has_noise and tabled and len(series.steps) > _MANY:
-            fast = _by_longest_step
+        if has_noise and tabled and len(series.steps) > LONG:
+            fast = _by_longest_step  # a recursion for data without long gaps repays its compilation
         fixed = jax.lax.stop_gradient(system)
         safe = series.steps.max() < fixed.reach(_FEW_LEVELS)
         if has_noise:

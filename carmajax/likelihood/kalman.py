@@ -6,13 +6,13 @@ entry is an update with zero weight.
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from carmajax.core.types import Array
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.flow import Flow
 from carmajax.linalg.small import congruence, matvec, outer, symmetrise
@@ -61,7 +61,7 @@ def _filter_rows(
     regular = flow.change.ndim == 2
     moves = (flow.transition, flow.noise)
 
-    def step(state: State, row: Any) -> tuple[State, tuple[Array, Array]]:
+    def step(state: State, row: tuple) -> tuple[State, tuple[Array, Array]]:
         transition, state_noise = moves if regular else row[0]
         covariance = symmetrise(congruence(transition, state[1]) + state_noise)
         state = (matvec(transition, state[0]), covariance)
@@ -76,25 +76,23 @@ def _filter_rows(
 
 
 def run_filter(
-    system: System, series: Series, flow: Flow, stationary: Float[Array, "n n"]
+    system: System, series: Series, flow: Flow, initial: Float[Array, "n n"]
 ) -> tuple[Innovations, State]:
-    """Filter from a stationary start, through one flow or one for each row."""
-    start = (jnp.zeros(len(stationary)), stationary)
+    """Filter from a state of this covariance, through one flow or one for each row."""
+    start = (jnp.zeros(len(initial)), initial)
     state, found = _filter_rows(system.observation, start, flow, filter_inputs(system, series))
     return masked(*found, series), state
 
 
-def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "n n"]]:
-    """The flow into each row (a single one on a regular grid), and the stationary covariance."""
-    if series.steps.ndim == 0:
-        return system.discretise(series.steps)
-    return system.flows(series.steps, series.plan.levels), system.stationary()
+def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "k k"]]:
+    """`System.along` the rows of a series."""
+    return system.along(series.steps, len(series.values), series.plan.levels)
 
 
 def kalman_innovations(system: System, series: Series) -> Innovations:
     """The exact innovations of every entry."""
     rows = len(series.values)
-    if series.steps.ndim == 0 or rows <= 2 * _CHUNK:
+    if series.steps.ndim == 0 or rows <= 2 * _CHUNK or system.initial is not None:
         return run_filter(system, series, *series_flows(system, series))[0]
 
     # A gradient would keep dozens of matrices for every row; chunks are recomputed instead.

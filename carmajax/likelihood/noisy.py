@@ -13,8 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from carmajax.core.types import Array
 from carmajax.likelihood.kalman import filter_inputs, masked
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.grid import at_offsets, grid, moments

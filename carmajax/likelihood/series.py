@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.sizes import padded_length
+from carmajax.core.types import Array
 from carmajax.linalg.tables import ALL_LEVELS
 
 
@@ -40,6 +42,15 @@ class Series:
     def replace(self, **changes: Any) -> "Series":
         return dataclasses.replace(self, **changes)
 
+    def adjusted(self, slopes: Float[Array, "k d"], jitter: Float[Array, " d"] | None) -> "Series":
+        """The values less the regression, and with the variances `jitter` added to their noise."""
+        values, noise = self.values, self.noise
+        if self.regressors is not None:
+            values = values - self.regressors @ slopes
+        if jitter is not None:
+            noise = noise + jnp.broadcast_to(jitter, noise.shape)
+        return self.replace(values=values, noise=noise)
+
     def planned(self, **changes: Any) -> "Series":
         return self.replace(plan=dataclasses.replace(self.plan, **changes))
 
@@ -58,20 +69,14 @@ class Innovations(NamedTuple):
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-def padded_length(rows: int) -> int:
-    """The next standard length, so that series of similar length share compiled code."""
-    if rows <= 256:
-        return 256
-    grain = 2 ** ((rows - 1).bit_length() - (2 if rows <= 2048 else 4))
-    return -(-rows // grain) * grain
-
-
-def make_series(values: Any, steps: Any, noise: Any, regressors: Any = None) -> Series:
+def make_series(
+    values: Array, steps: Array, noise: Array, regressors: Array | None = None
+) -> Series:
     """Pad rows that are in time order, with NaN for missing values, into a `Series`."""
     rows = len(values)
     extra = padded_length(rows) - rows
 
-    def pad(array: Any) -> Any:
+    def pad(array: Array) -> Array:
         xp = backend(array)
         return xp.concatenate([array, xp.zeros((extra, *array.shape[1:]), array.dtype)])
 

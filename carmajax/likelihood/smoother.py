@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
+from carmajax.core.types import Array
 from carmajax.likelihood.kalman import State, filter_inputs, series_flows, update
 from carmajax.likelihood.series import Series
 from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
@@ -16,12 +17,12 @@ def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[A
     With the filtered state (m, P) of a row, and the gradient r and curvature N of the later rows'
     log-likelihood in that state, they are those of m + P r and P - P N P.
     """
-    flow, stationary = series_flows(system, series)
-    observation, size = system.observation, len(stationary)
+    flow, initial = series_flows(system, series)
+    observation, size = system.observation, len(initial)
     shape = (len(series.values), size, size)
     transitions, noises = (jnp.broadcast_to(x, shape) for x in (flow.transition, flow.noise))
 
-    def forward(state: State, row: tuple) -> tuple[State, tuple]:
+    def forward(state: State, row: tuple) -> tuple[PyTree, PyTree]:
         transition, state_noise, (values, variances, weights) = row
         covariance = symmetrise(congruence(transition, state[1]) + state_noise)
         state, entries = (matvec(transition, state[0]), covariance), []
@@ -31,7 +32,7 @@ def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[A
             entries.append((cross, error, weights[j] / variance))
         return state, (matvec(observation, state[0]), matmul(observation, state[1]), entries)
 
-    def backward(later: State, row: tuple) -> tuple[State, tuple[Array, Array]]:
+    def backward(later: State, row: tuple) -> tuple:
         (pull, curvature), (transition, (mean, crosses, entries)) = later, row
         covariance = matmul(crosses, observation.T) - congruence(crosses, curvature)
         smoothed = (system.mean + mean + matvec(crosses, pull), symmetrise(covariance))
@@ -42,6 +43,6 @@ def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[A
         return (matvec(transition.T, pull), congruence(transition.T, curvature)), smoothed
 
     rows = (transitions, noises, filter_inputs(system, series))
-    _, filtered = lax.scan(forward, (jnp.zeros(size), stationary), rows)
+    _, filtered = lax.scan(forward, (jnp.zeros(size), initial), rows)
     nothing = (jnp.zeros(size), jnp.zeros((size, size)))
     return lax.scan(backward, nothing, (transitions, filtered), reverse=True)[1]

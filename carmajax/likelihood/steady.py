@@ -8,8 +8,9 @@ where M = Σ L'^t C' V^-1 C L^t and s = Σ L'^t C' V^-1 e_t.
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from carmajax.core.types import Array
 from carmajax.likelihood.kalman import run_filter
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.flow import Flow, repeat

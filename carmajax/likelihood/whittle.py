@@ -5,25 +5,25 @@ vector loops. Spectra and periodograms are kept without their factor 1/2π.
 """
 
 import dataclasses
-import importlib
 import numbers
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.compiled import compiled
+from carmajax.core.sizes import LONG
+from carmajax.core.types import Array
 from carmajax.linalg.flow import Flow
 from carmajax.linalg.resolvent import shifted_solve, times
 from carmajax.linalg.riccati import steady_state
 from carmajax.linalg.small import congruence, matmul
 from carmajax.models.system import System
-
-# Beyond this many rows SciPy's transform, which keeps its plans, is worth importing.
-_LONG = 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -31,14 +31,14 @@ _LONG = 2**17
 class Ordinates:
     """A rule for averages over the grid: that of g is Σ share g, and that of g I is Σ g power."""
 
-    omega: Float[Any, " m"]  # in [0, π]; the first is zero
-    share: Float[Any, " m"]
-    power: Complex[Any, "c c m"]  # real for one column
+    omega: Float[Array, " m"]  # in [0, π]; the first is zero
+    share: Float[Array, " m"]
+    power: Complex[Array, "c c m"]  # real for one column
     # The taper's autocorrelation at lags below n, if the grid is whole and is to be debiased.
-    window: Float[Any, " n"] | None = None
+    window: Float[Array, " n"] | None = None
 
 
-def as_taper(fraction: Any, rows: int) -> Float[np.ndarray, " n"] | None:
+def as_taper(fraction: object, rows: int) -> Float[np.ndarray, " n"] | None:
     """Tukey's split cosine bell over this fraction of the rows, with a mean square of one."""
     if fraction is None or fraction is False:
         return None
@@ -63,18 +63,20 @@ def taper_window(rows: int, taper: Float[np.ndarray, " n"] | None) -> Float[np.n
     return np.fft.irfft(abs(np.fft.rfft(taper, 2 * rows)) ** 2)[:rows] / rows
 
 
-def cross_products(values: Float[Any, "n c"]) -> Complex[Any, "c c n+1"]:
+def cross_products(values: Float[Array, "n c"]) -> Complex[Array, "c c n+1"]:
     """d d* at the frequencies πj/n, j = 0..n, for the Fourier transform d; real for one column."""
     fft = backend(values).fft
-    if fft is np.fft and len(values) > _LONG:
-        fft = importlib.import_module("scipy.fft")
+    if fft is np.fft and len(values) > LONG:
+        import scipy.fft  # it keeps its plans
+
+        fft = scipy.fft
     transform = fft.rfft(values.T, 2 * len(values))
     if len(transform) == 1:
         return (transform.real**2 + transform.imag**2)[None]
     return transform[:, None] * transform.conj()[None]
 
 
-def whole_grid(values: Float[Any, "n c"], window: Any = None) -> Ordinates:
+def whole_grid(values: Float[Array, "n c"], window: Array | None = None) -> Ordinates:
     """Every ordinate. Those inside (0, π) stand for their negatives too."""
     rows = len(values)
     share = np.full(rows + 1, 1 / rows)
@@ -163,3 +165,38 @@ def innovation_variance(system: System, step: Array, noise: Float[Array, " 1"]) 
     flow, stationary = system.discretise(step)
     steady = steady_state(flow.transition, flow.noise, system.observation, noise, stationary)
     return steady.variances[0]
+
+
+class Periodogram(NamedTuple):
+    """Frequencies in radians a sample, (n + 1,), and the power there, (n + 1,) or (n + 1, d, d)."""
+
+    omega: Float[Array, " m"]
+    power: Array
+
+
+@compiled
+def raw_periodogram(values: Array, taper: Array | None) -> Periodogram:
+    rows, columns = values.shape
+    power = cross_products(values if taper is None else values * taper[:, None])
+    power = power[0, 0] if columns == 1 else jnp.moveaxis(power, -1, 0)
+    return Periodogram(jnp.arange(rows + 1) * (np.pi / rows), power / (2 * np.pi * rows))
+
+
+@partial(compiled, static_argnames="adjusted")
+def whittle_function(
+    system: System,
+    values: Array,
+    step: Array,
+    taper: Array | None,
+    window: Array | None,
+    adjusted: bool,
+) -> Float[Array, ""]:
+    values, noise = values - system.mean[None, :], jnp.zeros(values.shape[1])
+    grid = whole_grid(values if taper is None else values * taper[:, None], window)
+    density = model_ordinates(system, step, noise, grid)
+    ratio, log_determinant = whittle_terms(density, grid.share, grid.power)
+    if adjusted:
+        value = ratio * innovation_variance(system, step, noise)
+    else:
+        value = ratio + log_determinant - len(noise) * np.log(2 * np.pi)
+    return jnp.where(jnp.isfinite(value) | jnp.isnan(values).any(), value, jnp.inf)

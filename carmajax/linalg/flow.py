@@ -6,14 +6,15 @@ the length wanted. Q is never formed as P - F P F', which cancels at short steps
 as F - I, which keeps the digits of slow modes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
+from carmajax.core.types import Array
 from carmajax.linalg.small import congruence, matmul, symmetrise
 
 # The Taylor step times the bound on A's rates stays below this.
@@ -49,7 +50,7 @@ def rate_bound(drift: Float[Array, "n n"]) -> Float[Array, ""]:
     differ by many orders of magnitude.
     """
 
-    def square(power: Array, _: None) -> tuple[Array, Array]:
+    def square(power: Array, _: None) -> tuple[PyTree, PyTree]:
         norm = power.sum() + 1e-300
         return matmul(power / norm, power / norm), norm
 
@@ -65,7 +66,7 @@ def taylor_terms(
     # Entries of Q start as late as t^(2n-1), and each needs its own digits.
     count = count or (max(12, size + 6) if diffusion is None else 2 * size + 12)
 
-    def advance(term: Flow, order: Any) -> tuple[Flow, Flow]:
+    def advance(term: Flow, order: Array) -> tuple[Flow, Flow]:
         noise = term.noise
         if noise is not None:
             noise = 2 * symmetrise(matmul(drift, noise)) / order

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from carmajax.core.types import Array
 from carmajax.linalg.flow import Flow, compose, has_decayed, taylor_terms
 from carmajax.linalg.tables import BASE, power_tables, taylor_step
 
@@ -84,7 +85,7 @@ def moments(weights: Float[Array, "w m"], offsets: Float[Array, " m"], count: in
     """Σ_i weights[:, i] r_i^j for each j below `count`: the transpose of `at_offsets`."""
     length = len(offsets) if len(offsets) <= _CHUNK else math.gcd(len(offsets), _CHUNK)
 
-    def add(total: Array, start: Array) -> tuple[Array, None]:
+    def add(total: Array, start: Array) -> tuple:
         # The binary digits of the exponents give the powers in a form that vectorises.
         powers, square = jnp.ones((1, 1)), lax.dynamic_slice_in_dim(offsets, start, length)[:, None]
         for bit in range((count - 1).bit_length()):

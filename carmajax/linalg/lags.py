@@ -1,44 +1,43 @@
 """Matrix lag polynomials I - c[0] z - ... - c[k-1] z^k, with coefficients of shape (k, d, d)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array
 from carmajax.linalg.small import matmul
 
 _DOUBLINGS = 40
 
 
-def side_by_side(lags: Float[Any, "k d d"]) -> Float[Any, "d kd"]:
+def side_by_side(lags: Float[Array, "k d d"]) -> Float[Array, "d kd"]:
     return lags.transpose(1, 0, 2).reshape(lags.shape[1], len(lags) * lags.shape[1])
 
 
-def one_by_one(row: Float[Any, "d kd"]) -> Float[Any, "k d d"]:
+def one_by_one(row: Float[Array, "d kd"]) -> Float[Array, "k d d"]:
     size = len(row)
     return row.reshape(size, row.shape[1] // size, size).transpose(1, 0, 2)
 
 
-def companion(lags: Float[Any, "k d d"]) -> Float[Any, "kd kd"]:
+def companion(lags: Float[Array, "k d d"]) -> Float[Array, "kd kd"]:
     count, size, _ = lags.shape
     if not count:
         return np.zeros((0, 0))
     return backend(lags).vstack([side_by_side(lags), np.eye((count - 1) * size, count * size)])
 
 
-def roots(lags: Float[Any, "k d d"]) -> Complex[Any, " kd"]:
+def roots(lags: Float[Array, "k d d"]) -> Complex[Array, " kd"]:
     """The reciprocals of the roots of the determinant, which are inside the circle if stable."""
     return backend(lags).linalg.eigvals(companion(lags))
 
 
-def radius(lags: Float[np.ndarray, "k d d"]) -> float:
-    return float(abs(roots(lags)).max(initial=0.0))
+def radius(lags: Float[Array, "k d d"]) -> float:
+    return float(np.abs(roots(lags)).max(initial=0.0))
 
 
-def mirrored(lags: Float[np.ndarray, "k d d"], limit: float) -> Float[np.ndarray, "k d d"]:
+def mirrored(lags: Float[Array, "k d d"], limit: float) -> Float[Array, "k d d"]:
     """Unstable roots reflected in the unit circle, and then all shrunk to at most `limit`."""
     count, size, _ = lags.shape
     if radius(lags) > 1:
@@ -79,13 +78,13 @@ def persistence(lags: Float[Array, "k d d"]) -> Float[Array, ""]:
     return jnp.where(stable, jnp.log(total) + jnp.sum(slope * (matrix - fixed)), jnp.inf)
 
 
-def lagged(values: Float[Any, "n d"], count: int, first: int) -> Float[Any, "m kd"]:
+def lagged(values: Float[Array, "n d"], count: int, first: int) -> Float[Array, "m kd"]:
     """For each row from `first` on, the `count` rows before it, the latest first."""
     rows = np.subtract.outer(np.arange(first, len(values)), np.arange(1, count + 1))
     return values[rows].reshape(len(rows), count * values.shape[1])
 
 
-def responses(ar: Float[Any, "*b p d d"], ma: Float[Any, "*b q d d"], horizon: int) -> Any:
+def responses(ar: Float[Array, "*b p d d"], ma: Float[Array, "*b q d d"], horizon: int) -> Array:
     """The coefficients of a(z)^-1 (I + ma[0] z + ...), of shape (*b, horizon + 1, d, d)."""
     xp, size = backend(ar, ma), ar.shape[-1]
     terms = [xp.broadcast_to(np.eye(size), (*ar.shape[:-3], size, size))]
@@ -98,7 +97,7 @@ def responses(ar: Float[Any, "*b p d d"], ma: Float[Any, "*b q d d"], horizon: i
 
 
 def propagate(
-    ar: np.ndarray, ma: np.ndarray, past: Float[np.ndarray, "k d *m"], inputs: np.ndarray
+    ar: Array, ma: Array, past: Float[Array, "k d *m"], inputs: Array
 ) -> Float[np.ndarray, "n d *m"]:
     """The VARMA recursion after the rows `past`, with no inputs before the first."""
     driven = inputs.copy()

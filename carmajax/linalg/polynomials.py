@@ -1,34 +1,33 @@
 """Stable monic polynomials, as coefficients in falling powers. NumPy and JAX arrays both serve."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Complex, Float
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array
 
 
-def _shifted(row: Any, places: int) -> Any:
+def _shifted(row: Array, places: int) -> Array:
     """`row` moved right, or left if `places` is negative, with zeros coming in."""
     zeros = np.zeros(abs(places))
     parts = [zeros, row[:-places]] if places > 0 else [row[-places:], zeros]
     return backend(row).concatenate(parts)[: len(row)]
 
 
-def from_factors(factors: Float[Any, " p"]) -> Float[Any, " p+1"]:
+def from_factors(factors: Float[Array, " p"]) -> Float[Array, " p+1"]:
     """The product of z² + f[0] z + f[1], z² + f[2] z + f[3], ..., and z + f[-1] if p is odd.
 
     It is stable exactly when all the f are positive.
     """
     size = len(factors)
-    product: Any = np.eye(size + 1)[0]
+    product: Array = np.eye(size + 1)[0]
     for i in range(0, size, 2):
         terms = (factors[i + j] * _shifted(product, j + 1) for j in range(min(2, size - i)))
         product = sum(terms, product)
     return product
 
 
-def factor_roots(factors: Float[np.ndarray, " p"]) -> Complex[np.ndarray, " p"]:
+def factor_roots(factors: Float[Array, " p"]) -> Complex[np.ndarray, " p"]:
     """The roots of `from_factors`, accurate however far apart they are."""
     linear, constant = factors[: len(factors) - 1 : 2], factors[1::2]
     large = -0.5 * (linear + np.sqrt(linear**2 - 4 * constant + 0j))
@@ -50,7 +49,7 @@ def to_factors(roots: Complex[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
     return np.array(factors + rates)
 
 
-def routh_basis(polynomial: Float[Any, " p+1"]) -> Float[Any, "p p"]:
+def routh_basis(polynomial: Float[Array, " p+1"]) -> Float[Array, "p p"]:
     """Numerators b_k of degree p - 1 - k whose processes b_k / a are uncorrelated, of variance one.
 
     They are the scaled rows of Routh's table (Åström 1970, chapter 5). Trailing zeros in
@@ -68,7 +67,7 @@ def routh_basis(polynomial: Float[Any, " p+1"]) -> Float[Any, "p p"]:
     return xp.stack(rows)
 
 
-def expand(numerator: Float[Any, " p"], basis: Float[Any, "p p"]) -> Float[Any, " p"]:
+def expand(numerator: Float[Array, " p"], basis: Float[Array, "p p"]) -> Float[Array, " p"]:
     """The weights of `routh_basis` that sum to `numerator`; their norm is the process's sd."""
     weights = []
     for k in range(len(numerator)):
@@ -77,11 +76,11 @@ def expand(numerator: Float[Any, " p"], basis: Float[Any, "p p"]) -> Float[Any, 
     return backend(weights).stack(weights)
 
 
-def mirrored(coefficients: Float[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
+def mirrored(coefficients: Float[Array, " q"]) -> Float[np.ndarray, " q"]:
     """The polynomial of the same modulus on the imaginary axis that has no negative coefficient."""
     roots = np.roots(coefficients)
     if np.all(roots.real <= 0):
-        return abs(coefficients)
+        return np.abs(coefficients)
     monic = np.poly(-abs(roots.real) + 1j * roots.imag).real
     result = np.zeros(len(coefficients))
     result[-len(monic) :] = abs(coefficients[-len(monic)]) * monic

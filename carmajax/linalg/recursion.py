@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
+from carmajax.core.types import Array
 from carmajax.linalg.small import matmul, matvec
 
 BLOCK = 16
@@ -31,7 +32,7 @@ def blocked(
     observation: Float[Array, "o k"],
     direct: Float[Array, "o i"],
 ) -> Blocked:
-    def step(power: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(power: Array, _: None) -> tuple[PyTree, PyTree]:
         reached = matmul(power, gain)
         terms = (reached, matmul(observation, power), matmul(observation, reached))
         return matmul(transition, power), terms

@@ -4,12 +4,14 @@ Complex arrays are pairs (real, imaginary), with s along the last axis, which XL
 vector loops. The solves are differentiated implicitly, so the elimination itself never is.
 """
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from carmajax.core.types import Array
 
 Pair = tuple[Array, Array]
 
@@ -19,7 +21,7 @@ def _inverse(matrix: Float[Array, "n n"], shifts: Pair) -> Pair:
     size = len(matrix)
 
     def eliminate(pair: Pair, j: Array) -> tuple[Pair, None]:
-        def pick(parts: Any, axis: int) -> list[Array]:
+        def pick(parts: Iterable[Array], axis: int) -> list[Array]:
             return [lax.dynamic_index_in_dim(x, j, axis, keepdims=False) for x in parts]
 
         row, (below, below_imag) = pick(pair, 0), pick(pair, 1)

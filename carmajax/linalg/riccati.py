@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from carmajax.core.types import Array
 from carmajax.linalg.flow import stein
 from carmajax.linalg.small import congruence, decorrelate, matmul
 
@@ -35,7 +36,7 @@ def _injected(gain: Array, q: Array, r: Array) -> Array:
 
 @jax.custom_jvp
 def _solve(f: Array, q: Array, c: Array, r: Array, start: Array) -> Array:
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def newton(carry: tuple[Array, Array, Array]) -> tuple:
         old, left, count = carry
         now = _filter_at(old, f, c, r)
         new = stein(now.closed_loop, _injected(now.gain, q, r))

@@ -1,18 +1,21 @@
 """Derivative rules for functions that return one number."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-Scalar = Callable[..., Float[Array, ""]]
+from carmajax.core.types import Array
+
+ScalarFunction = Callable[..., Float[Array, ""]]
 
 
-def with_gradient(value: Scalar, value_and_gradient: Callable[..., tuple[Array, Any]]) -> Scalar:
+def with_gradient(
+    value: ScalarFunction, value_and_gradient: Callable[..., tuple[Array, PyTree]]
+) -> ScalarFunction:
     """`value(tree)`, differentiated by a function that also returns the gradient, as a like tree.
 
     Unlike `custom_vjp` this serves forward mode and higher orders too: the tangent is the inner
@@ -29,13 +32,13 @@ def with_gradient(value: Scalar, value_and_gradient: Callable[..., tuple[Array, 
     return function
 
 
-def _inner(pairs: Iterable[tuple[Array, Any]]) -> Float[Array, ""]:
+def _inner(pairs: Iterable[tuple[Array, PyTree]]) -> Float[Array, ""]:
     products = (jnp.sum(g * t) for g, t in pairs if not isinstance(t, SymbolicZero))
     return sum(products, jnp.zeros(()))
 
 
 def scalar_cond(
-    predicate: Bool[Array, ""], if_true: Scalar, if_false: Scalar, *operands: Any
+    predicate: Bool[Array, ""], if_true: ScalarFunction, if_false: ScalarFunction, *operands: PyTree
 ) -> Float[Array, ""]:
     """`lax.cond` for scalar functions, which takes the gradient inside the chosen branch.
 
@@ -54,7 +57,7 @@ def scalar_cond(
         predicate, xs = primals
         moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
 
-        def differentiated(f: Scalar) -> Callable:
+        def differentiated(f: ScalarFunction) -> Callable:
             return jax.value_and_grad(lambda some: f([some.get(i, x) for i, x in enumerate(xs)]))
 
         value, gradient = lax.cond(

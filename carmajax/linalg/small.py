@@ -7,9 +7,10 @@ XLA from compiling the enclosing loop into one kernel.
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array
 
 _LARGEST_FUSED = 12
 
@@ -54,11 +55,11 @@ def solve(
     """A^-1 b and log |det A|, by Gauss-Jordan elimination with row pivoting."""
     rows = jnp.arange(len(a))
 
-    def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
+    def eliminate(table: Array, j: Array) -> tuple[PyTree, PyTree]:
         # Sums with masks stand for indexing, whose derivative is a scatter.
         own = rows == j
-        column = jnp.where(own[None], table[:, :-1], 0.0).sum(axis=1)
-        best = rows == jnp.argmax(jnp.where(rows >= j, abs(column), -1.0))
+        column: Array = jnp.where(own[None], table[:, :-1], 0.0).sum(axis=1)
+        best = rows == jnp.argmax(jnp.where(rows >= j, jnp.abs(column), -1.0))
         # The reflection along the difference of two unit vectors swaps their rows.
         apart = 1.0 * own - best
         swap = jnp.eye(len(a)) - outer(apart, apart)
@@ -68,7 +69,7 @@ def solve(
         return jnp.where(own[:, None], row[None], table - outer(column, row)), pivot
 
     table, pivots = lax.scan(eliminate, jnp.hstack([a, b[:, None]]), rows)
-    return table[:, -1], jnp.sum(jnp.log(abs(pivots)))
+    return table[:, -1], jnp.sum(jnp.log(jnp.abs(pivots)))
 
 
 def semidefinite_root(p: Float[Array, "n n"]) -> Float[Array, "n n"]:

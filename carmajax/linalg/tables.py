@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from carmajax.core.types import Array
 from carmajax.linalg.flow import REACH, Flow, compose, has_decayed, rate_bound, taylor_terms
 
 BASE = 256
@@ -59,7 +60,9 @@ def whole_flows(unit: Flow, counts: Float[Array, " m"], levels: int = ALL_LEVELS
     """`unit` repeated `counts` times. NaN where a count is not a whole number."""
     counts = lax.stop_gradient(counts)
     nearest = jnp.round(counts)
-    return _extend(None, unit, jnp.where(abs(counts - nearest) < 1e-6, nearest, jnp.nan), levels)
+    return _extend(
+        None, unit, jnp.where(jnp.abs(counts - nearest) < 1e-6, nearest, jnp.nan), levels
+    )
 
 
 def flows(
@@ -67,9 +70,15 @@ def flows(
     diffusion: Float[Array, "n n"] | None,
     steps: Float[Array, " m"],
     levels: int = ALL_LEVELS,
+    longest: Float[Array, ""] | None = None,
 ) -> Flow:
-    """The flow over each of the non-negative `steps`; without Q if `diffusion` is None."""
+    """The flow over each of the non-negative `steps`; without Q if `diffusion` is None.
+
+    The Taylor step is at most `longest`, if that is given.
+    """
     short = taylor_step(drift)
+    if longest is not None:
+        short = jnp.fmin(short, lax.stop_gradient(longest))
     terms = taylor_terms(drift * short, None if diffusion is None else diffusion * short)
     counts = jnp.floor(lax.stop_gradient(steps) / short)
     remainder = steps / short - counts

@@ -1,16 +1,15 @@
 """Zeros of a square transfer function. These are reported, and never enter a likelihood."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Complex, Float
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array
 
 
 def transmission_zeros(
-    a: Float[Any, "n n"], b: Float[Any, "n d"], c: Float[Any, "d n"], shift: float = 0.0
-) -> Complex[Any, " m"]:
+    a: Float[Array, "n n"], b: Float[Array, "n d"], c: Float[Array, "d n"], shift: float = 0.0
+) -> Complex[Array, " m"]:
     """The z at which C (z - A)^-1 B loses rank; it must have full rank at `shift`.
 
     With G = (A - shift)^-1, the numbers 1 / (z - shift) are the non-zero eigenvalues of
@@ -34,8 +33,8 @@ def transmission_zeros(
 
 
 def reflect_zeros(
-    a: Float[np.ndarray, "n n"], b: Float[np.ndarray, "n d"], c: Float[np.ndarray, "d n"]
-) -> Float[np.ndarray, "n d"]:
+    a: Float[Array, "n n"], b: Float[Array, "n d"], c: Float[Array, "d n"]
+) -> Float[Array, "n d"]:
     """A B with the same spectrum whose zeros have no positive real part, for unit-variance input.
 
     A zero z with (A - z) x + B u = 0, C x = 0 and |u| = 1 is mirrored by the all-pass change

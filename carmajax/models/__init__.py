@@ -1,1 +1,1 @@
-"""What a process is, and its maps to unconstrained coordinates."""
+"""What a process is. Each family is a folder behind the protocol of `base.Model`."""

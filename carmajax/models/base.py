@@ -1,49 +1,137 @@
-"""What every model offers, and its second-order properties."""
+"""The protocol of a model family, and the second-order properties that follow from it."""
 
 import abc
-import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+import dataclasses
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
-from numpy.typing import ArrayLike
+from jaxtyping import Complex, Float
 
-from carmajax.linalg.arrays import as_finite, as_step, backend, is_traced, require_x64, to_host
-from carmajax.models import moments
-from carmajax.models.system import System
-
-if TYPE_CHECKING:
-    from carmajax.models.state_space import DiscreteStateSpace, StateSpace
+from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.tasks import Task
+from carmajax.core.types import Array, ArrayLike, Keywords, Order, Record
+from carmajax.core.validation import as_finite, as_step, require_x64
+from carmajax.linalg.small import semidefinite_root
+from carmajax.models import moments, roots
+from carmajax.models.coordinates import Coordinates, Rates
+from carmajax.models.parameters import Block
+from carmajax.models.starts.scatter import scatter
+from carmajax.models.starts.search import Optima, Search
+from carmajax.models.system import System, require_whole_steps
 
 
 class Model(eqx.Module):
-    """An immutable description of a stationary process; a JAX pytree."""
+    """An immutable description of a process; a JAX pytree.
+
+    A family is a subclass. Shared code knows it only through the methods with an underscore, of
+    which three must be written: `_space`, `_blocks` and `_from_blocks`.
+    """
+
+    # Whether the global search also finds the optima of all lower orders.
+    _searches_lower_orders: ClassVar[bool] = False
+    # Whether it costs so much more than one local search that a study should try that first.
+    _search_is_costly: ClassVar[bool] = False
 
     # Equinox makes a pytree of a method at each access, which costs more than most of them do.
     __getattribute__ = object.__getattribute__
 
+    # The state space form.
+
     @abc.abstractmethod
-    def _space(self) -> "StateSpace | DiscreteStateSpace":
+    def _space(self) -> "Space":
         """`state_space`, but with NumPy arrays where concrete: device arrays are slow to make."""
 
-    def state_space(self) -> "StateSpace | DiscreteStateSpace":
-        """The same process as a linear state space model."""
-        return jax.tree.map(jnp.asarray, self._space())
+    def _system(self) -> System:
+        """What is filtered and simulated. A family with no stationary law sets its `initial`."""
+        return self._space()._system()
+
+    def _built(self) -> "Model":
+        """The model itself, or the one that it stands for."""
+        return self
+
+    def _with_mean(self, mean: Array | None) -> Self:
+        """The same model with this mean, of shape (d,). None removes a field `mean`."""
+        if mean is None and getattr(self, "mean", None) is None:
+            return self
+        return dataclasses.replace(self, mean=mean)  # type: ignore[call-arg]
+
+    # The names.
 
     @abc.abstractmethod
-    def _blocks(self) -> list[tuple[list[str], Any]]:
+    def _blocks(self) -> list[Block]:
         """The parameters in order, as pairs of names and flat values."""
 
     @abc.abstractmethod
-    def _from_blocks(self, blocks: list[Any]) -> Self:
+    def _from_blocks(self, blocks: list[Array]) -> Self:
         """A model of this structure from values laid out as in `_blocks`."""
 
-    def _system(self) -> System:
-        return self._space()._system()
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _root_causes(self, tolerance: float) -> list[str]:
+        """Roots that cancel or are mirrored, to within this fraction of their rates of decay."""
+        space = self._space()
+        a, w, c = space._matrices()
+        found = roots.hidden_modes(a, w, c, space._continuous, tolerance)
+        if space._continuous:
+            found += roots.all_pass_factors(np.asarray(self.poles), self._zeros_if_any(), tolerance)
+        return list(dict.fromkeys(found))
+
+    def _zeros_if_any(self) -> np.ndarray:
+        try:
+            return np.asarray(self.zeros)
+        except ValueError:  # the transfer function is singular everywhere
+            return np.empty(0, dtype=complex)
+
+    # The coordinates and the start values.
+
+    def _coordinates(self, rates: Rates) -> Coordinates | None:
+        """None if the parameters themselves are to be searched."""
+        return None
+
+    def _search(self, search: Search) -> Task[Optima]:
+        """The global search, to a loose tolerance."""
+        return scatter(search, search.guesses)
+
+    def _refine(self, search: Search, rough: Optima, every_order: bool) -> Task[Optima]:
+        """The optima of this search's objective, from what `_search` found on a stand-in."""
+        return rough.among((yield from search.local.refine(rough.solutions, scored=False)))
+
+    # The orders, for a family that `fit` knows by a keyword.
+
+    def _structure(self) -> "Structure | None":
+        return None
+
+    @classmethod
+    def _keywords(cls, order: Order) -> Keywords:
+        """How `fit` is asked for this order."""
+        raise NotImplementedError
+
+    @classmethod
+    def _example(cls, order: Order, columns: int) -> "Model":
+        """Some valid model of this order for so many series, without a mean."""
+        raise NotImplementedError
+
+    def _raised(self, order: Order, step: float) -> Iterator["Model"]:
+        """This process in the next higher `order`, as starts for data `step` apart."""
+        return iter(())
+
+    # The saved form.
+
+    def _saved(self) -> Record:
+        """The keywords of the constructor, which are a stored format."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    # What follows from these.
+
+    def state_space(self) -> "Space":
+        """The same process as a linear state space model."""
+        return jax.tree.map(jnp.asarray, self._space())
 
     @property
     def params(self) -> Float[Array, " k"]:
@@ -120,19 +208,60 @@ class Model(eqx.Module):
         return f"{type(self).__name__}({shown})"
 
 
-def _text(value: Any) -> str:
+class Space(Model):
+    """A model that is its own state space form."""
+
+    _continuous: ClassVar[bool]
+    mean: eqx.AbstractVar[Float[Array, " d"] | None]
+
+    def _space(self) -> Self:
+        return to_host(self)
+
+    @abc.abstractmethod
+    def _matrices(self) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "d n"]]:
+        """The dynamics, the covariance of the state's noise, and the observation."""
+
+    def _noise_loading(self) -> Float[Array, "n m"]:
+        """How a driver of unit covariance enters the state of `_system`."""
+        return semidefinite_root(self._system().diffusion)
+
+    def _driver(self) -> tuple[Float[Array, "n m"], Float[Array, "m m"]] | None:
+        """B and Cov(L(1)), if the model has a Lévy driver."""
+        return None
+
+
+class Structure(NamedTuple):
+    """A family and an order: a model without its values."""
+
+    family: type[Model]
+    order: Order
+
+    @property
+    def keywords(self) -> Keywords:
+        return self.family._keywords(self.order)
+
+    def example(self, columns: int) -> Model:
+        return _example(self, columns)
+
+
+@cache
+def _example(structure: Structure, columns: int) -> Model:
+    return structure.family._example(structure.order, columns)
+
+
+def _text(value: object) -> str:
     if is_traced(value) or not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
     rows = np.asarray(value)
     return f"[{', '.join(_text(np.asarray(row)) for row in rows)}]" if rows.ndim else f"{rows:.6g}"
 
 
-def _shaped(matrices: Array, argument: Any) -> Array:
+def _shaped(matrices: Array, argument: Array) -> Array:
     size = matrices.shape[-1]
     return matrices.reshape(argument.shape + (() if size == 1 else (size, size)))
 
 
-def system_of(model: Any) -> System:
+def system_of(model: object) -> System:
     """The system behind a user's `model` argument."""
     require_x64()
     if not isinstance(model, Model):
@@ -141,95 +270,3 @@ def system_of(model: Any) -> System:
             f"got {type(model).__name__}"
         )
     return model._system()
-
-
-def require_whole_steps(system: System, times: Any, name: str) -> None:
-    """A discrete model exists only at whole steps."""
-    if not system.continuous and not is_traced(times):
-        between = np.abs(times - np.round(times)) >= 1e-6
-        if between.any():
-            raise ValueError(
-                f"{name} must count whole steps for a discrete model, but a step or lag of "
-                f"{np.atleast_1d(times)[np.atleast_1d(between)][0]:g} occurs"
-            )
-
-
-def sorted_roots(roots: Any, continuous: bool = True) -> Complex[Array, " n"]:
-    """Roots as a complex array, the slowest to decay first."""
-    xp = backend(roots)
-    roots = xp.asarray(roots, dtype=complex)
-    return jnp.asarray(
-        roots[xp.lexsort((-roots.imag, -(roots.real if continuous else abs(roots))))]
-    )
-
-
-def require_stable(poles: Any, continuous: bool, name: str) -> None:
-    """Refuse poles that allow no stationary process."""
-    poles = np.asarray(poles, dtype=complex)
-    growth = poles.real if continuous else abs(poles) - 1
-    if growth.max() >= -1e-15 * abs(poles[growth.argmax()]):
-        rule = "have a negative real part" if continuous else "lie inside the unit circle"
-        raise ValueError(
-            f"{name} gives an unstable model, which has no stationary distribution: "
-            f"it has a pole at {poles[growth.argmax()]:.4g}, and every pole must {rule}"
-        )
-
-
-def as_covariance(value: Any, name: str, size: int) -> Any:
-    """A symmetric positive semidefinite matrix, judged whatever the units of its rows."""
-    matrix = as_finite(value, name, (size, size))
-    if not is_traced(matrix):
-        diagonal = abs(np.diagonal(matrix))
-        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1e-150))
-        scaled = matrix / np.outer(scale, scale)
-        if abs(scaled - scaled.T).max() > 1e-8:
-            raise ValueError(f"{name} must be symmetric, got {matrix.tolist()}")
-        if np.linalg.eigvalsh(scaled)[0] < -1e-10:
-            raise ValueError(
-                f"{name} must be positive semidefinite to be a covariance, got {matrix.tolist()}"
-            )
-    return matrix
-
-
-def as_mean(value: Any, size: int, scalar: bool = False) -> Array | None:
-    """The mean of `size` series, from one number or one for each."""
-    if value is None:
-        return None
-    if isinstance(value, bool | np.bool_):
-        raise TypeError(
-            f"a model's mean is a value, or None for zero; got {value}, which is for fit"
-        )
-    mean = as_finite(value, "mean")
-    if mean.ndim == 0:
-        mean = backend(mean).broadcast_to(mean, (size,))
-    mean = as_finite(mean, "mean", (size,))
-    return jnp.asarray(mean[0] if scalar else mean)
-
-
-def matrix_block(name: str, matrix: Any) -> tuple[list[str], Any]:
-    """A matrix as parameters, row by row."""
-    return [f"{name}[{i},{j}]" for i, j in np.ndindex(matrix.shape)], matrix.ravel()
-
-
-def vech_block(name: str, matrix: Any) -> tuple[list[str], Any]:
-    """A symmetric matrix as parameters: its lower triangle, column by column."""
-    columns, rows = np.triu_indices(len(matrix))
-    return [f"{name}[{i},{j}]" for i, j in zip(rows, columns)], matrix[rows, columns]
-
-
-def from_vech(values: Any) -> Any:
-    """The symmetric matrix whose `vech_block` is `values`."""
-    size = math.isqrt(2 * len(values))
-    position = np.zeros((size, size), dtype=int)
-    position[np.triu_indices(size)] = np.arange(len(values))
-    return values[np.maximum(position, position.T)]
-
-
-def column_names(name: str, size: int) -> list[str]:
-    """The names of a parameter that each series has."""
-    return [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
-
-
-def mean_blocks(mean: Any) -> list[tuple[list[str], Any]]:
-    """The mean as the last parameters, if the model has one."""
-    return [] if mean is None else [(column_names("mean", mean.size), mean.ravel())]

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from carmajax.linalg.compiled import compiled
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array
 from carmajax.models.system import System
 
 

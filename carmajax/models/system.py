@@ -4,8 +4,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
+from carmajax.core.arrays import is_traced
+from carmajax.core.fingerprints import later_field
+from carmajax.core.types import Array, Scalar
 from carmajax.linalg import flow, tables
 from carmajax.linalg.flow import Flow
 
@@ -16,6 +20,7 @@ class System:
     """Y = mean + C X, where X follows dX = A X dt + dM or, in discrete time, X' = A X + M.
 
     M has covariance W for each unit of time. Time is counted in steps for a discrete system.
+    X starts from its stationary law, or, if it has none, with the covariance `initial`.
     """
 
     dynamics: Float[Array, "n n"]  # A
@@ -23,18 +28,28 @@ class System:
     observation: Float[Array, "d n"]  # C
     mean: Float[Array, " d"]
     continuous: bool = dataclasses.field(default=True, metadata={"static": True})
+    initial: Float[Array, "n n"] | None = later_field()  # Cov(X) at the time of the first row
+
+    def require_stationary(self) -> None:
+        if self.initial is not None:
+            raise ValueError(
+                "the model has no stationary distribution, which this needs; it has a likelihood, "
+                'fits by method="qml", Gaussian paths and predictions'
+            )
 
     def stationary(self) -> Float[Array, "n n"]:
         """The covariance of X, which is NaN if the system is not stable."""
+        self.require_stationary()
         solve = flow.lyapunov if self.continuous else flow.stein
         return solve(self.dynamics, self.diffusion)
 
     def discretise(self, step: Float[Array, ""] | float) -> tuple[Flow, Float[Array, "n n"]]:
         """The flow over one step, and the stationary covariance."""
+        self.require_stationary()
         if self.continuous:
             return flow.discretise(self.dynamics, self.diffusion, step)
         count = jnp.round(jax.lax.stop_gradient(step))
-        whole = jnp.where(abs(step - count) < 1e-6, 1.0, jnp.nan)
+        whole = jnp.where(jnp.abs(step - count) < 1e-6, 1.0, jnp.nan)
         return flow.repeat(self._unit(True), count), self.stationary() * whole
 
     def flows(
@@ -43,8 +58,25 @@ class System:
         """The flow over each of many non-negative steps."""
         if self.continuous:
             diffusion = self.diffusion if with_noise else None
-            return tables.flows(self.dynamics, diffusion, steps, levels)
+            # A pole at zero has no time scale of its own to bound the Taylor step.
+            longest = None if self.initial is None else jnp.maximum(steps.max(), 1e-100)
+            return tables.flows(self.dynamics, diffusion, steps, levels, longest)
         return tables.whole_flows(self._unit(with_noise), steps, levels)
+
+    def along(
+        self, steps: Float[Array, "*m"], rows: int, levels: int = tables.ALL_LEVELS
+    ) -> tuple[Flow, Float[Array, "n n"]]:
+        """The flow into each row (one for all on a regular grid), and Cov(X) before the first."""
+        if self.initial is not None:
+            return self.flows(jnp.where(jnp.arange(rows) > 0, steps, 0.0), levels), self.initial
+        if steps.ndim == 0:
+            return self.discretise(steps)
+        return self.flows(steps, levels), self.stationary()
+
+    def paired_dynamics(self) -> Float[Array, "nn nn"]:
+        """The dynamics of X ⊗ X."""
+        a, identity = self.dynamics, jnp.eye(len(self.dynamics))
+        return jnp.kron(a, identity) + jnp.kron(identity, a) if self.continuous else jnp.kron(a, a)
 
     def reach(self, levels: int) -> Float[Array, ""] | float:
         """The longest step that `flows` is sure to cover with this many levels."""
@@ -54,3 +86,22 @@ class System:
     def _unit(self, with_noise: bool) -> Flow:
         change = self.dynamics - jnp.eye(len(self.dynamics))
         return Flow(change, self.diffusion if with_noise else None)  # type: ignore[arg-type]
+
+
+def require_whole_steps(system: System, times: Scalar, name: str) -> None:
+    """A discrete model exists only at whole steps."""
+    if not system.continuous and not is_traced(times):
+        between = np.abs(times - np.round(times)) >= 1e-6
+        if between.any():
+            raise ValueError(
+                f"{name} must count whole steps for a discrete model, but a step or lag of "
+                f"{np.atleast_1d(times)[np.atleast_1d(between)][0]:g} occurs"
+            )
+
+
+def require_columns(system: System, columns: int) -> None:
+    if len(system.observation) != columns:
+        raise ValueError(
+            f"the model describes {len(system.observation)} series, but y has {columns} "
+            "column(s); y needs one row for each time and one column for each series"
+        )

@@ -1,13 +1,13 @@
-"""Checks of observation times and error bars, shared by the likelihood and the simulator."""
-
-from typing import Any
+"""Observation times and error bars, as the likelihood and the simulator take them."""
 
 import numpy as np
 
-from carmajax.linalg.arrays import as_finite, as_real, backend, is_traced
+from carmajax.core.arrays import backend, is_traced
+from carmajax.core.types import Array, ArrayLike
+from carmajax.core.validation import as_finite, as_real
 
 
-def as_times(t: Any, rows: int | None = None, name: str = "t") -> Any:
+def as_times(t: ArrayLike | None, rows: int | None = None, name: str = "t") -> Array:
     """Finite numeric times of shape (n,)."""
     times = as_finite(t, name, (None,))
     if rows is not None and len(times) != rows:
@@ -15,12 +15,12 @@ def as_times(t: Any, rows: int | None = None, name: str = "t") -> Any:
     return times
 
 
-def steps_between(sorted_times: Any) -> Any:
+def steps_between(sorted_times: Array) -> Array:
     """The time since the previous row, which is zero for the first."""
     return backend(sorted_times).diff(sorted_times, prepend=sorted_times[:1])
 
 
-def as_errors(yerr: Any, shape: tuple[int, int], seen: Any = None) -> Any:
+def as_errors(yerr: ArrayLike | None, shape: tuple[int, ...], seen: Array | None = None) -> Array:
     """Error standard deviations of shape (d,), if the same in each row, or (n, d).
 
     They may be NaN where nothing was `seen`. Traced negative ones become NaN.
@@ -51,3 +51,10 @@ def as_errors(yerr: Any, shape: tuple[int, int], seen: Any = None) -> Any:
             "to leave a value out, set it to NaN in y"
         )
     return errors
+
+
+def step_quantiles(times: np.ndarray) -> tuple[float, float]:
+    """The tenth percentile and the median of the steps that are not zero."""
+    steps = np.sort(np.diff(times))
+    steps = steps[steps > 0]
+    return float(steps[len(steps) // 10]), float(steps[len(steps) // 2])

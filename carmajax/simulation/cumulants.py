@@ -2,32 +2,34 @@
 
 from functools import reduce
 from itertools import permutations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.linalg.arrays import backend
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Scalar
 
 
 class Cumulants(NamedTuple):
     """The joint cumulants of a random vector. Those of L(t) are t times those of L(1)."""
 
-    mean: Float[Any, " m"]
-    cov: Float[Any, "m m"]
-    third: Float[Any, "m m m"]
-    fourth: Float[Any, "m m m m"]
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    third: Float[Array, "m m m"]
+    fourth: Float[Array, "m m m m"]
 
 
-def _symmetric_product(*factors: Any) -> Any:
+def _symmetric_product(*factors: Array) -> Array:
     """The tensor product, averaged over all orders of its axes."""
     xp = backend(factors)
     product = reduce(lambda a, b: xp.tensordot(a, b, 0), factors)
     orders = list(permutations(range(product.ndim)))
-    return sum(product.transpose(order) for order in orders) / len(orders)
+    terms = [product.transpose(order) for order in orders]
+    return sum(terms[1:], terms[0]) / len(orders)
 
 
-def subordinated(clock: tuple[Any, Any, Any, Any], inner: Cumulants) -> Cumulants:
+def subordinated(clock: tuple[Scalar, Scalar, Scalar, Scalar], inner: Cumulants) -> Cumulants:
     """The cumulants of L(W), from those of the time W and of L(1), by Faà di Bruno's formula."""
     (w1, w2, w3, w4), (k1, k2, k3, k4), product = clock, inner, _symmetric_product
     return Cumulants(
@@ -41,7 +43,7 @@ def subordinated(clock: tuple[Any, Any, Any, Any], inner: Cumulants) -> Cumulant
     )
 
 
-def gaussian(mean: Any, cov: Any) -> Cumulants:
+def gaussian(mean: Array, cov: Array) -> Cumulants:
     return Cumulants(mean, cov, np.zeros((len(mean),) * 3), np.zeros((len(mean),) * 4))
 
 
@@ -55,7 +57,7 @@ def independent_copies(scalar: Cumulants, size: int) -> Cumulants:
     return Cumulants(*tensors)
 
 
-def transformed(tensor: Any, matrix: Float[Any, "k m"]) -> Any:
+def transformed(tensor: Array, matrix: Float[Array, "k m"]) -> Array:
     """A cumulant tensor of `matrix @ X`, from that of X."""
     for _ in range(tensor.ndim):
         tensor = backend(tensor, matrix).tensordot(tensor, matrix, (0, 1))

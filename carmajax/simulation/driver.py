@@ -1,15 +1,17 @@
 """What a driving Lévy process must offer, and sums of drivers."""
 
 import abc
-from typing import Any
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from carmajax.linalg.arrays import as_count, as_finite, as_key, as_step, backend, is_traced, to_host
+from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.types import Array, ArrayLike, Key, Scalar
+from carmajax.core.validation import as_count, as_finite, as_key, as_step
 from carmajax.linalg.small import semidefinite_root
 from carmajax.simulation.cumulants import Cumulants, independent_copies, transformed
 
@@ -34,14 +36,14 @@ class Driver(eqx.Module):
     """
 
     @abc.abstractmethod
-    def cumulants(self) -> tuple[Any, Any, Any, Any]:
+    def cumulants(self) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         """The first four cumulants of L(1): numbers, or tensors of shapes (m,) to (m, m, m, m)."""
 
     @abc.abstractmethod
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         """Independent draws of L(step), not centred, of shape (k,) or (k, m). It is compiled."""
 
-    def sample(self, n: int, *, key: PRNGKeyArray | int, dt: ArrayLike = 1.0) -> Array:
+    def sample(self, n: int, *, key: Key, dt: ArrayLike = 1.0) -> Array:
         """n increments over steps `dt`, neither centred nor whitened: (n,), or (n, m) if m > 1.
 
         >>> bool((cj.levy.Gamma(2.0).sample(5, key=0) > 0).all())
@@ -51,7 +53,9 @@ class Driver(eqx.Module):
         draws = _sample(self, as_key(key), as_step(dt) * np.ones(as_count(n, "n")), size)
         return draws[:, 0] if size == 1 else draws
 
-    def standard_cumulants(self, size: int) -> tuple[Float[Any, "m m m"], Float[Any, "m m m m"]]:
+    def standard_cumulants(
+        self, size: int
+    ) -> tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]:
         """The third and fourth cumulants of L(1) in `size` dimensions, once it is whitened.
 
         Whitening multiplies by the inverse of the lower Cholesky factor of Cov(L(1)).
@@ -62,13 +66,13 @@ class Driver(eqx.Module):
         found, white = cumulants_in(self, size), whitening(self, size)
         return transformed(found.third, white), transformed(found.fourth, white)
 
-    def __add__(self, other: Any) -> "Sum":
+    def __add__(self, other: object) -> "Sum":
         if not isinstance(other, Driver):
             return NotImplemented
         weights, parts = zip(*terms(self), *terms(other))
         return Sum(parts, weights)
 
-    def __mul__(self, factor: Any) -> "Sum":
+    def __mul__(self, factor: ArrayLike) -> "Sum":
         weights, parts = zip(*terms(self))
         return Sum(parts, [as_finite(factor, "a driver's weight", ()) * w for w in weights])
 
@@ -88,9 +92,9 @@ class Sum(Driver):
     """
 
     parts: tuple[Driver, ...]
-    weights: Float[Any, " k"]
+    weights: Float[Array, " k"]
 
-    def __init__(self, parts: Any, weights: Any) -> None:
+    def __init__(self, parts: Iterable[Driver], weights: ArrayLike) -> None:
         self.parts = tuple(parts)
         self.weights = as_finite(weights, "weights", (len(self.parts),))
         sizes = sorted({dimension(part) for part in self.parts} - {1})
@@ -100,7 +104,7 @@ class Sum(Driver):
     def cumulants(self) -> Cumulants:
         size = max(map(dimension, self.parts))
         each = [(weight, cumulants_in(part, size)) for weight, part in terms(self)]
-        return Cumulants(*(sum(w ** (i + 1) * k[i] for w, k in each) for i in range(4)))
+        return Cumulants._make(sum(w ** (i + 1) * k[i] for w, k in each) for i in range(4))
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         size, keys = dimension(self), jax.random.split(key, len(self.parts))
@@ -112,14 +116,14 @@ class Sum(Driver):
         return " + ".join(f"{part}" if w == "1" else f"{w} * {part}" for w, part in shown)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if is_traced(value) or not isinstance(value, jax.Array | np.ndarray | float):
         return repr(value)
     rows = np.asarray(value)
     return f"[{', '.join(map(_text, rows))}]" if rows.size > 1 else f"{rows.item():.6g}"
 
 
-def terms(driver: Driver) -> list[tuple[Any, Driver]]:
+def terms(driver: Driver) -> list[tuple[Scalar, Driver]]:
     """The weights and independent parts of a driver."""
     if not isinstance(driver, Sum):
         return [(1.0, driver)]
@@ -171,7 +175,7 @@ def increments_in(
 _sample = jax.jit(increments_in, static_argnums=3)
 
 
-def whitening(driver: Driver, size: int) -> Float[Any, "m m"]:
+def whitening(driver: Driver, size: int) -> Float[Array, "m m"]:
     """The inverse Cholesky factor of Cov(L(1))."""
     root = semidefinite_root(cumulants_in(driver, size).cov)
     if not is_traced(root) and not np.all(np.diagonal(root) > 0):
@@ -179,7 +183,7 @@ def whitening(driver: Driver, size: int) -> Float[Any, "m m"]:
     return backend(root).linalg.inv(root)
 
 
-def as_driver(driver: Any) -> Driver:
+def as_driver(driver: object) -> Driver:
     """A user's `driver` argument."""
     if not isinstance(driver, Driver):
         raise TypeError(

@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from carmajax.core.types import Array
 from carmajax.linalg.small import matvec, semidefinite_root
 from carmajax.models.system import System
 
@@ -12,15 +13,15 @@ from carmajax.models.system import System
 def gaussian_path(
     system: System, steps: Float[Array, "*n"], rows: int, key: PRNGKeyArray
 ) -> Float[Array, "n d"]:
-    """Y at `rows` times from a stationary start, one regular step or the given `steps` apart."""
+    """Y at `rows` times, one regular step or the given `steps` apart."""
     start_key, noise_key = jax.random.split(key)
     size = len(system.dynamics)
     normals = jax.random.normal(noise_key, (rows, size))
-    if steps.ndim == 0:
-        flow, stationary = system.discretise(steps)
-        shocks = normals @ semidefinite_root(flow.noise).T
+    flow, initial = system.along(steps, rows)
+    regular = flow.change.ndim == 2
+    if regular:
+        shocks: Array = normals @ semidefinite_root(flow.noise).T
     else:
-        flow, stationary = system.flows(steps), system.stationary()
         shocks = jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(flow.noise, normals)
     transition = flow.transition
 
@@ -28,6 +29,6 @@ def gaussian_path(
         state = matvec(transition if row[0] is None else row[0], state) + row[1]
         return state, system.mean + matvec(system.observation, state)
 
-    start = matvec(semidefinite_root(stationary), jax.random.normal(start_key, (size,)))
-    path = lax.scan(step, start, (transition if steps.ndim else None, shocks))[1]
-    return jnp.where(jnp.isnan(stationary).any(), jnp.nan, path)
+    start = matvec(semidefinite_root(initial), jax.random.normal(start_key, (size,)))
+    path = lax.scan(step, start, (None if regular else transition, shocks))[1]
+    return jnp.where(jnp.isnan(initial).any(), jnp.nan, path)

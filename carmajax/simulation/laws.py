@@ -1,21 +1,22 @@
 """The built-in drivers."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from carmajax.linalg.arrays import as_finite, as_step, backend, is_traced
+from carmajax.core.arrays import backend, is_traced
+from carmajax.core.types import Array, ArrayLike, Scalar
+from carmajax.core.validation import as_covariance, as_finite, as_step
 from carmajax.linalg.small import matmul, semidefinite_root
-from carmajax.models.base import as_covariance
 from carmajax.simulation.cumulants import Cumulants, gaussian, subordinated
 from carmajax.simulation.driver import Driver, dimension, increments_in, own_cumulants
 
 
-def _vector_and_matrix(vector: Any, matrix: Any, names: tuple[str, str]) -> tuple[Any, Any]:
+def _vector_and_matrix(
+    vector: ArrayLike | None, matrix: ArrayLike | None, names: tuple[str, str]
+) -> tuple[Array, Array]:
     """Shapes (m,) and (m, m), where a single number serves for each entry and None for I."""
     vector = as_finite(vector, names[0], (None,))
     matrix = np.eye(len(vector)) if matrix is None else as_finite(matrix, names[1], (None, None))
@@ -24,7 +25,7 @@ def _vector_and_matrix(vector: Any, matrix: Any, names: tuple[str, str]) -> tupl
     return vector, 1.0 * as_covariance(matrix, names[1], size)
 
 
-def _brownian(key: PRNGKeyArray, times: Float[Array, " k"], drift: Any, cov: Any) -> Array:
+def _brownian(key: PRNGKeyArray, times: Float[Array, " k"], drift: Array, cov: Array) -> Array:
     normals = matmul(jax.random.normal(key, (len(times), len(cov))), semidefinite_root(cov).T)
     return times[:, None] * drift[None, :] + jnp.sqrt(times)[:, None] * normals
 
@@ -37,7 +38,7 @@ def _gamma(key: PRNGKeyArray, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
     boost_key, loop_key = jax.random.split(key)
     d = shapes + 2 / 3
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: tuple[Array, Array]) -> tuple:
         key, normal_key, uniform_key = jax.random.split(carry[0], 3)
         x = jax.random.normal(normal_key, d.shape)
         v = (1 + x / jnp.sqrt(9 * d)) ** 3
@@ -58,8 +59,8 @@ class Brownian(Driver):
     Brownian(cov=1, drift=0)
     """
 
-    cov: Float[Any, "m m"]
-    drift: Float[Any, " m"]
+    cov: Float[Array, "m m"]
+    drift: Float[Array, " m"]
 
     def __init__(self, cov: ArrayLike | None = None, drift: ArrayLike = 0.0) -> None:
         self.drift, self.cov = _vector_and_matrix(drift, cov, ("drift", "cov"))
@@ -90,10 +91,10 @@ class NIG(Driver):
     [[0.4751, -0.1622], [-0.1622, 0.3708]]
     """
 
-    alpha: Float[Any, ""]
-    beta: Float[Any, " m"]
-    delta: Float[Any, ""]
-    dispersion: Float[Any, "m m"]
+    alpha: Float[Array, ""]
+    beta: Float[Array, " m"]
+    delta: Float[Array, ""]
+    dispersion: Float[Array, "m m"]
 
     def __init__(
         self,
@@ -113,7 +114,7 @@ class NIG(Driver):
 
     __repr__ = Driver.__repr__
 
-    def _kappa(self) -> Any:
+    def _kappa(self) -> Array:
         return backend(self).sqrt(self.alpha**2 - self.beta @ self.dispersion @ self.beta)
 
     def cumulants(self) -> Cumulants:
@@ -140,14 +141,14 @@ class Gamma(Driver):
     [2.0, 2.0, 4.0, 12.0]
     """
 
-    shape: Float[Any, ""]
+    shape: Float[Array, ""]
 
     def __init__(self, shape: ArrayLike) -> None:
         self.shape = as_step(shape, "shape")
 
     __repr__ = Driver.__repr__
 
-    def cumulants(self) -> tuple[Any, Any, Any, Any]:
+    def cumulants(self) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         return self.shape, self.shape, 2 * self.shape, 6 * self.shape
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
@@ -170,9 +171,9 @@ class VarianceGamma(Driver):
     1.5
     """
 
-    shape: Float[Any, ""]
-    skew: Float[Any, " m"]
-    dispersion: Float[Any, "m m"]
+    shape: Float[Array, ""]
+    skew: Float[Array, " m"]
+    dispersion: Float[Array, "m m"]
 
     def __init__(
         self, shape: ArrayLike = 1.0, skew: ArrayLike = 0.0, dispersion: ArrayLike | None = None
@@ -214,7 +215,7 @@ class CompoundPoisson(Driver):
     3.0
     """
 
-    rate: Float[Any, ""]
+    rate: Float[Array, ""]
     jumps: Driver
 
     def __init__(self, rate: ArrayLike, jumps: str | Driver = "normal") -> None:

@@ -1,14 +1,14 @@
 """Contamination of sample paths."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from carmajax.linalg.arrays import as_count, as_finite, is_traced
+from carmajax.core.arrays import is_traced
+from carmajax.core.types import Array, ArrayLike
+from carmajax.core.validation import as_count, as_finite
 
 
 class Outliers(eqx.Module):
@@ -28,8 +28,8 @@ class Outliers(eqx.Module):
     Outliers(rate=0.1, size=5.0, kind='additive', patch=1)
     """
 
-    rate: Float[Any, ""]
-    size: Float[Any, "*d"]
+    rate: Float[Array, ""]
+    size: Float[Array, "*d"]
     kind: str = eqx.field(static=True)
     patch: int = eqx.field(static=True)
 
@@ -50,7 +50,7 @@ class Outliers(eqx.Module):
         return f"Outliers(rate={rate}, size={size}, kind={self.kind!r}, patch={self.patch})"
 
 
-def as_outliers(outliers: Any, columns: int) -> Outliers | None:
+def as_outliers(outliers: object, columns: int) -> Outliers | None:
     """A user's `outliers` argument, for a model of `columns` series."""
     if not isinstance(outliers, Outliers | None):
         raise TypeError(f"outliers must be like carmajax.Outliers(0.1, 5.0), got {outliers!r}")

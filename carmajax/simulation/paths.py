@@ -1,19 +1,18 @@
 """Sample paths for any driver. The model is linear, so the terms of a sum are drawn apart."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from carmajax.linalg.arrays import to_host
+from carmajax.core.types import Array
 from carmajax.linalg.flow import RUNGS, has_decayed, rate_bound
 from carmajax.linalg.small import matvec, semidefinite_root
 from carmajax.models.base import Model
-from carmajax.models.state_space import StateSpace
 from carmajax.models.system import System
 from carmajax.simulation import shocks
 from carmajax.simulation.driver import Driver, cumulants_in, terms, whitening
@@ -32,18 +31,18 @@ class Forcing(NamedTuple):
     """The state is driven by `loading` dL, with L centred."""
 
     driver: Driver
-    loading: Float[Any, "n m"]
-    substeps: Int[Any, ""] | None
+    loading: Float[Array, "n m"]
+    substeps: Int[Array, ""] | int | None
+
+    def path(
+        self, system: System, steps: Float[Array, "*n"], rows: int, key: PRNGKeyArray
+    ) -> Float[Array, "n d"]:
+        return levy_path(system, self, steps, rows, key)
 
 
 def forcing(model: Model, driver: Driver, substeps: int | None = None) -> Forcing:
     """The driver whitened, and then given the model's covariance by its Cholesky factor."""
-    space = model.state_space()
-    if isinstance(space, StateSpace):
-        matrix, cov = to_host((space.B, space.cov))
-        loading = matrix @ semidefinite_root(cov)
-    else:
-        loading = semidefinite_root(space._system().diffusion)
+    loading = model._space()._noise_loading()
     return Forcing(driver, loading @ whitening(driver, loading.shape[1]), substeps)
 
 
@@ -108,7 +107,7 @@ def _term_path(
     first = remote + matvec(flows[rung], remote) + noise[-1]
     changes = flows[len(ladder) :]
 
-    def step(state: Array, row: tuple[Array | None, Array]) -> tuple[Array, Array]:
+    def step(state: Array, row: tuple[Array | None, Array]) -> tuple[PyTree, PyTree]:
         state += matvec(changes[0] if row[0] is None else row[0], state) + row[1]
         return state, state
 

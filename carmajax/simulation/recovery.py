@@ -5,14 +5,13 @@ is M_k' r_k, where r_k is the smoother's weighted sum of later innovations. No d
 data is taken and no zero is inverted, so any order, sampling or noise is served alike.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-from carmajax.linalg.compiled import compiled
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array
 from carmajax.linalg.small import congruence, decorrelate, matmul, matvec, symmetrise
 from carmajax.models.system import System
 
@@ -20,10 +19,10 @@ from carmajax.models.system import System
 @compiled
 def smoothed_increments(
     system: System,
-    coupling: Float[Any, "s m"],
-    rows: tuple[Float[Any, "n d"], Bool[Any, "n d"], Float[Any, "n d"]],
-    steps: Float[Any, "*n"],
-    closes: Bool[Any, " n"],
+    coupling: Float[Array, "s m"],
+    rows: tuple[Float[Array, "n d"], Bool[Array, "n d"], Float[Array, "n d"]],
+    steps: Float[Array, "*n"],
+    closes: Bool[Array, " n"],
 ) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
     """Each row's increment since the row before, and its part in the variance of its group's sum.
 
@@ -35,7 +34,7 @@ def smoothed_increments(
     flows = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(closes), *x.shape[1:])), flows)
     crosses = matmul(flows.change, jnp.linalg.solve(system.dynamics, coupling)[None])
 
-    def forward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
+    def forward(carry: tuple[Array, Array], row: tuple) -> tuple[PyTree, PyTree]:
         transition, shock, (values, seen, noise) = row
         state, spread = matvec(transition, carry[0]), congruence(transition, carry[1]) + shock
         design = jnp.where(seen[:, None], system.observation, 0.0)

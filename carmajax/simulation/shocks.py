@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
+from carmajax.core.types import Array
 from carmajax.linalg.flow import Flow, compose, taylor_terms
 from carmajax.linalg.small import matmul
 from carmajax.linalg.tables import taylor_step
@@ -85,7 +86,7 @@ def _sum_items(
     """For each row, the sum of `impulses(key, row, j)` over j below its count."""
     ends = jnp.cumsum(counts)
 
-    def add(block: Array, total: Array) -> Array:
+    def add(block: Array, total: jax.Array) -> jax.Array:
         items = block * _BLOCK + jnp.arange(_BLOCK)
         rows = jnp.searchsorted(ends, items, side="right")
         inside = jnp.minimum(rows, len(counts) - 1)
@@ -140,7 +141,7 @@ def jump_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
     (states, size), own = loading.shape, dimension(driver)
     copies, ends, transitions = size // own, jnp.cumsum(source.spans), _propagator(dynamics)
 
-    def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add(carry: tuple) -> tuple:
         block, clock, total = carry
         wait_key, size_key, copy_key = jax.random.split(jax.random.fold_in(source.key, block), 3)
         waits = jax.random.exponential(wait_key, (_BLOCK,)) / (copies * driver.rate)

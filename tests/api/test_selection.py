@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import carmajax as cj
-from carmajax.models.nesting import with_index_raised
+from carmajax.models.mcarma.model import with_index_raised
 from tests.oracles import BIVARIATE, M, autocovariances
 
 Y = np.asarray(cj.simulate(M, 500, key=0)) + 3.0

@@ -15,8 +15,8 @@ import numpy as np
 
 import carmajax as cj
 from carmajax.batch.engine import Execution, run_batch
-from carmajax.estimators.tasks import Call
-from carmajax.linalg.compiled import compiled
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Call
 
 ROOT = Path(__file__).parents[2]
 

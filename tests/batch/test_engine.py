@@ -18,8 +18,9 @@ import carmajax as cj
 from carmajax.batch import cores, stacked
 from carmajax.batch.checkpoint import Checkpoint
 from carmajax.batch.engine import Execution
-from carmajax.batch.records import decode, digest, encode
-from carmajax.estimators.tasks import Call
+from carmajax.batch.records import decode, encode
+from carmajax.core.fingerprints import digest
+from carmajax.core.tasks import Call
 from tests.batch.programs import halve, run_toy, toy, values
 
 SAMPLE = Path(__file__).parent / "checkpoint_v1"

@@ -10,8 +10,8 @@ import pytest
 
 import carmajax as cj
 from carmajax.batch import stacked
-from carmajax.estimators import tasks
-from carmajax.estimators.methods import METHODS
+from carmajax.core import tasks
+from carmajax.estimators.methods.table import METHODS
 from tests.batch.programs import finish, launch, run_study, run_toy, values, wait_for
 from tests.drivers import DRIVERS, PAPER_NIG
 from tests.oracles import BIVARIATE, M, T

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize
 
 import carmajax as cj
-from carmajax.estimators.robust import flags, gm, link
+from carmajax.estimators.methods.robust import flags, gm, link
 from carmajax.models.base import system_of
 from tests import oracles, robust_oracles
 from tests.oracles import M

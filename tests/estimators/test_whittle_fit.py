@@ -7,11 +7,12 @@ import pytest
 from scipy import optimize
 
 import carmajax as cj
-from carmajax.api.posing import pose
-from carmajax.api.specification import specify
+from carmajax.api.arguments import specify
+from carmajax.core.tasks import run
 from carmajax.data.observations import observe
-from carmajax.estimators import search, spectra
-from carmajax.estimators.tasks import run
+from carmajax.estimators import search
+from carmajax.estimators.methods import spectra
+from carmajax.estimators.preparation import make_problem
 from tests.oracles import BIVARIATE, M, T, dense_loglik, finite_difference, from_poles
 
 
@@ -65,7 +66,7 @@ def test_cancelling_roots_get_no_confident_errors():
 
 def test_centring_leaves_no_notch_at_frequency_zero():
     y = draw(cj.CARMA([1.0], [1.0]), 2000, dt=0.01)
-    grid = spectra.transform(pose(specify((2, 1)), observe(y)), None).ordinates
+    grid = spectra.transform(make_problem(specify((2, 1)), observe(y)), None).ordinates
     assert grid.share[0] == 0 and grid.share[1] == 1 / 2000
     fit = cj.fit(np.random.default_rng(0).normal(size=2000), (2, 1), method="whittle")
     np.testing.assert_allclose(fit.stderr[-1], 2000**-0.5, rtol=0.25)
@@ -91,8 +92,8 @@ def test_data_without_a_periodogram_are_pointed_to_qml():
     [M, from_poles([-2e-4 + 2j, -2e-4 - 2j], [1, 1]), from_poles([-1e-3, -1e-2], [1e-3, 1e-2])],
 )
 def test_the_coarse_landscape_finds_the_truth_in_a_long_series(model):
-    problem = pose(specify((2, 1), mean=False), observe(draw(model, 50_000)))
-    z = run(search.search(problem, spectra.coarse_landscape)).optima[0].z
+    problem = make_problem(specify((2, 1), mean=False), observe(draw(model, 50_000)))
+    z = run(search.search(problem, spectra.coarse_objective)).solutions[0].z
     error = problem.layout.params(problem.layout.canonical(z))[:4] - np.asarray(model.params)
     assert 50_000 * error @ np.asarray(cj.fisher_information(model)) @ error < 25
 

@@ -10,9 +10,9 @@ from scipy import linalg, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import carmajax as cj
+from carmajax.core.compiled import compiled
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.likelihood.series import make_series
-from carmajax.linalg.compiled import compiled
 from carmajax.models.base import system_of
 from tests.oracles import (
     BIVARIATE,

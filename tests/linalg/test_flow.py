@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from carmajax.linalg import tables
-from carmajax.models.carma import companion
+from carmajax.models.carma.forms import companion
 
 STEPS = np.array([0.0, 1e-9, 1e-3, 0.7, 31.0, 2e3, 1e5])
 

@@ -77,9 +77,7 @@ def test_echelon_form_of_the_paper():
 
 @given(seed=st.integers(0, 2**32 - 1), indices=st.lists(st.integers(1, 3), min_size=1, max_size=3))
 def test_polynomials_round_trip(seed, indices):
-    from carmajax.api.posing import _example
-
-    example = _example(None, tuple(indices), 0)
+    example = cj.MCARMA._example(tuple(indices), len(indices))
     values = np.asarray(example.coefficients)
     values = values + 0.03 * np.random.default_rng(seed).normal(size=len(values))
     model, z = cj.MCARMA(indices, values, example.cov), 0.3 + 0.8j

@@ -8,7 +8,8 @@ from scipy import integrate, linalg, stats
 
 import carmajax as cj
 from carmajax import levy
-from carmajax.api.simulate import draw, experiment
+from carmajax.api.simulate import experiment
+from carmajax.simulation.experiment import draw
 from tests.drivers import DRIVERS, PAPER_NIG, assert_mean
 from tests.oracles import BIVARIATE, M, autocovariances, finite_difference, from_poles
 

@@ -1,0 +1,42 @@
+"""The front door for saved fits."""
+
+from collections.abc import Callable
+from typing import Any
+
+from carmajax.core.types import FilePath
+from carmajax.files.archive import damaged, read_archive
+from carmajax.models.base import Model
+from carmajax.models.families import WrongBuild
+from carmajax.results.fit import Fit
+from carmajax.results.saving import restore_fit
+from carmajax.svarma.results.fit import SVARMAFit
+from carmajax.svarma.results.saving import restore_svarma
+
+# Each kind of saved result: what restores its record, and what wraps that.
+_KINDS: dict[str, tuple[Callable[..., Any], Callable[..., Fit | SVARMAFit]]] = {
+    "fit": (restore_fit, Fit),
+    "svarma": (restore_svarma, SVARMAFit),
+}
+
+
+def load(path: FilePath, *, build: Callable[..., Model] | None = None) -> Any:
+    """Read a fit that `save` wrote. Nothing in the file is executed.
+
+    Args:
+        path: the file.
+        build: for a `Parametric` model, its function, which is never stored. Without it the fit
+            keeps its estimates and can predict, and its `model` is the one that was built; what
+            must vary the parameters, such as a profile, is refused. For an `SVARMA` with densities
+            of the user's own, the `shocks` of its model.
+
+    Raises:
+        ValueError: if the file is damaged, or comes from a newer version.
+    """
+    record = read_archive(path)
+    try:
+        restore, wrap = _KINDS[record["kind"]]
+        return wrap(restore(record, build))
+    except WrongBuild:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise damaged(path, repr(error)) from error

@@ -1,0 +1,163 @@
+"""The front door for Monte Carlo studies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from carmajax.api.arguments import specify, structural
+from carmajax.api.simulate import experiment
+from carmajax.batch.engine import Execution, run_batch
+from carmajax.core.arrays import is_traced, to_host
+from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Times
+from carmajax.core.validation import as_count, as_key
+from carmajax.data.observations import observe
+from carmajax.estimators.refits.replication import Replicator, StudyMethod, true_values
+from carmajax.inference.theory.bounds import CramerRao
+from carmajax.models.base import Model
+from carmajax.results.study import Comparison, Study
+from carmajax.simulation.driver import Driver
+from carmajax.simulation.outliers import Outliers
+from carmajax.svarma.estimation.preparation import structural_problem
+from carmajax.svarma.estimation.refits import StructuralReplicator
+from carmajax.svarma.results.study import StructuralStudy
+
+
+def _variants(method: object) -> dict[str, Keywords]:
+    """The keywords of `fit` that set each compared fit apart, by its label."""
+    if isinstance(method, str):
+        return {method: {"method": method}}
+    if isinstance(method, list | tuple) and all(isinstance(x, str) for x in method):
+        if not method or len(set(method)) < len(method):
+            raise ValueError(f"method must list one or more distinct estimators, got {method!r}")
+        return {name: {"method": name} for name in method}
+    entries = list(method.items()) if isinstance(method, Mapping) else []
+    if not entries or not all(isinstance(k, str) and isinstance(x, Mapping) for k, x in entries):
+        raise TypeError(
+            "method must be an estimator's name, a list of names, or a dict from labels to "
+            f"keywords of fit, such as {{'light': {{'starts': 1}}}}; got {method!r}"
+        )
+    return {label: dict(keywords) for label, keywords in entries}
+
+
+def _study_method(model: Model, keywords: Keywords) -> StudyMethod:
+    """Validate the keywords of `fit` for a study of `model`."""
+    if "model" in keywords:
+        raise TypeError("give a model to start from as start=, not as model=")
+    keywords, structure = dict(keywords), model._structure()
+    start = keywords.pop("start", None)
+    given = start is not None or any(keywords.get(x) is not None for x in ("order", "indices"))
+    own = {"model": model} if structure is None else structure.keywords
+    defaults = {"model": start} if given else own
+    if start is None and structure is not None:
+        defaults = defaults | {"mean": model._space().mean is not None}
+    spec = specify(**defaults | keywords)
+    correct = spec.structure == structure
+    if correct and structure is None and spec.model is not None:
+        correct = spec.model.param_names == model.param_names
+    quick = model._search_is_costly and not (given or spec.fixed or "starts" in keywords)
+    return StudyMethod(spec, quick, structure is None and not given, correct)
+
+
+def monte_carlo(
+    model: Model,
+    *,
+    n: int | None = None,
+    replications: int,
+    key: Key,
+    dt: float = 1.0,
+    t: Times | None = None,
+    yerr: ArrayLike | None = None,
+    driver: Driver | None = None,
+    outliers: Outliers | None = None,
+    substeps: int | None = None,
+    method: str | Sequence[str] | Mapping[str, Mapping[str, object]] = "qml",
+    engine: str = "auto",
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> Any:
+    """Simulate a model many times, fit each data set, and compare the estimates with the truth.
+
+    Replication i fits path i of `simulate(..., key=key, paths=replications)`, and depends on
+    nothing else. No fit starts at the true value: CARMA and MCARMA fits start from the data, and
+    other models from a random guess that is off by a factor of 1.4 to 2 in every parameter.
+
+    An `SVARMA` is fitted by `fit_svarma`, whose keywords it takes. The shocks of each finished fit
+    are put in the order of the true ones.
+
+    Args:
+        model: the true model. Its structure is fitted, with a mean if it has one.
+        n, key, dt, t, yerr, driver, outliers, substeps: as in `simulate`.
+        replications: the number of data sets.
+        method: an estimator of `fit`. To compare several on the same paths, give a list of them,
+            or a dict from labels to keywords of `fit`.
+        engine, workers, chunk_size, progress: as in `fit_many`.
+        checkpoint: a directory in which finished replications are saved. The same call resumes
+            from it, also with more replications; another study is refused.
+        keywords: any others of `fit`, such as `fixed`, `cov_type`, `starts`, or another `order`.
+            `start=` is a model from which every fit starts, like `model=` in `fit`.
+
+    Returns a `Study`, or for several methods a `Comparison`, which maps each label to its `Study`.
+
+    >>> model = cj.CARMA([0.6, 2.0], [1.0, 0.5])
+    >>> study = cj.monte_carlo(model, n=500, replications=4, key=0)
+    >>> study.estimates.shape, study.failures
+    ((4, 4), {})
+    """
+    if is_traced(model, key, dt, t, yerr, driver):
+        raise TypeError("monte_carlo needs concrete arguments; it cannot run under jit or vmap")
+    plan = experiment(
+        model, n, driver=driver, outliers=outliers, substeps=substeps, dt=dt, t=t, yerr=yerr
+    )
+    count = as_count(replications, "replications")
+    execution = Execution(engine, workers, chunk_size, checkpoint, progress)
+    variants = {label: keywords | own for label, own in _variants(method).items()}
+
+    # Stand-in data, so that a fault of the design is raised now and not in every replication.
+    shape = (plan.rows, len(plan.system.observation))
+    example = observe(np.random.default_rng(0).normal(size=shape), dt, t, yerr)
+    studies: dict[str, Study] = {}
+    job: Replicator | StructuralReplicator
+    if (truth := structural(model)) is not None:
+        if truth is not model:
+            raise TypeError("a study cannot fit a Parametric SVARMA; give the SVARMA and fixed=")
+        problems = {k: structural_problem(truth, x, example) for k, x in variants.items()}
+        job, noise = (
+            StructuralReplicator(to_host(plan), as_key(key), to_host(truth), problems),
+            None,
+        )
+        for label, problem in problems.items():
+            studies[label] = StructuralStudy(truth, plan, problem, example, count)
+    else:
+        methods = {label: _study_method(model, own) for label, own in variants.items()}
+        job = Replicator(to_host(plan), as_key(key), example, methods)
+        noise = plan.forcing and driver and (driver, driver.cumulants(), substeps)
+        cramer_rao = CramerRao(model, example)
+        for label, way in methods.items():
+            names, values, notices = true_values(model, way, example)
+            fitted = (way.spec.method, way.spec.fixed, way.correct)
+            studies[label] = Study(
+                cramer_rao, *fitted, names, values, count, notices, driver, outliers
+            )
+
+    identity = {
+        "model": (model, plan.system),
+        "key": job.key,
+        "n or times": (plan.rows, plan.steps, plan.rank),
+        "yerr": plan.errors,
+        "driver": noise,
+        "outliers": outliers,
+        "fit settings": job.methods,
+    }
+    for index, record in run_batch(
+        job, range(count), execution, values=example.values.size, identity=lambda: identity
+    ):
+        for label, study in studies.items():
+            study._enter(index, record["fits"][label] if "fits" in record else record)
+    if all(np.isnan(study.estimates).all() for study in studies.values()):
+        reason = next(iter(studies.values())).failures[0]
+        raise ValueError(f"every replication failed; the first because {reason}")
+    return studies[method] if isinstance(method, str) else Comparison(studies)

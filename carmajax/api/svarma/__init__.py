@@ -1,1 +1,0 @@
-"""The front door for structural VARMA models, and its results."""

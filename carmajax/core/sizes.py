@@ -1,0 +1,13 @@
+"""The lengths at which a series is treated differently."""
+
+# Beyond this many rows a series is long: its cost for each row matters more than what is paid
+# once, such as a further program to compile, and its derivatives are too large to hold together.
+LONG = 2**13
+
+
+def padded_length(rows: int) -> int:
+    """The next standard length, so that series of similar length share compiled code."""
+    if rows <= 256:
+        return 256
+    grain = 2 ** ((rows - 1).bit_length() - (2 if rows <= 2048 else 4))
+    return -(-rows // grain) * grain

@@ -1,0 +1,89 @@
+"""Work as generators that ask for compiled calls.
+
+A task yields a list of calls and is sent their results. `run` executes one task's calls in turn;
+a batch can instead stack the calls of many tasks and run them under vmap. Either way the
+estimator is written once, and does the same arithmetic.
+"""
+
+import threading
+from collections.abc import Callable, Generator, Hashable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from carmajax.core.types import Record
+
+T = TypeVar("T")
+Kernel = Callable[..., PyTree]
+
+
+class Call(NamedTuple):
+    """A jitted function of pytrees of arrays. Its results come back as NumPy arrays."""
+
+    kernel: Kernel
+    arguments: tuple[PyTree, ...]
+    # Only a notice that a call of this shape will come, so that it can be compiled meanwhile.
+    ahead: bool = False
+
+    def signature(self) -> tuple:
+        """Calls with equal signatures share one compiled program, and can be stacked."""
+        leaves, structure = jax.tree.flatten(self.arguments)
+        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        return self.kernel, structure, kinds
+
+
+Task = Generator[list[Call], list[PyTree], T]
+
+_compiling: dict[Hashable, threading.Thread] = {}
+
+
+def _compile(call: Call) -> None:
+    try:
+        call.kernel.lower(*call.arguments).compile()  # type: ignore[attr-defined]
+    except Exception:  # the call itself will raise this where the caller can see it
+        return
+
+
+def execute(call: Call, pending: list[tuple[Kernel, threading.Thread]]) -> PyTree:
+    """Dispatch a call; a notice starts a compilation on another core and gives None."""
+    if call.ahead:
+        thread = threading.Thread(target=_compile, args=(call,))
+        if _compiling.setdefault(call.signature(), thread) is thread:
+            thread.start()
+            pending.append((call.kernel, thread))
+        return None
+    for kernel, thread in pending:
+        if kernel is call.kernel:
+            thread.join()
+    return call.kernel(*call.arguments)
+
+
+def run(task: Task[T]) -> T:
+    """Drive one task to its result."""
+    pending: list[tuple[Kernel, threading.Thread]] = []
+    results: PyTree = None
+    while True:
+        try:
+            calls = advance(task, results)
+        except StopIteration as stop:
+            return stop.value
+        try:
+            # All calls are dispatched before any is awaited, so the host works beside the device.
+            results = jax.tree.map(np.asarray, [execute(call, pending) for call in calls])
+        except Exception as error:
+            results = error
+
+
+def advance(task: Task[object], results: PyTree) -> list[Call]:
+    """Resume a task with the results of its calls, or with the error that one of them raised."""
+    # Wild start values may overflow on the host; they then lose the search.
+    with np.errstate(all="ignore"):
+        return task.throw(results) if isinstance(results, Exception) else task.send(results)
+
+
+def failure(error: Exception) -> Record:
+    """The record of a member that raised."""
+    kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
+    return {"failure": f"{kind}{error}"}

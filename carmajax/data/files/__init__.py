@@ -1,1 +1,0 @@
-"""Tables as people save them: from bytes to cells, to typed columns, to their roles."""

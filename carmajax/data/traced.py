@@ -1,0 +1,61 @@
+"""Data that may be traced, as the filters take them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from carmajax.core.arrays import backend, is_traced
+from carmajax.core.types import ArrayLike, Times
+from carmajax.core.validation import as_real
+from carmajax.data import inputs
+from carmajax.data.observations import Observations, require_distinct_times
+from carmajax.likelihood.series import Series, make_series
+from carmajax.models.system import System, require_whole_steps
+from carmajax.models.times import as_errors, steps_between
+
+
+def traced_series(
+    y: ArrayLike, dt: ArrayLike | None, t: Times | None, yerr: ArrayLike | None
+) -> Series:
+    values, _ = inputs.as_values(y)
+    step, times, _, _ = inputs.resolve_times(y, len(values), dt, t)
+    seen = ~backend(values).isnan(values)
+    errors = as_errors(inputs.plain(inputs.aligned(yerr, y, "yerr"), "yerr"), values.shape, seen)
+    if times is not None:
+        if is_traced(times):
+            fixed = lax.stop_gradient(times)
+            in_order = jnp.all(jnp.diff(fixed) >= 0)
+            order = lax.cond(
+                in_order, lambda: jnp.arange(len(fixed)), lambda: fixed.argsort().astype(int)
+            )
+            values, errors = jnp.asarray(values), jnp.asarray(errors)
+        else:
+            order = np.argsort(times, kind="stable")
+        values, times = values[order], times[order]
+        errors = errors[order] if errors.ndim == 2 else errors
+        regular = None if is_traced(times) else inputs.regular_step(times)
+        step = steps_between(times) if regular is None else np.asarray(regular)
+    if is_traced(errors) and errors.ndim == 2:
+        # Masked before squaring, or a NaN beside a missing value would reach the gradient.
+        errors = jnp.where(jnp.isnan(values), 0.0, errors)
+    assert step is not None
+    return make_series(values, step, errors**2)
+
+
+def design_series(system: System, dt: ArrayLike | None, t: Times, yerr: ArrayLike | None) -> Series:
+    """Times and error bars without values. NaN or inf in `yerr` marks what is not observed."""
+    if np.ndim(t) != 1 or not np.size(t):
+        raise ValueError(f"t must hold at least one time and have shape (n,), got {np.shape(t)}")
+    shape = (np.size(t), len(system.observation))
+    _, times, _, _ = inputs.resolve_times(None, np.size(t), dt, t)
+    given = as_real(0.0 if yerr is None else inputs.plain(yerr, "yerr"), "yerr")
+    xp = backend(times, given)
+    absent = xp.isnan(given) | (given == np.inf)
+    errors = xp.broadcast_to(as_errors(xp.where(absent, 0.0, given), shape), shape)
+    values = xp.where(xp.broadcast_to(as_errors(1.0 * absent, shape), shape) > 0, np.nan, 0.0)
+    order = xp.argsort(times, stable=True)
+    times, values, errors = (xp.asarray(x)[order] for x in (times, values, errors))
+    if xp is np:
+        require_distinct_times(Observations(values, times, errors, None, order))
+    require_whole_steps(system, steps_between(times), "t")
+    return make_series(values, steps_between(times), errors**2)

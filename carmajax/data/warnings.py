@@ -1,0 +1,33 @@
+"""Signs that the data were not read as their user meant."""
+
+import re
+
+import numpy as np
+
+from carmajax.data.observations import Observations
+
+
+def data_warnings(data: Observations, zero_mean: bool) -> list[str]:
+    """Warnings for any fit of these data. With `zero_mean` its model has no level."""
+    warnings, index = [], data.index
+    if data.index_ignored and len(np.unique(np.diff(np.asarray(index, dtype=float)).round(9))) > 1:
+        warnings.append(
+            "the index of y is unevenly spaced, but only dates are read as times: the rows were "
+            "taken as regular; pass t=y.index if the index holds times"
+        )
+    first = None if index is None or data.step is None or data.times[0] else index[0]
+    if isinstance(first, str) and re.match(r"\d{4}-\d\d", first):
+        warnings.append(
+            "the index of y is text, not dates: the rows were taken as regular and in time order; "
+            "convert it with pandas.to_datetime"
+        )
+    if zero_mean:
+        columns = (y[seen] for y, seen in zip(data.values.T, data.seen.T))
+        offset = np.array([abs(y.mean()) > y.std() for y in columns])
+        if offset.any():
+            label = data.column_label(int(offset.argmax()))
+            warnings.append(
+                f"the mean is taken as zero, but the average of {label} "
+                "is more than a standard deviation from it; consider mean=True"
+            )
+    return warnings

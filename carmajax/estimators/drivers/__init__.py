@@ -1,0 +1,1 @@
+"""A driver's increments from data, and its law from the increments."""

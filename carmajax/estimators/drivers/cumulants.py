@@ -1,0 +1,150 @@
+"""A driver's law, fitted to its increments by their third and fourth cumulants."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.types import ArrayLike
+from carmajax.core.validation import as_choice, as_finite
+from carmajax.models.parameters import column_names
+from carmajax.simulation.driver import Driver, as_driver, whitening
+from carmajax.simulation.laws import NIG, CompoundPoisson, Gamma, VarianceGamma
+
+_GROUPS = 50  # of the jackknife
+_LEVEL = 1e-3  # of the tests behind the warnings
+
+
+class _Family(NamedTuple):
+    # From coordinates, and the Cholesky factor of the covariance that the driver should have.
+    build: Callable[[np.ndarray, np.ndarray], Driver]
+    fields: tuple[str, ...]
+    skewed: bool = False  # whether a skewness vector follows the logarithm of the shape
+
+
+def _nig(z: np.ndarray, root: np.ndarray) -> NIG:
+    alpha, beta, delta = np.sqrt(1 + z[1:] @ z[1:]), z[1:], np.exp(z[0])
+    matrix = root @ whitening(NIG(alpha, beta, delta), len(root))
+    scale = np.exp(np.log(matrix.diagonal()).mean())  # leaves a dispersion of determinant one
+    dispersion = (matrix / scale) @ (matrix / scale).T
+    return NIG(alpha / scale, np.linalg.solve(matrix.T, beta), delta * scale, dispersion)
+
+
+def _variance_gamma(z: np.ndarray, root: np.ndarray) -> VarianceGamma:
+    skew = z[1:] * np.exp(z[0] / 2)
+    matrix = root @ whitening(VarianceGamma(np.exp(z[0]), skew), len(root))
+    return VarianceGamma(np.exp(z[0]), matrix @ skew, matrix @ matrix.T)
+
+
+_FAMILIES = {
+    "nig": _Family(_nig, ("alpha", "beta", "delta"), True),
+    "variance_gamma": _Family(_variance_gamma, ("shape", "skew"), True),
+    "gamma": _Family(lambda z, _: Gamma(np.exp(z[0])), ("shape",)),
+    "compound_poisson": _Family(lambda z, _: CompoundPoisson(np.exp(z[0])), ("rate",)),
+}
+
+
+def _entries(size: int) -> list[tuple[int, ...]]:
+    """The distinct entries of the third and the fourth cumulant tensor."""
+    return [x for order in (3, 4) for x in combinations_with_replacement(range(size), order)]
+
+
+def _statistics(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The whitened cumulants of L(1) at `_entries`, and the factor that was divided out."""
+    span = steps.sum()
+    centred = values - steps[:, None] * values.sum(axis=0) / span
+    try:
+        root = np.linalg.cholesky(centred.T @ centred / span)
+    except np.linalg.LinAlgError:
+        raise ValueError("increments are (nearly) all equal, or have dependent columns") from None
+    white, found = np.linalg.inv(root) @ centred.T, []
+    for entry in _entries(len(root)):
+        a, b, c, d = (*entry, -1)[:4]
+        pairings = (a == b) * (c == d) + (a == c) * (b == d) + (a == d) * (b == c)
+        found.append((white[list(entry)].prod(axis=0).sum() - pairings * steps @ steps) / span)
+    return np.array(found), root
+
+
+def match_cumulants(
+    values: Float[np.ndarray, "n m"],
+    steps: Float[np.ndarray, " n"],
+    family: str | Callable[[np.ndarray], Driver],
+    start: ArrayLike | None,
+) -> tuple[Driver, list[str], Float[np.ndarray, " k"], Float[np.ndarray, " k"], list[str]]:
+    """The driver, its parameters' names, values and errors, and any warnings."""
+    from scipy import optimize, stats
+
+    if len(values) < 2 * _GROUPS:
+        raise ValueError(
+            f"fitting a law needs at least {2 * _GROUPS} increments, got {len(values)}"
+        )
+    size, warnings = values.shape[1], []
+    if callable(family) != (start is not None):
+        raise ValueError(
+            "a family that is a function needs start, its first parameters; a named one takes none"
+        )
+    target, root = _statistics(values, steps)
+    group = np.arange(len(values)) * _GROUPS // len(values)
+    others = [_statistics(values[group != g], steps[group != g]) for g in range(_GROUPS)]
+    spread = np.sqrt((_GROUPS - 1) * np.var([x for x, _ in others], axis=0))
+    spread = np.maximum(spread, 1e-9 * spread.max())
+    if callable(family):
+        chosen = _Family(lambda z, _: as_driver(family(z)), ())
+        first = np.asarray(as_finite(start, "start", (None,)))
+    else:
+        chosen = _FAMILIES[as_choice(family, "family", _FAMILIES)]
+        kurtosis = max(target[-1], spread[-1])
+        first = np.append(np.log(3 / kurtosis), np.zeros(size * chosen.skewed))
+
+    def misfit(z: np.ndarray) -> np.ndarray:
+        tensors = chosen.build(z, np.eye(size)).standard_cumulants(size)
+        return (np.array([tensors[len(x) - 3][x] for x in _entries(size)]) - target) / spread
+
+    def guarded(z: np.ndarray) -> np.ndarray:
+        try:
+            return misfit(z)
+        except ValueError:  # no valid law: the optimiser takes a shorter step
+            return np.full(len(target), np.inf)
+
+    def named(z: np.ndarray, root: np.ndarray) -> dict[str, float]:
+        driver = chosen.build(z, root)
+        fields = {name: np.ravel(getattr(driver, name)) for name in chosen.fields}
+        pairs = (zip(column_names(name, len(x)), x) for name, x in fields.items())
+        return {k: x for pair in pairs for k, x in pair} or {
+            f"theta{i + 1}": x for i, x in enumerate(z)
+        }
+
+    misfit(first)  # so that a faulty function or start is reported as it is
+    # Far enough for any law that data can tell from its limit, and short of overflow.
+    reach = np.inf if callable(family) else np.append(15.0, np.full(len(first) - 1, 100.0))
+    with np.errstate(all="ignore"):
+        best = optimize.least_squares(guarded, first, bounds=(first - reach, first + reach))
+    params, stderr = named(best.x, root), np.nan
+    regular = np.linalg.matrix_rank(best.jac, 1e-3 * (not callable(family)) or None) == len(first)
+    if regular and best.success and not best.active_mask.any():
+        # One Gauss-Newton step stands for each refit of the jackknife.
+        step = np.linalg.pinv(best.jac) / spread
+        try:
+            again = [list(named(best.x + step @ (x - target), r).values()) for x, r in others]
+            stderr = np.sqrt((_GROUPS - 1) * np.var(again, axis=0))
+        except ValueError:
+            pass
+    if np.isnan(stderr).any():
+        warnings.append(
+            "the parameters are on a boundary of the family, or the cumulants do not determine "
+            "them, so they get no standard errors"
+        )
+    # Bonferroni's bound, because the cumulants are strongly correlated.
+    critical = stats.t.isf(_LEVEL / (2 * len(target)), _GROUPS - 1)
+    if abs(target / spread).max() < 2:
+        warnings.append("these increments cannot be told from those of a Brownian motion")
+    elif abs(best.fun).max() > critical:
+        warnings.append(
+            f"the family does not fit: a cumulant is missed by {abs(best.fun).max():.1f} standard "
+            "errors; try another"
+        )
+    estimates = np.array(list(params.values()))
+    errors = stderr * np.ones(len(params))
+    return chosen.build(best.x, root), list(params), estimates, errors, warnings

@@ -1,0 +1,131 @@
+"""An estimate together with its data: what is filtered, smoothed, tested and refitted."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from carmajax.core.arrays import to_host
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Call, run
+from carmajax.core.types import Array, Record
+from carmajax.data.observations import Observations, require_distinct_times
+from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.methods.robust.flags import as_threshold, screen, skipping_filter
+from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.specification import Specification
+from carmajax.inference.scores import Residuals, linearise
+from carmajax.likelihood.exact import series_loglik
+from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.series import Innovations, Series, make_series
+from carmajax.models.base import Model, system_of
+from carmajax.models.system import System
+
+_innovations = compiled(kalman_innovations)
+
+
+def _innovations_at(model: Model, series: Series, params: Array) -> Innovations:
+    """At a fit's `params`, which end with any slopes and jitter."""
+    size, columns = len(model.param_names), series.values.shape[1]
+    last = size + (0 if series.regressors is None else columns * series.regressors.shape[1])
+    jitter = params[last:] if last < len(params) else None
+    series = series.adjusted(params[size:last].reshape(-1, columns), jitter)
+    return kalman_innovations(model.with_params(params[:size])._system(), series)
+
+
+@compiled
+def _residuals(model: Model, series: Series, params: Array, directions: Array) -> Residuals:
+    return linearise(lambda x: _innovations_at(model, series, x), params, directions, series)
+
+
+@compiled
+def _loglik(model: Model, series: Series, params: Array) -> Float[Array, ""]:
+    return _innovations_at(model, series, params).loglik(series.seen)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FittedModel:
+    estimate: Estimate
+    data: Observations
+    spec: Specification
+    # The saved record of a model that was loaded without the user's function.
+    unbuilt: Record | None = None
+
+    def require_build(self, user: str) -> None:
+        if self.unbuilt is not None:
+            raise ValueError(
+                f"{user} needs the function of this fit's Parametric model, which is never saved; "
+                "use load(path, build=function)"
+            )
+
+    @property
+    def system(self) -> System:
+        return system_of(self.estimate.model)
+
+    @property
+    def flags(self) -> Bool[np.ndarray, "n d"] | None:
+        """The outliers, if the method looks for any."""
+        return self.estimate.details.get("outliers")
+
+    @property
+    def kept(self) -> Bool[np.ndarray, "n d"]:
+        """The entries that were seen and are not flagged."""
+        return self.data.seen if self.flags is None else self.data.seen & ~self.flags
+
+    @property
+    def regression(self) -> Float[np.ndarray, "n d"]:
+        return self.data.design(self.spec.trend) @ self.estimate.slopes
+
+    @property
+    def values(self) -> Float[np.ndarray, "n d"]:
+        """Less the regression, and NaN for outliers."""
+        return np.where(self.kept, self.data.values - self.regression, np.nan)
+
+    @property
+    def noise(self) -> Float[np.ndarray, "*n d"]:
+        """The variances of the measurement errors, with the jitter."""
+        return self.data.errors**2 + self.estimate.jitter
+
+    def series(self) -> Series:
+        return make_series(self.values, self.data.steps, self.noise)
+
+    @cached_property
+    def white(self) -> Float[np.ndarray, "n d"]:
+        """The standardised innovations in time order."""
+        found = _innovations(self.system, self.series())
+        white = (np.asarray(found.errors) / np.sqrt(found.variances))[: len(self.data.values)]
+        return np.where(self.kept, white, np.nan)
+
+    @cached_property
+    def _unadjusted(self) -> Series:
+        data, design = self.data, self.data.design(self.spec.trend)
+        values = np.where(self.kept, data.values, np.nan)
+        return make_series(values, data.steps, data.errors**2, design if design.size else None)
+
+    def loglik_at(self, params: Float[np.ndarray, " m"]) -> float:
+        return float(_loglik(self.estimate.model, self._unadjusted, params))
+
+    def linearised(self) -> Residuals:
+        """The standardised innovations with their derivatives in each free parameter."""
+        params = self.estimate.params
+        directions = np.eye(len(params))[:, self.estimate.free]
+        return to_host(_residuals(self.estimate.model, self._unadjusted, params, directions))
+
+    def applied(self, data: Observations) -> "FittedModel":
+        """The same estimates, with the log-likelihood and any outliers of other data."""
+        if not self.estimate.jitter.all():
+            require_distinct_times(data)
+        # An estimator's own details describe the rows that it was given.
+        new = dataclasses.replace(self._with(details={}), data=data)
+        if METHODS[self.spec.method].robust:
+            threshold = as_threshold(self.spec.options.get("threshold"))
+            found = run(
+                screen(Call(skipping_filter, (self.system, new.series())), data.seen, threshold)
+            )
+            new = new._with(details={"outliers": found.flags})
+        return new._with(loglik=float(series_loglik(self.system, new.series())))
+
+    def _with(self, **changes: Any) -> "FittedModel":
+        return dataclasses.replace(self, estimate=dataclasses.replace(self.estimate, **changes))

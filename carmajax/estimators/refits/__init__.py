@@ -1,0 +1,1 @@
+"""What is built from many fits: profiles, the choice of an order, and simulated data sets."""

@@ -1,0 +1,52 @@
+"""One replicate of a fit's parametric bootstrap."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from carmajax.core.arrays import to_host
+from carmajax.core.tasks import Call, Task
+from carmajax.core.types import Key, Record
+from carmajax.core.validation import as_key
+from carmajax.data.observations import Observations
+from carmajax.estimators.fit import fitting
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.specification import Specification
+from carmajax.simulation.driver import Driver
+from carmajax.simulation.experiment import Experiment, draw_numbered, plan_experiment
+from carmajax.simulation.outliers import Outliers
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Refitter:
+    """The job: simulate the fit's own design, and fit it as the data were fitted."""
+
+    plan: Experiment
+    key: jax.Array
+    spec: Specification
+    # Its values are what is added to a path: the regression, and NaN where there was no value.
+    design: Observations
+
+    def __call__(self, index: int) -> Task[Record]:
+        (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
+        if not np.isfinite(y).all():
+            raise ValueError("the simulated path was not finite; check the driver's increments")
+        values = self.design.values + y.reshape(self.design.values.shape)
+        estimate = yield from fitting(self.spec, dataclasses.replace(self.design, values=values))
+        return {"params": estimate.params, "converged": estimate.converged}
+
+
+def refitter(
+    fitted: FittedModel, key: Key, driver: Driver | None, outliers: Outliers | None
+) -> Refitter:
+    data = fitted.data
+    step, times = (None, data.times) if data.step is None else (data.steps, None)
+    errors = np.sqrt(np.broadcast_to(np.nan_to_num(fitted.noise), data.values.shape))
+    plan = plan_experiment(
+        fitted.estimate.model, len(errors), step, times, errors, driver, outliers
+    )
+    # Flagged values told the fit nothing, so they are missing, unless new outliers are drawn.
+    present = fitted.kept if outliers is None else data.seen
+    design = dataclasses.replace(data, values=np.where(present, fitted.regression, np.nan))
+    return Refitter(to_host(plan), as_key(key), fitted.spec, design)

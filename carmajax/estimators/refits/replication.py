@@ -1,0 +1,127 @@
+"""One replication of a study: simulate a data set, and fit it in each way that is compared."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Call, Task, failure
+from carmajax.core.types import Record
+from carmajax.data.observations import Observations
+from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.fit import fitting
+from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.specification import Specification
+from carmajax.likelihood.gaussian import planned_loglik
+from carmajax.models.base import Model
+from carmajax.simulation.experiment import Experiment, draw_numbered
+
+_loglik = compiled(planned_loglik)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StudyMethod:
+    """One way of fitting the simulated data."""
+
+    spec: Specification
+    # Try one search from the data's best start, and the global search only if that looks wrong.
+    quick: bool
+    # The model has no start values from data, so `spec.model` is to be moved off the truth.
+    displace: bool
+    correct: bool  # whether the fitted structure is that of the true model
+
+    def released_form(self) -> tuple[str, Record]:
+        return "Recipe", vars(self)
+
+
+def true_values(
+    model: Model, way: StudyMethod, example: Observations
+) -> tuple[list[str], np.ndarray, list[str]]:
+    """The names of the estimates, what they estimate, and any warning about that."""
+    problem = make_problem(way.spec, example)
+    names = [name for name in problem.names if name is not None]
+    coordinates, warnings = problem.layout.coordinates, []
+    params, size = np.array(model.params), coordinates.size
+    if way.correct and problem.relaxed is None:
+        mirror = coordinates.minimum_phase(params[:size], problem.layout.units, 1e-9)
+        margin = 1e-9 * abs(params[:size]).max()
+        if mirror is not None and not np.allclose(mirror, params[:size], rtol=1e-5, atol=margin):
+            params[:size] = mirror
+            warnings.append(
+                "the model is not in the minimum-phase form that fits report; the true values "
+                "shown are those of that form, which has the same spectrum"
+            )
+    known = dict(zip(model.param_names, params))
+    mean = model.state_space().mean
+    # A mean, trend or jitter that the model lacks is zero.
+    truth = np.array([known.get(name, 0.0) for name in names])
+    if not way.correct:
+        truth[:size] = np.nan
+        if mean is not None and way.spec.mean:
+            truth[size : size + len(mean)] = mean
+    return names, truth, warnings
+
+
+def displaced(model: Model, fixed: Mapping[str, float], rng: np.random.Generator) -> Model:
+    """A guess that is wrong in every free parameter, by a factor of 1.4 to 2 either way.
+
+    A zero becomes 0.2 to 0.4 of a typical parameter. Where no such guess is a valid model, the
+    distances are halved.
+    """
+    params = np.asarray(model.params)
+    typical = np.median(abs(params[params != 0])) if params.any() else 1.0
+    held = np.array([fixed.get(name, np.nan) for name in model.param_names])
+    for attempt in range(400):
+        moves = rng.choice([-1, 1], len(params)) * rng.uniform(0.5, 1, len(params))
+        moves *= 0.5 ** (attempt // 100)
+        guess = np.where(params == 0, 0.4 * typical * moves, params * 2.0**moves)
+        with contextlib.suppress(ValueError):
+            return model.with_params(np.where(np.isnan(held), guess, held))
+    raise ValueError("no valid start was found away from the true model; give one as start=")
+
+
+def outcome(task: Task[Estimate]) -> Task[Record]:
+    """What a study keeps of one fit."""
+    try:
+        fit = yield from task
+    except Exception as error:  # the other methods still count
+        return failure(error)
+    return {x: getattr(fit, x) for x in ("params", "stderr", "loglik", "converged", "warnings")}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Replicator:
+    """The job of a study. Its record holds one entry for each recipe."""
+
+    plan: Experiment
+    key: jax.Array
+    design: Observations  # its values are replaced
+    methods: dict[str, StudyMethod]
+
+    def __call__(self, index: int) -> Task[Record]:
+        (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
+        if not np.isfinite(y).all():
+            raise ValueError("the simulated path is not finite; check the driver's increments")
+        data, found = self.design.with_values(y), {}
+        for label, way in self.methods.items():
+            found[label] = yield from outcome(self._fit(way, data, index))
+        return {"fits": found}
+
+    def _fit(self, way: StudyMethod, data: Observations, index: int) -> Task[Estimate]:
+        spec = way.spec
+        if way.displace and spec.model is not None:
+            rng = np.random.default_rng(
+                [index, *np.asarray(jax.random.key_data(self.key)).tolist()]
+            )
+            spec = dataclasses.replace(spec, model=displaced(spec.model, spec.fixed, rng))
+        if way.quick:
+            with contextlib.suppress(ValueError):
+                fit = yield from fitting(dataclasses.replace(spec, starts=1), data)
+                # The truth is only a test: a maximum that scores below it is not the global one.
+                (floor,) = yield [Call(_loglik, (self.plan.system, data.series()))]
+                if fit.converged and not fit.warnings and fit.loglik >= floor:
+                    return fit
+        return (yield from fitting(spec, data))

@@ -1,1 +1,0 @@
-"""Start values from the data, and the global search for each family of models."""

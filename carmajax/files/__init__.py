@@ -1,0 +1,1 @@
+"""Tables and archives, to and from disk."""

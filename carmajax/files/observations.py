@@ -1,0 +1,116 @@
+"""Observations as plain records, and back. The keys are a stored format."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from carmajax.core.types import Index, Record
+from carmajax.data.calendar import Calendar, is_pandas
+from carmajax.data.observations import Observations
+from carmajax.files.archive import attributes
+
+_DATA = (
+    "values",
+    "errors",
+    "step",
+    "order",
+    "vector",
+    "regressors",
+    "index_ignored",
+    "trend_origin",
+)
+_CALENDAR = ("unit", "wall_clock", "month_end", "business", "scale")
+
+
+def _label_record(label: object) -> object:
+    if isinstance(label, tuple):
+        return [_label_record(part) for part in label]
+    return label if isinstance(label, str | int | float | np.number | None) else str(label)
+
+
+def _label(record: object) -> Any:
+    return tuple(map(_label, record)) if isinstance(record, list) else record
+
+
+def _zone_record(zone: datetime.tzinfo | None) -> str | float | None:
+    """A zone's name, or its offset in seconds if it has none."""
+    if zone is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    if (offset := zone.utcoffset(None)) is None:
+        raise ValueError(f"cannot save the time zone {zone}; convert the dates to a named zone")
+    return offset.total_seconds()
+
+
+def _index_record(index: Index) -> Record | None:
+    if index is None:
+        return None
+    name = _label_record(index.name)
+    if is_pandas(index, "PeriodIndex"):
+        return {"kind": "period", "name": name, "values": index.asi8, "freq": index.freqstr}
+    if is_pandas(index, "DatetimeIndex", "TimedeltaIndex"):
+        zone = _zone_record(getattr(index, "tz", None))
+        return {
+            "kind": index.dtype.kind,
+            "name": name,
+            "values": index.asi8,
+            "unit": index.unit,
+            "zone": zone,
+        }
+    if index.dtype.kind in "fiub":
+        return {"kind": "number", "name": name, "values": np.asarray(index)}
+    return {"kind": "label", "name": name, "values": [_label_record(x) for x in index]}
+
+
+def _index(record: Record | None) -> Index:
+    if record is None:
+        return None
+    import pandas as pd
+
+    kind, values, name = record["kind"], record["values"], _label(record["name"])
+    if kind == "period":
+        return pd.PeriodIndex.from_ordinals(values, freq=record["freq"], name=name)
+    if kind in ("M", "m"):
+        index, zone = (
+            pd.Index(values.astype(f"{kind}8[{record['unit']}]"), name=name),
+            record["zone"],
+        )
+        if isinstance(zone, float):
+            zone = datetime.timezone(datetime.timedelta(seconds=zone))
+        return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+    index = pd.Index(values if kind == "number" else [_label(x) for x in values])
+    return index if name is None else index.rename(name)
+
+
+def data_record(data: Observations) -> Record:
+    calendar = None
+    if data.calendar is not None:
+        import pandas as pd
+
+        origin = _index_record(pd.DatetimeIndex([data.calendar.origin]))
+        calendar = {**attributes(data.calendar, _CALENDAR), "origin": origin}
+    counted = data.step and np.array_equal(data.times, data.step * np.arange(len(data.times)))
+    return {
+        **attributes(data, _DATA),
+        "times": None if counted else data.times,
+        "names": None if data.names is None else _label_record(data.names),
+        "index": _index_record(data.index),
+        "calendar": calendar,
+        "regressor_labels": data.regressor_labels,
+    }
+
+
+def restore_data(record: Record) -> Observations:
+    calendar, times = record["calendar"], record["times"]
+    if calendar is not None:
+        calendar = Calendar(**{**calendar, "origin": _index(calendar["origin"])[0]})
+    return Observations(
+        **{name: record[name] for name in _DATA},
+        times=record["step"] * np.arange(len(record["values"])) if times is None else times,
+        names=_label(record["names"]),
+        index=_index(record["index"]),
+        calendar=calendar,
+        regressor_labels=tuple(record["regressor_labels"]),
+    )

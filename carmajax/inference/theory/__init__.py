@@ -1,0 +1,1 @@
+"""What follows from a model alone, before there are any data."""

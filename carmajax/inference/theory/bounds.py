@@ -1,0 +1,63 @@
+"""The Cramér-Rao bounds of a study's design, worked out when they are first asked for."""
+
+import dataclasses
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+
+from carmajax.data.observations import Observations
+from carmajax.data.traced import design_series
+from carmajax.inference import rank
+from carmajax.inference.theory.identification import identify
+from carmajax.inference.theory.information import row_information, total_information
+from carmajax.models.base import Model, system_of
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CramerRao:
+    model: Model
+    design: Observations
+
+    def at(self, truth: dict[str, float]) -> "CramerRao":
+        """The same design with these values, which may be the model's mirror image."""
+        own = np.asarray(self.model.params)
+        values = np.array([truth.get(name, x) for name, x in zip(self.model.param_names, own)])
+        same = np.array_equal(values, own)
+        return self if same else CramerRao(self.model.with_params(values), self.design)
+
+    @cached_property
+    def information(self) -> np.ndarray | str:
+        """Fisher's information in one data set, or the reason why it has none."""
+        data = self.design
+        try:
+            if data.step is None or data.errors.ndim == 2:
+                errors = np.broadcast_to(data.errors, data.values.shape)
+                design = design_series(system_of(self.model), None, data.times, errors)
+                return np.asarray(total_information(self.model, design))
+            each = row_information(self.model, data.step, data.errors)[0]
+        except ValueError as error:
+            return str(error)
+        return len(data.times) * np.asarray(each)
+
+    def bounds(self, free: Collection[str]) -> tuple[dict[str, float], list[str]]:
+        """The Cramér-Rao standard deviations that exist, and why the model is not identified."""
+        if isinstance(self.information, str):
+            return {}, [self.information]
+        own = self.model.param_names
+        names, used = [x for x in own if x in free], [x in free for x in own]
+        if not names:
+            return {}, []
+        information = self.information[np.ix_(used, used)]
+        unit = rank.unit_scales(information.diagonal())
+        values, directions = rank.principal(information, unit)
+        null = directions[:, values <= rank.SINGULAR] * unit[:, None]
+        lost = {x for x, share in zip(names, (null**2).sum(1)) if share > rank.INVOLVED**2}
+        problems = []
+        if self.design.step is not None and len(names) == len(own):
+            found = identify(self.model, self.design.step)
+            problems, lost = list(found.problems), lost | set(found.undetermined)
+        if lost and not problems:
+            problems = [f"the information about {', '.join(sorted(lost))} is singular"]
+        deviations = np.sqrt(rank.pseudo_inverse(information).diagonal())
+        return {x: sd for x, sd in zip(names, deviations) if x not in lost}, problems

@@ -1,0 +1,184 @@
+"""Fisher's information, from the second moments of a Kalman filter and of its derivatives.
+
+It is Σ (E[de de'] / v + dv dv' / 2v²) over the innovations e with variances v. The prediction x
+and its derivatives form one linear system driven by e, so the expectation needs no integral over
+frequency and is as accurate for a sharp peak as for a flat spectrum. Throughout, `changes` is a
+`System` whose fields hold the derivatives along k directions, on a leading axis.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array
+from carmajax.likelihood.series import Series
+from carmajax.linalg.flow import stein
+from carmajax.linalg.riccati import steady_state
+from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
+from carmajax.models.system import System
+
+T = TypeVar("T")
+
+
+def pushed(function: Callable[[System], T], system: System, changes: System) -> tuple[T, T]:
+    """A function of the system, and its derivatives along each direction."""
+    return jax.vmap(lambda x: jax.jvp(function, (system,), (x,)), out_axes=(None, 0))(changes)
+
+
+class Filter(NamedTuple):
+    """The innovations form x <- F x + K e, y = mean + C x + e, Cov(e) = V."""
+
+    transition: Float[Array, "n n"]
+    gain: Float[Array, "n d"]
+    observation: Float[Array, "d n"]
+    variance: Float[Array, "d d"]
+    mean: Float[Array, " d"]
+
+    @property
+    def closed_loop(self) -> Float[Array, "n n"]:
+        return self.transition - self.gain @ self.observation
+
+
+class Steady(NamedTuple):
+    """The steady-state filter with its derivatives."""
+
+    form: Filter
+    change: Filter
+    precision: Float[Array, "d d"]  # V^-1
+
+    @property
+    def feed(self) -> Float[Array, "k n n"]:
+        """How x drives its derivatives: dx <- L dx + feed x + dK e."""
+        return self.change.transition - self.form.gain[None] @ self.change.observation
+
+    def lasting(self) -> Float[Array, "d n"]:
+        """C (I - L)^-1, the sum of the innovations that follow an impulse to the state."""
+        closed = self.form.closed_loop
+        return jnp.linalg.solve(jnp.eye(len(closed)) - closed.T, self.form.observation.T).T
+
+    def shifts(self) -> Float[Array, "k d"]:
+        """Minus the derivatives of the mean of e."""
+        return self.change.mean - self.change.mean @ (self.lasting() @ self.form.gain).T
+
+    def level(self) -> Float[Array, " k"]:
+        """The gradient of log det V."""
+        return jnp.einsum("ab,iba->i", self.precision, self.change.variance)
+
+
+def steady(system: System, changes: System, step: Array, noise: Float[Array, " d"]) -> Steady:
+    def form(system: System) -> Filter:
+        (flow, stationary), loadings = system.discretise(step), system.observation
+        found = steady_state(flow.transition, flow.noise, loadings, noise, stationary)
+        variance = congruence(loadings, found.covariance) + jnp.diag(noise)
+        return Filter(flow.transition, found.gain, loadings, variance, system.mean)
+
+    at, change = pushed(form, system, changes)
+    unit = lax.stop_gradient(jnp.sqrt(outer(*[jnp.diagonal(at.variance)] * 2)))
+    return Steady(at, change, jnp.linalg.inv(at.variance / unit) / unit)
+
+
+def _joint(first: Array, feed: Array, own: Array) -> Array:
+    """The transition of (x, dx_1, ..., dx_k), in which x moves by `first` and each dx by `own`."""
+    count, size, _ = feed.shape
+    top = jnp.concatenate([first, jnp.zeros((size, count * size))], axis=1)
+    rest = jnp.concatenate([feed.reshape(-1, size), jnp.kron(np.eye(count), own)], axis=1)
+    return jnp.concatenate([top, rest])
+
+
+def _readout(loadings: Float[Array, "d n"], changes: Float[Array, "k d n"]) -> Array:
+    """The map from (x, dx_1, ..., dx_k) to minus each de, (k, d, n + k n)."""
+    own = jnp.kron(np.eye(len(changes)), loadings).reshape(*changes.shape[:2], -1)
+    return jnp.concatenate([changes, own], axis=2)
+
+
+def steady_information(found: Steady) -> Float[Array, "k k"]:
+    """The information in each row of a long regular series."""
+    form, change, precision = found
+    gains = jnp.concatenate([form.gain, *change.gain])
+    joint = _joint(form.transition, found.feed, form.closed_loop)
+    moments = stein(joint, gains @ form.variance @ gains.T)
+    readout, shifts = _readout(form.observation, change.observation), found.shifts()
+    relative = precision[None] @ change.variance
+    return symmetrise(
+        jnp.einsum("ias,st,jbt,ab->ij", readout, moments, readout, precision)
+        + 0.5 * jnp.einsum("iab,jba->ij", relative, relative)
+        + shifts @ precision @ shifts.T
+    )
+
+
+def disturbance(system: System, changes: System, step: Array) -> Float[Array, " k"]:
+    """The squared relative change that each direction makes to the matrices of the sampled system.
+
+    Rounding leaves about 1e-16 of this as information in a direction that has none.
+    """
+    (flow, stationary), (moved, _) = pushed(lambda s: s.discretise(step), system, changes)
+    states, shocks = jnp.diagonal(stationary), jnp.diagonal(flow.noise)
+    outputs = jnp.diagonal(congruence(system.observation, stationary))
+
+    def size(change: Array, above: Array, below: Array) -> Array:
+        weights = outer(jnp.where(below > 0, 1 / below, 0.0), above)
+        return jnp.sum(change**2 * weights[None], axis=(1, 2))
+
+    return (
+        size(moved.change, states, states)
+        + size(moved.noise, jnp.where(shocks > 0, 1 / shocks, 0.0), shocks)
+        + size(changes.observation, states, outputs)
+    )
+
+
+def _gains(system: System, design: Series) -> tuple[Array, Array, Array]:
+    """The transition into each row, and the gain and variance of each entry in turn."""
+    steps = jnp.broadcast_to(design.steps, (len(design.seen),))
+    flows = system.flows(steps)
+    noises = jnp.where(design.seen, jnp.broadcast_to(design.noise, design.seen.shape), 1.0)
+
+    def step(covariance: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+        transition, shock, noise, seen = row
+        covariance = symmetrise(congruence(transition, covariance) + shock)
+        gains, variances = [], []
+        for j, loading in enumerate(system.observation):
+            cross = matvec(covariance, loading)
+            variances.append(jnp.sum(loading * cross) + noise[j])
+            gains.append(cross * seen[j] / variances[j])
+            kept = jnp.eye(len(cross)) - outer(gains[j], loading)
+            covariance = congruence(kept, covariance) + noise[j] * outer(gains[j], gains[j])
+        return covariance, (jnp.stack(gains), jnp.stack(variances))
+
+    rows = (flows.transition, flows.noise, noises, design.seen)
+    return flows.transition, *lax.scan(step, system.stationary(), rows)[1]
+
+
+@compiled
+def design_information(system: System, changes: System, design: Series) -> Float[Array, "k k"]:
+    """The total information in the entries of `design` that are seen; its values are not used."""
+    at, moved = pushed(lambda s: _gains(s, design), system, changes)
+    readouts = _readout(system.observation, changes.observation)
+    count, _, size = readouts.shape
+
+    def step(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple, None]:
+        moments, means, total = carry  # of (x, dx); `means` are those of the dx
+        (transition, gains, variances), (feed, gain_changes, variance_changes), seen = row
+        joint = _joint(transition, feed, transition)
+        moments, means = symmetrise(congruence(joint, moments)), matmul(means, transition.T)
+        for j, loading in enumerate(system.observation):
+            readout, variance = readouts[:, j], variances[j]
+            shifts = changes.mean[:, j] + matvec(means, loading)
+            spread = variance_changes[:, j] / variance
+            squares = congruence(readout, moments) + outer(shifts, shifts)
+            total += seen[j] * (squares / variance + 0.5 * outer(spread, spread))
+            corrections = (gains[j][None, :, None] * readout[:, None, :]).reshape(-1, size)
+            kept = jnp.eye(size) - jnp.pad(corrections, ((len(loading), 0), (0, 0)))
+            driven = jnp.concatenate([gains[j], gain_changes[:, j].ravel()])
+            moments = congruence(kept, moments) + variance * outer(driven, driven)
+            means -= outer(shifts, gains[j])
+        return (moments, means, total), None
+
+    start = (jnp.zeros((size, size)), jnp.zeros((count, len(system.dynamics))))
+    rows = (at, jax.tree.map(lambda x: x.swapaxes(0, 1), moved), design.seen)
+    return symmetrise(lax.scan(step, (*start, jnp.zeros((count, count))), rows)[0][2])

@@ -1,0 +1,37 @@
+"""The log-likelihood of data whose recursion has not been planned."""
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from carmajax.core.arrays import is_traced
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array
+from carmajax.likelihood.gaussian import checked_loglik
+from carmajax.likelihood.series import Series
+from carmajax.likelihood.steady import steady_innovations
+from carmajax.models.system import System, require_columns, require_whole_steps
+
+_exact = compiled(checked_loglik, static_argnames=("complete", "has_noise"))
+
+
+@compiled
+def _steady(system: System, series: Series) -> Float[Array, ""]:
+    complete = series.seen.sum() == series.rows * series.seen.shape[1]
+    return jnp.where(complete, steady_innovations(system, series).loglik(series.seen), jnp.nan)
+
+
+def series_loglik(system: System, series: Series, steady_state: bool = False) -> Float[Array, ""]:
+    """The exact log-likelihood, or that of the limiting gain from a zero state."""
+    rows, columns = int(series.rows), series.values.shape[1]
+    require_columns(system, columns)
+    require_whole_steps(system, series.steps, "dt or t")
+    complete = None if is_traced(series.seen) else bool(series.seen[:rows].all())
+    if not steady_state:
+        has_noise = is_traced(series.noise) or bool(series.noise.any())
+        return _exact(system, series, complete=complete, has_noise=has_noise)
+    if complete is False or series.steps.ndim or series.noise.ndim == 2:
+        raise ValueError(
+            "steady_state=True needs regular times, no missing values and constant yerr; "
+            "leave it out to get the exact likelihood"
+        )
+    return _steady(system, series)

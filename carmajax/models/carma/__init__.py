@@ -1,0 +1,1 @@
+"""CARMA models of one series."""

@@ -1,0 +1,159 @@
+"""Coordinates in which every CARMA model is stable and free of aliased poles."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from carmajax.core.arrays import backend
+from carmajax.core.compiled import static
+from carmajax.core.types import Array, Scalar
+from carmajax.linalg import polynomials
+from carmajax.linalg.small import matvec, outer
+from carmajax.models.carma.forms import companion
+from carmajax.models.coordinates import Coordinates, Rates, Units
+from carmajax.models.roots import sorted_roots
+from carmajax.models.system import System
+
+
+def bounded_factors(z: Float[Array, " p"], nyquist: Scalar) -> Float[Array, " p"]:
+    """Positive factors, about exp(z), whose roots have an imaginary part below `nyquist`."""
+    xp, size = backend(z, nyquist), len(z)
+    plain = xp.exp(z)
+    # z² + a z + b has such roots while b < a²/4 + nyquist².
+    cap = 0.25 * xp.concatenate([np.ones(1), plain[:-1]]) ** 2 + nyquist**2
+    return xp.where(np.arange(size) % 2 == 1, plain / (1 + plain / cap), plain)
+
+
+def factor_coordinates(roots: Array, rates: Rates, nyquist: Scalar) -> np.ndarray:
+    """The inverse of `bounded_factors`, for roots that are first moved into range."""
+    decay = np.clip(np.abs(roots.real), rates.slowest, rates.fastest)
+    limit = (1 - 1e-9) * nyquist
+    factors = polynomials.to_factors(-decay + 1j * np.clip(roots.imag, -limit, limit))
+    cap = 0.25 * factors[: len(factors) - 1 : 2] ** 2 + nyquist**2
+    factors[1::2] /= np.maximum(1 - factors[1::2] / cap, 1e-12)
+    return np.log(factors)
+
+
+def factor_penalty(
+    z: Float[Array, " p"], rates: Rates, used: Array | bool = True
+) -> Float[Array, ""]:
+    """A quadratic wall outside `rates`, for each factor's fast rate and its slow one."""
+    second = np.arange(len(z)) % 2 == 1
+    log_rate = z - jnp.where(second, jnp.concatenate([jnp.zeros(1), z[:-1]]), 0.0)
+    # An oscillator's b / a is no rate, and exceeds them all if it is lightly damped.
+    above = jnp.where(second, 0.5 * z, z) - jnp.log(2 * rates.fastest)
+    below = jnp.log(rates.slowest) - log_rate
+    return jnp.sum(used * (jnp.maximum(above, 0.0) ** 2 + jnp.maximum(below, 0.0) ** 2))
+
+
+def user_polynomials(ar: Array, loading: Array, time: Scalar, scale: Scalar) -> tuple[Array, Array]:
+    """ar and the loading (b in falling powers, of length p) in the user's units."""
+    powers = time ** -np.arange(1.0, len(ar) + 1)
+    return ar * powers, loading * powers * scale * time**0.5
+
+
+def standard_loading(ma: Array, size: int, time: Scalar, scale: Scalar) -> np.ndarray:
+    """The inverse of `user_polynomials`, from `ma`."""
+    loading = np.concatenate([np.zeros(size - len(ma)), np.asarray(ma)[::-1]])
+    return loading * time ** np.arange(0.5, size) / scale
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CARMACoordinates(Coordinates):
+    """z = (log factors of a, log sd of the process, q angles that give the direction of b).
+
+    b is expanded in the Routh basis of a, so that the variance is one coordinate and the angles
+    weigh the modes evenly. The order in use is an input, which lets one compiled program fit all
+    the lower orders too: spare states are decoupled and spare coordinates stay at zero.
+    """
+
+    may_alias = False
+
+    rates: Rates
+    order: Int[Array, " 2"]
+    p: int = static()
+    q: int = static()
+
+    @property
+    def size(self) -> int:
+        return self.p + self.q + 1
+
+    def at_order(self, p: int, q: int) -> "CARMACoordinates":
+        return dataclasses.replace(self, order=np.array([p, q]))
+
+    def _factors(self, z: Array) -> Array:
+        return bounded_factors(z[: self.p], self.rates.nyquist) * (
+            np.arange(self.p) < self.order[0]
+        )
+
+    def _polynomials(self, z: Array) -> tuple[Array, Array]:
+        """ar, and b in falling powers from z^(p-1), for the p in use; zeros fill both."""
+        xp = backend(z, self)
+        polynomial = polynomials.from_factors(self._factors(z))
+        weights, length = [], xp.exp(z[self.p])
+        for angle in z[self.p + 1 : self.size]:
+            weights.append(length * xp.cos(angle))
+            length = length * xp.sin(angle)
+        degree = self.order[0] - 1 - np.arange(self.p)
+        placed: Any = sum(xp.where(degree == j, w, 0.0) for j, w in enumerate([*weights, length]))
+        return polynomial[1:], matvec(polynomials.routh_basis(polynomial).T, placed)
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        ar, loading = self._polynomials(z)
+        used = jnp.arange(self.p) < self.order[0]
+        spare = -ar[0] * np.eye(self.p)
+        drift = jnp.where(used[None, :], companion(ar), spare)
+        return System(drift, outer(loading, loading), jnp.eye(1, self.p), jnp.zeros(1))
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        ar, loading = user_polynomials(*self._polynomials(z), units.time, units.scale[0])
+        return backend(ar).concatenate([ar, loading[::-1][: self.q + 1]])
+
+    def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""]:
+        return factor_penalty(z[: self.p], self.rates, jnp.arange(self.p) < self.order[0])
+
+    def poles(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+        return polynomials.factor_roots(self._factors(z)[: self.order[0]])
+
+    def numerator(self, z: np.ndarray) -> Array:
+        """b in falling powers, from z^q for the q in use."""
+        p, q = self.order
+        return self._polynomials(z)[1][p - q - 1 : p]
+
+    def point(self, poles: Array, numerator: Array) -> np.ndarray:
+        """z for these poles and this b, in falling powers and standard units."""
+        p, z = len(poles), np.zeros(self.size)
+        z[:p] = factor_coordinates(poles, self.rates, self.rates.nyquist)
+        polynomial = polynomials.from_factors(bounded_factors(z[:p], self.rates.nyquist))
+        loading = np.concatenate([np.zeros(p - len(numerator)), numerator])
+        weights = polynomials.expand(loading, polynomials.routh_basis(polynomial))[::-1]
+        z[self.p : self.p + len(numerator)] = _polar(weights[: len(numerator)])
+        return z
+
+    def locate(self, params: np.ndarray, units: Units) -> np.ndarray:
+        ar, ma = params[: self.p], params[self.p :]
+        loading = standard_loading(ma, self.p, units.time, units.scale[0])
+        poles = np.asarray(sorted_roots(np.linalg.eigvals(companion(ar))))
+        return self.point(poles * units.time, loading[-len(ma) :])
+
+    def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+        # The walls are soft, so a pole may lie beyond them, and must not be moved.
+        unbounded = dataclasses.replace(self, rates=Rates(0.0, np.inf, self.rates.nyquist))
+        moved = unbounded.point(self.poles(z), polynomials.mirrored(self.numerator(z)))
+        return moved if np.isfinite(moved).all() else z
+
+    def scales(self, z: np.ndarray) -> np.ndarray:
+        p, q = self.order
+        return np.concatenate([np.arange(self.p) < p, np.arange(self.q + 1) <= q]).astype(float)
+
+
+def _polar(weights: Array) -> np.ndarray:
+    """The log of the length of `weights`, and its angles."""
+    tails = np.sqrt(np.cumsum(weights[::-1] ** 2))[::-1]
+    opposite = np.concatenate([tails[1:-1], weights[1:][-1:]])
+    return np.concatenate([np.log(tails[:1]), np.arctan2(opposite, weights[:-1])])

@@ -1,1 +1,0 @@
-"""Maps from unconstrained coordinates to models, in units that make the data of order one."""

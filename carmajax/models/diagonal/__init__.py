@@ -1,0 +1,1 @@
+"""One CARMA model for each series, with correlated drivers."""

@@ -1,0 +1,56 @@
+"""The families that a saved fit can name, and models as plain records."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from carmajax.core.types import Array, Record
+from carmajax.models.base import Model
+from carmajax.models.carma.model import CARMA
+from carmajax.models.diagonal.model import DiagonalCARMA
+from carmajax.models.mcarma.model import MCARMA
+from carmajax.models.parametric.model import AppendedMean, Parametric
+from carmajax.models.state_space.continuous import StateSpace
+from carmajax.models.state_space.discrete import DiscreteStateSpace
+
+# A new family is a folder and an entry here.
+FAMILIES: dict[str, type[Model]] = {
+    x.__name__: x for x in (CARMA, DiagonalCARMA, MCARMA, StateSpace, DiscreteStateSpace)
+}
+
+
+class WrongBuild(ValueError):
+    """The user's function is at fault, not the file."""
+
+
+def model_record(model: Model) -> Record:
+    """Code is never stored: of a user's function or family, only its parameters and their model."""
+    name = type(model).__name__
+    if FAMILIES.get(name) is type(model):
+        return {"class": name, "fields": model._saved()}
+    if model._system().initial is not None:
+        raise ValueError(f"cannot save a {name}: it has no stationary state space form to store")
+    built, own = model._built(), len(model.param_names)
+    if isinstance(model, Parametric) and isinstance(model.build, AppendedMean):
+        own = model.build.count
+    parametric = {"values": model.params, "names": model.param_names, "own": own}
+    return {
+        **model_record(model.state_space() if built is model else built),
+        "parametric": parametric,
+    }
+
+
+def restore_model(record: Record, build: Callable[[Array], Model] | None) -> Model:
+    """The model of a record; for a user's function or family without `build`, what it built."""
+    built = FAMILIES[record["class"]](**record["fields"])
+    if build is None:
+        return built
+    if "parametric" not in record:
+        raise WrongBuild("build= is only for a fit of a Parametric model")
+    values, names, own = (record["parametric"][key] for key in ("values", "names", "own"))
+    model = Parametric(build, values[:own], names[:own])
+    model = model._with_mean(values[own:]) if own < len(values) else model
+    ours, theirs = (np.asarray(x.state_space().params) for x in (built, model))
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+        raise WrongBuild("build does not give the saved model; pass the function that was fitted")
+    return model

@@ -1,0 +1,1 @@
+"""Multivariate CARMA models in echelon form."""

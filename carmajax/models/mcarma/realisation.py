@@ -1,0 +1,31 @@
+"""A ratio of matrix polynomials as a state space form."""
+
+import numpy as np
+
+from carmajax.models.mcarma.echelon import echelon
+
+
+def is_singular(matrix: np.ndarray) -> bool:
+    for axis in (0, 1):
+        norms = np.linalg.norm(matrix, axis=axis, keepdims=True)
+        matrix = matrix / np.where(norms > 0, norms, 1.0)
+    return bool(np.linalg.matrix_rank(matrix) < len(matrix))
+
+
+def realise(
+    ar: np.ndarray, ma: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
+    """An observer form (A, B, C) of P^-1 Q, and the degrees of P's rows."""
+    size = ar.shape[1]
+    degrees = tuple(int(np.flatnonzero(ar[:, i].any(axis=1)).max(initial=0)) for i in range(size))
+    leading = ar[degrees, np.arange(size)]
+    if min(degrees) < 1 or is_singular(leading):
+        raise ValueError("the highest coefficients of ar's rows must form an invertible matrix")
+    if any(ma[degree:, i].any() for i, degree in enumerate(degrees)):
+        raise ValueError("each row of ma must have a lower degree than that row of ar")
+    form = echelon(degrees)
+    powers = np.array(degrees)[form.series] - 1 - form.depth
+    observation = np.linalg.solve(leading, form.observation)
+    padded = np.concatenate([ma, np.zeros_like(ar)])
+    drift = form.shift - ar[powers, form.series] @ observation
+    return drift, padded[powers, form.series], observation, degrees

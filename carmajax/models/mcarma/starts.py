@@ -1,0 +1,114 @@
+"""The global search for models in echelon form."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from carmajax.core.tasks import Task
+from carmajax.linalg import polynomials
+from carmajax.models.mcarma.coordinates import MCARMACoordinates
+from carmajax.models.starts.search import SAME, Optima, Search
+from carmajax.models.starts.subspace import Subspace
+
+_MOST_ROUNDS = 12
+
+
+class _Starts:
+    def __init__(self, search: Search) -> None:
+        assert isinstance(search.coordinates, MCARMACoordinates)
+        self.search, self.coordinates = search, search.coordinates
+        self.form, self.summaries = search.coordinates.form, search.summaries
+        self.rng, self.subspace = np.random.default_rng(search.seed), Subspace(self.summaries)
+        self.hidden = self.form.size - len(self.form.indices)
+
+    def _echelon(self, subspace: Subspace, weights: np.ndarray) -> np.ndarray:
+        drift, loading = subspace.realise(weights)
+        basis = self.form.basis(drift, np.eye(len(self.form.indices), self.form.size))
+        z = self.coordinates.point(basis @ drift @ np.linalg.inv(basis), basis @ loading)
+        return self.search.start(z)
+
+    def from_data(self) -> Iterator[np.ndarray]:
+        """Subspace fits over several horizons; a slowly varying series is also thinned."""
+        stride = int(1 / self.subspace.step)
+        fits = [(self.subspace, self.hidden * k + 1) for k in ((1, 3, 8) if self.hidden else (1,))]
+        if stride > 1:
+            fits.append((Subspace(self.summaries, stride), 3 * self.hidden + 1))
+        for subspace, horizon in fits:
+            with contextlib.suppress(ValueError):
+                yield self._echelon(subspace, subspace.variates(horizon)[: self.hidden])
+
+    def filtered(self, count: int) -> Iterator[np.ndarray]:
+        """Regressions on states made by filtering the data through random poles."""
+        for _ in range(count if self.hidden else 0):
+            roots = self.summaries.random_roots(self.rng, self.hidden)
+            with contextlib.suppress(ValueError):
+                yield self._echelon(self.subspace, self.subspace.filters(roots, self.rng))
+
+    def independent(self) -> np.ndarray:
+        """Unrelated series of unit variance with random poles: always a valid model."""
+        drift, loading = self.form.shift.copy(), np.zeros((self.form.size, len(self.form.indices)))
+        for i, index in enumerate(self.form.indices):
+            block = np.flatnonzero(self.form.series == i)
+            polynomial = np.poly(self.summaries.random_roots(self.rng, index)).real
+            drift[block[-1], block] = -polynomial[:0:-1]
+            weights = self.rng.normal(size=index)
+            numerator = weights @ polynomials.routh_basis(polynomial) / np.linalg.norm(weights)
+            for k, state in enumerate(block):  # the Markov parameters of numerator / polynomial
+                loading[state, i] = numerator[k] - polynomial[k:0:-1] @ loading[block[:k], i]
+        return self.search.start(self.coordinates.point(drift, loading))
+
+    def mutated(self, z: np.ndarray) -> Iterator[np.ndarray]:
+        """An optimum with one real mode or pair moved elsewhere, and nearly cancelled there."""
+        drift, loading = self.coordinates.matrices(z[: self.coordinates.size])
+        with contextlib.suppress(ValueError):
+            poles, vectors = np.linalg.eig(drift)
+            poles, outputs = poles + 0j, self.form.observation @ vectors + 0j
+            inputs = np.linalg.solve(vectors, loading) + 0j
+            first = self.rng.integers(len(poles))
+            partners = np.flatnonzero(
+                poles == poles[first].conj() if poles[first].imag else poles.imag == 0
+            )
+            partners = partners[partners != first]
+            moved = [first]
+            if len(partners) and (poles[first].imag or self.rng.random() < 0.6):
+                moved.append(self.rng.choice(partners))
+            poles[moved] = self.summaries.random_roots(self.rng, len(moved))
+            draws = self.rng.normal(size=(2, len(moved), len(outputs))) + 0j
+            if poles[first].imag:
+                draws = np.array([[1, 1j], [1, -1j]]) @ draws
+            outputs[:, moved] = draws[0].T
+            inputs[moved] = 0.2 * draws[1] * np.sqrt(-poles[moved].real)[:, None]
+            basis = self.form.basis(np.diag(poles), outputs)
+            drift = (basis * poles @ np.linalg.inv(basis)).real
+            yield self.search.start(self.coordinates.point(drift, (basis @ inputs).real), z)
+
+
+def explore(search: Search) -> Task[Optima]:
+    """The search goes on for longer where it finds more optima."""
+    local, chosen = search.local, search.guesses
+    if search.starts is not None and search.starts <= len(chosen):
+        return Optima((yield from local.race(chosen, len(chosen))))
+    starts = _Starts(search)
+    if search.starts is not None:
+        wanted = search.starts - len(chosen)
+        candidates = [*starts.from_data(), *starts.filtered(2 * wanted - 2), starts.independent()]
+        candidates += [starts.independent() for _ in range(wanted - len(candidates))]
+        chosen += yield from local.screen(candidates, wanted)
+        return Optima((yield from local.race(chosen, len(chosen))))
+
+    chosen += [*starts.from_data(), starts.independent()]
+    found = yield from local.race(chosen, len(chosen))
+    count, failures = 4 + 4 * starts.hidden, 0
+    for _ in range(_MOST_ROUNDS):
+        candidates = [*starts.filtered(count), *(starts.independent() for _ in range(count // 2))]
+        for i in range(count if found else 0):
+            candidates += starts.mutated(found[i % min(3, len(found))].z)
+        merged = local.ranked(found + (yield from local.race(candidates, count)))
+        failures = failures + 1 if local.gain(merged, found) < 10 * SAME else 0
+        found = merged
+        # Optima far below the best are no sign that a better one is hiding.
+        rivals = sum(local.gain(found, [other]) < 15 for other in found[1:])
+        if failures > min(rivals // 2, 2 * starts.hidden):
+            break
+    return Optima(found)

@@ -1,0 +1,50 @@
+"""A model's own parameters as coordinates: for any model, and wherever some are held fixed."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.types import Array
+from carmajax.models.base import Model
+from carmajax.models.coordinates import Coordinates, Units
+from carmajax.models.system import System
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NaturalCoordinates(Coordinates):
+    """z = the parameters, in the user's units. An invalid model turns the line search back."""
+
+    unit_free = False
+
+    template: Model
+    typical: Float[Array, " k"]  # the least step of each parameter; zero for a fixed one
+
+    @property
+    def size(self) -> int:
+        return len(self.typical)
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        system = self.template.with_params(z)._system()
+        return System(
+            system.dynamics * units.time,
+            system.diffusion * units.time,
+            system.observation / units.scale[:, None],
+            system.mean / units.scale,
+            system.continuous,
+            system.initial,
+        )
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        return z
+
+    def locate(self, params: np.ndarray, units: Units) -> np.ndarray:
+        return np.array(params)
+
+    def scales(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self.typical > 0, np.maximum(abs(z), self.typical), 0.0)
+
+    def poles(self, z: np.ndarray, units: Units) -> np.ndarray:
+        return np.asarray(self.template.with_params(z).poles) * units.time

@@ -1,0 +1,84 @@
+"""Poles and zeros: their order, their stability, and those that hide each other."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex
+
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array
+
+
+def sorted_roots(roots: Array, continuous: bool = True) -> Complex[Array, " n"]:
+    """Roots as a complex array, the slowest to decay first."""
+    xp = backend(roots)
+    roots = xp.asarray(roots, dtype=complex)
+    return jnp.asarray(
+        roots[xp.lexsort((-roots.imag, -(roots.real if continuous else abs(roots))))]
+    )
+
+
+def require_stable(poles: Array, continuous: bool, name: str) -> None:
+    """Refuse poles that allow no stationary process."""
+    poles = np.asarray(poles, dtype=complex)
+    growth = poles.real if continuous else abs(poles) - 1
+    if growth.max() >= -1e-15 * abs(poles[growth.argmax()]):
+        rule = "have a negative real part" if continuous else "lie inside the unit circle"
+        raise ValueError(
+            f"{name} gives an unstable model, which has no stationary distribution: "
+            f"it has a pole at {poles[growth.argmax()]:.4g}, and every pole must {rule}"
+        )
+
+
+def root_text(root: complex) -> str:
+    if abs(root.imag) <= 1e-4 * abs(root):
+        return f"{root.real + 0:.4g}"
+    return f"{root.real:.4g} +/- {abs(root.imag):.4g}i"
+
+
+def _matches(poles: np.ndarray, zeros: np.ndarray, tolerance: float) -> list[complex]:
+    """The poles, one of each conjugate pair, that lie at one of `zeros`."""
+    distances = abs(np.subtract.outer(poles, zeros)).min(axis=1, initial=np.inf)
+    return list(poles[(distances <= tolerance * abs(poles.real)) & (poles.imag >= 0)])
+
+
+def cancellations(poles: np.ndarray, zeros: np.ndarray, tolerance: float) -> list[str]:
+    """Roots of a ratio of polynomials that cancel."""
+    return [
+        f"a pole and a zero cancel at {root_text(pole)}, so the realisation is not minimal and a "
+        "lower order gives the same process"
+        for pole in _matches(poles, zeros, tolerance)
+    ]
+
+
+def all_pass_factors(poles: np.ndarray, zeros: np.ndarray, tolerance: float) -> list[str]:
+    """Zeros of a continuous-time model that are the mirror images of its poles."""
+    return [
+        f"the zero at {root_text(-pole)} mirrors the pole at {root_text(pole)}: the two form an "
+        "all-pass factor, which cancels in the spectrum"
+        for pole in _matches(poles, -zeros, tolerance)
+    ]
+
+
+def hidden_modes(a: Array, w: Array, c: Array, continuous: bool, tolerance: float) -> list[str]:
+    """Modes that the driver does not reach, or that the output does not show."""
+    from scipy.linalg import matrix_balance
+
+    a, (unit, _) = matrix_balance(a, permute=False, separate=True)
+    w, c = w / np.outer(unit, unit), c * unit[None, :]
+    c = c / np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1e-300)
+    sizes, directions = np.linalg.eigh(w)
+    b = directions * np.sqrt(np.maximum(sizes, 0) / max(sizes[-1], 1e-300))
+    found = []
+    for pole in np.linalg.eigvals(a):
+        # The test of Popov, Belevitch and Hautus.
+        shifted = (a - pole * np.eye(len(a))) / (abs(pole) if continuous else 1)
+        for matrix, fault in (
+            (np.hstack([shifted, b]), "is not excited by the noise"),
+            (np.vstack([shifted, c]), "does not reach the output"),
+        ):
+            if np.linalg.svd(matrix, compute_uv=False)[-1] < 0.1 * tolerance:
+                found.append(
+                    f"the realisation is not minimal: the mode at {root_text(pole)} {fault}, as "
+                    "when a pole and a zero cancel; use fewer states"
+                )
+    return found

@@ -1,0 +1,1 @@
+"""What the families find their start values with."""

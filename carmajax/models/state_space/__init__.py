@@ -1,0 +1,1 @@
+"""State space models, which are fitted in their own parameters."""

@@ -1,0 +1,91 @@
+"""Data and predictions against time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from carmajax.core.types import AxesLike
+from carmajax.data.observations import Observations
+from carmajax.plots import canvas
+
+MOST_POINTS = 20_000
+
+
+class Band(NamedTuple):
+    """Predictions with their intervals."""
+
+    times: Float[np.ndarray, " m"]
+    mean: Float[np.ndarray, "m d"]
+    bounds: Float[np.ndarray, "m d 2"]
+    level: float
+
+
+def _draw_data(ax: Axes, data: Observations, column: int, rows: np.ndarray, color: str) -> None:
+    rows = rows[data.seen[rows, column]]
+    rows = rows[:: 1 + len(rows) // MOST_POINTS]
+    errors = np.broadcast_to(data.errors, data.values.shape)[rows, column]
+    x, label = canvas.positions(data, data.times[rows]), canvas.series_label(data, column)
+    style = {"fmt": ".", "markersize": 3, "elinewidth": 0.6, "color": color, "label": label}
+    ax.errorbar(x, data.values[rows, column], errors if errors.any() else None, **style)  # type: ignore[arg-type]
+    ax.set(xlabel="time" if data.calendar is None else "date", ylabel=label)
+
+
+def _draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) -> None:
+    order = np.argsort(x)
+    lower, upper = found.bounds[order, column].T
+    ax.plot(
+        x[order],
+        found.mean[order, column],
+        color=color,
+        linewidth=1,
+        marker="o" * (len(x) == 1),
+        label="prediction",
+    )
+    ax.fill_between(
+        x[order],
+        lower,
+        upper,
+        color=color,
+        alpha=0.25,
+        linewidth=0,
+        label=f"{100 * found.level:g}% band",
+    )
+
+
+def _colors(axes: list[Axes], column: int) -> tuple[str, str]:
+    """Of the data and of the model. Series that share an axes get one colour each."""
+    return (f"C{column}",) * 2 if len(set(axes)) < len(axes) else (canvas.DATA, canvas.MODEL)
+
+
+def draw_smoothed(
+    data: Observations, found: Band, flags: np.ndarray | None, axes: list[Axes]
+) -> None:
+    """The data with the smoothed band, and any flagged outliers."""
+    for column, ax in enumerate(axes):
+        point, line = _colors(axes, column)
+        _draw_band(ax, canvas.positions(data, found.times), found, column, line)
+        _draw_data(ax, data, column, np.arange(len(data.times)), point)
+        if flags is not None and flags[:, column].any():
+            rows = flags[:, column]
+            where = canvas.positions(data, data.times[rows])
+            ax.plot(where, data.values[rows, column], "x", color=canvas.FLAG, label="outlier")
+        ax.set_title("Data and smoothed process", loc="left")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+
+
+def plot_forecast(data: Observations, found: Band, ax: AxesLike | None) -> Figure:
+    axes, x = canvas.stacked_axes(ax, data.values.shape[1]), canvas.positions(data, found.times)
+    rows = np.arange(len(data.times))
+    if found.times.min() > data.times[-1]:
+        rows = rows[-max(100, 4 * len(x)) :]
+    for column, panel in enumerate(axes):
+        point, line = _colors(axes, column)
+        _draw_data(panel, data, column, rows, point)
+        _draw_band(panel, x, found, column, line)
+        panel.legend(
+            loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
+        )
+    return canvas.figure_of(axes[0])

@@ -1,0 +1,126 @@
+"""The numbers in the figure of a fit. Importing this file imports matplotlib."""
+
+import numpy as np
+
+from carmajax.core.types import Array, Axes, AxesLike, Figure
+from carmajax.core.validation import as_key, as_level
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.inference.uneven import binned_autocorrelation, lomb_scargle
+from carmajax.models.times import step_quantiles
+from carmajax.plots import canvas, paths
+from carmajax.plots import fit as panels
+from carmajax.results.prediction import Prediction
+from carmajax.simulation.experiment import draw_many, plan_experiment
+
+_MOST_ROWS = 5000  # for the estimates that take every pair of a row and a frequency or lag
+
+
+def _own(matrices: Array, column: int) -> np.ndarray:
+    matrices = np.asarray(matrices).real
+    return matrices if matrices.ndim == 1 else matrices[:, column, column]
+
+
+def _column(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, centred values and noise variances of one series, without outliers."""
+    kept = fitted.kept[:, column]
+    values = fitted.values[kept, column]
+    noise = np.broadcast_to(fitted.noise, fitted.kept.shape)[kept, column]
+    return fitted.data.times[kept], values - values.mean(), noise
+
+
+def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
+    data = fitted.data
+    shown = slice(None, None, 1 + len(data.times) // paths.MOST_POINTS)
+    times, regressors = (
+        data.times[shown],
+        None if data.regressors is None else data.regressors[shown],
+    )
+    if regressors is None and fitted.system.continuous:
+        times = np.union1d(times, np.linspace(data.times[0], data.times[-1], 2000))
+    found = Prediction(fitted, times, times, regressors, noise=False)
+    return paths.Band(times, found._mean, found._bounds(level), level)
+
+
+def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
+    data, model = fitted.data, fitted.estimate.model
+    (times, values, noise), step = _column(fitted, column), data.step
+    span, continuous = times[-1] - times[0], fitted.system.continuous
+    omega = np.geomspace(2 * np.pi / span, np.pi / step_quantiles(times)[1], 400)
+    if step and len(times) == len(data.times):
+        power = abs(np.fft.rfft(values)[1:]) ** 2 * step / (2 * np.pi * len(values))
+        shown = np.unique(np.geomspace(1, len(power), 3000).astype(int))
+        grid, power, name = (
+            2 * np.pi * shown / (len(values) * step),
+            power[shown - 1],
+            "periodogram",
+        )
+        density = _own(model.spectral_density(omega * step, dt=step), column)
+        curves = {"model": step * (density + noise.mean() / (2 * np.pi))}
+    else:
+        times, values, noise = (x[:_MOST_ROWS] for x in (times, values, noise))
+        # Uneven sampling spreads power about, so the fair comparison is with the model's own
+        # periodogram at these times.
+        errors = np.sqrt(noise)[:, None] * np.ones(data.values.shape[1])
+        plan = plan_experiment(model, len(times), None, times, errors)
+        drawn = (
+            np.asarray(draw_many(plan, as_key(0), 40)).reshape(40, len(times), -1)[:, :, column].T
+        )
+        spectra = lomb_scargle(times, np.column_stack([values, drawn - drawn.mean(axis=0)]), omega)
+        grid, power, name = omega, spectra[:, 0], "Lomb-Scargle"
+        curves = {"model at these times": spectra[:, 1:].mean(axis=1)}
+        if continuous:
+            curves["model"] = _own(model.spectral_density(omega), column)
+    panels.spectrum(ax, grid, power, name, omega, curves, data.time_unit)
+
+
+def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
+    times, values, noise = (x[: 20 * _MOST_ROWS] for x in _column(fitted, column))
+    model, continuous = fitted.estimate.model, fitted.system.continuous
+    poles = np.asarray(model.poles)
+    rate = -poles.real.max() if continuous else -np.log(abs(poles).max() + 1e-300)
+    step = step_quantiles(times)[1]
+    reach = min(max(4 / rate, 10 * step), (times[-1] - times[0]) / 3, 1000 * step)
+    width = step * max(1, round(reach / 40 / step))
+    observed = binned_autocorrelation(times, values, width, int(reach / width))
+    lags = np.linspace(0, reach, 400)
+    lags = lags if continuous else np.round(lags)
+    covariance = _own(model.autocovariance(lags), column)
+    implied = covariance / (covariance[0] + noise.mean())
+    panels.autocorrelation(ax, observed, (lags, implied), fitted.data.time_unit)
+
+
+def _white(fitted: FittedModel, column: int) -> np.ndarray:
+    return fitted.white[~np.isnan(fitted.white[:, column]), column]
+
+
+def _residuals(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
+    panels.residuals(ax, _white(fitted, column), level)
+
+
+def _normality(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
+    panels.normality(ax, _white(fitted, column))
+
+
+_PANELS = {
+    "spectrum": _spectrum,
+    "autocorrelation": _autocorrelation,
+    "residuals": _residuals,
+    "normality": _normality,
+}
+
+
+def plot_fit(fitted: FittedModel, kind: str | None, level: float, ax: AxesLike | None) -> Figure:
+    """See `Fit.plot`."""
+    data, columns = fitted.data, fitted.data.values.shape[1]
+    as_level(level)
+    grid = panels.arrange(list(_PANELS), kind, columns, fitted.estimate.model._title(), ax)
+    for name, axes in grid.items():
+        if name == "data":
+            paths.draw_smoothed(data, _smoothed(fitted, level), fitted.flags, axes)
+            continue
+        for column, panel in enumerate(axes):
+            _PANELS[name](fitted, panel, column, level)
+            if columns > 1:
+                title = f"{panel.get_title('left')}\n{canvas.series_label(data, column)}"
+                panel.set_title(title, loc="left")
+    return canvas.figure_of(axes[0])

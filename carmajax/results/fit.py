@@ -1,0 +1,313 @@
+"""The result of `fit`."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.batch.engine import Execution
+from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled, Times
+from carmajax.data.extension import extended, future_times, observe_like
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.refits import profile
+from carmajax.files.archive import write_archive
+from carmajax.inference.criteria import information_criteria
+from carmajax.inference.wald import normal_interval, standard_errors
+from carmajax.inference.whiteness import Verdict
+from carmajax.results import prediction, saving, summary, wald
+from carmajax.results.bootstrap import Bootstrap, bootstrap_fit
+from carmajax.results.diagnostics import Diagnostics, diagnose
+from carmajax.results.prediction import Prediction
+from carmajax.results.text import Text
+from carmajax.results.wald import Derived, ModelFunction
+from carmajax.simulation.driver import Driver
+from carmajax.simulation.outliers import Outliers
+
+
+class Fit:
+    """A fitted model, with its data.
+
+    Besides the attributes below it has `model`, `params`, `param_names`, `stderr`, `cov`,
+    `cov_type`, `loglik`, `aic`, `aicc`, `bic`, `nobs`, `converged` and `warnings`. `loglik` is the
+    exact Gaussian log-likelihood whatever the method, without any values flagged as `outliers`.
+
+    Attributes:
+        method: the estimator.
+        time_unit: "day", "week", "month", "quarter" or "year" if times came from dates, else None.
+    """
+
+    def __init__(self, fitted: FittedModel) -> None:
+        estimate, data = fitted.estimate, fitted.data
+        self._fitted, self._estimate, self._data = fitted, estimate, data
+        self.model: Any = estimate.model
+        self.params, self.param_names = estimate.params, estimate.names
+        self.cov, self.cov_type, self.loglik = estimate.cov, estimate.cov_type, estimate.loglik
+        self.converged, self.warnings = estimate.converged, estimate.warnings
+        self.nobs, self._count = data.nobs, int(estimate.free.sum())
+        self.method, self.time_unit = fitted.spec.method, data.time_unit
+
+    @property
+    def stderr(self) -> Float[np.ndarray, " k"]:
+        """Standard errors: the square roots of the diagonal of `cov`."""
+        return standard_errors(self.cov)
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2k, for k free parameters."""
+        return information_criteria(self.loglik, self._count, self.nobs)["aic"]
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2k(k + 1) / (nobs - k - 1)."""
+        return information_criteria(self.loglik, self._count, self.nobs)["aicc"]
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + k log(nobs)."""
+        return information_criteria(self.loglik, self._count, self.nobs)["bic"]
+
+    def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
+        """Wald intervals, estimate ± z stderr, with one row (lower, upper) for each parameter."""
+        return normal_interval(self.params, self.stderr, level)
+
+    def to_frame(self, level: float = 0.95) -> Frame:
+        """A pandas table of estimates, standard errors and intervals, indexed by name."""
+        return summary.parameter_frame(self._estimate, level)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def summary(self, level: float = 0.95) -> Text:
+        """A table of estimates, errors, intervals, criteria, time scales and warnings."""
+        return summary.fit_summary(self._fitted, level)
+
+    @property
+    def outliers(self) -> Labelled | None:
+        """True for each value that a robust method flagged, in the shape, order and type of `y`.
+
+        `loglik`, the residuals and all predictions treat those values as missing. It is None for a
+        method that looks for no outliers.
+        """
+        flags = self._fitted.flags
+        return None if flags is None else self._data.like_input(flags.copy())
+
+    @property
+    def residuals(self) -> Labelled:
+        """Standardised one-step prediction errors, in the shape, order and type of `y`.
+
+        Under the model they are uncorrelated with unit variance. Each entry of a row is predicted
+        from earlier rows and from the entries before it in that row. Missing values and
+        `outliers` give NaN.
+        """
+        return self._data.like_input(self._fitted.white.copy())
+
+    def predict(
+        self,
+        t: Times | None = None,
+        *,
+        regressors: ArrayLike | None = None,
+        noise: bool = False,
+    ) -> Prediction:
+        """E[Y(t) | data] and its standard deviation, by a Kalman smoother in linear time.
+
+        These are the best linear predictions, whatever the driver. They treat the parameters as
+        known.
+
+        Args:
+            t: (m,), times in any order: before, between, on or after the data. They are dates if
+                the data had dates. Rows that were given by `dt` lie at 0, dt, 2 dt, ..., or at
+                their labels if `y` had a numeric index other than 0, 1, 2, ... By default, the
+                data's own times.
+            regressors: (m, k), their values at `t`, if the fit has any.
+            noise: whether to add the fitted jitter to the variance, as for a new measurement.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> between = cj.fit(y, order=(2, 1)).predict([10.0, 10.5])
+        >>> (between.std > 1e-6).tolist()
+        [False, True]
+        """
+        return prediction.predict(self._fitted, t, regressors, noise)
+
+    def forecast(
+        self,
+        steps: int = 1,
+        *,
+        dt: float | None = None,
+        regressors: ArrayLike | None = None,
+        noise: bool = True,
+    ) -> Prediction:
+        """`predict` at the next `steps` times after the last row.
+
+        Args:
+            steps: how many.
+            dt: their spacing, in the model's unit of time. By default it is the data's step, the
+                median step of irregular data, or the next weekdays for business days.
+            regressors: (steps, k), their future values, if the fit has any.
+            noise: whether the variance includes the fitted jitter. It never includes `yerr`.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).forecast(3).t.tolist()
+        [500.0, 501.0, 502.0]
+        """
+        labels, times = future_times(self._data, steps, dt)
+        return Prediction(self._fitted, labels, times, regressors, noise)
+
+    def apply(
+        self,
+        y: ArrayLike,
+        *,
+        dt: float | None = None,
+        t: Times | None = None,
+        yerr: ArrayLike | None = None,
+        band: ArrayLike | None = None,
+        regressors: ArrayLike | None = None,
+    ) -> Self:
+        """The same estimates with other data, without refitting.
+
+        The arguments are those of `fit`; dates count on this fit's calendar, and `dt` defaults to
+        its step. The result's log-likelihood, residuals and predictions are those of `y`, and its
+        parameters, standard errors and warnings are this fit's. A fit with error bars needs `yerr`,
+        and one with a trend needs the rows' times.
+        """
+        new = observe_like(self._data, y, dt, t, yerr, regressors, band, self._fitted.spec.trend)
+        return type(self)(self._fitted.applied(new))
+
+    def append(
+        self,
+        y: ArrayLike,
+        *,
+        dt: float | None = None,
+        t: Times | None = None,
+        yerr: ArrayLike | None = None,
+        band: ArrayLike | None = None,
+        regressors: ArrayLike | None = None,
+    ) -> Self:
+        """`apply` to this fit's data and the rows `y` together. Rows without times come next.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y[:490], order=(2, 1)).append(y[490:]).nobs
+        500
+        """
+        both = extended(self._data, y, dt, t, yerr, regressors, band)
+        return type(self)(self._fitted.applied(both))
+
+    def delta_method(self, function: ModelFunction) -> Derived:
+        """A function of the model, with the covariance J cov J' for its exact Jacobian J.
+
+        `function` maps a model to a real number or array, and is written with `jax.numpy`. The
+        result has `estimate`, `stderr`, `cov` and `conf_int(level)`. Slopes and jitter are not part
+        of the model. A `Parametric` model has its `params`, and what they build as its `model`.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> decay = cj.fit(y, order=(2, 1)).delta_method(lambda model: 2 / model.ar[0])
+        >>> bool(abs(decay.estimate - 2 / 0.6) < 3 * decay.stderr)
+        True
+        """
+        self._fitted.require_build("a function of the model")
+        return wald.derive(self._estimate, function)
+
+    def wald_test(self, restrictions: Mapping[str, float] | ModelFunction) -> Verdict:
+        """Test that r = 0 by r' Cov(r)^-1 r, which is chi-square with the rank of r as its `df`.
+
+        `restrictions` is a dict from parameter names to values, or a function of the model as in
+        `delta_method`. The test uses `cov`, and so allows for jumps if that is the sandwich. It is
+        not valid on a boundary, such as zero jitter. The result has `statistic`, `pvalue` and `df`.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).wald_test({"a1": 0.6, "a2": 2.0}).df
+        2
+        """
+        return wald.restriction_test(self._estimate, restrictions, self.delta_method)
+
+    def diagnostics(self, lags: int | None = None, *, key: Key | None = None) -> Diagnostics:
+        """Test the residuals for correlation, a wrong spectrum, dependence and non-normality.
+
+        The result has `portmanteau`, `grenander_rosenblatt`, `cramer_von_mises`, `squares` and
+        `normality`, each with a `statistic` and a `pvalue`. The first three allow for estimated
+        parameters and for jumps. The last two reject whenever the driver is far from Brownian.
+
+        Args:
+            lags: for the portmanteau tests, counted in rows; by default 20, or a fifth of the rows.
+            key: varies the draws behind the p-values, which are deterministic with or without it.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).diagnostics().portmanteau.pvalue > 0.01
+        True
+        """
+        return diagnose(self._fitted, lags, key)
+
+    def profile_interval(self, name: str, level: float = 0.95) -> Float[np.ndarray, " 2"]:
+        """The values of one parameter that a likelihood ratio test does not reject: (lower, upper).
+
+        The others are fitted again at each value, so the interval follows a skewed likelihood, and
+        exists for a parameter without a standard error. An end is infinite if the data set no
+        bound, and is the edge of the valid models if that comes first. With sandwich errors the
+        ratio is scaled by Hessian variance / sandwich variance, which allows for jumps.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> lower, upper = cj.fit(y, order=(2, 1)).profile_interval("mean", level=0.99)
+        >>> bool(lower < 0 < upper)
+        True
+        """
+        return profile.profile_interval(self._fitted, name, level)
+
+    def bootstrap(
+        self,
+        replications: int = 999,
+        *,
+        key: Key,
+        driver: Driver | None = None,
+        outliers: Outliers | None = None,
+        statistic: ModelFunction | None = None,
+        engine: str = "auto",
+        workers: int | None = None,
+        chunk_size: int | None = None,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """A parametric bootstrap: simulate the fitted model, and fit each path as the data were.
+
+        The paths have the data's times, gaps, error bars and regressors, and the fitted jitter.
+        The result has `estimate`, `replicates`, `stderr`, `bias`, `conf_int` and `summary`.
+
+        Args:
+            replications: the number of paths. Path i depends only on the key and i.
+            key: a JAX key or an integer.
+            driver: one of `carmajax.levy`. The default is Brownian motion, which understates the
+                error of the scale if the data have jumps.
+            outliers: an `Outliers` for the paths. Without it, flagged values are missing in them.
+            statistic: a function from a model to a number or an array, in place of `params`.
+            engine, workers, chunk_size, checkpoint, progress: as in `fit_many`.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).bootstrap(4, key=1).replicates.shape
+        (4, 5)
+        """
+        execution = Execution(engine, workers, chunk_size, checkpoint, progress)
+        return bootstrap_fit(
+            self._fitted, replications, key, driver, outliers, statistic, execution
+        )
+
+    def plot(
+        self, kind: str | None = None, *, level: float = 0.95, ax: AxesLike | None = None
+    ) -> Figure:
+        """Draw the fit and its checks, and return the figure.
+
+        Args:
+            kind: one panel: "data" (with the smoothed band), "spectrum", "autocorrelation",
+                "residuals" or "normality". By default all five, for each series.
+            level: of the bands.
+            ax: matplotlib axes to draw on: one, one for each series, or five for each series.
+                Without `kind`, fewer than five for each series get the "data" panel.
+        """
+        from carmajax.results.figures import plot_fit
+
+        return plot_fit(self._fitted, kind, level, ax)
+
+    def save(self, path: FilePath) -> None:
+        """Write the estimates and the data to one file, which `load` reads. It holds no code."""
+        write_archive(path, saving.fit_record(self._fitted))
+
+    def __repr__(self) -> str:
+        return summary.fit_line(f"Fit {self.model._title()}", self._estimate, self.nobs)

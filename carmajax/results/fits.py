@@ -1,0 +1,125 @@
+"""The result of `fit_many`."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from carmajax.core.types import Frame, Record
+from carmajax.estimators.estimate import Estimate, model_at
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.specification import Specification
+from carmajax.inference.criteria import information_criteria
+from carmajax.inference.wald import standard_errors
+from carmajax.results.fit import Fit
+from carmajax.results.text import Text, number, report, table, tally
+
+
+class Fits:
+    """The fits of k series. `batch[i]` is the `Fit` of series i, or raises if that one failed.
+
+    If the series have labels, `batch[label]` gives a fit too. Labels that are integers take the
+    place of positions.
+
+    Attributes:
+        param_names: the m names of the parameters.
+        params, stderr: (k, m); NaN for a series that failed.
+        loglik, aic, aicc, bic: (k,); NaN for a series that failed.
+        converged: (k,); False for a series that failed.
+        failures: the reason for each series that has no fit, by its label.
+        warnings: for each series, the list of its fit's warnings.
+        labels: the keys or column names of `ys`, or else the positions.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        data: list[Any],
+        records: list[Record],
+        labels: list[Hashable] | None,
+    ) -> None:
+        self._spec, self._data, self._records = spec, data, records
+        self.labels = list(range(len(data))) if labels is None else labels
+        self._failed = {i: x["failure"] for i, x in enumerate(records) if "failure" in x}
+        if len(self._failed) == len(records):
+            raise ValueError(f"every series failed; the first because {self._failed[0]}")
+        names = Counter(tuple(x["names"]) for x in records if "failure" not in x)
+        self.param_names = list(names.most_common(1)[0][0])
+        self.params, self.stderr = np.full((2, len(data), len(self.param_names)), np.nan)
+        self.loglik, self.aic, self.aicc, self.bic = np.full((4, len(data)), np.nan)
+        self.converged = np.zeros(len(data), dtype=bool)
+        self.warnings: list[list[str]] = [x.get("warnings", []) for x in records]
+        for i, record in enumerate(records):
+            if i not in self._failed and record["names"] != self.param_names:
+                self._failed[i] = f"its parameters, {record['names']}, are not those of the others"
+            if i not in self._failed:
+                self.stderr[i] = standard_errors(record["cov"])
+                facts = information_criteria(record["loglik"], record["free"].sum(), data[i].nobs)
+                facts |= {name: record[name] for name in ("params", "loglik", "converged")}
+                for name, value in facts.items():
+                    getattr(self, name)[i] = value
+        self.failures = {self.labels[i]: self._failed[i] for i in sorted(self._failed)}
+        self._positions = {label: i for i, label in enumerate(self.labels)}
+        self._numbered = labels is not None and any(isinstance(x, Integral) for x in labels)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __contains__(self, label: Hashable) -> bool:
+        return label in self._positions
+
+    def __getitem__(self, label: Hashable) -> Fit:
+        if isinstance(label, Integral) and not self._numbered:
+            return self._at(range(len(self))[int(label)])
+        if label not in self:
+            raise KeyError(f"no series has the label {label!r}; the first is {self.labels[0]!r}")
+        return self._at(self._positions[label])
+
+    def _at(self, i: int) -> Fit:
+        if i in self._failed:
+            raise ValueError(f"series {self.labels[i]!r} has no fit: {self._failed[i]}")
+        record, data, spec = self._records[i], self._data[i], self._spec
+        columns = data.values.shape[1]
+        model = model_at(spec.template(columns), record["params"], columns * spec.mean)
+        return Fit(FittedModel(Estimate(model, **record), data, spec))
+
+    def __iter__(self) -> Iterator[Fit | None]:
+        """Each series' fit, or None where it failed."""
+        return (None if i in self._failed else self._at(i) for i in range(len(self)))
+
+    def to_frame(self) -> Frame:
+        """A pandas table with one row for each series."""
+        import pandas as pd
+
+        names = [*self.param_names, *(f"stderr[{name}]" for name in self.param_names)]
+        index = pd.Index(self.labels, name="series", tupleize_cols=False)
+        estimates = pd.DataFrame(np.hstack([self.params, self.stderr]), index, names)
+        facts = {x: getattr(self, x) for x in ("loglik", "aic", "aicc", "bic", "converged")}
+        facts["failure"] = [self._failed.get(i, "") for i in range(len(self))]
+        facts["warnings"] = ["; ".join(x) for x in self.warnings]
+        return pd.concat([estimates, pd.DataFrame(facts, index)], axis=1)
+
+    def summary(self) -> Text:
+        """The spread of the estimates over the series, and the failures and warnings by kind."""
+        fitted = np.delete(self.params, list(self._failed), axis=0)
+        quantiles = np.quantile(fitted, [0, 0.25, 0.5, 0.75, 1], axis=0).T
+        rows = [[name, *map(number, row)] for name, row in zip(self.param_names, quantiles)]
+        counts = (
+            f"{self.converged.sum()} converged, {len(fitted) - self.converged.sum()} did not, "
+            f"{len(self._failed)} failed"
+        )
+        warned = ((label, x) for label, found in zip(self.labels, self.warnings) for x in found)
+        return report(
+            f"{len(self)} series by {METHODS[self._spec.method].title}",
+            [[counts], table(["", "least", "25%", "median", "75%", "greatest"], rows)],
+            tally(self.failures.items(), "failed") + tally(warned, "warned"),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fits of {len(self)} series: {self.converged.sum()} converged, "
+            f"{len(self._failed)} failed>"
+        )

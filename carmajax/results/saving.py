@@ -1,0 +1,60 @@
+"""Fits as plain records, and back.
+
+The keys written here are a stored format: to change one, raise `archive.VERSION` and migrate.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from carmajax.core.types import Array, Record
+from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.specification import Specification
+from carmajax.files.archive import attributes
+from carmajax.files.observations import data_record, restore_data
+from carmajax.models.base import Model
+from carmajax.models.families import model_record, restore_model
+
+_SPEC = ("mean", "trend", "jitter", "fixed", "method", "cov_type", "starts", "seed")
+
+
+def _option_record(value: object) -> object:
+    """An object such as a driver is replaced by text, at which a refit stops with an error."""
+    if isinstance(value, str | int | float | np.generic | None):
+        return value
+    array = np.asarray(value)
+    return array if array.dtype.kind in "biuf" else "not saved with the fit; fit again"
+
+
+def fit_record(fitted: FittedModel) -> Record:
+    spec = fitted.spec
+    return {
+        "kind": "fit",
+        "model": fitted.unbuilt or model_record(fitted.estimate.model),
+        "estimate": fitted.estimate.record(),
+        "data": data_record(fitted.data),
+        "spec": {
+            "diagonal": spec.keywords["diagonal"],
+            **attributes(spec, _SPEC),
+            "options": {name: _option_record(x) for name, x in spec.options.items()},
+            "given": spec.model is not None,
+        },
+    }
+
+
+def restore_fit(record: Record, build: Callable[[Array], Model] | None) -> FittedModel:
+    model, stored = restore_model(record["model"], build), record["spec"]
+    parametric = "parametric" in record["model"]
+    spec = Specification(
+        **{name: stored[name] for name in (*_SPEC, "options")},
+        structure=None if parametric else model._structure(),
+        model=model if stored["given"] else None,
+        optimizer=None,
+    )
+    if build is not None:
+        spec = dataclasses.replace(spec, mean=False)  # by now any mean is the model's own
+    unbuilt = record["model"] if parametric and build is None else None
+    estimate = Estimate(model, **record["estimate"])
+    return FittedModel(estimate, restore_data(record["data"]), spec, unbuilt)

@@ -1,0 +1,98 @@
+"""The tables that every kind of fit prints."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from carmajax.core.types import Frame
+from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.methods.table import METHODS
+from carmajax.inference.criteria import information_criteria
+from carmajax.inference.wald import normal_interval
+from carmajax.models.base import Model
+from carmajax.results.text import WIDTH, Text, number, report, table
+
+
+def facts(result: Estimate, nobs: int, count: int, more: Sequence[tuple[str, str]]) -> list[str]:
+    """The sample size, the criteria for `count` parameters and `more`, in two columns."""
+    left = [
+        ("Observations", str(nobs)),
+        *more,
+        ("Standard errors", result.cov_type),
+        ("Converged", "yes" if result.converged else "NO"),
+    ]
+    scores = information_criteria(result.loglik, count, nobs)
+    criteria = {
+        "Log-likelihood": result.loglik,
+        "AIC": scores["aic"],
+        "AICc": scores["aicc"],
+        "BIC": scores["bic"],
+    }
+    right = [f"{name:<16}{value:>18.4f}" for name, value in criteria.items()]
+    rows = [f"{name:<16}{value:>22}" for name, value in left]
+    rows += [""] * (len(right) - len(rows))
+    return [f"{a:<44}{b}".rstrip() for a, b in zip(rows, right + [""] * len(rows))]
+
+
+def parameter_table(result: Estimate, level: float) -> list[str]:
+    rows = []
+    for name, value, error, interval, free in zip(
+        result.names,
+        result.params,
+        result.stderr,
+        normal_interval(result.params, result.stderr, level),
+        result.free,
+    ):
+        ratio = f"{value / error:.2f}" if error > 0 else "-"
+        rest = [number(error, 4), ratio, *map(number, interval)] if free else ["fixed", "", "", ""]
+        rows.append([name, number(value, 6), *rest])
+    tail = 50 * (1 - level)
+    return table(["", "estimate", "std err", "z", f"[{tail:.3g}%", f"{100 - tail:.4g}%]"], rows)
+
+
+def pole_table(model: Model) -> list[str]:
+    """Each pole with the time in which its mode decays by 1/e, and its period."""
+    poles = np.asarray(model.poles)
+    discrete = not model._space()._continuous
+    rows = []
+    for pole in poles[poles.imag >= 0]:
+        rate = np.log(pole or 1e-300 + 0j) if discrete else pole
+        name = number(pole.real) + (f" +/- {number(pole.imag)}i" if pole.imag else "")
+        period = number(2 * np.pi / abs(rate.imag)) if rate.imag else "-"
+        rows.append([name, number(-1 / rate.real if rate.real else np.inf), period])
+    return table(["pole", "time scale", "period"], rows)
+
+
+def parameter_frame(estimate: Estimate, level: float) -> Frame:
+    import pandas as pd
+
+    params, stderr = estimate.params, estimate.stderr
+    values = np.column_stack([params, stderr, normal_interval(params, stderr, level)])
+    index = pd.Index(estimate.names, name="parameter")
+    return pd.DataFrame(values, index=index, columns=["estimate", "stderr", "lower", "upper"])
+
+
+def fit_line(title: str, estimate: Estimate, nobs: int) -> str:
+    return (
+        f"<{title}: loglik={estimate.loglik:.4f}, nobs={nobs}, "
+        f"converged={estimate.converged}, {len(estimate.warnings)} warning(s)>"
+    )
+
+
+def fit_summary(fitted: FittedModel, level: float) -> Text:
+    estimate, data = fitted.estimate, fitted.data
+    sampling = "irregular" if data.step is None else f"step {data.step:.6g}"
+    if data.time_unit:
+        sampling += f", in {data.time_unit}s"
+    more = [("Times", sampling)]
+    if fitted.flags is not None:
+        more.append(("Outliers", str(fitted.flags.sum())))
+    head = facts(estimate, data.nobs, int(estimate.free.sum()), more)
+    if data.names is not None and len(data.names) > 1:
+        names = ", ".join(f"[{i}] {x}" for i, x in enumerate(data.names))
+        head += textwrap.wrap(f"Series: {names}", WIDTH)
+    sections = [head, parameter_table(estimate, level), pole_table(estimate.model)]
+    title = f"{estimate.model._title()} by {METHODS[fitted.spec.method].title}"
+    return report(title, sections, estimate.warnings)

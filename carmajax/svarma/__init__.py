@@ -1,0 +1,1 @@
+"""Structural VARMA models with independent shocks, on the shared rooms below."""

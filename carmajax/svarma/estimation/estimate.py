@@ -1,0 +1,189 @@
+"""From an optimum to a labelled estimate, with its covariance and what is doubtful about it."""
+
+import dataclasses
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.tasks import Call, Task, run
+from carmajax.core.types import Array
+from carmajax.data.observations import Observations
+from carmajax.data.warnings import data_warnings
+from carmajax.estimators.convergence import CONVERGED, Optimum, free_directions, polish
+from carmajax.estimators.estimate import Estimate, parameter_covariance
+from carmajax.estimators.objective import LOOSE
+from carmajax.inference.curvature import analyse
+from carmajax.inference.sandwich import sandwich
+from carmajax.models.starts.search import Solution
+from carmajax.svarma import labelling
+from carmajax.svarma.estimation import warnings
+from carmajax.svarma.estimation.objective import derivatives, innovations, sensitivities
+from carmajax.svarma.estimation.problem import Problem
+from carmajax.svarma.estimation.search import STAGES
+from carmajax.svarma.labelling import Labelling
+from carmajax.svarma.model import SVARMA
+from carmajax.svarma.simulation import continued
+
+# With fewer rows for each parameter, the sandwich is too noisy to be the default.
+_SANDWICH_ROWS = 8
+
+
+class FittedSVARMA(NamedTuple):
+    """An estimate with its data, and with its problem's densities in the order of the model's."""
+
+    model: SVARMA
+    estimate: Estimate
+    data: Observations
+    problem: Problem
+
+    @property
+    def shocks(self) -> Float[np.ndarray, "m d"]:
+        return self.estimate.details["shocks"]
+
+    def ahead(self, steps: int) -> tuple[Float[np.ndarray, "h d"], Float[np.ndarray, "h d d"]]:
+        """The conditional mean and covariance of the next rows."""
+        shocks = np.pad(self.shocks, ((0, steps), (0, 0)))
+        mean = continued(self.model, self.data.values[: self.problem.first], shocks)[-steps:]
+        responses = np.asarray(self.model.irf(steps - 1))
+        return mean, (responses @ responses.mT).cumsum(axis=0)
+
+
+def labels_for(problem: Problem, z: np.ndarray, reference: Array | None) -> Labelling:
+    """Restrictions name their own columns. Others follow the `reference` impact, or the scheme."""
+    impact, scheme = problem.parts(z).impact, problem.scheme
+    if problem.fixed:
+        return labelling.signed(impact, np.arange(len(impact)), scheme)
+    if reference is None:
+        return labelling.by_scheme(impact, scheme)
+    return labelling.matched(impact, reference, problem.form.densities)
+
+
+def jacobian(problem: Problem, z: np.ndarray, labels: Labelling) -> np.ndarray:
+    """Of the parameters along the free directions, by complex steps, which lose no digits."""
+    steps = 1e-30j * free_directions(problem.scales()).T
+    return (
+        1e30 * np.array([problem.parts(z + x, labels).params(problem.scheme).imag for x in steps]).T
+    )
+
+
+def _covariance(optimum: Optimum, scores: Array, cov_type: str) -> Array:
+    if cov_type != "sandwich" or np.isinf(optimum.curvature.decrement):
+        return parameter_covariance(optimum, scores, cov_type)[0]
+    # The scores of independent shocks are uncorrelated over time, so they need no autoregression.
+    found, directions = optimum.derivatives, optimum.curvature.directions
+    bread = found.jacobian @ directions @ np.linalg.inv(directions.T @ found.hessian @ directions)
+    return sandwich(bread, scores @ directions, 0)
+
+
+def _kink_excess(problem: Problem, optimum: Optimum) -> Task[Array]:
+    """What kinks add to the covariance: a share of order n^-1/2, where it is usually 1/n.
+
+    The median of n Laplace values has 1 + sqrt(8 / (pi n)) times its limiting variance. Here each
+    shock adds that share of its information about location, with its leverage in place of 1/n.
+    """
+    found, directions = optimum.derivatives, optimum.curvature.directions
+    steps = free_directions(problem.scales())
+    ((shocks, slopes),) = yield [Call(sensitivities, (optimum.z, steps, problem.stage()))]
+    # The information is the identity along `directions`.
+    excess = np.zeros((directions.shape[1],) * 2)
+    for j in np.flatnonzero([x.kinked for x in problem.form.densities]):
+        own, moves = shocks[: problem.nobs, j], directions.T @ slopes[:, : problem.nobs, j]
+        # Rescaling a shock moves nothing across its kink; a Laplace shock has information 2.
+        moves = np.sqrt(2) * (moves - np.outer(moves @ own, own) / (own @ own))
+        excess += (moves * np.sqrt(8 / np.pi * (moves**2).sum(axis=0))) @ moves.T
+    mapped = found.jacobian @ directions
+    return mapped @ excess @ mapped.T
+
+
+def _settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
+    """The optimum with its derivatives, and whether it is one."""
+    stage = problem.stage()
+
+    def differentiate(z: np.ndarray, directions: np.ndarray) -> Call:
+        return Call(derivatives, (z, directions, stage))
+
+    if not problem.on_circle(best.z).any():
+        objective = problem.objective(0.0, STAGES[-1][1])
+        optimum = yield from polish(objective, [best], lambda z: z, differentiate, True)
+        # A kink that is not rounded leaves a gradient: that of the rows which sit on it.
+        sharp = any(x.own and x.kinked for x in problem.form.densities)
+        limit = 3 * problem.count**2 / problem.nobs if sharp else CONVERGED
+        return optimum, optimum.curvature.decrement < limit
+    # On the boundary only the barrier's gradient vanishes, and the Hessian need not be definite.
+    objective = problem.objective(*STAGES[-1])
+    (last,) = yield from objective.descend([best], LOOSE, 200 * problem.count)
+    (found,) = yield [differentiate(last.z, free_directions(problem.scales()))]
+    found = found._replace(hessian=found.information)
+    curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
+    return Optimum(last.z, found, curvature), bool(last.converged)
+
+
+def conclude(problem: Problem, best: Solution, reference: Array | None = None) -> Task[Estimate]:
+    optimum, converged = yield from _settle(problem, best)
+    z, form, scheme = optimum.z, problem.form, problem.scheme
+    ((u, loglik),) = yield [Call(innovations, (z, problem.stage()))]
+    labels = labels_for(problem, z, reference)
+    if scheme == "A":
+        labels = labelling.signed(problem.parts(z).impact, labels.order, scheme)
+    parts = problem.parts(z, labels)
+    matrix, sigma = labelling.factored(parts.impact, scheme)
+    for entry, value in problem.fixed.items():
+        matrix[entry] = value
+    densities = labels.densities(form.densities)
+    model = SVARMA(
+        parts.ar, parts.ma, matrix, sigma, densities, parts.mean, shape=parts.shape, scheme=scheme
+    )
+
+    names, circle = model.param_names, problem.on_circle(z)
+    found = optimum.derivatives._replace(params=parts.params(scheme))
+    found = found._replace(jacobian=jacobian(problem, z, labels))
+    curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
+    usual = "sandwich" if problem.nobs >= _SANDWICH_ROWS * problem.count else "hessian"
+    cov_type = "opg" if form.kinked or circle.any() else problem.cov_type or usual
+    optimum = Optimum(z, found, curvature)
+    cov = _covariance(optimum, found.scores[: problem.nobs], cov_type)
+    if form.kinked:
+        cov += yield from _kink_excess(problem, optimum)
+
+    held = {f"B[{i},{j}]" for i, j in problem.fixed}
+    free = np.array([name not in held for name in names])
+    limits = warnings.shapes_at_limits(model)
+    lost = curvature.undetermined & free & found.jacobian.any(axis=1)
+    unknown = [name for name, flag in zip(names, lost) if flag and name not in limits]
+    edge = ("ar", "mean") * int(circle[0]) + ("ma",) * int(circle[1])
+    lost |= [name in limits or name.startswith(edge) for name in names]
+    cov = np.where(lost[:, None] | lost[None, :], np.nan, (cov + cov.T) / 2)
+    cov = np.where(free[:, None] & free[None, :], cov, 0.0)
+
+    u = u[: problem.nobs]
+    shocks = np.linalg.solve(parts.impact, (u * problem.scale).T).T
+    doubts = [
+        *warnings.optimum(converged, unknown, limits),
+        *warnings.roots(problem, z),
+        *warnings.cancellation(problem, u),
+        *warnings.gaussian_shocks(problem, model, shocks),
+        *warnings.spread(shocks),
+        *warnings.reordered(form.densities, densities),
+    ]
+    return Estimate(
+        model,
+        names,
+        np.asarray(model.params),
+        cov,
+        cov_type,
+        free,
+        float(loglik) + problem.log_jacobian,
+        bool(converged),
+        doubts,
+        np.zeros((0, form.size)),
+        np.zeros(form.size),
+        {"shocks": shocks},
+    )
+
+
+def finished(problem: Problem, best: Solution, data: Observations) -> FittedSVARMA:
+    estimate = run(conclude(problem, best)).warned(data_warnings(data, zero_mean=not problem.mean))
+    model = cast(SVARMA, estimate.model)
+    form = dataclasses.replace(problem.form, densities=model.shocks)
+    return FittedSVARMA(model, estimate, data, problem.replace(form=form))

@@ -1,0 +1,151 @@
+"""The compiled objective of a structural VARMA fit, in standard units."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from carmajax.core.arrays import backend
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array
+from carmajax.inference.scores import Derivatives
+from carmajax.linalg import lags
+from carmajax.svarma.densities import GAUSSIAN, Density, all_shapes
+from carmajax.svarma.likelihood import log_densities, unmixed, unwound
+
+
+class Point(NamedTuple):
+    """The coordinates of a search. The impact matrix is mixing diag(exp(log_scale))."""
+
+    slopes: Float[Array, "d 1+pd+qd"]  # the intercept, the AR matrices and the MA matrices
+    mixing: Float[Array, "d d"]
+    log_scale: Float[Array, " d"]
+    shape: Float[Array, " s"]  # unconstrained
+
+    @property
+    def z(self) -> np.ndarray:
+        return np.concatenate([np.ravel(x) for x in self])
+
+    @property
+    def impact(self) -> Array:
+        return self.mixing * backend(self.log_scale).exp(self.log_scale)[None, :]
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """What a compiled objective is specific to."""
+
+    p: int
+    q: int
+    densities: tuple[Density, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.densities)
+
+    @property
+    def kinked(self) -> bool:
+        return any(x.kinked for x in self.densities)
+
+    def point(self, z: Array) -> Point:
+        d = self.size
+        a, b, c = np.cumsum([d * (1 + (self.p + self.q) * d), d * d, d])
+        return Point(z[:a].reshape(d, -1), z[a:b].reshape(d, d), z[b:c], z[c:])
+
+    def matrices(self, slopes: Array) -> tuple[Array, Array]:
+        """The AR and the MA coefficients."""
+        both = lags.one_by_one(slopes[:, 1:])
+        return both[: self.p], both[self.p :]
+
+    def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shapes = all_shapes(self.densities)
+        low, high = np.array([x.searched or (0.0, 1.0) for x in shapes]).reshape(-1, 2).T
+        return np.array([x.searched is not None for x in shapes], dtype=bool), low, high
+
+    def shape(self, raw: Array) -> Array:
+        xp, (bounded, low, high) = backend(raw), self._ranges()
+        return xp.where(bounded, low + (high - low) * (1 + xp.tanh(raw / 2)) / 2, raw)
+
+    def raw(self, shape: np.ndarray) -> np.ndarray:
+        bounded, low, high = self._ranges()
+        share = np.clip((shape - low) / (high - low), 1e-9, 1 - 1e-9)
+        return np.where(bounded, np.log(share / (1 - share)), shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """Padded data, and the stage of the search: all stages share one compiled program."""
+
+    values: Float[Array, "n d"]
+    past: Float[Array, "n 1+pd"]  # a one, and the lagged values
+    used: Float[Array, " n"]
+    barrier: Float[Array, ""]  # the weight of `persistence`, in units of log-likelihood
+    width: Float[Array, ""]  # of the rounded Laplace kink
+    gaussian: Array  # whether Gaussian densities stand in for the model's
+    form: Form = dataclasses.field(metadata={"static": True})
+
+
+def _innovations(point: Point, stage: Stage) -> Float[Array, "n d"]:
+    known = stage.past.shape[1]
+    return unwound(point.slopes[:, known:], stage.values - stage.past @ point.slopes[:, :known].T)
+
+
+def _rows(z: Array, stage: Stage, width: Array | None) -> Float[Array, " n"]:
+    """Minus each row's log-likelihood."""
+    form, point = stage.form, stage.form.point(z)
+    shocks, volume = unmixed(point.impact, _innovations(point, stage))
+    shocks = jnp.where(stage.used[:, None] > 0, shocks, 0.5)
+    own = log_densities(form.densities, form.shape(point.shape), shocks, width)
+    return stage.used * (volume - jnp.where(stage.gaussian, GAUSSIAN.log(shocks).sum(axis=1), own))
+
+
+def loss(z: Array, stage: Stage) -> Float[Array, ""]:
+    """Minus the mean log-likelihood and the barrier; not finite unless stable and invertible."""
+    ar, ma = stage.form.matrices(stage.form.point(z).slopes)
+    wall = stage.barrier * (lags.persistence(ar) + lags.persistence(-ma))
+    return (_rows(z, stage, stage.width).sum() + wall) / stage.used.sum()
+
+
+@compiled
+def innovations(z: Array, stage: Stage) -> tuple[Float[Array, "n d"], Float[Array, ""]]:
+    """The reduced-form errors, and the log-likelihood with no kink rounded."""
+    return _innovations(stage.form.point(z), stage), -_rows(z, stage, None).sum()
+
+
+@compiled
+def sensitivities(
+    z: Array, directions: Float[Array, "k f"], stage: Stage
+) -> tuple[Float[Array, "n d"], Float[Array, "f n d"]]:
+    """The shocks, and their derivatives along each direction."""
+
+    def shocks(z: Array) -> Array:
+        point = stage.form.point(z)
+        return unmixed(point.impact, _innovations(point, stage))[0]
+
+    return shocks(z), lax.map(lambda x: jax.jvp(shocks, (z,), (x,))[1], directions.T)
+
+
+@compiled
+def derivatives(z: Array, directions: Float[Array, "k f"], stage: Stage) -> Derivatives:
+    """Without the barrier. Where a density has a kink, the information stands for the Hessian."""
+
+    def total(z: Array) -> tuple[Array, Array]:
+        rows = _rows(z, stage, stage.width)
+        return rows.sum(), rows
+
+    def along(direction: Array) -> tuple[Array | None, Array]:
+        if stage.form.kinked:
+            return None, jax.jvp(total, (z,), (direction,))[1][1]
+        return jax.jvp(jax.grad(total, has_aux=True), (z,), (direction,))[1]
+
+    # One direction at a time keeps each scan small enough for XLA to compile it as one kernel.
+    bends, scores = lax.map(along, directions.T)
+    information = scores @ scores.T
+    hessian = information if bends is None else bends @ directions
+    gradient, hessian = scores.sum(axis=1), (hessian + hessian.T) / 2
+    return Derivatives(-total(z)[0], z, directions, gradient, hessian, information, scores.T)

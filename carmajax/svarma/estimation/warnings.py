@@ -1,0 +1,115 @@
+"""What is doubtful about a structural VARMA estimate, in words."""
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.inference.whiteness import normality
+from carmajax.linalg import lags
+from carmajax.svarma.densities import GAUSSIAN, Density, by_shock
+from carmajax.svarma.estimation.problem import Problem
+from carmajax.svarma.model import SVARMA
+
+# The fit looks for the least Gaussian rotation, so the test of normality must be a strict one.
+_LOOKS_GAUSSIAN = 1e-3
+# A random walk's fitted distance from the circle, times the rows, is below this in 95% of samples.
+_UNIT_ROOT = 14.0
+_OVERFITTED = (
+    "; such a likelihood has many local maxima, so compare several values of key; the order may "
+    "be too high, or a series differenced too often"
+)
+
+
+def shapes_at_limits(model: SVARMA) -> list[str]:
+    """The parameters of the densities that have run to an end of the range that is searched."""
+    names = []
+    for i, own in enumerate(by_shock(model.shocks, np.asarray(model.shape))):
+        for shape, value in zip(model.shocks[i].shapes, own):
+            if shape.searched and np.isclose(value, shape.searched, rtol=2e-3).any():
+                names.append(f"{shape.name}[{i}]")
+    return names
+
+
+def optimum(converged: bool, unknown: list[str], limits: list[str]) -> list[str]:
+    notices = {
+        "the optimiser has not converged to a maximum, so the estimates and their errors are "
+        "unreliable; try a lower order, or more starts": not converged,
+        f"the information is singular: {', '.join(unknown)} are not identified by these data, and "
+        "get no standard errors": bool(unknown),
+        f"{', '.join(limits)} reached the end of the range and has no standard error; a large df "
+        "means Gaussian tails, and df near 2 a shock that may have no finite variance": bool(
+            limits
+        ),
+    }
+    return [text for text, applies in notices.items() if applies]
+
+
+def roots(problem: Problem, z: np.ndarray) -> list[str]:
+    notices, (gap, _), circle = [], problem.gaps(z), problem.on_circle(z)
+    if gap < min(_UNIT_ROOT / problem.nobs, 0.05):
+        notices.append(
+            f"a pole has modulus {1 - gap:.4f}, which these data cannot tell from a unit root, so "
+            "the mean and long-run responses are unreliable; consider differencing"
+        )
+    for name in np.array(["ar", "ma"])[circle]:
+        notices.append(
+            f"the likelihood is highest with a root of {name} on the unit circle, so the estimate "
+            f"stops just inside it; {name} gets no standard errors, and the others come from the "
+            "outer product of the scores" + _OVERFITTED * (name == "ma")
+        )
+    return notices
+
+
+def cancellation(problem: Problem, u: Float[np.ndarray, "m d"]) -> list[str]:
+    """The model is identified only if no lagged errors are a combination of the lagged values.
+
+    The rows times the least unexplained share are about the likelihood ratio against a model with
+    a common factor, which has d + 1 parameters fewer; the bar is that of the BIC.
+    """
+    (p, q), size = problem.order, problem.form.size
+    if not p or not q:
+        return []
+    errors, values = (np.linalg.qr(x)[0] for x in (lags.lagged(u, q, q), problem.past[q:]))
+    unexplained = 1 - np.linalg.norm(values.T @ errors, 2) ** 2
+    if problem.nobs * unexplained > (size + 1) * np.log(problem.nobs):
+        return []
+    return [
+        "the AR and MA parts nearly cancel, so ar and ma are poorly identified and their standard "
+        "errors mislead; impulse responses suffer less, but try a lower order"
+    ]
+
+
+def gaussian_shocks(problem: Problem, model: SVARMA, shocks: Float[np.ndarray, "m d"]) -> list[str]:
+    size, seen = problem.form.size, np.ones((len(shocks), 1), dtype=bool)
+    normal = [
+        j
+        for j, density in enumerate(model.shocks)
+        if density == GAUSSIAN or normality(shocks[:, [j]], seen).pvalue > _LOOKS_GAUSSIAN
+    ]
+    if len(normal) < 2:
+        return []
+    if len(problem.fixed) >= size * (size - 1) // 2:
+        return [
+            "more than one shock is or looks Gaussian, so B is identified only by its fixed "
+            "entries (for Gaussian shocks, by default, the recursive ordering of the series)"
+        ]
+    return [
+        f"shocks {', '.join(map(str, normal))} look Gaussian, and at most one may be: their "
+        "columns of B, and the responses to them, are not identified"
+    ]
+
+
+def spread(shocks: Float[np.ndarray, "m d"]) -> list[str]:
+    """A t density with df near 2 has most of its variance beyond the largest shock in the data."""
+    return [
+        f"shock {j} has a sample deviation of {deviation:.2f} where its density has 1, so sigma, "
+        "the size of responses, variance shares and forecast intervals rest on the density's "
+        "tails; compare with another density"
+        for j, deviation in enumerate(shocks.std(axis=0))
+        if not 0.65 < deviation < 1.6
+    ]
+
+
+def reordered(given: tuple[Density, ...], found: tuple[Density, ...]) -> list[str]:
+    if [x.function for x in given] == [x.function for x in found]:
+        return []
+    return [f"the densities fit best in another order than was given: the shocks are {found}"]

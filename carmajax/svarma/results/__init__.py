@@ -1,0 +1,1 @@
+"""What users get back from a structural VARMA fit, bootstrap or study."""

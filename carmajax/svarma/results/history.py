@@ -1,0 +1,44 @@
+"""The data as the sum of what each shock has done."""
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.types import AxesLike, Figure, Frame
+from carmajax.data.observations import Observations
+from carmajax.svarma.model import SVARMA
+from carmajax.svarma.results import tables
+from carmajax.svarma.simulation import continued, contributions
+
+
+class History:
+    """A historical decomposition: baseline + contributions.sum(axis=-1) is the data.
+
+    Attributes:
+        t: (m,), the dates or times of the rows after those that the fit conditions on.
+        contributions: (m, variable, shock), the effect of each shock's values up to each row.
+        baseline: (m, variable), the mean and what is left of the first rows.
+    """
+
+    def __init__(self, model: SVARMA, data: Observations, shocks: Float[np.ndarray, "m d"]) -> None:
+        first = len(data.values) - len(shocks)
+        self._data, self.t = data, tables.row_labels(data, first)
+        self.baseline = continued(model, data.values[:first], np.zeros_like(shocks))
+        self.contributions = contributions(model, shocks)
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.contributions, dtype=dtype, copy=copy)
+
+    def to_frame(self) -> Frame:
+        """A pandas table by time, with each shock and then the baseline under each variable."""
+        values = np.concatenate([self.contributions, self.baseline[:, :, None]], axis=-1)
+        parts = [*tables.shock_names(self._data), "baseline"]
+        return tables.wide_frame(self._data, values, self.t, parts)
+
+    def plot(self, *, ax: AxesLike | None = None) -> Figure:
+        """Stack the contributions to each variable, on `ax` (one axes for each) if given."""
+        from carmajax.svarma.results.plots import plot_history
+
+        return plot_history(self._data, self.contributions, ax)
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())

@@ -1,0 +1,64 @@
+"""Structural VARMA fits as plain records, and back. The keys are a stored format."""
+
+import dataclasses
+
+import numpy as np
+
+from carmajax.core.types import Record
+from carmajax.estimators.estimate import Estimate
+from carmajax.files.archive import attributes
+from carmajax.files.observations import data_record, restore_data
+from carmajax.models.families import WrongBuild
+from carmajax.svarma.densities import DENSITIES, Densities, Density, as_densities
+from carmajax.svarma.estimation.estimate import FittedSVARMA
+from carmajax.svarma.estimation.objective import Form
+from carmajax.svarma.estimation.problem import Problem
+from carmajax.svarma.likelihood import structural_loglik
+from carmajax.svarma.model import SVARMA
+
+_ARRAYS = ("ar", "ma", "B", "sigma", "mean", "shape")
+_SETTINGS = ("first", "mean", "scheme", "cov_type", "starts", "seed")
+
+
+def svarma_record(fitted: FittedSVARMA) -> Record:
+    model, estimate, data, problem = fitted
+    return {
+        "kind": "svarma",
+        "model": attributes(model, _ARRAYS),
+        "shocks": [{"name": x.name, "own": x.own, "flipped": x.flipped} for x in model.shocks],
+        "estimate": estimate.record(),
+        "data": data_record(data),
+        "settings": attributes(problem, _SETTINGS),
+        "fixed": [[*entry, value] for entry, value in problem.fixed.items()],
+    }
+
+
+def _densities(records: list[Record], build: Densities | None) -> tuple[Density, ...]:
+    """A user's function is never stored, so it comes from `build`, by its name."""
+    wanted = {x["name"] for x in records if x["own"]}
+    given: list = (
+        [] if build is None else list(build) if isinstance(build, list | tuple) else [build]
+    )
+    own = {x.name: x for x in as_densities(given, len(given)) if x.own}
+    if wanted != set(own):
+        raise WrongBuild(
+            f"build= must be a list of this fit's own log-density functions: {sorted(wanted)}"
+        )
+    return tuple(
+        dataclasses.replace((own if x["own"] else DENSITIES)[x["name"]], flipped=x["flipped"])
+        for x in records
+    )
+
+
+def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
+
+    densities, settings = _densities(record["shocks"], build), record["settings"]
+    model = SVARMA(**record["model"], shocks=densities, scheme=settings["scheme"])
+    data, estimate = restore_data(record["data"]), record["estimate"]
+    if build is not None:
+        score = structural_loglik(model, data.values[settings["first"] - len(model.ar) :])
+        if not np.isclose(score, estimate["loglik"], rtol=1e-6):
+            raise WrongBuild("build does not give the saved likelihood; pass what was fitted")
+    fixed = {(i, j): value for i, j, value in record["fixed"]}
+    problem = Problem(data.values, Form(*model.order, densities), fixed=fixed, **settings)
+    return FittedSVARMA(model, Estimate(model, **estimate), data, problem)
