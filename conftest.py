@@ -11,8 +11,10 @@ import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
+from tests import shapes
+
 # The hook stays in place, because the package loads its modules on first use.
-install_import_hook("carmajax", "tests.shapes.checked")
+install_import_hook("carmajax", f"{shapes.__name__}.checked")
 
 import carmajax as cj  # noqa: E402
 

@@ -17,7 +17,9 @@ def _is_shaped(hint):
 def checked(function):
     """Other annotations are left to mypy, so that bad input meets the package's own messages."""
     hints = function.__annotations__
-    function.__annotations__ = {name: hint for name, hint in hints.items() if _is_shaped(hint)}
+    function.__annotations__ = {
+        name: hint for name, hint in hints.items() if _is_shaped(hint) and name != "key"
+    }
     if not function.__annotations__:
         return function
     check = beartype(function)

@@ -122,7 +122,7 @@ def design_at(
         values, _ = as_regressors(_matched(regressors, _fit_labels(data), "regressors"), len(times))
         require_dates(regressors, data.calendar, times, "regressors")
     _require_regressors(data, 0 if values is None else values.shape[1])
-    return dataclasses.replace(data, times=times, regressors=values).design(trend)
+    return data.design_at(times, values, trend)
 
 
 def _new_rows(

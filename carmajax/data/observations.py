@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import ArrayLike, Frame, Index, Labelled, Times
@@ -76,9 +76,14 @@ class Observations:
 
     def design(self, trend: bool) -> Float[np.ndarray, "n k"]:
         """The time since `trend_origin`, if there is a `trend`, and the regressors."""
-        columns = [self.times - self.trend_origin] if trend else []
-        columns += [] if self.regressors is None else [self.regressors]
-        return np.column_stack(columns) if columns else np.empty((len(self.times), 0))
+        return self.design_at(self.times, self.regressors, trend)
+
+    def design_at(
+        self, times: Float[np.ndarray, " m"], regressors: np.ndarray | None, trend: bool
+    ) -> Float[np.ndarray, "m k"]:
+        columns = [times - self.trend_origin] if trend else []
+        columns += [] if regressors is None else [regressors]
+        return np.column_stack(columns) if columns else np.empty((len(times), 0))
 
     def caller_row(self, row: int) -> int:
         return int(row if self.order is None else self.order[row])
@@ -89,13 +94,13 @@ class Observations:
             return f"column {self.names[column]!r} of y"
         return "y" if self.vector else f"column {column} of y"
 
-    def like_input(self, rows: Float[np.ndarray, "n d"]) -> Labelled:
+    def like_input(self, rows: Shaped[np.ndarray, "n d"]) -> Labelled:
         """Values for each sorted row, in the order, shape and type of the caller's y."""
         if self.order is not None:
             rows = rows[np.argsort(self.order)]
         return self.labelled(rows, self.index)
 
-    def labelled(self, rows: Float[np.ndarray, "m d"], index: Index) -> Labelled:
+    def labelled(self, rows: Shaped[np.ndarray, "m d"], index: Index) -> Labelled:
         """`rows` with the shape of y, and with its names and this index if y had names."""
         if self.names is None:
             return rows[:, 0] if self.vector else rows

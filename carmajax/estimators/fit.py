@@ -25,8 +25,10 @@ def fitting(
 
 
 def with_data_warnings(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:
-    zero_mean = estimate.model._space().mean is None and not data.design(spec.trend).size
-    return estimate.warned(data_warnings(data, zero_mean))
+    model = estimate.model
+    zero_mean = model._space().mean is None and not data.design(spec.trend).size
+    # Without a stationary law, a path may stay far from its mean.
+    return estimate.warned(data_warnings(data, zero_mean and model._system().initial is None))
 
 
 def member_record(spec: Specification, data: Observations | Record) -> Task[Record]:

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from carmajax.files import values
-from carmajax.files.cells import Cells
+from carmajax.files.formats.base import Cells
 
 _UNITS = re.compile(r"[\[(].*[\])]|[-=_+: ]+|d|s|h|days?|mag|mm|jy|mjy|%|percent|°?c|yyyy.*", re.I)
 _SYNONYMS = {"yr": "year", "yyyy": "year", "mon": "month", "mo": "month", "qtr": "quarter"}

@@ -13,7 +13,7 @@ _ROUGH = 3.5
 
 def neighbours(
     values: Float[np.ndarray, " n"], reach: int, rows: np.ndarray | slice = slice(None)
-) -> Float[np.ndarray, "m 2*reach"]:
+) -> Float[np.ndarray, "m 2*{reach}"]:
     """The values on both sides of each of these rows, mirrored at the ends."""
     padded = np.pad(values, reach, mode="reflect")
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)

@@ -46,7 +46,7 @@ def _pairs(seen: Bool[Array, "n d"], lag: int) -> Float[Array, "d d"]:
 
 def correlation_draws(
     residuals: Residuals, seen: Bool[np.ndarray, "n d"], lags: int, seed: int
-) -> Float[np.ndarray, "1+draws h d d"]:
+) -> Float[np.ndarray, "copies h d d"]:
     """Autocorrelations times the root of their counts, followed by draws of them under the null.
 
     There are at least `lags`, and enough for the integrated periodogram.
@@ -74,7 +74,7 @@ def correlation_draws(
     )
 
 
-def _ranked(statistics: Float[np.ndarray, " 1+draws"]) -> Verdict:
+def _ranked(statistics: Float[np.ndarray, " copies"]) -> Verdict:
     return Verdict(float(statistics[0]), float(np.mean(statistics >= statistics[0] * (1 - 1e-12))))
 
 

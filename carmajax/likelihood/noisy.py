@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Integer
 
 from carmajax.core.types import Array
 from carmajax.likelihood.kalman import filter_inputs, masked
@@ -26,7 +26,7 @@ from carmajax.models.system import System
 
 class _Inputs(NamedTuple):
     tables: Float[Array, "levels base k k"]
-    digits: Int[Array, "n levels"]
+    digits: Integer[Array, "n levels"]
     terms: Float[Array, "2*d*k terms"]  # the coefficients of u and v in powers of r
     offsets: Float[Array, " n"]
     values: Float[Array, "n d"]
@@ -54,7 +54,7 @@ def _inputs(system: System, series: Series) -> _Inputs:
     return _Inputs(tables, digits, terms, offsets, *filter_inputs(system, series))
 
 
-def _barrier(digit: Int[Array, ""]) -> Callable[[Array], Array]:
+def _barrier(digit: Integer[Array, ""]) -> Callable[[Array], Array]:
     """An identity function whose result XLA computes once, and not again inside each user.
 
     XLA repeats no division, and drops `optimization_barrier` before it fuses. It cannot tell that

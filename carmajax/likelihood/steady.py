@@ -26,7 +26,7 @@ HEAD = BLOCK
 
 def _steady_errors(
     steady: SteadyState, system: System, series: Series, start: Float[Array, " k"], first: int
-) -> tuple[Float[Array, "blocks BLOCK*d"], Float[Array, ""], Blocked]:
+) -> tuple[Float[Array, "blocks entries"], Float[Array, ""], Blocked]:
     """The errors and deviance from the block `first` on, and the filter that made them.
 
     Long arrays keep a block in each row, for a last axis of length d does not vectorise.
@@ -49,7 +49,7 @@ def _steady_errors(
     )
 
 
-def _variances(steady: SteadyState, series: Series) -> Float[Array, "blocks BLOCK*d"]:
+def _variances(steady: SteadyState, series: Series) -> Float[Array, "blocks entries"]:
     seen = series.seen.reshape(len(series.seen) // BLOCK, -1)
     return jnp.where(seen, jnp.tile(steady.variances, BLOCK)[None], 1.0)
 

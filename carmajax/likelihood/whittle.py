@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
@@ -63,7 +63,7 @@ def taper_window(rows: int, taper: Float[np.ndarray, " n"] | None) -> Float[np.n
     return np.fft.irfft(abs(np.fft.rfft(taper, 2 * rows)) ** 2)[:rows] / rows
 
 
-def cross_products(values: Float[Array, "n c"]) -> Complex[Array, "c c n+1"]:
+def cross_products(values: Float[Array, "n c"]) -> Inexact[Array, "c c n+1"]:
     """d d* at the frequencies πj/n, j = 0..n, for the Fourier transform d; real for one column."""
     fft = backend(values).fft
     if fft is np.fft and len(values) > LONG:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float
+from jaxtyping import Float, Inexact
 
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array
@@ -28,7 +28,7 @@ def companion(lags: Float[Array, "k d d"]) -> Float[Array, "kd kd"]:
     return backend(lags).vstack([side_by_side(lags), np.eye((count - 1) * size, count * size)])
 
 
-def roots(lags: Float[Array, "k d d"]) -> Complex[Array, " kd"]:
+def roots(lags: Float[Array, "k d d"]) -> Inexact[Array, " k*d"]:
     """The reciprocals of the roots of the determinant, which are inside the circle if stable."""
     return backend(lags).linalg.eigvals(companion(lags))
 

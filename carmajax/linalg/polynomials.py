@@ -49,7 +49,7 @@ def to_factors(roots: Complex[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
     return np.array(factors + rates)
 
 
-def routh_basis(polynomial: Float[Array, " p+1"]) -> Float[Array, "p p"]:
+def routh_basis(polynomial: Float[Array, " terms"]) -> Float[Array, "terms-1 terms-1"]:
     """Numerators b_k of degree p - 1 - k whose processes b_k / a are uncorrelated, of variance one.
 
     They are the scaled rows of Routh's table (Åström 1970, chapter 5). Trailing zeros in

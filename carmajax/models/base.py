@@ -203,7 +203,7 @@ class Model(eqx.Module):
         return self._space().zeros
 
     def __repr__(self) -> str:
-        fields = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        fields = ((x.name, getattr(self, x.name)) for x in dataclasses.fields(self))
         shown = ", ".join(f"{name}={_text(value)}" for name, value in fields if value is not None)
         return f"{type(self).__name__}({shown})"
 

@@ -94,7 +94,7 @@ def outcome(task: Task[Estimate]) -> Task[Record]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replicator:
-    """The job of a study. Its record holds one entry for each recipe."""
+    """The job of a study. Its record holds one entry for each method."""
 
     plan: Experiment
     key: jax.Array

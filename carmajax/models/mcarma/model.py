@@ -119,7 +119,7 @@ class MCARMA(Model):
         if rise.min() == 0 and rise.sum() == 1:
             yield from (with_index_raised(self, int(rise.argmax()), r / step) for r in (0.11, 1.1))
 
-    def polynomials(self) -> tuple[Float[Array, "p+1 d d"], Float[Array, "p d d"]]:
+    def polynomials(self) -> tuple[Float[Array, "terms d d"], Float[Array, "terms-1 d d"]]:
         """The coefficients of P and Q in rising powers of z, with C (z - A)^-1 B = P(z)^-1 Q(z).
 
         Row i of P has degree `indices[i]`, and p is the largest index.

@@ -79,7 +79,7 @@ class Problem:
         return -self.nobs * float(np.log(self.scale).sum())
 
     @cached_property
-    def past(self) -> Float[np.ndarray, "m 1+pd"]:
+    def past(self) -> Float[np.ndarray, "m terms"]:
         earlier = lags.lagged(self.standard, self.form.p, self.first)
         return np.column_stack([np.ones(self.nobs), earlier])
 

@@ -18,14 +18,14 @@ from carmajax.simulation.paths import Forcing, levy_path
 _STREAM = 0x6C696E6B
 
 
-def _projection(moments: Float[Array, "r+1 r+1"]) -> Float[Array, " r+1"]:
+def _projection(moments: Float[Array, "k k"]) -> Float[Array, " k"]:
     """(π, log σ) of the best linear prediction of the first variable from the others."""
     coefficients = jnp.linalg.solve(moments[1:, 1:], moments[1:, 0])
     variance = moments[0, 0] - jnp.sum(coefficients * moments[1:, 0])
     return jnp.append(coefficients, 0.5 * jnp.log(variance))
 
 
-def exact_link(system: System, step: Array, noise: Array, order: int) -> Float[Array, " r+1"]:
+def exact_link(system: System, step: Array, noise: Array, order: int) -> Float[Array, " {order}+1"]:
     """(π, log σ) by Yule and Walker's equations, for samples with white noise of this variance."""
     flow, stationary = system.discretise(step)
     loading = system.observation[0]
@@ -49,7 +49,7 @@ def simulated_link(
     inside: Bool[Array, " n"],
     seeds: Int[Array, "s 2"],
     lags: Int[Array, " r"],
-) -> tuple[Float[Array, " r+1"], Float[Array, " r+1"], Float[Array, "r+1 r+1"]]:
+) -> tuple[Float[Array, " k"], Float[Array, " k"], Float[Array, "k k"]]:
     """Least squares on s paths over the rows `inside`, the exact link, and the former's covariance.
 
     The random numbers depend on `seeds` alone, and so are common to all models.
