@@ -117,7 +117,7 @@ def squares_portmanteau(white: Array, seen: Array, lags: int) -> Verdict:
     total, df = 0.0, 0
     for lag in range(1, lags + 1):
         pairs = _pairs(seen, lag)
-        total += ((squares[lag:].T @ squares[:-lag]) ** 2 / np.maximum(pairs, 1)).sum()
+        total += float(((squares[lag:].T @ squares[:-lag]) ** 2 / np.maximum(pairs, 1)).sum())
         df += int(np.count_nonzero(pairs))
     return chi_square(total, df)
 

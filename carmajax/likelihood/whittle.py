@@ -101,7 +101,7 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Float[Array, " m"]]:
 
 def spectrum(
     flow: Flow, stationary: Array, observation: Array, omega: Float[Array, " m"]
-) -> Complex[Array, "d d m"]:
+) -> Inexact[Array, "d d m"]:
     """G Q G* with G = C (e^iω - F)^-1; real for one series, and NaN if F is not stable."""
     # For states of unit covariance F is a contraction, and so no pivot can vanish.
     fixed, identity = lax.stop_gradient(stationary), jnp.eye(len(stationary))
@@ -142,7 +142,7 @@ def expected_periodogram(
 
 def model_ordinates(
     system: System, step: Array, noise: Float[Array, " d"], ordinates: Ordinates
-) -> Complex[Array, "d d m"]:
+) -> Inexact[Array, "d d m"]:
     """What the model, with white measurement noise of these variances, sets against the data."""
     sampled = (*system.discretise(step), system.observation)
     if ordinates.window is None:

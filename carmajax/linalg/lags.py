@@ -16,7 +16,7 @@ def side_by_side(lags: Float[Array, "k d d"]) -> Float[Array, "d kd"]:
     return lags.transpose(1, 0, 2).reshape(lags.shape[1], len(lags) * lags.shape[1])
 
 
-def one_by_one(row: Float[Array, "d kd"]) -> Float[Array, "k d d"]:
+def one_by_one(row: Inexact[Array, "d kd"]) -> Inexact[Array, "k d d"]:
     size = len(row)
     return row.reshape(size, row.shape[1] // size, size).transpose(1, 0, 2)
 

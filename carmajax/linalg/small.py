@@ -15,7 +15,7 @@ from carmajax.core.types import Array
 _LARGEST_FUSED = 12
 
 
-def matmul(a: Float[Array, "*b i k"], b: Float[Array, "*b k j"]) -> Float[Array, "*b i j"]:
+def matmul(a: Float[Array, "*#b i k"], b: Float[Array, "*#b k j"]) -> Float[Array, "*b i j"]:
     if a.shape[-1] > _LARGEST_FUSED:
         return a @ b
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)

@@ -71,7 +71,7 @@ def _propagator(dynamics: Array, continuous: bool = True) -> Callable[[Array], A
     return transitions
 
 
-def _apply(matrices: Float[Array, "k i j"], vectors: Float[Array, "k j"]) -> Float[Array, "k i"]:
+def _apply(matrices: Float[Array, "#k i j"], vectors: Float[Array, "k j"]) -> Float[Array, "k i"]:
     return (matrices * vectors[:, None, :]).sum(-1)
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 from carmajax.core.types import Array
 from carmajax.svarma.densities import Density, by_shock
@@ -17,7 +17,7 @@ class Labelling(NamedTuple):
     order: Int[np.ndarray, " d"]
     signs: Float[np.ndarray, " d"]
 
-    def impact(self, impact: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    def impact(self, impact: Inexact[Array, "d d"]) -> Inexact[Array, "d d"]:
         return impact[:, self.order] * self.signs
 
     def densities(self, densities: tuple[Density, ...]) -> tuple[Density, ...]:
@@ -68,8 +68,8 @@ def matched(impact: Array, reference: Array, densities: tuple[Density, ...]) -> 
 
 
 def factored(
-    impact: Float[Array, "d d"], scheme: str
-) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    impact: Inexact[Array, "d d"], scheme: str
+) -> tuple[Inexact[Array, "d d"], Inexact[Array, " d"]]:
     """B and sigma: B has a unit diagonal in scheme A, and columns of unit length otherwise."""
     sigma = impact.diagonal() if scheme == "A" else np.sqrt((impact**2).sum(axis=0))
     return impact / sigma, sigma

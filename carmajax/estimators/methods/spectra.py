@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float, Inexact
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
@@ -67,7 +67,7 @@ def _parts(z: Array, layout: Layout, spectra: Spectra) -> tuple[Array, Array, Ar
     return density, mixing, (mixing * spectra.average[None]).sum(axis=1) - system.mean
 
 
-def _power(spectra: Spectra, mixing: Array, offset: Array) -> Complex[Array, "d d m"]:
+def _power(spectra: Spectra, mixing: Array, offset: Array) -> Inexact[Array, "d d m"]:
     """The periodogram of the residual series, with their mean as a line at frequency zero."""
     power = spectra.ordinates.power
     if len(power) > len(mixing):
