@@ -1,6 +1,7 @@
 from . import levy as levy
 from .api.autoregression import robust_ar as robust_ar
 from .api.bootstrap import bootstrap_car as bootstrap_car
+from .api.estimate import estimate as estimate
 from .api.fit import fit as fit
 from .api.information import acf_covariance as acf_covariance
 from .api.information import asymptotic_covariance as asymptotic_covariance

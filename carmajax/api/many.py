@@ -1,32 +1,44 @@
 """The front door for fitting one model to many series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from carmajax.api.arguments import specify
+from carmajax.batch.bulk import Bulk, taken
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
-from carmajax.core.tasks import failure
 from carmajax.core.types import FilePath, Record
+from carmajax.data.catalogue import Catalogue
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.members import ForEach, as_members, for_each
-from carmajax.data.observations import Observations, observe
+from carmajax.data.observations import Observations
+from carmajax.estimators.estimate import Naming
 from carmajax.estimators.fit import member_record
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.preparation import naming_of
+from carmajax.estimators.refits.many import Outcomes, compiled_width, estimate_of, first_stage
+from carmajax.estimators.specification import Specification
 from carmajax.results.fits import Fits
-
-
-def _observed(*arguments: Any) -> Observations | Record:
-    try:
-        return observe(*arguments)
-    except (ValueError, TypeError) as error:
-        return failure(error)
 
 
 def _numbers(data: Observations | Record) -> tuple | None:
     if not isinstance(data, Observations):
         return None
     return data.values, data.steps, data.errors, data.regressors, data.regressor_labels, data.names
+
+
+def _bulks(spec: Specification, data: Catalogue, least: int) -> Iterator[Bulk]:
+    for members, rows in data.groups(least):
+        # The first few may be faulty, and so say nothing of the others.
+        widths = (compiled_width(spec, data[int(i)]) for i in members[:8])
+        if together := next(filter(None, widths), 0):
+            naming = naming_of(spec, rows.values.shape[-1], rows.regressor_labels)
+
+            def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
+                return estimate_of(outcome, naming, data[index]).record()
+
+            yield Bulk(members, first_stage, spec, partial(taken, rows), record, together, naming)
 
 
 def fit_many(
@@ -47,8 +59,8 @@ def fit_many(
 ) -> Fits:
     """Fit the same kind of model to each of many series, on every core, device and host.
 
-    Each result is the one that `fit` gives. A series that cannot be fitted is marked with its
-    reason and leaves the others alone; only if all fail is an error raised.
+    Each result is the one that `fit` gives, up to rounding. A series that cannot be fitted is
+    marked with its reason and leaves the others alone; only if all fail is an error raised.
 
     Args:
         ys: an array (k, n) or (k, n, d); a list or dict of k series of any lengths; or a DataFrame
@@ -58,6 +70,7 @@ def fit_many(
             each series: a list, an array with k rows, or a dict or Series with the labels of `ys`.
         engine: "threads", "processes", or "vmap" over all local devices. "auto" takes "vmap" on an
             accelerator; on the CPU it takes "processes" from 256 members on, else "threads".
+            Members that a compiled first stage settles hold no GIL, and never need a process.
         workers: the number of threads or processes; by default one for each core.
         chunk_size: the number of members handed out, or stacked, at a time.
         checkpoint: a directory in which finished fits are saved, and from which a run resumes.
@@ -78,14 +91,16 @@ def fit_many(
     members, labels = as_members(ys)
     given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [for_each(value, name, members, labels) for name, value in given.items()]
-    data = [_observed(*arguments) for arguments in zip(members, *columns)]
-    records = dict(
-        run_batch(
-            partial(member_record, spec),
-            data,
-            execution,
-            values=max(x.values.size if isinstance(x, Observations) else 1 for x in data),
-            identity=lambda: {"data": [_numbers(x) for x in data], "fit settings": spec},
-        )
+    data, found = Catalogue(list(zip(members, *columns))), []
+    records = run_batch(
+        partial(member_record, spec),
+        data,
+        execution,
+        values=data.largest,
+        identity=lambda: {"data": [_numbers(x) for x in data], "fit settings": spec},
+        bulks=partial(_bulks, spec, data),
+        take=found.append,
     )
-    return Fits(spec, data, [records[i] for i in range(len(data))], labels)
+    fitted = dict(records)
+    blocks = [Outcomes(x.members, x.results, x.bulk.about) for x in found]
+    return Fits(spec, data, fitted, blocks, labels)

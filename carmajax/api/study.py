@@ -1,18 +1,29 @@
 """The front door for Monte Carlo studies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from carmajax.api.arguments import specify, structural
 from carmajax.api.simulate import experiment
+from carmajax.batch.bulk import Block, Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced, to_host
-from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Times
+from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Record, Times
 from carmajax.core.validation import as_count, as_key
 from carmajax.data.observations import observe
-from carmajax.estimators.refits.replication import Replicator, StudyMethod, true_values
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.preparation import naming_of
+from carmajax.estimators.refits.many import Outcomes, compiled_width, estimate_of
+from carmajax.estimators.refits.replication import (
+    Replicator,
+    StudyMethod,
+    replicate,
+    study_record,
+    true_values,
+)
 from carmajax.inference.theory.bounds import CramerRao
 from carmajax.models.base import Model
 from carmajax.results.study import Comparison, Study
@@ -57,6 +68,22 @@ def _study_method(model: Model, keywords: Keywords) -> StudyMethod:
         correct = spec.model.param_names == model.param_names
     quick = model._search_is_costly and not (given or spec.fixed or "starts" in keywords)
     return StudyMethod(spec, quick, structure is None and not given, correct)
+
+
+def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> Iterator[Bulk]:
+    if not isinstance(job, Replicator) or count < least or job.plan.system.initial is not None:
+        return
+    specs, design = {label: way.spec for label, way in job.methods.items()}, job.design
+    if together := min(compiled_width(spec, design) for spec in specs.values()):
+        namings = {label: naming_of(x, design.values.shape[1], ()) for label, x in specs.items()}
+
+        def record(index: int, outcomes: list[Outcome]) -> Record:
+            fits = (estimate_of(x, naming, design) for x, naming in zip(outcomes, namings.values()))
+            return {"fits": dict(zip(namings, map(study_record, fits)))}
+
+        # A path that is not Gaussian fills a core by itself.
+        together = together if job.plan.forcing is None else 1
+        yield Bulk(np.arange(count), replicate, job.shared(), job.own, record, together, namings)
 
 
 def monte_carlo(
@@ -152,8 +179,19 @@ def monte_carlo(
         "outliers": outliers,
         "fit settings": job.methods,
     }
+
+    def take(block: Block) -> None:
+        for (label, naming), found in zip(block.bulk.about.items(), block.results):
+            studies[label]._enter_block(Outcomes(block.members, found, naming), example)
+
     for index, record in run_batch(
-        job, range(count), execution, values=example.values.size, identity=lambda: identity
+        job,
+        range(count),
+        execution,
+        values=example.values.size,
+        identity=lambda: identity,
+        bulks=partial(_bulks, job, count),
+        take=take,
     ):
         for label, study in studies.items():
             study._enter(index, record["fits"][label] if "fits" in record else record)

@@ -14,13 +14,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from carmajax.core.tasks import Task, failure, run
 from carmajax.core.types import Record
 
+T = TypeVar("T")
 Job = Callable[[Any], Task[Record]]
 Chunk = list[tuple[int, object]]
 Finished = list[tuple[int, Record]]
@@ -60,11 +61,11 @@ def run_chunk(job: Job, chunk: Chunk) -> Finished:
     return finished
 
 
-def _completed(
-    submit: Callable[[Chunk], Future], chunks: Iterable[Chunk], limit: int
-) -> Iterator[tuple[Chunk, Finished]]:
+def completed(
+    submit: Callable[[T], Future], chunks: Iterable[T], limit: int
+) -> Iterator[tuple[T, Any]]:
     """Chunks with their results as they finish, with at most `limit` of them under way."""
-    waiting, running = iter(chunks), dict[Future, Chunk]()
+    waiting, running = iter(chunks), dict[Future, T]()
     try:
         while True:
             running |= {submit(x): x for x in itertools.islice(waiting, limit - len(running))}
@@ -82,9 +83,7 @@ def on_threads(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fini
         yield from map(partial(run_chunk, job), chunks)
         return
     with ThreadPoolExecutor(workers) as pool:
-        for _, finished in _completed(
-            lambda x: pool.submit(run_chunk, job, x), chunks, 2 * workers
-        ):
+        for _, finished in completed(lambda x: pool.submit(run_chunk, job, x), chunks, 2 * workers):
             yield finished
 
 
@@ -167,7 +166,7 @@ def on_processes(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fi
         return
     submit = partial(_pool(workers).submit, _run_packed, packed)
     try:
-        for chunk, finished in _completed(submit, chunks, 2 * workers):
+        for chunk, finished in completed(submit, chunks, 2 * workers):
             yield run_chunk(job, chunk) if finished is None else finished
     except BaseException:
         close_pool(busy=True)

@@ -1,22 +1,24 @@
 """One engine for every batch: it runs a task for each item, wherever that is quickest.
 
-A job is a generator function from an item to a record (see `tasks` and `records`). The record
-depends on the item alone, so chunks, workers, devices, hosts and restarts cannot change it.
+A compiled first stage may settle most members (see `bulk`). For the others there is the job: a
+generator function from an item to a record (see `tasks` and `records`). A result depends on the
+item alone, so chunks, workers, devices, hosts and restarts change it by rounding at most.
 """
 
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from carmajax.batch import cores, hosts
+from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk
 from carmajax.batch.checkpoint import Checkpoint
 from carmajax.batch.cores import Finished, Job
-from carmajax.batch.stacked import on_devices
+from carmajax.batch.stacked import device_memory, on_devices
 from carmajax.core.fingerprints import digest
 from carmajax.core.types import FilePath, Record
 from carmajax.core.validation import as_choice, as_count, as_flag
@@ -49,14 +51,21 @@ class Execution:
         if self.progress is not None:
             as_flag(self.progress, "progress")
 
-    def resolved(self, count: int, values: int) -> tuple[str, int, int]:
-        """The engine, workers and chunk size for `count` members of up to `values` numbers."""
+    def resolved(self, count: int, values: int, bulk: bool = False) -> tuple[str, int, int]:
+        """The engine, workers and chunk size for `count` members of up to `values` numbers.
+
+        A `bulk` holds no GIL, so it runs on threads; a chunk size of zero leaves that to it.
+        """
         engine, memory = self.engine, cores.free_memory()
         if engine == "vmap" or (engine == "auto" and jax.default_backend() != "cpu"):
-            fitting = min(_WIDEST * jax.local_device_count(), memory // (values * _WAITING_BYTES))
+            each = values * (_RUNNING_BYTES if bulk else _WAITING_BYTES)
+            memory = device_memory() * jax.local_device_count() if bulk else memory
+            fitting = min(_WIDEST * jax.local_device_count(), memory // each)
             return "vmap", 1, min(self.chunk_size or max(1, fitting), count)
         room = max(1, memory // (_PROCESS_BYTES + values * _RUNNING_BYTES))
         workers = self.workers or min(cores.core_count(), room)
+        if bulk:
+            return "threads", self.workers or cores.core_count(), self.chunk_size or 0
         if engine == "auto":
             repaid = min(workers, count // _MEMBERS_PER_PROCESS)
             engine = "processes" if repaid > 1 else "threads"
@@ -98,12 +107,17 @@ def run_batch(
     *,
     values: int,
     identity: Callable[[], Record],
+    bulks: Callable[[int], Iterable[Bulk]] = lambda least: (),
+    take: Callable[[Block], None] | None = None,
 ) -> Iterator[tuple[int, Record]]:
     """Each item's number and record, once, in any order. Every host gets them all.
 
     A member that raised has the record {"failure": reason}. `values` is the size of the largest
     data set. `identity` gives, by name, everything that the records depend on; it tells
     checkpoints and hosts of different batches apart.
+
+    `bulks(least)` gives the sets of so many members or more that a compiled first stage may
+    settle. Their results go to `take` as arrays, unless records are needed for saving or sending.
     """
     shared, store, prints = jax.process_count() > 1, None, {}
     if shared or execution.checkpoint is not None:
@@ -120,13 +134,24 @@ def run_batch(
                 own += [(index, record)] * shared
                 yield index, record
 
-    todo = np.flatnonzero(wanted)
+    def compute() -> Generator[Finished]:
+        engine, workers, size = execution.resolved(len(items), max(values, 1), bulk=True)
+        for bulk in bulks(1 if engine == "vmap" else LEAST) if wanted.any() else ():
+            for block in run_bulk(bulk, wanted, engine, workers, size):
+                wanted[block.members] = False
+                if take is None or store or shared:
+                    yield list(block.records())
+                else:
+                    take(block)
+                    bar.update(len(block.members))
+        yield from _compute(job, items, np.flatnonzero(wanted), max(values, 1), execution)
+
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(_progress_bar(execution.progress, share, share - len(todo)))
+        done = share - int(wanted.sum())
+        bar = stack.enter_context(_progress_bar(execution.progress, share, done))
         if store:
             stack.callback(store.flush)
-        results = _compute(job, items, todo, max(values, 1), execution)
-        for finished in stack.enter_context(contextlib.closing(results)):
+        for finished in stack.enter_context(contextlib.closing(compute())):
             bar.update(len(finished))
             own += finished * shared
             for index, record in finished:

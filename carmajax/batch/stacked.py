@@ -16,10 +16,10 @@ from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Call, Kernel, advance, failure
 from carmajax.core.types import Array, Keywords
 
-_ALONG = PartitionSpec("members")
+ALONG = PartitionSpec("members")
 
 
-def _mesh() -> Mesh:
+def mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("members",), (jax.sharding.AxisType.Auto,))
 
 
@@ -30,8 +30,8 @@ def sharded(kernel: Kernel) -> compiled:
     def stacked(*arguments: PyTree) -> PyTree:
         return jax.vmap(kernel)(*arguments)
 
-    specs: Keywords = {"in_specs": _ALONG, "out_specs": _ALONG}
-    return compiled(jax.shard_map(stacked, mesh=_mesh(), check_vma=False, **specs))
+    specs: Keywords = {"in_specs": ALONG, "out_specs": ALONG}
+    return compiled(jax.shard_map(stacked, mesh=mesh(), check_vma=False, **specs))
 
 
 def stack(calls: list[Call], width: int) -> tuple[PyTree, ...]:
@@ -42,7 +42,7 @@ def stack(calls: list[Call], width: int) -> tuple[PyTree, ...]:
         return (jnp if keys else np).stack([*leaves, *leaves[-1:] * (width - len(leaves))])
 
     stacked = jax.tree.map(join, *(call.arguments for call in calls))
-    return jax.device_put(stacked, NamedSharding(_mesh(), _ALONG))
+    return jax.device_put(stacked, NamedSharding(mesh(), ALONG))
 
 
 def device_memory() -> int:

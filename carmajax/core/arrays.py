@@ -1,5 +1,6 @@
 """One code path for concrete and for traced arrays."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from carmajax.core.types import ArrayLike
+from carmajax.core.types import Array, ArrayLike
 
 T = TypeVar("T")
 
@@ -26,6 +27,18 @@ def backend(*trees: PyTree) -> ModuleType:
     Eager JAX compiles each small operation on first use, which a first fit would feel.
     """
     return jnp if is_traced(*trees) else np
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds, which is then the only time that it runs."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, compute, lambda: otherwise)
+    return compute() if condition else otherwise
+
+
+def constant(tree: T) -> T:
+    """The same values without their derivatives."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def to_host(tree: T) -> T:

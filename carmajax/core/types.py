@@ -32,6 +32,7 @@ Array: TypeAlias = jax.Array | np.ndarray
 ArrayLike: TypeAlias = numpy.typing.ArrayLike
 # A number inside or outside compiled code.
 Scalar: TypeAlias = Array | np.floating | float
+Count: TypeAlias = Array | np.integer | int
 # Numbers or dates, as users give them.
 Times: TypeAlias = ArrayLike | Index
 # Numbers as users get them back: a pandas object if they gave one.

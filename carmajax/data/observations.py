@@ -70,10 +70,6 @@ class Observations:
             self, values=values if self.order is None else values[self.order]
         )
 
-    def regressor_names(self, trend: bool) -> list[str]:
-        """The names of the slopes on the columns of `design`."""
-        return ["trend"] * trend + [f"beta[{label}]" for label in self.regressor_labels]
-
     def design(self, trend: bool) -> Float[np.ndarray, "n k"]:
         """The time since `trend_origin`, if there is a `trend`, and the regressors."""
         return self.design_at(self.times, self.regressors, trend)

@@ -2,72 +2,89 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from carmajax.core.arrays import backend
 from carmajax.core.sizes import LONG
+from carmajax.core.types import Array, Scalar
 from carmajax.likelihood.gaussian import NOISY, SHORT
 from carmajax.likelihood.series import Series, make_series
-from carmajax.models.coordinates import Rates
+from carmajax.models.cadence import Cadence, Rates
 from carmajax.models.starts.summaries import Summaries
-from carmajax.models.times import step_quantiles, steps_between
+from carmajax.models.times import steps_between
+
+
+class Padding(NamedTuple):
+    """Of a traced sample: the rows before the padding, and what `Rows` knows of them."""
+
+    count: Int[Array, ""]
+    gapless: bool
+    noisy: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows in time order and in standard units, on the host."""
+    """Rows in time order and in standard units: on the host, or traced and with `padding`."""
 
-    values: Float[np.ndarray, "n d"]  # NaN where missing
-    times: Float[np.ndarray, " n"]
-    noise: Float[np.ndarray, "*n d"]  # known observation variances
-    regressors: Float[np.ndarray, "n k"] | None
-    step: float | None  # the spacing, if it is regular
+    values: Float[Array, "n d"]  # NaN where missing
+    times: Float[Array, " n"]
+    noise: Float[Array, "*n d"]  # known observation variances
+    regressors: Float[Array, "n k"] | None
+    step: Scalar | None  # the spacing, if it is regular
+    spacing: tuple[Scalar, Scalar]  # a short step and the median step
     rates: Rates
     levels: int  # table digits that cover `rates.fastest` over the longest gap
+    padding: Padding | None = None
+    continuous: bool = True  # whether the model is
     stationary: bool = True  # whether the model is, which the quick recursions assume
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
 
     @cached_property
-    def seen(self) -> Bool[np.ndarray, "n d"]:
-        return ~np.isnan(self.values)
+    def seen(self) -> Bool[Array, "n d"]:
+        return ~backend(self.values).isnan(self.values)
 
     @cached_property
     def nobs(self) -> int:
-        return int(self.seen.any(axis=1).sum())
+        return int(np.count_nonzero(self.seen.any(axis=1)))
 
     @property
     def complete(self) -> bool:
         """Whether the rows are regular and whole, with the same law in each."""
-        alike = self.stationary and self.noise.ndim == 1
-        return alike and self.step is not None and bool(self.seen.all())
-
-    @cached_property
-    def spacing(self) -> tuple[float, float]:
-        """A short step and the median step."""
-        return (self.step, self.step) if self.step else step_quantiles(self.times)
+        alike = self.stationary and self.noise.ndim == 1 and self.step is not None
+        return alike and (self.padding.gapless if self.padding else bool(self.seen.all()))
 
     @property
-    def span(self) -> float:
-        return float(self.times[-1] - self.times[0])
+    def cadence(self) -> Cadence:
+        scales = (*self.spacing, self.times[-1] - self.times[0])
+        return Cadence(*map(backend(scales).asarray, scales), self.rates)
 
     @cached_property
     def summaries(self) -> Summaries:
-        return Summaries(self.values, self.times, self.step, *self.spacing, self.rates.nyquist)
+        return Summaries(self.values, self.times, self.step, *self.spacing, self.rates.nyquist)  # type: ignore[arg-type]
 
     @cached_property
     def series(self) -> Series:
         """The data for the filters, with the fastest plan that is safe."""
-        steps = steps_between(self.times) if self.step is None else np.asarray(self.step)
+        steps = (
+            steps_between(self.times)
+            if self.step is None
+            else backend(self.step).asarray(self.step)
+        )
         series = make_series(self.values, steps, self.noise, self.regressors)
-        if self.step is None:
-            noisy = np.all(np.broadcast_to(self.noise, self.seen.shape)[self.seen] > NOISY)
-            series = series.planned(noisy=bool(noisy), levels=self.levels)
         series = series.planned(steady=self.complete and len(self.values) > SHORT)
+        if self.step is None:
+            noisy = (
+                self.padding.noisy if self.padding else np.all((self.noise > NOISY) | ~self.seen)
+            )
+            series = series.planned(noisy=bool(noisy), levels=self.levels)
+        if self.padding:
+            return series.replace(rows=self.padding.count)
         # Short arrays are passed to each call for less than it costs to place them once.
         return jax.device_put(series) if len(self.values) > LONG else series
 

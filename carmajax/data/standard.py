@@ -1,12 +1,17 @@
 """Observations in standard units, so that a fit does not depend on the user's."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from carmajax.core.arrays import backend, constant, is_traced
+from carmajax.core.types import Array, Scalar
 from carmajax.data.observations import Observations
-from carmajax.data.sample import Sample
+from carmajax.data.rows import LEVELS, Rows
+from carmajax.data.sample import Padding, Sample
+from carmajax.linalg import masked
 from carmajax.linalg.tables import ALL_LEVELS, BASE
-from carmajax.models.coordinates import Rates, Units
+from carmajax.models.cadence import Rates, Units
 from carmajax.models.times import step_quantiles
 
 
@@ -70,59 +75,85 @@ def _null_direction(columns: Float[np.ndarray, "d n"]) -> Float[np.ndarray, " d"
     return vectors[:, 0] * (sizes[0] < 1e-13)
 
 
-def _grid_step(times: np.ndarray) -> float | None:
-    """The shortest step, if all the times lie on a grid of that step."""
-    steps = np.diff(times)
-    shortest = steps[steps > 0].min()
-    multiples = steps / shortest
-    return float(shortest) if abs(multiples - np.round(multiples)).max() < 1e-6 else None
+def is_informative(data: Rows, parameters: int, jitter: bool) -> Bool[Array, ""]:
+    """`require_informative` and `require_distinct_times` for traced rows."""
+    seen, times = data.seen, data.times[:, None]
+    low, high = (f(data.values, axis=0) for f in (jnp.nanmin, jnp.nanmax))
+    first, last = jnp.where(seen, times, np.inf).min(0), jnp.where(seen, times, -np.inf).max(0)
+    valid = jnp.any(seen & (first[None] < times) & (times < last[None]), axis=0)
+    valid &= high - low > 4 * np.finfo(float).eps * jnp.maximum(-low, high)
+    valid &= (high - low > 1e-140) & (high - low < 1e140) & jnp.isfinite(times).all()
+    if data.step is None and not jitter:
+        exact = seen & (jnp.broadcast_to(data.errors, seen.shape) == 0)
+        valid &= ~jnp.any(exact[1:] & exact[:-1] & (times[1:] == times[:-1]), axis=0)
+    return valid.all() & (seen.sum() >= max(parameters + 2, 6 * seen.shape[1]))
 
 
-def _rates(times: np.ndarray, step: float | None, continuous: bool) -> tuple[Rates, int]:
+def _rates(times: Array, step: Scalar | None, short: Scalar, continuous: bool) -> tuple[Rates, int]:
     """The range of poles to search, and the table digits that cover it."""
-    slowest = 1e-4 / (times[-1] - times[0])
+    xp, slowest = backend(times), 1e-4 / (times[-1] - times[0])
     if step is not None:
-        grid, fastest, levels = step, 1e6 / step, ALL_LEVELS
+        nyquist, fastest, levels = np.pi / step, 1e6 / step, ALL_LEVELS
     else:
-        short, longest = step_quantiles(times)[0], np.diff(times).max()
-        grid = _grid_step(times)  # type: ignore[assignment]
+        steps, most = xp.diff(times), LEVELS if is_traced(times) else ALL_LEVELS
+        shortest, longest = xp.where(steps > 0, steps, np.inf).min(), steps.max()
+        on_grid = abs(steps / shortest - xp.round(steps / shortest)).max() < 1e-6
         # The factor 32 allows for the Taylor step and for the bound on the rates.
-        levels = int(np.clip(np.ceil(np.log(32e2 * longest / short) / np.log(BASE)), 3, ALL_LEVELS))
-        fastest = min(BASE**levels / (32 * longest), 1e6 / short)
-    nyquist = np.pi / grid if grid and continuous else fastest
-    return Rates(*np.array([slowest, fastest, min(nyquist, fastest)])), levels
+        digits = xp.clip(xp.ceil(xp.log(32e2 * longest / short) / np.log(BASE)), 3, most)
+        fastest = xp.minimum(float(BASE) ** digits / (32 * longest), 1e6 / short)
+        nyquist = xp.where(on_grid, np.pi / shortest, fastest)
+        levels = most if is_traced(times) else int(digits)
+    limits = (slowest, fastest, xp.minimum(nyquist, fastest) if continuous else fastest)
+    return Rates(*map(xp.asarray, limits)), levels
 
 
-def _spread(deviations: Float[np.ndarray, " n"], robust: bool) -> float:
-    spread = 1.4826 * np.median(abs(deviations)) if robust else 0.0
-    return float(spread or np.sqrt(deviations @ deviations / len(deviations)))
+def _spread(deviations: Float[Array, " n"], kept: Bool[Array, " n"], robust: bool) -> Scalar:
+    xp = backend(deviations)
+    plain = xp.sqrt(masked.mean(deviations**2, kept))
+    spread = 1.4826 * masked.median(abs(deviations), kept, 28) if robust else 0.0
+    return xp.where(spread > 0, spread, plain)
 
 
 def standardise(
-    data: Observations,
+    data: Observations | Rows,
     centre: Float[np.ndarray, " d"],
     centred: Bool[np.ndarray, " d"],
-    regressors: Float[np.ndarray, "n k"] | None,
+    regressors: Float[Array, "n k"] | None,
     *,
     continuous: bool,
     robust: bool = False,
 ) -> tuple[Sample, Units]:
     """Data of unit spread, in a time unit over which they change by about that much.
 
-    A column is measured from its own average where `centred`, and otherwise from `centre`.
+    A column is measured from its own average where `centred`, and otherwise from `centre`. The
+    estimates do not depend on the units, so these have no derivative.
     """
-    columns = [y if seen.all() else y[seen] for y, seen in zip(data.values.T, data.seen.T)]
-    centre = np.where(centred, [(np.median if robust else np.mean)(y) for y in columns], centre)
-    scale = np.array([_spread(y - middle, robust) for y, middle in zip(columns, centre)])
-    values = (data.values - centre) / scale
-    time = 1.0
-    if continuous:
-        changes = [_spread(np.diff(y), robust) / size for y, size in zip(columns, scale)]
-        time = (data.step or step_quantiles(data.times)[1]) * float(
-            np.clip(1 / max(changes), 1, 1e6)
-        )
-    times = (data.times - data.times[0]) / time
-    step = None if data.step is None else data.step / time
-    rates, levels = _rates(times, step, continuous)
-    sample = Sample(values, times, (data.errors / scale) ** 2, regressors, step, rates, levels)
-    return sample, Units(np.asarray(time), centre, scale)
+    xp, padding = backend(data.values), None
+    values, times, step = constant((data.values, data.times, data.step))
+    if isinstance(data, Rows):
+        padding = Padding(data.count, data.gapless, data.noisy)
+    middles, scales, changes = [], [], []
+    for y, seen, given, own in zip(values.T, data.seen.T, centre, centred):
+        y, kept = (y, seen) if padding and padding.gapless else masked.compacted(y, seen)
+        middles.append((masked.median if robust else masked.mean)(y, kept) if own else given)
+        scales.append(_spread(y - middles[-1], kept, robust))
+        changes.append(_spread(xp.diff(y), kept[1:], robust) / scales[-1])
+    middle, scale = xp.stack(middles), xp.stack(scales)
+    spacing = step_quantiles(times) if step is None else (step, step)
+    time = spacing[1] * xp.clip(1 / xp.stack(changes).max(), 1, 1e6) if continuous else 1.0
+    spacing = (spacing[0] / time, spacing[1] / time)
+    fixed = None if step is None else step / time
+    rates, levels = _rates((times - times[0]) / time, fixed, spacing[0], continuous)
+    sample = Sample(
+        (data.values - middle[None]) / scale[None],
+        (data.times - data.times[0]) / time,
+        (data.errors / scale.reshape((1,) * (data.errors.ndim - 1) + (-1,))) ** 2,
+        regressors,
+        None if data.step is None else data.step / time,
+        spacing,
+        rates,
+        levels,
+        padding,
+        continuous,
+    )
+    return sample, Units(xp.asarray(time), middle, scale)

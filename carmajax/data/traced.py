@@ -8,7 +8,8 @@ from carmajax.core.arrays import backend, is_traced
 from carmajax.core.types import ArrayLike, Times
 from carmajax.core.validation import as_real
 from carmajax.data import inputs
-from carmajax.data.observations import Observations, require_distinct_times
+from carmajax.data.observations import Observations, observe, require_distinct_times
+from carmajax.data.rows import Rows, arranged
 from carmajax.likelihood.series import Series, make_series
 from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import as_errors, steps_between
@@ -40,6 +41,38 @@ def traced_series(
         errors = jnp.where(jnp.isnan(values), 0.0, errors)
     assert step is not None
     return make_series(values, step, errors**2)
+
+
+def traced_rows(
+    y: ArrayLike, dt: ArrayLike | None, t: Times | None, yerr: ArrayLike | None
+) -> Rows:
+    """For a compiled fit. What is concrete is checked, but for NaN where it may be padding."""
+    values, _ = inputs.as_values(y)
+    if t is not None and not is_traced(t) and np.asarray(t).dtype.kind == "f" and np.isnan(t).any():
+        inputs.resolve_times(y, len(values), dt, np.nan_to_num(t))
+        step, times = None, as_real(inputs.plain(t, "t"), "t")
+    else:
+        step, times, _, _ = inputs.resolve_times(y, len(values), dt, t)
+        if times is not None and not is_traced(times) and (even := inputs.regular_step(times)):
+            step, times = np.asarray(even), None
+    seen = ~backend(values).isnan(values)
+    errors = as_errors(inputs.plain(inputs.aligned(yerr, y, "yerr"), "yerr"), values.shape, seen)
+    given = yerr is not None and (is_traced(yerr) or not np.all(np.asarray(yerr) == 0))
+    return arranged(values, times, step, errors, given)
+
+
+def unpadded(
+    y: ArrayLike, dt: ArrayLike | None, t: Times | None, yerr: ArrayLike | None
+) -> Observations:
+    """Concrete data without their trailing rows of NaN."""
+    values, _ = inputs.as_values(y)
+    present = np.flatnonzero(~np.isnan(values).all(axis=1))
+    if len(present) and present[-1] + 1 < len(values):
+        y, t, yerr = (
+            getattr(x, "iloc", x)[: present[-1] + 1] if np.shape(x)[:1] == values.shape[:1] else x  # type: ignore[index]
+            for x in (y, t, yerr)
+        )
+    return observe(y, dt, t, yerr)
 
 
 def design_series(system: System, dt: ArrayLike | None, t: Times, yerr: ArrayLike | None) -> Series:

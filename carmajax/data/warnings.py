@@ -1,14 +1,14 @@
 """Signs that the data were not read as their user meant."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from carmajax.data.observations import Observations
 
 
-def data_warnings(data: Observations, zero_mean: bool) -> list[str]:
-    """Warnings for any fit of these data. With `zero_mean` its model has no level."""
+def index_warnings(data: Observations) -> list[str]:
     warnings, index = [], data.index
     if data.index_ignored and len(np.unique(np.diff(np.asarray(index, dtype=float)).round(9))) > 1:
         warnings.append(
@@ -21,13 +21,19 @@ def data_warnings(data: Observations, zero_mean: bool) -> list[str]:
             "the index of y is text, not dates: the rows were taken as regular and in time order; "
             "convert it with pandas.to_datetime"
         )
-    if zero_mean:
-        columns = (y[seen] for y, seen in zip(data.values.T, data.seen.T))
-        offset = np.array([abs(y.mean()) > y.std() for y in columns])
-        if offset.any():
-            label = data.column_label(int(offset.argmax()))
-            warnings.append(
-                f"the mean is taken as zero, but the average of {label} "
-                "is more than a standard deviation from it; consider mean=True"
-            )
     return warnings
+
+
+def zero_mean_warnings(labels: Sequence[str]) -> list[str]:
+    return [
+        f"the mean is taken as zero, but the average of {label} "
+        "is more than a standard deviation from it; consider mean=True"
+        for label in labels
+    ]
+
+
+def data_warnings(data: Observations, zero_mean: bool) -> list[str]:
+    """Warnings for any fit of these data. With `zero_mean` its model has no level."""
+    columns = (y[seen] for y, seen in zip(data.values.T, data.seen.T) if zero_mean)
+    offset = [data.column_label(j) for j, y in enumerate(columns) if abs(y.mean()) > y.std()]
+    return index_warnings(data) + zero_mean_warnings(offset[:1])

@@ -1,26 +1,21 @@
 """An estimate in the user's units, with its covariance and what is doubtful about it."""
 
 import dataclasses
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.types import Array, Record
-from carmajax.estimators.convergence import CONVERGED, Optimum
+from carmajax.core.types import Array, Order, Record
+from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.warnings import (
-    DEGENERATE_SCORES,
-    cancellation_warnings,
-    curvature_warnings,
-    pole_warnings,
-)
-from carmajax.inference.sandwich import covariance
+from carmajax.estimators.search.convergence import require_optima
+from carmajax.estimators.status import Status
+from carmajax.estimators.warnings import in_words, phase_warnings
+from carmajax.inference.sandwich import HESSIAN
 from carmajax.inference.wald import standard_errors
 from carmajax.models.base import Model
-from carmajax.models.starts.search import Optima
-
-# Below this gain the model with one pole and one zero fewer has the better AIC.
-_CANCELLED = 4.0
 
 _STORED = (
     "names",
@@ -74,70 +69,67 @@ class Estimate:
         return self.names.index(name)
 
 
-def model_at(template: Model, params: np.ndarray, means: int) -> Model:
+def model_at(template: Model, params: Array, means: int) -> Model:
     """The model of a fit's `params`, in which the template's own are followed by so many means."""
     size = len(template.param_names)
     model = template.with_params(params[:size])
     return model._with_mean(params[size : size + means]) if means else model
 
 
-def parameter_covariance(
-    optimum: Optimum, scores: Array, cov_type: str
-) -> tuple[Array, str, list[str]]:
-    """`sandwich.covariance` in the determined directions, mapped to the parameters."""
-    derivatives, directions = optimum.derivatives, optimum.curvature.directions
-    if np.isinf(optimum.curvature.decrement):
-        return np.full((len(derivatives.params),) * 2, np.nan), cov_type, []
-    hessian = directions.T @ derivatives.hessian @ directions
-    inner, cov_type, notices = covariance(hessian, scores @ directions, cov_type)
-    mapped = derivatives.jacobian @ directions
-    return mapped @ inner @ mapped.T, cov_type, notices
+class Naming(NamedTuple):
+    """What turns an `Outcome` into an `Estimate`."""
+
+    template: Model
+    names: tuple[str | None, ...]  # of `Layout.params`
+    size: int  # how many of them are the template's
+    columns: int
+    jitter: bool
+    fixed: Collection[str]
+    cov_type: str
+    cancelled: Order  # the order with one pole and one zero fewer
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Naming":
+        layout, own = problem.layout, problem.relaxed or problem.layout.coordinates
+        sizes = (own.size, len(layout.units.scale), layout.jitter)
+        settings = (problem.fixed, problem.cov_type, own.simpler_order or ())
+        return cls(problem.template, problem.names, *sizes, *settings)
+
+    @property
+    def named(self) -> Bool[np.ndarray, " k"]:
+        return np.array([name is not None for name in self.names])
+
+    def model(self, params: Array) -> Model:
+        """From the parameters that have names."""
+        return model_at(self.template, params, self.columns * (self.names[self.size] is not None))
 
 
-def conclude(
-    problem: Problem,
-    found: Optima,
-    optimum: Optimum,
-    cov: Array,
-    cov_type: str,
-    notices: list[str],
-) -> Estimate:
-    """Name the results, hide the errors that mean nothing, and say what is doubtful."""
-    layout, curvature = problem.layout, optimum.curvature
-    params = np.array(optimum.derivatives.params)
-    for i, name in enumerate(problem.names):
-        params[i] = problem.fixed.get(name or "", params[i])
-    _, mean, slopes, jitter = layout.split(params)
-    has_mean = problem.names[layout.coordinates.size] is not None
-    model = model_at(problem.template, params, len(mean) * has_mean)
-
-    named = np.array([name is not None for name in problem.names])
-    free = named & np.array([name not in problem.fixed for name in problem.names])
-    undetermined = curvature.undetermined & free
-    lost = [str(name) for name, flag in zip(problem.names, undetermined) if flag]
-    if found.gain_over_cancelled < _CANCELLED:
-        undetermined[: layout.coordinates.size] = True
-    cov = np.where(undetermined[:, None] | undetermined[None, :], np.nan, 0.5 * (cov + cov.T))
-    cov = np.where(free[:, None] & free[None, :], cov, 0.0)
-    converged = curvature.decrement < CONVERGED
-    if converged and not np.all(cov.diagonal()[~undetermined] >= 0):
-        notices = [*notices, DEGENERATE_SCORES]
-    warnings = [
-        *curvature_warnings(curvature, converged, lost, model),
-        *cancellation_warnings(problem, found, _CANCELLED),
-        *pole_warnings(problem, model),
-        *notices,
-    ]
+def describe(outcome: Outcome, naming: Naming) -> Estimate:
+    """Name the results, and say in words what the status flags."""
+    named, columns, status = naming.named, naming.columns, Status(int(outcome.status))
+    params, names = np.array(outcome.params), [name for name in naming.names if name is not None]
+    last = len(params) - columns * naming.jitter
+    model = naming.model(params[named])
     return Estimate(
         model,
-        [name for name in problem.names if name is not None],
+        names,
         params[named],
-        cov[np.ix_(named, named)],
-        cov_type,
-        free[named],
-        float(optimum.derivatives.loglik) + problem.log_jacobian,
-        bool(converged),
-        warnings,
-        np.asarray(slopes),
-        np.asarray(jitter) if layout.jitter else np.zeros(len(mean)),
+        np.array(outcome.cov)[np.ix_(named, named)],
+        "hessian" if outcome.grounds.fallback == HESSIAN else naming.cov_type,
+        np.array([name not in naming.fixed for name in names]),
+        float(outcome.loglik),
+        Status.NOT_CONVERGED not in status,
+        in_words(status, outcome.grounds, model, naming.names, naming.cancelled),
+        params[naming.size + columns : last].reshape(-1, columns),
+        params[last:] if naming.jitter else np.zeros(columns),
     )
+
+
+def described(problem: Problem, outcome: Outcome) -> Estimate:
+    """`describe`, on the host, where an outcome that is not valid is an error."""
+    if outcome.status & Status.INVALID:
+        require_optima([])
+    estimate = describe(outcome, Naming.of(problem))
+    if problem.relaxed is None:
+        return estimate
+    return estimate.warned(phase_warnings(estimate.model, float(problem.layout.units.time)))

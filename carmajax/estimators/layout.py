@@ -9,9 +9,10 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import static
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Scalar
 from carmajax.likelihood.series import Series
-from carmajax.models.coordinates import Coordinates, Units
+from carmajax.models.cadence import Units
+from carmajax.models.coordinates import Coordinates
 from carmajax.models.system import System
 
 
@@ -63,10 +64,27 @@ class Layout:
         parts = [self.coordinates.params(dynamics, self.units), mean, slopes.ravel(), jitter]
         return backend(parts).concatenate(parts)
 
-    def canonical(self, z: np.ndarray) -> np.ndarray:
-        size = self.coordinates.size
-        return np.concatenate([self.coordinates.canonical(z[:size], self.units), z[size:]])
+    def canonical(self, z: Array) -> Array:
+        parts = [
+            self.coordinates.canonical(self.split(z)[0], self.units),
+            z[self.coordinates.size :],
+        ]
+        return backend(parts).concatenate(parts)
 
-    def poles(self, z: np.ndarray) -> np.ndarray:
+    def scales(self, z: Array, free_extras: np.ndarray) -> Array:
+        """A natural step in each coordinate; zero for one that is held."""
+        own = self.coordinates.scales(z[: self.coordinates.size])
+        return backend(own).concatenate([own, 1.0 * free_extras])
+
+    def poles(self, z: Array) -> Array:
         """The poles in standard units."""
         return self.coordinates.poles(z[: self.coordinates.size], self.units)
+
+    def is_admissible(self, nyquist: Scalar, z: Array) -> Array | bool:
+        """Whether z is a valid model with no pole that oscillates too fast for the sampling."""
+        if not self.coordinates.may_alias:
+            return True
+        try:
+            return abs(self.poles(z).imag).max() <= nyquist
+        except ValueError:
+            return False

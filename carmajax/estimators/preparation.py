@@ -1,17 +1,24 @@
 """A specification and observations, turned into a problem in standard units."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from carmajax.core.arrays import backend, constant, is_traced, to_host
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations, require_distinct_times
+from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
 from carmajax.data.standard import require_informative, standardise
+from carmajax.estimators.estimate import Naming
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.specification import Specification
+from carmajax.linalg import masked
 from carmajax.models.base import Model, system_of
-from carmajax.models.coordinates import Coordinates, Units
+from carmajax.models.cadence import Rates, Units
+from carmajax.models.coordinates import Coordinates
 from carmajax.models.natural import NaturalCoordinates
 from carmajax.models.parameters import column_names
 from carmajax.models.system import require_columns, require_whole_steps
@@ -20,23 +27,25 @@ from carmajax.models.system import require_columns, require_whole_steps
 def _natural(
     spec: Specification, template: Model, family: Coordinates | None, units: Units
 ) -> NaturalCoordinates:
-    given = abs(np.asarray(template.params))
+    given = abs(to_host(template.params))
     if family is None:
         # The user's own values are the only guide to the size of each parameter.
-        typical = np.where(given > 0, 0.3 * given, 1.0)
+        typical = backend(given).where(given > 0, 0.3 * given, 1.0)
     else:
         generic = np.random.default_rng(0).uniform(0.3, 0.6, family.size)
-        typical = 0.03 * abs(np.asarray(family.params(generic, units)))  # type: ignore[arg-type]
-    return NaturalCoordinates(
-        template, typical * [name not in spec.fixed for name in template.param_names]
-    )
+        typical = 0.03 * abs(np.asarray(family.params(generic, units)))
+    free = np.array([name not in spec.fixed for name in template.param_names])
+    return NaturalCoordinates(template, typical * free)
 
 
-def _names(spec: Specification, template: Model, data: Observations) -> list[str | None]:
-    columns = data.values.shape[1]
+def parameter_names(
+    spec: Specification, template: Model, columns: int, regressors: Sequence[str]
+) -> tuple[str | None, ...]:
+    """Of `Layout.params`; None for a mean that the model lacks."""
     names: list[str | None] = [*template.param_names]
     names += column_names("mean", columns) if spec.mean else [None] * columns
-    for name in [*data.regressor_names(spec.trend), *["jitter"] * spec.jitter]:
+    slopes = ["trend"] * spec.trend + [f"beta[{label}]" for label in regressors]
+    for name in [*slopes, *["jitter"] * spec.jitter]:
         names += column_names(name, columns)
     named = [name for name in names if name is not None]
     for name in named:
@@ -47,50 +56,64 @@ def _names(spec: Specification, template: Model, data: Observations) -> list[str
             raise ValueError(f"fixed names {name!r}, but the parameters are {', '.join(named)}")
     if len(spec.fixed) == len(named):
         raise ValueError("fixed leaves no parameter to fit; use loglik to evaluate a model")
-    return names
+    return tuple(names)
+
+
+def naming_of(spec: Specification, columns: int, regressors: Sequence[str]) -> Naming:
+    """`Naming.of` any problem with these columns and regressors."""
+    template = spec.template(columns)
+    family = template._coordinates(Rates(0.0, np.inf, np.inf))
+    sizes = (len(template.param_names), columns, spec.jitter)
+    settings = (spec.fixed, spec.cov_type, (family and family.simpler_order) or ())
+    return Naming(template, parameter_names(spec, template, columns, regressors), *sizes, *settings)
 
 
 def _regressors(
-    data: Observations, trend: bool, centred: bool
-) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-    """The regressors in standard units, with their centres and scales."""
+    data: Observations | Rows, trend: bool, centred: bool
+) -> tuple[Array | None, Array, Array]:
+    """The regressors in standard units, with their centres and scales. Traced faults give NaN."""
     design = data.design(trend)
     if not design.shape[1]:
         return None, np.zeros(0), np.zeros(0)
-    used = design[data.seen.any(axis=1)]
-    centre = used.mean(axis=0) * centred
-    scale = np.sqrt(np.mean((used - centre) ** 2, axis=0))
-    constant = scale <= 1e-14 * abs(centre)
-    if constant.any() or np.linalg.matrix_rank((used - centre) / scale, 1e-8) < len(scale):
+    xp, used, fixed = backend(design), data.seen.any(axis=1), constant(design)
+    centre = xp.asarray(masked.mean(fixed, used) * centred)
+    scale = xp.sqrt(masked.mean((fixed - centre[None]) ** 2, used))
+    faulty = xp.any(scale <= 1e-14 * abs(centre))
+    standard = (design - centre[None]) / xp.where(faulty, 1.0, scale)[None]
+    faulty |= xp.linalg.matrix_rank(constant(standard) * used[:, None], tol=1e-8) < len(scale)
+    if not is_traced(faulty) and faulty:
         raise ValueError(
             "the regressors are collinear with each other, the trend or the mean; drop one "
             "(a constant column is not needed)"
         )
-    return (design - centre) / scale, centre, scale
+    return xp.where(faulty, np.nan, standard), centre, scale
 
 
-def _extras(sample: Sample, layout: Layout, held: Array, mean: Array) -> np.ndarray:
+def _extras(sample: Sample, layout: Layout, held: Array, mean: Array) -> Array:
     """Start values for the mean, slopes and jitter; `held` has the fixed ones, else NaN."""
-    scale = layout.units.scale
-    slopes = np.zeros((len(layout.regressor_scale), len(scale)))
-    jitter = np.zeros(len(scale) * layout.jitter)
-    for j, (values, seen) in enumerate(zip(sample.values.T, sample.seen.T)):
-        if sample.regressors is not None:
-            slopes[:, j] = np.linalg.lstsq(sample.regressors[seen], values[seen])[0]
-        if layout.jitter:
-            jitter[j] = 0.3 * np.median(abs(np.diff(values[seen]))) + 1e-6
     _, _, held_slopes, held_jitter = layout.split(held)
     if np.any(held_jitter < 0):
         raise ValueError("a fixed jitter is a variance, and cannot be negative")
-    slopes = np.where(
-        np.isnan(held_slopes), slopes, held_slopes * layout.regressor_scale[:, None] / scale
-    )
-    jitter = np.where(np.isnan(held_jitter), jitter, np.sqrt(held_jitter) / scale[: len(jitter)])
-    return np.concatenate([mean, slopes.ravel(), jitter])
+    xp, scale, parts = backend(sample.values), layout.units.scale, [mean]
+    columns = list(zip(constant(sample.values).T, sample.seen.T))
+    if (design := constant(sample.regressors)) is not None:
+        fits = [xp.linalg.lstsq(design * x[:, None], xp.where(x, y, 0.0))[0] for y, x in columns]
+        given = held_slopes * layout.regressor_scale[:, None] / scale[None]
+        parts.append(xp.where(np.isnan(held_slopes), xp.stack(fits, axis=1), given).ravel())
+    if layout.jitter:
+        present = (masked.compacted(y, seen) for y, seen in columns)
+        sizes = xp.stack([masked.median(abs(xp.diff(y)), kept[1:], 20) for y, kept in present])
+        parts.append(
+            xp.where(np.isnan(held_jitter), 0.3 * sizes + 1e-6, np.sqrt(held_jitter) / scale)
+        )
+    return xp.concatenate(parts)
 
 
-def make_problem(spec: Specification, data: Observations) -> Problem:
-    """Check that the specification suits the data, and standardise both."""
+def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
+    """Check that the specification suits the data, and standardise both.
+
+    Of traced `Rows` only the shapes can be checked; `is_informative` stands for the rest.
+    """
     rows, columns = data.values.shape
     if columns > max(rows, 20):
         raise ValueError(
@@ -102,14 +125,15 @@ def make_problem(spec: Specification, data: Observations) -> Problem:
     require_columns(system, columns)
     if spec.method != "qml":
         system.require_stationary()
-    require_whole_steps(system, data.steps, "dt or t")
-    names = _names(spec, template, data)
+    names = parameter_names(spec, template, columns, data.regressor_labels)
     size = len(template.param_names)
     held = np.array([spec.fixed.get(name, np.nan) if name else 0.0 for name in names])
     free = np.isnan(held)
-    require_informative(data, int(free.sum()), noise=bool(data.errors.any()))
-    if not spec.jitter:
-        require_distinct_times(data)
+    if isinstance(data, Observations):
+        require_whole_steps(system, data.steps, "dt or t")
+        require_informative(data, int(free.sum()), noise=bool(data.errors.any()))
+        if not spec.jitter:
+            require_distinct_times(data)
 
     own_mean = slice(size, size + columns)
     regressors, *regressor_units = _regressors(data, spec.trend, bool(free[own_mean].all()))
@@ -133,9 +157,9 @@ def make_problem(spec: Specification, data: Observations) -> Problem:
         template,
         _extras(sample, layout, held, -units.centre / units.scale * inner),
         free[size:],
-        tuple(names),
+        names,
         spec.fixed,
-        () if spec.model is None else (np.asarray(spec.model.params)[:size],),
+        () if spec.model is None else (to_host(spec.model.params)[:size],),
         family if constrained else None,
         spec.starts,
         spec.optimizer,

@@ -1,31 +1,35 @@
 """One estimation problem, in standard units."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.types import Keywords, Optimizer
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Keywords, Optimizer
 from carmajax.data.sample import Sample
+from carmajax.estimators.arrays import ArrayProblem
 from carmajax.estimators.layout import Layout
 from carmajax.models.base import Model
-from carmajax.models.coordinates import Coordinates, Units
+from carmajax.models.cadence import Units
+from carmajax.models.coordinates import Coordinates
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """What to fit, to what, and how hard to search."""
+    """What to fit, to what, and how hard to search. Inside a compiled fit its arrays are traced."""
 
     sample: Sample
     layout: Layout
     template: Model  # of the structure to fit, without the mean that the layout handles
     # The coordinates after the family's: where they start, and which of them move.
-    extras: Float[np.ndarray, " e"]
+    extras: Float[Array, " e"]
     free_extras: Bool[np.ndarray, " e"]
     names: tuple[str | None, ...]  # of `layout.params`; None for a mean that the model lacks
     fixed: dict[str, float] = dataclasses.field(default_factory=dict)
-    guesses: tuple[np.ndarray, ...] = ()  # start values for the template's parameters
+    guesses: tuple[Array, ...] = ()  # start values for the template's parameters
     # The family's own coordinates, where fixed parameters force `layout` to use the natural ones.
     relaxed: Coordinates | None = None
     starts: int | None = None
@@ -52,22 +56,47 @@ class Problem:
             guesses=(),
         )
 
-    def start(self, dynamics: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    def start(self, dynamics: Array, like: np.ndarray | None = None) -> Array:
         """A whole z from a family's coordinates, with the rest from `like` or the defaults."""
         extras = self.extras if like is None else like[-len(self.extras) :].copy()
         if like is not None and self.layout.jitter:
             # Zero jitter is a stationary point, from which no search would move.
             own = slice(-len(self.layout.units.scale), None)
             extras[own] = np.maximum(abs(extras[own]), 0.01 * self.extras[own])
-        return np.concatenate([dynamics, extras])
+        return backend(dynamics, extras).concatenate([dynamics, extras])
 
-    def scales(self, z: np.ndarray) -> np.ndarray:
-        """A natural step in each coordinate; zero for one that is held."""
-        coordinates = self.layout.coordinates
-        return np.concatenate([coordinates.scales(z[: coordinates.size]), 1.0 * self.free_extras])
+    def at(self, params: Array, like: np.ndarray | None = None) -> Array:
+        """A whole z from a model's parameters, with the values that the coordinates hold fixed."""
+        z = self.layout.coordinates.locate(params, self.layout.units)
+        if self.relaxed is not None:
+            z = np.array([self.fixed.get(name or "", x) for name, x in zip(self.names, z)])
+        return self.start(z, like)
+
+    @property
+    def located_guesses(self) -> Float[Array, "g k"]:
+        rows = [self.at(params) for params in self.guesses]
+        size = self.layout.coordinates.size + len(self.extras)
+        return backend(rows).stack(rows) if rows else np.zeros((0, size))
+
+    def scales(self, z: Array) -> Array:
+        return self.layout.scales(z, self.free_extras)
 
     @property
     def log_jacobian(self) -> float:
-        """What turns a log-likelihood in standard units into one in the user's."""
-        counts = [np.count_nonzero(column) for column in self.sample.seen.T]
-        return -float(counts @ np.log(self.layout.units.scale))
+        return float(self.arrays.log_jacobian)
+
+    @cached_property
+    def arrays(self) -> ArrayProblem:
+        sample = self.sample
+        return ArrayProblem(
+            self.layout,
+            sample.series,
+            sample.cadence,
+            np.array([self.fixed.get(name or "", 0.0) for name in self.names]),
+            tuple(name is not None and name not in self.fixed for name in self.names),
+            sample.complete,
+            sample.continuous,
+            sample.stationary,
+            self.cov_type,
+            self.optimizer,
+        )

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import jax
+
 from carmajax.core.types import Keywords, Optimizer, Record
 from carmajax.models.base import Model, Structure
 
@@ -40,3 +42,18 @@ class Specification:
         return self.structure.example(
             columns if self.model is None else len(self.model._system().mean)
         )
+
+
+def _flatten(spec: Specification) -> tuple[tuple, tuple]:
+    settings = vars(spec) | {name: tuple(getattr(spec, name).items()) for name in _MAPPINGS}
+    return (settings.pop("model"),), tuple(settings.items())
+
+
+def _unflatten(settings: tuple, children: tuple) -> Specification:
+    fields = {name: dict(x) if name in _MAPPINGS else x for name, x in settings}
+    return Specification(model=children[0], **fields)
+
+
+# A compiled fit takes the start values as an input, and is compiled for all else.
+_MAPPINGS = ("fixed", "options")
+jax.tree_util.register_pytree_node(Specification, _flatten, _unflatten)

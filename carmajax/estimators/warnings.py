@@ -1,43 +1,75 @@
 """What is doubtful about an estimate, in words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from carmajax.estimators.problem import Problem
-from carmajax.inference.curvature import Curvature
+from carmajax.core.types import Order
+from carmajax.estimators.outcome import CANCELLED, Grounds
+from carmajax.estimators.status import Status
+from carmajax.inference.curvature import named_causes
+from carmajax.inference.sandwich import HESSIAN, NO_LAGS
 from carmajax.inference.theory import causes
 from carmajax.models.base import Model
-from carmajax.models.starts.search import Optima
 
-# A random walk's fitted rate times the span of the data exceeds this in under 1% of samples.
-_UNIT_ROOT = 22.0
-# A mode with this rate times the step leaves e^-20 of itself in the next sample.
-_TOO_FAST = 20.0
 # Fitted roots this close, for their size, are named as the cause of a singular information.
 _CLOSE = 0.02
 # Robust fits begin to break down above this share of outliers, and an autoregression also when
 # less than this share of its windows is free of them.
 _CROWDED, _CLEAN_WINDOWS = 0.2, 0.35
 
-DEGENERATE_SCORES = (
+_NOT_CONVERGED = (
+    "the optimiser has not converged to a maximum, so the estimates and their errors are "
+    "unreliable; try a lower order, or more starts"
+)
+_DEGENERATE_SCORES = (
     "the scores have no valid covariance, as when the series is almost deterministic, so some "
     'standard errors are missing; cov_type="hessian" does not need one'
 )
+_FALLBACKS = {
+    HESSIAN: "{} observations are too few for sandwich standard errors; the inverse Hessian is "
+    "used, which assumes a Gaussian process",
+    NO_LAGS: "{} observations are too few for the sandwich's long autoregression; the standard "
+    "errors ignore serial correlation in the scores",
+}
+_SPIKES = (
+    "{} isolated value(s) lie far from both their predictions and their neighbours, and weigh "
+    'heavily on the estimates; if they are outliers, use method="robust"'
+)
+_LEAKAGE = (
+    "the periodogram suffers from leakage, as that of a smooth or nearly non-stationary series "
+    "does, so the estimates may be biased and their errors too small; use taper=0.2 or "
+    'method="qml"'
+)
 
 
-def curvature_warnings(
-    curvature: Curvature, converged: bool, lost: list[str], model: Model
+def in_words(
+    status: Status, grounds: Grounds, model: Model, names: Sequence[str | None], cancelled: Order
 ) -> list[str]:
-    """Whether the estimate is an optimum, and why any parameters are `lost`."""
-    warnings = []
-    if not converged:
-        warnings.append(
-            "the optimiser has not converged to a maximum, so the estimates and their errors are "
-            "unreliable; try a lower order, or more starts"
-        )
-    if not lost or not curvature.causes:
+    """The warnings of an outcome."""
+    if not status:
+        return []
+    lost = [str(name) for name, flag in zip(names, grounds.lost) if flag]
+    fallback = _FALLBACKS.get(int(grounds.fallback))
+    return [
+        *[_NOT_CONVERGED] * (Status.NOT_CONVERGED in status),
+        *_curvature_warnings(named_causes(grounds.causes), lost, model),
+        *(_cancellation_warnings(grounds, cancelled) if Status.ORDER in status else []),
+        *_pole_warnings(grounds),
+        *([fallback.format(int(grounds.nobs))] if fallback else []),
+        *[_SPIKES.format(int(grounds.spikes))] * (Status.OUTLIERS in status),
+        *[_LEAKAGE] * (Status.LEAKAGE in status),
+        *[_DEGENERATE_SCORES] * bool(grounds.degenerate),
+    ]
+
+
+def _curvature_warnings(found: frozenset[str], lost: list[str], model: Model) -> list[str]:
+    """Why any parameters are `lost`."""
+    warnings: list[str] = []
+    if not lost or not found:
         return warnings
     roots = model._root_causes(_CLOSE)
-    if curvature.causes == {"fold"} and not roots:
+    if found == {"fold"} and not roots:
         warnings.append(
             "the estimate is on a boundary of the parameter space, where the information is "
             f"singular ({causes.fold_cause(model, _CLOSE)}); no standard error is given for "
@@ -52,64 +84,60 @@ def curvature_warnings(
     return warnings
 
 
-def cancellation_warnings(problem: Problem, found: Optima, threshold: float) -> list[str]:
+def _cancellation_warnings(grounds: Grounds, cancelled: Order) -> list[str]:
     """Where a pole and a zero cancel, the model is of a lower order and is not identified."""
-    gain = found.gain_over_cancelled
-    if gain >= 2 * np.log(problem.sample.nobs):
-        return []
+    gain = float(grounds.gain_over_cancelled)
     verdict = (
         "are not identified, and get no standard errors"
-        if gain < threshold
+        if gain < CANCELLED
         else "may not be identified, and their standard errors may mislead"
     )
     return [
-        f"the order may be too high: order {found.cancelled}, in which a pole and a "
+        f"the order may be too high: order {cancelled}, in which a pole and a "
         f"zero cancel, fits almost as well (likelihood ratio {max(gain, 0):.2f}), so the "
         f"coefficients {verdict}"
     ]
 
 
-def pole_warnings(problem: Problem, model: Model) -> list[str]:
+def _pole_warnings(grounds: Grounds) -> list[str]:
     """Poles that are too slow, too quick or too fast in oscillation for the sampling."""
-    sample, time = problem.sample, float(problem.layout.units.time)
-    poles, warnings = np.asarray(model.poles) * time, []
-    continuous = model._space()._continuous
-    if not continuous:
-        poles = np.log(poles[poles != 0])
-    if not sample.stationary:  # its unit roots are meant
-        poles = poles[poles != 0]
-    slow = abs(poles) * sample.span < _UNIT_ROOT
-    undamped = ~slow & (-poles.real * sample.span < 1)
+    (poles, slow, undamped, fast, aliased), warnings = grounds.poles, []
+    time, span, nyquist = map(
+        float, (grounds.time, grounds.cadence.span, grounds.cadence.rates.nyquist)
+    )
     if slow.any():
         warnings.append(
             f"nearly non-stationary: the time scale {time / abs(poles[slow]).min():.3g} is long "
-            f"for data that span {time * sample.span:.3g}, so it and the mean are poorly "
+            f"for data that span {time * span:.3g}, so it and the mean are poorly "
             "determined; consider differencing the series or fitting a trend"
         )
     if undamped.any():
-        period = 2 * np.pi * time / abs(poles[undamped][0].imag)
+        period = 2 * np.pi * time / abs(max(poles[undamped], key=np.real).imag)
         warnings.append(
             f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over "
             "the data; consider removing it as a periodic mean, or seasonal differencing"
         )
-    if not continuous:
-        return warnings
-    if (-poles.real * sample.spacing[0] > _TOO_FAST).any():
+    if fast.any():
         warnings.append(
             f"a pole ({poles.real.min() / time:.3g}) is on the boundary towards minus infinity, "
             "too fast for the sampling to resolve: the order is too high, or the data hold white "
             "noise (try jitter=True)"
         )
-    highest = abs(poles.imag).max(initial=0.0) / sample.rates.nyquist
-    if highest > 0.995:
-        where = "beyond" if highest > 1 else "on the boundary at"
+    if aliased.any():
+        where = "beyond" if abs(poles.imag).max() > nyquist else "on the boundary at"
         warnings.append(
-            f"a pole oscillates {where} the Nyquist frequency {sample.rates.nyquist / time:.4g} "
+            f"a pole oscillates {where} the Nyquist frequency {nyquist / time:.4g} "
             "and cannot be told from its aliases; the sampling is too coarse for this model"
         )
-    if problem.relaxed is not None and (np.asarray(model.zeros).real * time > 1e-6).any():
-        warnings.append("the fixed values leave a zero in the right half plane: not minimum-phase")
     return warnings
+
+
+def phase_warnings(model: Model, time: float) -> list[str]:
+    """For a model whose fixed values may forbid its mirror image; `time` is the standard unit."""
+    wrong = model._space()._continuous and (np.asarray(model.zeros).real * time > 1e-6).any()
+    return ["the fixed values leave a zero in the right half plane: not minimum-phase"] * bool(
+        wrong
+    )
 
 
 def flag_warnings(

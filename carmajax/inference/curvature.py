@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.types import Array
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Scalar
 from carmajax.inference.rank import INVOLVED, SINGULAR, principal, unit_scales
 
 # Information below this in a unit-free coordinate, such as a logarithm, means a standard error
@@ -18,18 +19,55 @@ _VANISHED = 1e-4
 _BENT = 30.0
 
 
+_CAUSES = ("flat", "singular", "fold")
+
+
 class Curvature(NamedTuple):
-    directions: Float[np.ndarray, "k r"]  # a basis of those determined, of unit information
-    undetermined: Bool[np.ndarray, " m"]  # the parameters that move along any other
-    causes: frozenset[str]  # among "flat", "singular" and "fold"
-    decrement: float  # g' H^-1 g, twice the gain from a Newton step; inf at a saddle
-    metric: Float[np.ndarray, "k k"]  # a positive semidefinite inverse Hessian
+    # Of unit information where `determined`, and otherwise zero.
+    directions: Float[Array, "k k"]
+    determined: Bool[Array, " k"]
+    undetermined: Bool[Array, " m"]  # the parameters that move along any other direction
+    found_causes: Bool[Array, " 3"]
+    decrement: Scalar  # g' H^-1 g, twice the gain from a Newton step; inf at a saddle
+    metric: Float[Array, "k k"]  # a positive semidefinite inverse Hessian
+    downhill: Float[Array, " k"]  # the unit vector along which the Hessian is least
+
+    @classmethod
+    def blank(cls, size: int, parameters: int) -> "Curvature":
+        """Of derivatives that are not finite."""
+        nothing = (
+            np.zeros(size, dtype=bool),
+            np.ones(parameters, dtype=bool),
+            np.zeros(3, dtype=bool),
+        )
+        return cls(
+            np.zeros((size, size)), *nothing, np.asarray(np.inf), np.eye(size), np.zeros(size)
+        )
+
+    @property
+    def causes(self) -> frozenset[str]:
+        return named_causes(self.found_causes)
+
+    @property
+    def basis(self) -> Float[Array, "k r"]:
+        """The determined directions alone, on the host."""
+        return self.directions[:, self.determined]
 
 
-def _involved(jacobian: Array, directions: Array, lost: Array) -> np.ndarray:
+def named_causes(found: Bool[Array, " 3"]) -> frozenset[str]:
+    return frozenset(name for name, flag in zip(_CAUSES, found) if flag)
+
+
+def _involved(jacobian: Array, directions: Array, lost: Array) -> Array:
     """The parameters that move along the `lost` ones among `directions`."""
     moves = jacobian @ directions
-    return np.linalg.norm(moves[:, lost], axis=1) > INVOLVED * np.linalg.norm(moves, axis=1)
+    moves = (moves / (abs(moves).max(axis=1, keepdims=True) + 1e-300)) ** 2
+    return (moves * lost[None]).sum(axis=1) > INVOLVED**2 * moves.sum(axis=1)
+
+
+def _normalised(directions: Array, sizes: Array, kept: Array) -> Array:
+    xp = backend(directions)
+    return directions * xp.where(kept, xp.where(kept, sizes, 1.0) ** -0.5, 0.0)[None]
 
 
 def analyse(
@@ -45,34 +83,38 @@ def analyse(
     means the same for all data. `information` must be positive semidefinite, and singular where
     the model is not identified.
     """
-    size = len(gradient)
-    if not all(np.isfinite(x).all() for x in (gradient, hessian, information, jacobian)):
-        nothing = np.ones(len(jacobian), dtype=bool)
-        return Curvature(np.zeros((size, 0)), nothing, frozenset(), np.inf, np.eye(size))
+    given = (gradient, hessian, information, jacobian)
+    xp, size = backend(given), len(gradient)
+    finite = xp.stack([xp.isfinite(x).all() for x in given]).all()
+    gradient, hessian, information, jacobian = (xp.where(finite, x, 0.0) for x in given)
 
     # First drop the directions that neither matrix sees.
-    diagonal = np.maximum(information.diagonal(), np.abs(hessian.diagonal()))
+    diagonal = xp.maximum(information.diagonal(), abs(hessian.diagonal()))
     unit = np.ones(size) if unit_free else unit_scales(diagonal)
     values, directions = principal(hessian, unit)
+    downhill = directions[:, 0] / xp.linalg.norm(directions[:, 0])
     duals = directions * unit[:, None] ** 2
-    values, directions = principal(information + (duals * np.abs(values)) @ duals.T, unit)
-    lost = values < (_FLAT if unit_free else SINGULAR)
-    undetermined = ~jacobian.any(axis=1) | _involved(jacobian, directions, lost)
-    causes = {"flat" if unit_free else "singular"} if lost.any() else set()
-    directions = directions[:, ~lost] / np.sqrt(values[~lost])
+    values, directions = principal(information + (duals * abs(values)[None]) @ duals.T, unit)
+    flat = values < (_FLAT if unit_free else SINGULAR)
+    undetermined = ~jacobian.any(axis=1) | _involved(jacobian, directions, flat)
+    directions = _normalised(directions, values, ~flat)
 
     # In the rest, information + |Hessian| is the identity, so that these tests have no units.
-    values, vectors = np.linalg.eigh(directions.T @ hessian @ directions)
+    dropped = xp.diag(2.0 * flat)
+    values, vectors = xp.linalg.eigh(directions.T @ hessian @ directions + dropped)
     axes = directions @ vectors
-    metric = (axes / np.maximum(abs(values), 1e-6)) @ axes.T
-    shares, vectors = np.linalg.eigh(directions.T @ information @ directions)
+    metric = (axes / xp.maximum(abs(values), 1e-6)[None]) @ axes.T
+    shares, vectors = xp.linalg.eigh(directions.T @ information @ directions + dropped)
     directions, lost = directions @ vectors, shares < _VANISHED
-    if lost.any():
-        undetermined |= _involved(jacobian, directions, lost)
-        least_bend = np.linalg.norm(directions[:, lost], 2) ** -2
-        causes.add("fold" if least_bend > _BENT * np.linalg.norm(gradient) else "singular")
-    directions = directions[:, ~lost] / np.sqrt(shares[~lost])
+    undetermined |= _involved(jacobian, directions, lost)
+    bent = _BENT * xp.linalg.norm(gradient) * ((directions * lost[None]) ** 2).sum() < 1
+    singular = (flat.any() & (not unit_free)) | (lost.any() & ~bent)
+    causes = xp.stack([flat.any() & unit_free, singular, lost.any() & bent])
+    determined = ~lost & (shares < 1.5)
+    directions = _normalised(directions, shares, determined)
 
-    saddle = np.linalg.eigvalsh(directions.T @ hessian @ directions).min(initial=1.0) <= 0
-    decrement = np.inf if saddle else float(gradient @ metric @ gradient)
-    return Curvature(directions, np.asarray(undetermined), frozenset(causes), decrement, metric)
+    bends = xp.linalg.eigvalsh(directions.T @ hessian @ directions + xp.diag(1.0 * ~determined))
+    decrement = xp.where(bends[0] <= 0, np.inf, gradient @ metric @ gradient)
+    found = Curvature(directions, determined, undetermined, causes, decrement, metric, downhill)
+    blank = Curvature.blank(size, len(jacobian))
+    return Curvature(*(xp.where(finite, x, y) for x, y in zip(found, blank)))

@@ -1,10 +1,13 @@
 """Signs of outliers that need no robust fit: values far from their neighbours."""
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from carmajax.core.types import Array
-from carmajax.data.sample import Sample
+from carmajax.likelihood.series import Series
+from carmajax.linalg import masked
 
 MAD_TO_SD = 1.482602218505602
 
@@ -37,28 +40,32 @@ _HARMFUL = 0.05
 _ISOLATED = 5.0
 
 
-def _spikes(values: Float[np.ndarray, " n"], white: Float[np.ndarray, " n"]) -> np.ndarray:
-    """The rows with a gross innovation that the process does not follow, as it would a jump."""
-    sizes = abs(white - np.median(white[:: 1 + len(white) // 4096]))
-    scale = MAD_TO_SD * np.median(sizes[:: 1 + len(white) // 4096])
-    rows = np.flatnonzero(sizes > 4.2 * (1 + 3 / np.sqrt(len(white))) * scale)
-    # In the last two rows a jump cannot be told from an outlier.
-    rows = rows[(rows < len(values) - 2) | (len(rows) == 1)]
-    if not len(rows):
-        return rows
-    around = neighbours(values, 2, rows)
-    middle = np.median(around, axis=1)
-    rows = rows[abs(values[rows] - middle) > _ISOLATED * abs(around - middle[:, None]).max(axis=1)]
-    return rows if np.sum(sizes[rows] ** 2) > _HARMFUL * np.sum(sizes**2) else rows[:0]
+def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) -> Int[Array, ""]:
+    """Rows with a gross innovation that the process does not follow, as it would a jump."""
+    count, stride, index = kept.sum(), 1 + len(white) // 4096, jnp.arange(len(white))
+    sizes = kept * abs(white - masked.median(white[::stride], kept[::stride], 20))
+    scale = MAD_TO_SD * masked.median(sizes[::stride], kept[::stride], 20)
+    gross = (sizes > 4.2 * (1 + 3 / jnp.sqrt(count)) * scale) & (count > 8)
+
+    def isolated() -> Array:
+        around = abs(index[None] + np.array([-2, -1, 1, 2])[:, None])
+        around = values[count - 1 - abs(count - 1 - around).clip(max=count - 1)]
+        low, high = around.min(axis=0), around.max(axis=0)
+        middle = (around.sum(axis=0) - low - high) / 2
+        far = abs(values - middle) > _ISOLATED * jnp.maximum(high - middle, middle - low)
+        # In the last two rows a jump cannot be told from an outlier.
+        found = gross & far & ((index < count - 2) | (gross.sum() == 1))
+        return found.sum() * (jnp.sum(found * sizes**2) > _HARMFUL * jnp.sum(sizes**2))
+
+    return lax.cond(jnp.sum(gross * sizes**2) > _HARMFUL * jnp.sum(sizes**2), isolated, lambda: 0)
 
 
-def spike_warnings(sample: Sample, white: Float[Array, "m d"]) -> list[str]:
-    """Suggest a robust fit if isolated values weigh on this one. `white` may be padded."""
-    columns = zip(sample.values.T, white[: len(sample.values)].T, sample.seen.T)
-    count = sum(len(_spikes(y[seen], own[seen])) for y, own, seen in columns if seen.sum() > 8)
-    if not count:
-        return []
-    return [
-        f"{count} isolated value(s) lie far from both their predictions and their neighbours, and "
-        'weigh heavily on the estimates; if they are outliers, use method="robust"'
-    ]
+def count_spikes(series: Series, white: Float[Array, "n d"], complete: bool) -> Int[Array, ""]:
+    """The isolated values that weigh on a fit. To be traced."""
+
+    def of_column(values: Array, white: Array, seen: Array) -> Array:
+        both = jnp.column_stack([values, white])
+        both, kept = (both, seen) if complete else masked.compacted(both, seen)
+        return _spikes(*both.T, kept)
+
+    return lax.map(lambda x: of_column(*x), (series.values.T, white.T, series.seen.T)).sum()

@@ -1,66 +1,83 @@
 """Covariance estimates from exact scores and Hessians."""
 
-import numpy as np
-from jaxtyping import Float
+from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float, Int
+
+from carmajax.core.arrays import backend, is_traced
 from carmajax.core.sizes import LONG
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Count
 
 COV_TYPES = ("sandwich", "hessian", "opg")
 _BLOCK = 16
 
 
-def autoregression_order(rows: int) -> int:
+# How a sandwich falls back for too few rows.
+NO_LAGS, HESSIAN = 1, 2
+
+
+class Covariance(NamedTuple):
+    matrix: Float[Array, "k k"]
+    fallback: Int[Array, ""]  # zero, NO_LAGS or HESSIAN
+
+
+def autoregression_order(rows: Count) -> Count:
     """floor((n / log n)^(1/3)), as in Schlemm and Stelzer (2012)."""
-    return int((rows / np.log(max(rows, 2))) ** (1 / 3))
+    xp = backend(rows)
+    order = xp.floor((rows / xp.log(xp.maximum(rows, 2))) ** (1 / 3))
+    return order.astype(int) if is_traced(rows) else int(order)
 
 
 def _lagged(values: Array, rows: Array, order: int) -> Array:
     """Each of `rows` followed by the `order` before it, with zeros beyond either end."""
-    index = np.subtract.outer(rows, np.arange(order + 1))
+    index = rows[:, None] - np.arange(order + 1)[None]
     inside = (index >= 0) & (index < len(values))
     return (values[index * inside] * inside[:, :, None]).reshape(len(rows), -1)
 
 
-def _lagged_products(values: Float[Array, "n k"], order: int) -> Float[np.ndarray, "l k k"]:
+def _lagged_products(values: Float[Array, "n k"], order: int) -> Float[Array, "l k k"]:
     """Σ_t x[t + lag] x[t]' for each lag up to `order`.
 
     Rows are grouped into blocks, so that a few wide matrix products serve all the lags.
     """
-    rows, size = values.shape
+    xp, (rows, size) = backend(values), values.shape
     if rows <= LONG:
-        return np.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
-    width, whole = _BLOCK, rows // _BLOCK
-    blocks = values[: whole * width].reshape(whole, -1)
-    wide = [blocks[shift:].T @ blocks[: whole - shift] for shift in range(-(-order // width) + 1)]
-    pairs = np.concatenate(wide).reshape(-1, size, width, size)
-    offsets, rest = np.arange(width), np.arange(whole * width, rows)
-    return np.stack(
-        [
-            pairs[offsets + lag, :, offsets].sum(axis=0) + values[rest].T @ values[rest - lag]
-            for lag in range(order + 1)
-        ]
-    )
+        return xp.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
+    values = xp.pad(values, ((0, -rows % _BLOCK), (0, 0))) if rows % _BLOCK else values
+    blocks = values.reshape(-1, _BLOCK * size)
+    shifts = range(-(-order // _BLOCK) + 1)
+    wide = [blocks[shift:].T @ blocks[: len(blocks) - shift] for shift in shifts]
+    pairs, offsets = xp.concatenate(wide).reshape(-1, size, _BLOCK, size), np.arange(_BLOCK)[None]
+    return pairs[offsets + np.arange(order + 1)[:, None], :, offsets].sum(axis=1)
 
 
-def long_run_covariance(scores: Float[Array, "n k"], order: int) -> Float[Array, "k k"]:
-    """The covariance of the sum of the scores, n Φ(1)^-1 Σ Φ(1)^-T, by a least-squares VAR."""
-    rows, size = scores.shape
-    scores = scores - scores.mean(axis=0)
-    if order == 0:
-        return scores.T @ scores * rows / (rows - 1)
+def long_run_covariance(
+    scores: Float[Array, "n k"], order: Count, rows: Count | None = None, size: Count | None = None
+) -> Float[Array, "k k"]:
+    """The covariance of the sum of the scores, n Φ(1)^-1 Σ Φ(1)^-T, by a least-squares VAR.
+
+    The scores may have zeros after their first `rows`, and in all but `size` of their columns.
+    """
+    xp, (length, width) = backend(scores, order), scores.shape
+    rows, size = length if rows is None else rows, width if size is None else size
+    most = max(int(autoregression_order(length) if is_traced(order) else order), 1)
+    inside = (xp.arange(length) < rows)[:, None]
+    scores = xp.where(inside, scores - scores.sum(axis=0, keepdims=True) / rows, 0.0)
     # The normal equations are block Toeplitz but for the ends, which costs O(n order), not order².
-    products = _lagged_products(scores, order)
-    lags = np.arange(order + 1)
-    blocks = np.concatenate([products, products[:0:-1].mT])[-np.subtract.outer(lags, lags)]
-    ends = _lagged(scores, np.concatenate([lags[:-1], rows + lags[:-1]]), order)
-    gram = blocks.transpose(0, 2, 1, 3).reshape(size * (order + 1), -1) - ends.T @ ends
-    past = gram[size:, size:] + 1e-12 * np.diag(gram.diagonal()[size:])
-    coefficients = np.linalg.solve(past, gram[size:, :size])
-    residual = (gram[:size, :size] - gram[:size, size:] @ coefficients) / (
-        rows - order * (size + 1)
-    )
-    response = np.linalg.inv(np.eye(size) - coefficients.reshape(order, size, size).sum(axis=0).T)
+    products, lags = _lagged_products(scores, most), np.arange(most + 1)
+    blocks = xp.concatenate([products, products[:0:-1].mT])[-np.subtract.outer(lags, lags)]
+    first = xp.where(lags[:-1] < order, lags[:-1], -1)
+    ends = _lagged(scores, xp.concatenate([first, rows + lags[:-1]]), most)
+    gram = blocks.transpose(0, 2, 1, 3).reshape(width * (most + 1), -1) - ends.T @ ends
+    used = np.repeat(lags, width) <= order
+    gram = xp.where(used[:, None] & used[None], gram, 0.0)
+    diagonal = gram.diagonal()[width:]
+    past = gram[width:, width:] + xp.diag(xp.where(diagonal == 0, 1.0, 1e-12 * diagonal))
+    coefficients = xp.linalg.solve(past, gram[width:, :width])
+    spent = xp.maximum(order * (size + 1), 1)
+    residual = (gram[:width, :width] - gram[:width, width:] @ coefficients) / (rows - spent)
+    response = xp.linalg.inv(np.eye(width) - coefficients.reshape(most, width, width).sum(axis=0).T)
     return rows * response @ residual @ response.T
 
 
@@ -72,29 +89,24 @@ def sandwich(
 
 
 def covariance(
-    hessian: Float[Array, "k k"], scores: Float[Array, "n k"], cov_type: str
-) -> tuple[Float[Array, "k k"], str, list[str]]:
-    """The covariance of an estimate, the kind that was used, and a notice if it is another.
+    hessian: Float[Array, "k k"],
+    scores: Float[Array, "n k"],
+    cov_type: str,
+    rows: Count | None,
+    size: Count,
+) -> Covariance:
+    """The covariance of an estimate. `rows` and `size` are as in `long_run_covariance`.
 
     `hessian` is that of minus the log-likelihood, and `scores` has one row for each observation.
     """
-    rows, size = scores.shape
+    xp, rows = backend(hessian, scores), len(scores) if rows is None else rows
     if cov_type == "opg":
-        return np.linalg.pinv(scores.T @ scores, hermitian=True), cov_type, []
-    bread = np.linalg.inv(hessian)
-    if cov_type == "hessian" or not size:
-        return bread, cov_type, []
-    order, notices = autoregression_order(rows), []
-    if rows < 8 * size:
-        notice = (
-            f"{rows} observations are too few for sandwich standard errors; the inverse Hessian "
-            "is used, which assumes a Gaussian process"
-        )
-        return bread, "hessian", [notice]
-    if rows < 5 * order * (size + 1):
-        order = 0
-        notices.append(
-            f"{rows} observations are too few for the sandwich's long autoregression; the "
-            "standard errors ignore serial correlation in the scores"
-        )
-    return sandwich(bread, scores, order), cov_type, notices
+        return Covariance(xp.linalg.pinv(scores.T @ scores, hermitian=True), np.asarray(0))
+    bread = xp.linalg.inv(hessian)
+    if cov_type == "hessian":
+        return Covariance(bread, np.asarray(0))
+    order = autoregression_order(rows)
+    short = (size > 0) & (rows < 5 * order * (size + 1))
+    fallback = xp.where(rows < 8 * size, HESSIAN, NO_LAGS * short)
+    meat = long_run_covariance(scores, xp.where(fallback > 0, 0, order), rows, size)
+    return Covariance(xp.where(fallback == HESSIAN, bread, bread @ meat @ bread.T), fallback)

@@ -3,10 +3,12 @@
 import heapq
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from carmajax.core.types import Array
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Count
 from carmajax.likelihood.whittle import Ordinates
 
 # Summaries are padded to this length, so that series of all lengths share compiled code.
@@ -19,8 +21,8 @@ _CELLS = 2**14
 _WIDEST = 1.5
 
 
-def _padded(omega: Array, share: Array, power: Array) -> Ordinates:
-    extra = max(NODES, 1 << (len(omega) - 1).bit_length()) - len(omega)
+def padded(omega: Array, share: Array, power: Array, length: int | None = None) -> Ordinates:
+    extra = (length or max(NODES, 1 << (len(omega) - 1).bit_length())) - len(omega)
     power = np.concatenate([power, np.zeros((*power.shape[:2], extra))], axis=-1)
     return Ordinates(np.append(omega, np.ones(extra)), np.append(share, np.zeros(extra)), power)
 
@@ -54,17 +56,48 @@ def averaged(grid: Ordinates, columns: int) -> Ordinates:
     """
     last = len(grid.omega) - 1
     if last < NODES:
-        return _padded(grid.omega, grid.share, grid.power)
+        return padded(grid.omega, grid.share, grid.power)
     low = np.geomspace(1, last, NODES // 4).round().astype(int)
     edges = np.unique([0, *low, *np.linspace(0, last, NODES // 4).astype(int), last])
     candidates = _informative_edges(grid, columns, NODES)
     edges = np.union1d(edges, candidates[~np.isin(candidates, edges)][: NODES - len(edges)])
     ends = np.append(edges[1:], last + 1) - 1
-    return _padded(
+    return padded(
         0.5 * (grid.omega[edges] + grid.omega[ends]),
         np.add.reduceat(grid.share, edges),
         np.add.reduceat(grid.power, edges, axis=-1),
     )
+
+
+def smooth_taper(length: int, rows: Count) -> Float[Array, " length"]:
+    """Planck's taper over a tenth at each end of the `rows`, and zero after them.
+
+    Its leakage falls faster than any power law.
+    """
+    xp, index = backend(rows), backend(rows).arange(length)
+    rise = (xp.minimum(index, rows - 1 - index) + 0.5) / xp.maximum(rows // 10, 1)
+    inner = xp.clip(rise, 1e-9, 1 - 1e-9)
+    taper = 0.5 + 0.5 * xp.tanh(0.5 / (1 - inner) - 0.5 / inner)
+    return taper / xp.sqrt(taper @ taper / rows)
+
+
+def octave_bins(values: Float[Array, " n"], rows: Count) -> tuple[Array, Array, Array]:
+    """The frequencies, shares and mean powers of fixed bins, for centred values and then zeros.
+
+    The bins narrow towards low frequencies, a factor of four at a time. To be traced.
+    """
+    transform = jnp.fft.rfft(values * smooth_taper(len(values), rows))
+    power, high = (transform.real**2 + transform.imag**2) / rows, len(values) // 2
+    centres, widths, means, bins = [], [], [], 48
+    while high > 1:
+        width = max(3 * high // (4 * bins), 1)
+        low = high - bins * width if width > 1 else 1
+        centres.insert(0, np.arange(low, high, width) + (width - 1) / 2)
+        widths.insert(0, np.full(len(centres[0]), width))
+        means.insert(0, power[low:high].reshape(-1, width).mean(axis=1))
+        high, bins = low, max(bins // 2, 12)
+    omega, share = (np.concatenate(x) * 2 / len(values) for x in (centres, widths))
+    return np.pi * omega, share, jnp.concatenate(means)
 
 
 @cache
@@ -137,7 +170,7 @@ class Panels:
             omega.append((0.5 + points * (index + nodes)) * np.pi / self.rows)
             share.append(weights * points / self.rows)
             power.append(self.levels[level][:, :, index])
-        return _padded(*(np.concatenate(x, axis=-1) for x in (omega, share, power)))
+        return padded(*(np.concatenate(x, axis=-1) for x in (omega, share, power)))
 
 
 def singularities(

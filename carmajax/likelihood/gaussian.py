@@ -9,12 +9,14 @@ from jaxtyping import Float
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array
 from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.modal import modal_innovations, modal_loglik
 from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import corrected_innovations
 from carmajax.linalg.grid import SPACING
 from carmajax.linalg.scalars import ScalarFunction, scalar_cond
 from carmajax.linalg.small import congruence
+from carmajax.models.modes import has_modes
 from carmajax.models.system import System
 
 # Up to this many rows the full filter is as quick as solving for its steady state, and it
@@ -34,7 +36,7 @@ def has_own_adjoint(system: System, series: Series) -> bool:
 def innovations(system: System, series: Series) -> Innovations:
     """The innovations by the recursion that `series.plan` names."""
     if has_own_adjoint(system, series):
-        return noisy_innovations(system, series)
+        return (modal_innovations if has_modes(system) else noisy_innovations)(system, series)
     return (corrected_innovations if series.plan.steady else kalman_innovations)(system, series)
 
 
@@ -42,7 +44,7 @@ def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[
     """The log-likelihood by the recursion that `series.plan`, with any changes, names."""
     series = series.planned(**plan)
     if has_own_adjoint(system, series):
-        return noisy_loglik(system, series)
+        return (modal_loglik if has_modes(system) else noisy_loglik)(system, series)
     return innovations(system, series).loglik(series.seen)
 
 
@@ -70,11 +72,11 @@ def checked_loglik(
         safe = series.seen.sum() == series.rows * series.seen.shape[1]
     else:
         fast = partial(planned_loglik, noisy=has_noise, levels=_FEW_LEVELS)
-        tabled = system.continuous and len(system.dynamics) > 1
-        if has_noise and tabled and len(series.steps) > LONG:
+        tabled = not (has_noise and has_modes(system))
+        if has_noise and tabled and system.continuous and len(series.steps) > LONG:
             fast = _by_longest_step  # a recursion for data without long gaps repays its compilation
         fixed = jax.lax.stop_gradient(system)
-        safe = series.steps.max() < fixed.reach(_FEW_LEVELS)
+        safe = series.steps.max() < (fixed.reach(_FEW_LEVELS) if tabled else jnp.inf)
         if has_noise:
             variance = jnp.diagonal(congruence(fixed.observation, fixed.stationary()))
             safe &= jnp.all(~series.seen | (jnp.atleast_2d(series.noise) > NOISY * variance[None]))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact, Int
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
@@ -84,6 +84,23 @@ def whole_grid(values: Float[Array, "n c"], window: Array | None = None) -> Ordi
     power = cross_products(values)
     power *= (share / rows)[None, None]
     return Ordinates(np.linspace(0, np.pi, rows + 1), share, power, window)
+
+
+def leading_grid(values: Float[Array, "n c"], rows: Int[Array, ""]) -> Ordinates:
+    """`whole_grid` of the first `rows`, which are traced, by Bluestein's chirp transform."""
+    length = len(values)
+    index = jnp.arange(3 * length)
+    index = jnp.where(index > length, 3 * length - index, index)
+    chirp = jnp.exp(-0.5j * np.pi * (index**2 % (4 * rows)) / rows)
+    product = (
+        jnp.fft.fft(values.T * chirp[None, :length], len(index)) * jnp.fft.fft(chirp.conj())[None]
+    )
+    # The last chirp of the method is the same for all columns, and cancels in their products.
+    transform, index = jnp.fft.ifft(product)[:, : length + 1], index[: length + 1]
+    share = (index <= rows) / rows / jnp.where((index == 0) | (index == rows), 2, 1)
+    power = transform[:, None] * transform.conj()[None] * (share / rows)[None, None]
+    omega = np.pi * jnp.minimum(index / rows, 1.0)
+    return Ordinates(omega, share, power.real if len(power) == 1 else power)
 
 
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Float[Array, " m"]]:

@@ -5,6 +5,7 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array
+from carmajax.linalg.eigen import polynomial_roots
 
 
 def _shifted(row: Array, places: int) -> Array:
@@ -27,26 +28,37 @@ def from_factors(factors: Float[Array, " p"]) -> Float[Array, " p+1"]:
     return product
 
 
-def factor_roots(factors: Float[Array, " p"]) -> Complex[np.ndarray, " p"]:
+def factor_roots(factors: Float[Array, " p"]) -> Complex[Array, " p"]:
     """The roots of `from_factors`, accurate however far apart they are."""
-    linear, constant = factors[: len(factors) - 1 : 2], factors[1::2]
-    large = -0.5 * (linear + np.sqrt(linear**2 - 4 * constant + 0j))
-    small = np.where(large.imag == 0, constant / large, large.conj())
-    return np.concatenate([large, small, -factors[2 * len(constant) :]])
+    xp, linear, constant = backend(factors), factors[: len(factors) - 1 : 2], factors[1::2]
+    discriminant = linear**2 - 4 * constant
+    root = xp.sqrt(abs(discriminant)) * xp.where(linear < 0, -1.0, 1.0)
+    large = -0.5 * (linear + root * xp.where(discriminant < 0, 1j, 1.0))
+    small = xp.where(discriminant < 0, large.conj(), constant / xp.where(large == 0, 1.0, large))
+    return xp.concatenate([large, small, -factors[2 * len(constant) :]])
 
 
-def to_factors(roots: Complex[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
+def to_factors(roots: Complex[Array, " p"]) -> Float[Array, " p"]:
     """The inverse of `factor_roots`.
 
     The closest real roots share a factor, for only there can they merge into a complex pair.
     """
-    factors = [x for root in roots[roots.imag > 0] for x in (-2 * root.real, abs(root) ** 2)]
-    rates = sorted(-roots[roots.imag == 0].real)
-    while len(rates) > 1:
-        i = min(range(len(rates) - 1), key=lambda k: rates[k + 1] / rates[k])
-        first, second = rates.pop(i), rates.pop(i)
-        factors += [first + second, first * second]
-    return np.array(factors + rates)
+    xp, size = backend(roots), len(roots)
+    if size < 3:
+        return xp.stack([-roots.sum().real, roots.prod().real][:size])
+    left, right, real = roots[:, None], roots[None], roots.imag == 0
+    apart = abs(left - right.conj()) / (abs(left) + abs(right) + 1e-300)
+    # Conjugates are paired first, and a root is never paired with itself.
+    costs = xp.where(
+        real[:, None] | real[None], 2 + apart + 2 * (real[:, None] ^ real[None]), apart
+    )
+    spare, factors = xp.ones(size, dtype=bool), []
+    for _ in range(size // 2):
+        allowed = spare[:, None] & spare[None] & ~np.tri(size, dtype=bool)
+        i, j = divmod(xp.argmin(xp.where(allowed, costs, np.inf)), size)
+        factors += [-(roots[i] + roots[j]).real, (roots[i] * roots[j]).real]
+        spare = spare & (np.arange(size) != i) & (np.arange(size) != j)
+    return xp.stack(factors + [-xp.where(spare, roots.real, 0.0).sum()] * (size % 2))
 
 
 def routh_basis(polynomial: Float[Array, " terms"]) -> Float[Array, "terms-1 terms-1"]:
@@ -76,12 +88,16 @@ def expand(numerator: Float[Array, " p"], basis: Float[Array, "p p"]) -> Float[A
     return backend(weights).stack(weights)
 
 
-def mirrored(coefficients: Float[Array, " q"]) -> Float[np.ndarray, " q"]:
+def mirrored(coefficients: Float[Array, " q"]) -> Float[Array, " q"]:
     """The polynomial of the same modulus on the imaginary axis that has no negative coefficient."""
-    roots = np.roots(coefficients)
-    if np.all(roots.real <= 0):
-        return np.abs(coefficients)
-    monic = np.poly(-abs(roots.real) + 1j * roots.imag).real
-    result = np.zeros(len(coefficients))
-    result[-len(monic) :] = abs(coefficients[-len(monic)]) * monic
-    return result
+    xp, size = backend(coefficients), len(coefficients)
+    if size < 3:
+        return abs(coefficients)
+    if size == 3:
+        high, middle, low = coefficients
+        return xp.stack([abs(high), xp.sqrt(middle**2 + 4 * xp.maximum(-high * low, 0)), abs(low)])
+    if xp is np and coefficients[0] == 0:
+        return np.append(0.0, mirrored(coefficients[1:]))
+    roots = polynomial_roots(coefficients)
+    monic = xp.poly(-abs(roots.real) + 1j * roots.imag).real
+    return xp.where(xp.any(roots.real > 0), abs(coefficients[0]) * monic, abs(coefficients))

@@ -14,27 +14,28 @@ ScalarFunction = Callable[..., Float[Array, ""]]
 
 
 def with_gradient(
-    value: ScalarFunction, value_and_gradient: Callable[..., tuple[Array, PyTree]]
-) -> ScalarFunction:
+    value: Callable[..., Array], value_and_gradient: Callable[..., tuple[Array, PyTree]]
+) -> Callable[..., Array]:
     """`value(tree)`, differentiated by a function that also returns the gradient, as a like tree.
 
     Unlike `custom_vjp` this serves forward mode and higher orders too: the tangent is the inner
-    product with the gradient, which JAX can transpose, and can differentiate again.
+    product with the gradient, which JAX can transpose, and can differentiate again. A vector of
+    values stands for separate problems, which lie along the last axis of every leaf.
     """
     function = jax.custom_jvp(value)
 
     def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         result, gradient = value_and_gradient(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
-        return result, _inner(pairs)
+        return result, _inner(pairs, result.shape)
 
     function.defjvp(derivative, symbolic_zeros=True)
     return function
 
 
-def _inner(pairs: Iterable[tuple[Array, PyTree]]) -> Float[Array, ""]:
-    products = (jnp.sum(g * t) for g, t in pairs if not isinstance(t, SymbolicZero))
-    return sum(products, jnp.zeros(()))
+def _inner(pairs: Iterable[tuple[Array, PyTree]], shape: tuple[int, ...] = ()) -> Array:
+    products = (g * t for g, t in pairs if not isinstance(t, SymbolicZero))
+    return sum((x.reshape(-1, *shape).sum(axis=0) for x in products), jnp.zeros(shape))
 
 
 def scalar_cond(

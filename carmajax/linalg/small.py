@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Scalar
 
 _LARGEST_FUSED = 12
 
@@ -36,6 +36,11 @@ def congruence(a: Float[Array, "*b i k"], p: Float[Array, "*b k k"]) -> Float[Ar
 
 def symmetrise(p: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
     return 0.5 * (p + p.mT)
+
+
+def characteristic(m: Float[Array, "2 2"]) -> tuple[Scalar, Scalar]:
+    """The a and b for which the eigenvalues are the roots of z² + a z + b."""
+    return -m[0, 0] - m[1, 1], m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
 
 
 def decorrelate(v: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:

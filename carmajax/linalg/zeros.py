@@ -5,6 +5,8 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array
+from carmajax.linalg.eigen import eigenvalues
+from carmajax.linalg.flow import rate_bound
 
 
 def transmission_zeros(
@@ -22,13 +24,13 @@ def transmission_zeros(
     # The range of `reduced` is the kernel of C, so restrict it there.
     kernel = xp.linalg.qr(c.T, mode="complete")[0][:, outputs:]
     restricted = kernel.T @ reduced @ kernel
-    floor = 1e-12 * abs(xp.linalg.eigvals(inverse)).max()
+    floor = 1e-12 * (abs(eigenvalues(inverse)).max() if xp is np else rate_bound(inverse))
     if xp is np:
         # Rounding spreads a multiple zero at infinity widely, so deflate by rank instead.
         while len(restricted) and np.linalg.svd(restricted)[1][-1] < floor:
             rest = np.linalg.svd(restricted)[2][:-1]
             restricted = rest @ restricted @ rest.T
-    reciprocals = xp.linalg.eigvals(restricted).astype(complex)
+    reciprocals = eigenvalues(restricted)
     return xp.where(abs(reciprocals) < floor, np.inf, shift + 1 / reciprocals)
 
 
@@ -40,16 +42,17 @@ def reflect_zeros(
     A zero z with (A - z) x + B u = 0, C x = 0 and |u| = 1 is mirrored by the all-pass change
     B <- B - 2 Re(z) x u*.
     """
-    states, outputs = b.shape
-    zeros = transmission_zeros(a, b, c)
-    unstable = zeros[np.isfinite(zeros) & (zeros.real > 0)]
-    if not len(unstable):
+    xp, (states, outputs) = backend(a, b, c), b.shape
+    if states == outputs:
         return b
+    zeros = transmission_zeros(a, b, c)
+    unstable = xp.isfinite(zeros) & (zeros.real > 0)
     loading = b.astype(complex)
-    for zero in unstable:
-        response = np.linalg.solve(zero * np.eye(states) - a, loading)
-        direction = np.linalg.svd(c @ response)[2][-1].conj()
-        loading = loading - 2 * zero.real * np.outer(response @ direction, direction.conj())
+    for zero, wrong in zip(xp.where(unstable, zeros, 1.0), unstable):
+        response = xp.linalg.solve(zero * np.eye(states) - a, loading)
+        direction = xp.linalg.svd(c @ response)[2][-1].conj()
+        change = 2 * zero.real * xp.outer(response @ direction, direction.conj())
+        loading = loading - xp.where(wrong, change, 0.0)
     # B B* is real once conjugate zeros are both mirrored, and any real root of it will do.
-    left, sizes, _ = np.linalg.svd(np.hstack([loading.real, loading.imag]), full_matrices=False)
-    return left[:, :outputs] * sizes[:outputs]
+    left, sizes, _ = xp.linalg.svd(xp.hstack([loading.real, loading.imag]), full_matrices=False)
+    return xp.where(unstable.any(), left[:, :outputs] * sizes[None, :outputs], b)

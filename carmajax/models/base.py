@@ -18,7 +18,8 @@ from carmajax.core.types import Array, ArrayLike, Keywords, Order, Record
 from carmajax.core.validation import as_finite, as_step, require_x64
 from carmajax.linalg.small import semidefinite_root
 from carmajax.models import moments, roots
-from carmajax.models.coordinates import Coordinates, Rates
+from carmajax.models.cadence import Rates
+from carmajax.models.coordinates import Coordinates
 from carmajax.models.parameters import Block
 from carmajax.models.starts.scatter import scatter
 from carmajax.models.starts.search import Optima, Search
@@ -246,7 +247,8 @@ class Structure(NamedTuple):
 
 @cache
 def _example(structure: Structure, columns: int) -> Model:
-    return structure.family._example(structure.order, columns)
+    with jax.ensure_compile_time_eval():  # it outlives any trace that first asks for it
+        return structure.family._example(structure.order, columns)
 
 
 def _text(value: object) -> str:

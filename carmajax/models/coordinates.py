@@ -1,33 +1,25 @@
 """The unconstrained coordinates in which a family is searched, in units of order one."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from carmajax.core.types import Array, Scalar
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Order
+from carmajax.linalg.eigen import eigenvalues
+from carmajax.models.cadence import Units
+from carmajax.models.modes import Modes
+from carmajax.models.starts.sketch import Sketch
 from carmajax.models.system import System
 
 
-class Units(NamedTuple):
-    """User time = time x standard time, and user value = centre + scale x standard value."""
-
-    time: Float[Array, ""]
-    centre: Float[Array, " d"]
-    scale: Float[Array, " d"]
-
-
-class Rates(NamedTuple):
-    """The range of poles that the sampling can tell anything about, in standard units."""
-
-    slowest: Scalar
-    fastest: Scalar
-    nyquist: Scalar  # equal to `fastest` where the times lie on no grid
-
-
 class Coordinates(abc.ABC):
-    """Coordinates z for the dynamics of a model: everything but its mean. They are pytrees."""
+    """Coordinates z for the dynamics of a model: everything but its mean.
+
+    They are pytrees, and their methods serve NumPy arrays and traced ones alike.
+    """
 
     # Whether a unit step in a coordinate means the same for all data, as one in a logarithm does.
     unit_free: ClassVar[bool] = True
@@ -48,24 +40,56 @@ class Coordinates(abc.ABC):
         """The model's parameters in the user's units; differentiable."""
 
     @abc.abstractmethod
-    def locate(self, params: Float[np.ndarray, " k"], units: Units) -> Float[np.ndarray, " k"]:
+    def locate(self, params: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         """The inverse of `params`."""
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
         """Zero, except where z has left the range that the data can resolve."""
         return 0.0
 
-    def canonical(self, z: np.ndarray, units: Units) -> np.ndarray:
+    def canonical(self, z: Array, units: Units) -> Array:
         """The coordinates of the minimum-phase model with the same likelihood."""
         return z
 
-    def scales(self, z: np.ndarray) -> np.ndarray:
+    def scales(self, z: Array) -> Array:
         """A natural step in each coordinate; zero for one that is not in use."""
         return np.ones(self.size)
 
-    def poles(self, z: np.ndarray, units: Units) -> np.ndarray:
+    def poles(self, z: Array, units: Units) -> Array:
         """The poles in standard units."""
-        return np.linalg.eigvals(self.system(z, units).dynamics).astype(complex)
+        dynamics = self.system(z, units).dynamics
+        return eigenvalues(backend(dynamics).asarray(dynamics))
+
+    # The compiled search.
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
+        """A start from the data for each row of uniform `draws`, the most promising first.
+
+        None if there are no such starts, and the user's model is to be varied at random.
+        """
+        return None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether there are so few optima that the seeds find the best, however weak the data."""
+        return False
+
+    @property
+    def slow_direction(self) -> Float[np.ndarray, " k"]:
+        """The change that slows a decay and leaves short lags alone, if it is the same for all z."""
+        return np.zeros(self.size)
+
+    @property
+    def simpler_order(self) -> Order | None:
+        """A lower order to search too, for coordinates that have `modes`."""
+        return None
+
+    def at_simpler_order(self, wanted: Bool[Array, ""]) -> Self:
+        raise NotImplementedError
+
+    def modes(self, z: Float[Array, " k"]) -> Modes:
+        """The model in the form in which many starts are followed at once."""
+        raise NotImplementedError
 
     def minimum_phase(self, params: np.ndarray, units: Units, margin: float) -> np.ndarray | None:
         """`canonical` for parameters; None if the coordinates cannot hold them to this `margin`."""

@@ -3,12 +3,13 @@
 import dataclasses
 
 import jax
-import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import backend
 from carmajax.core.types import Array
 from carmajax.models.base import Model
-from carmajax.models.coordinates import Coordinates, Units
+from carmajax.models.cadence import Units
+from carmajax.models.coordinates import Coordinates
 from carmajax.models.system import System
 
 
@@ -40,11 +41,9 @@ class NaturalCoordinates(Coordinates):
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         return z
 
-    def locate(self, params: np.ndarray, units: Units) -> np.ndarray:
-        return np.array(params)
+    def locate(self, params: Array, units: Units) -> Array:
+        return params
 
-    def scales(self, z: np.ndarray) -> np.ndarray:
-        return np.where(self.typical > 0, np.maximum(abs(z), self.typical), 0.0)
-
-    def poles(self, z: np.ndarray, units: Units) -> np.ndarray:
-        return np.asarray(self.template.with_params(z).poles) * units.time
+    def scales(self, z: Array) -> Array:
+        xp = backend(z, self)
+        return xp.where(self.typical > 0, xp.maximum(abs(z), self.typical), 0.0)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from carmajax.core.arrays import backend, is_traced
-from carmajax.core.types import Array, ArrayLike
+from carmajax.core.types import Array, ArrayLike, Scalar
 from carmajax.core.validation import as_finite, as_real
+from carmajax.linalg.masked import size_quantile
 
 
 def as_times(t: ArrayLike | None, rows: int | None = None, name: str = "t") -> Array:
@@ -53,8 +54,11 @@ def as_errors(yerr: ArrayLike | None, shape: tuple[int, ...], seen: Array | None
     return errors
 
 
-def step_quantiles(times: np.ndarray) -> tuple[float, float]:
-    """The tenth percentile and the median of the steps that are not zero."""
-    steps = np.sort(np.diff(times))
-    steps = steps[steps > 0]
+def step_quantiles(times: Array) -> tuple[Scalar, Scalar]:
+    """The tenth percentile and the median of the steps that are not zero; roughly, if traced."""
+    steps = backend(times).diff(times)
+    if is_traced(times):
+        short, middle = (size_quantile(steps, 1.0 * (steps > 0), x, 18) for x in (0.1, 0.5))
+        return short, middle
+    steps = np.sort(steps[steps > 0])
     return float(steps[len(steps) // 10]), float(steps[len(steps) // 2])

@@ -1,16 +1,19 @@
 """The result of a bootstrap, and the parametric bootstrap of a fit."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from carmajax.batch.bulk import Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import brief
-from carmajax.core.types import ArrayLike, Frame, Key
+from carmajax.core.types import ArrayLike, Frame, Key, Record
 from carmajax.core.validation import as_choice, as_count, as_level
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.estimators.refits.bootstrap import refitter
+from carmajax.estimators.refits.bootstrap import refit, refitter
+from carmajax.estimators.refits.many import compiled_width
 from carmajax.inference.bootstrap import as_statistic
 from carmajax.results.text import Text, number, report, table
 from carmajax.results.wald import ModelFunction
@@ -157,6 +160,17 @@ def bootstrap_fit(
         "driver": driver and (driver, driver.cumulants()),
         "outliers": outliers,
     }
+
+    def bulks(least: int) -> Iterator[Bulk]:
+        example = dataclasses.replace(data, values=np.where(data.seen, fitted.data.values, np.nan))
+        if count >= least and (together := compiled_width(job.spec, example)):
+
+            def record(_: int, params: np.ndarray) -> Record:
+                return {"params": params, "converged": True}
+
+            together = together if job.plan.forcing is None else 1
+            yield Bulk(np.arange(count), refit, job.shared(), np.asarray, record, together)
+
     replicates, failures, stalled = np.full((count, *estimate.shape), np.nan), {}, 0
     for index, record in run_batch(
         job,
@@ -164,6 +178,7 @@ def bootstrap_fit(
         execution,
         values=data.values.size,
         identity=lambda: identity,
+        bulks=bulks,
     ):
         if "failure" in record:
             failures[index] = record["failure"]

@@ -2,20 +2,53 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
+from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from carmajax.core.types import Frame, Record
+from carmajax.data.catalogue import Catalogue
 from carmajax.estimators.estimate import Estimate, model_at
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.refits.many import Outcomes
 from carmajax.estimators.specification import Specification
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import standard_errors
 from carmajax.results.fit import Fit
 from carmajax.results.text import Text, number, report, table, tally
+
+
+class _Part(NamedTuple):
+    members: np.ndarray
+    names: tuple[str, ...]
+    facts: Record  # by the attribute of `Fits` that holds each
+
+
+def _of_record(index: int, record: Record, data: Catalogue) -> _Part:
+    facts = information_criteria(record["loglik"], record["free"].sum(), data[index].nobs)
+    facts |= {name: record[name] for name in ("params", "loglik", "converged")}
+    return _Part(
+        np.array([index]),
+        tuple(record["names"]),
+        facts | {"stderr": standard_errors(record["cov"])},
+    )
+
+
+def _of_block(block: Outcomes) -> _Part:
+    names, found = tuple(filter(None, block.naming.names)), block.stacked
+    free = sum(name not in block.naming.fixed for name in names)
+    facts = {
+        "params": block.params,
+        "stderr": block.stderr,
+        "loglik": found.loglik,
+        "converged": True,
+    }
+    return _Part(
+        block.members, names, facts | information_criteria(found.loglik, free, found.grounds.nobs)
+    )
 
 
 class Fits:
@@ -37,36 +70,52 @@ class Fits:
     def __init__(
         self,
         spec: Specification,
-        data: list[Any],
-        records: list[Record],
+        data: Catalogue,
+        records: dict[int, Record],
+        blocks: list[Outcomes],
         labels: list[Hashable] | None,
     ) -> None:
-        self._spec, self._data, self._records = spec, data, records
+        """Each member has a record, or a place in one of the blocks."""
+        self._spec, self._data, self._records, self._blocks = spec, data, records, blocks
         self.labels = list(range(len(data))) if labels is None else labels
-        self._failed = {i: x["failure"] for i, x in enumerate(records) if "failure" in x}
-        if len(self._failed) == len(records):
+        self._failed = {i: x["failure"] for i, x in records.items() if "failure" in x}
+        if len(self._failed) == len(data):
             raise ValueError(f"every series failed; the first because {self._failed[0]}")
-        names = Counter(tuple(x["names"]) for x in records if "failure" not in x)
+        self._places = np.zeros((len(data), 2), dtype=int)
+        for number_, block in enumerate(blocks):
+            self._places[block.members, 0] = number_
+            self._places[block.members, 1] = range(len(block.members))
+        fitted = [_of_record(i, x, data) for i, x in sorted(records.items()) if "failure" not in x]
+        parts, names = fitted + [_of_block(x) for x in blocks], Counter[tuple[str, ...]]()
+        for part in parts:
+            names[part.names] += len(part.members)
         self.param_names = list(names.most_common(1)[0][0])
         self.params, self.stderr = np.full((2, len(data), len(self.param_names)), np.nan)
         self.loglik, self.aic, self.aicc, self.bic = np.full((4, len(data)), np.nan)
         self.converged = np.zeros(len(data), dtype=bool)
-        self.warnings: list[list[str]] = [x.get("warnings", []) for x in records]
-        for i, record in enumerate(records):
-            if i not in self._failed and record["names"] != self.param_names:
-                self._failed[i] = f"its parameters, {record['names']}, are not those of the others"
-            if i not in self._failed:
-                self.stderr[i] = standard_errors(record["cov"])
-                facts = information_criteria(record["loglik"], record["free"].sum(), data[i].nobs)
-                facts |= {name: record[name] for name in ("params", "loglik", "converged")}
-                for name, value in facts.items():
-                    getattr(self, name)[i] = value
+        for part in parts:
+            if list(part.names) != self.param_names:
+                reason = f"its parameters, {list(part.names)}, are not those of the others"
+                self._failed |= dict.fromkeys(part.members.tolist(), reason)
+                continue
+            for name, value in part.facts.items():
+                getattr(self, name)[part.members] = value
         self.failures = {self.labels[i]: self._failed[i] for i in sorted(self._failed)}
         self._positions = {label: i for i, label in enumerate(self.labels)}
         self._numbered = labels is not None and any(isinstance(x, Integral) for x in labels)
 
     def __len__(self) -> int:
-        return len(self._records)
+        return len(self._data)
+
+    @cached_property
+    def warnings(self) -> list[list[str]]:
+        found: list[list[str]] = [[] for _ in range(len(self))]
+        for i, record in self._records.items():
+            found[i] = record.get("warnings", [])
+        for block in map(Outcomes.doubtful, self._blocks):
+            for place, i in enumerate(block.members.tolist()):
+                found[i] = block.estimate(place, self._data[i]).warnings
+        return found
 
     def __contains__(self, label: Hashable) -> bool:
         return label in self._positions
@@ -81,7 +130,11 @@ class Fits:
     def _at(self, i: int) -> Fit:
         if i in self._failed:
             raise ValueError(f"series {self.labels[i]!r} has no fit: {self._failed[i]}")
-        record, data, spec = self._records[i], self._data[i], self._spec
+        data, spec = self._data[i], self._spec
+        if i not in self._records:
+            block, place = self._places[i]
+            return Fit(FittedModel(self._blocks[block].estimate(place, data), data, spec))
+        record = self._records[i]
         columns = data.values.shape[1]
         model = model_at(spec.template(columns), record["params"], columns * spec.mean)
         return Fit(FittedModel(Estimate(model, **record), data, spec))

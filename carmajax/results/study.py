@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import AxesLike, Figure, Frame, Record
+from carmajax.data.observations import Observations
 from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.refits.many import Outcomes
 from carmajax.inference.theory.bounds import CramerRao
 from carmajax.inference.wald import normal_quantile
 from carmajax.plots.study import plot_studies
@@ -70,6 +72,14 @@ class Study:
         self.loglik, self.converged = np.full(count, np.nan), np.zeros(count, dtype=bool)
         self._failures: dict[int, str] = {}
         self._warned: dict[int, list[str]] = {}
+        self._unworded: list[tuple[Outcomes, Observations]] = []
+
+    def _enter_block(self, block: Outcomes, design: Observations) -> None:
+        own = block.members
+        self.estimates[own], self.stderr[own] = block.params, block.stderr
+        self.loglik[own], self.converged[own] = block.stacked.loglik, True
+        if np.any(block.stacked.status):
+            self._unworded.append((block.doubtful(), design))
 
     def _enter(self, index: int, record: Record) -> None:
         if "failure" not in record:
@@ -135,6 +145,12 @@ class Study:
         )
 
     def _other_warnings(self) -> list[str]:
+        while self._unworded:
+            block, design = self._unworded.pop()
+            for place, index in enumerate(block.members.tolist()):
+                self._warned[index] = [
+                    sys.intern(x) for x in block.estimate(place, design).warnings
+                ]
         failed = tally(self.failures.items(), "failed")
         warned = ((i, x) for i in sorted(self._warned) for x in self._warned[i])
         bare = int(np.isnan(self.stderr[self.converged]).any(axis=1).sum())

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from carmajax.estimators.optimiser import minimiser
+from carmajax.estimators.search.optimiser import minimiser
 
 STARTS = np.array([[-1.2, 1.0], [2.0, -1.0], [0.0, 2.5]])
 

@@ -10,9 +10,9 @@ import carmajax as cj
 from carmajax.api.arguments import specify
 from carmajax.core.tasks import run
 from carmajax.data.observations import observe
-from carmajax.estimators import search
 from carmajax.estimators.methods import spectra
 from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.search import wide
 from tests.oracles import BIVARIATE, M, T, dense_loglik, finite_difference, from_poles
 
 
@@ -93,7 +93,7 @@ def test_data_without_a_periodogram_are_pointed_to_qml():
 )
 def test_the_coarse_landscape_finds_the_truth_in_a_long_series(model):
     problem = make_problem(specify((2, 1), mean=False), observe(draw(model, 50_000)))
-    z = run(search.search(problem, spectra.coarse_objective)).solutions[0].z
+    z = run(wide.search(problem, spectra.coarse_objective)).solutions[0].z
     error = problem.layout.params(problem.layout.canonical(z))[:4] - np.asarray(model.params)
     assert 50_000 * error @ np.asarray(cj.fisher_information(model)) @ error < 25
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import carmajax as cj
+from carmajax.models.cadence import Rates, Units
 from carmajax.models.carma.coordinates import CARMACoordinates
-from carmajax.models.coordinates import Rates, Units
 from carmajax.models.mcarma.coordinates import MCARMACoordinates
 from tests.oracles import autocovariances
 

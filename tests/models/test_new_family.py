@@ -40,7 +40,7 @@ class CycleCoordinates(Coordinates):
         return jnp.exp(z) * jnp.array([1 / units.time, 1 / units.time, units.scale[0]])
 
     def locate(self, params, units):
-        return np.log(params / np.asarray(self.params(np.zeros(3), units)))
+        return jnp.log(params / self.params(np.zeros(3), units))
 
 
 class Cycle(Model):

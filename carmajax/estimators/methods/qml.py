@@ -11,19 +11,28 @@ from carmajax.core.compiled import compiled
 from carmajax.core.sizes import LONG
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
-from carmajax.estimators import search
-from carmajax.estimators.convergence import free_directions, polish_problem
-from carmajax.estimators.estimate import Estimate, conclude, parameter_covariance
+from carmajax.estimators import stages
+from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.spectra import coarse_objective
-from carmajax.estimators.objective import Objective
+from carmajax.estimators.outcome import Outcome, conclude, parameter_covariance
 from carmajax.estimators.problem import Problem
-from carmajax.inference.outliers import spike_warnings
+from carmajax.estimators.search import first, wide
+from carmajax.estimators.search.first import Start, is_doubtful, trusted_start
+from carmajax.estimators.search.objective import Objective, tamed
+from carmajax.estimators.search.race import FINAL, pool_of
+from carmajax.estimators.status import Status, flagged
+from carmajax.inference.outliers import count_spikes
 from carmajax.inference.scores import Derivatives, Residuals, along_each, standardised
 from carmajax.likelihood.gaussian import has_own_adjoint, innovations, planned_loglik
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import HEAD
+from carmajax.linalg import masked
 from carmajax.models.starts.search import Optima
+
+# The filters for data with error bars keep eight digits of an innovation variance this small.
+_LEAST_VARIANCE = 1e-8
 
 
 def loss(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]:
@@ -31,10 +40,9 @@ def loss(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]
     layout, series = data
     loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
     value = -loglik / series.seen.any(axis=1).sum()
-    return search.tamed(value, series.seen.shape[1]) + layout.penalty(z)
+    return tamed(value, series.seen.shape[1]) + layout.penalty(z)
 
 
-@compiled
 def derivatives(
     layout: Layout, series: Series, z: Float[Array, " k"], directions: Float[Array, "k f"]
 ) -> Derivatives:
@@ -70,10 +78,16 @@ def derivatives(
         spread = own.spread
         if series.plan.steady:  # all blocks after the head are alike, so one stands for them
             spread = spread[:2] * jnp.sqrt(jnp.array([[1.0], [series.rows / HEAD - 1]]))
-        return (value, gradient, params, own.white), (bend, moved, scores, own.error, spread)
+        return (value, gradient, params, own.white, found.variances.min()), (
+            bend,
+            moved,
+            scores,
+            own.error,
+            spread,
+        )
 
-    point, slopes = along_each(along, directions, (z[0], z, z, blocks(series.values)), rows)
-    (value, gradient, params, white), (bend, moved, scores, error, spread) = point, slopes
+    point, slopes = along_each(along, directions, (z[0], z, z, blocks(series.values), z[0]), rows)
+    (value, gradient, params, white, least), (bend, moved, scores, error, spread) = point, slopes
     hessian = bend @ directions
     return Derivatives(
         -value,
@@ -84,48 +98,74 @@ def derivatives(
         Residuals(white, error, spread).information(),
         scores.T,
         white.reshape(rows, columns),
+        least if series.plan.noisy else None,
     )
 
 
 def objective(problem: Problem) -> Objective:
-    return search.objective(problem, loss, problem.sample.series)
+    return wide.objective(problem, loss, problem.sample.series)
 
 
-def differentiate(problem: Problem, z: np.ndarray, directions: np.ndarray) -> Call:
-    return Call(derivatives, (problem.layout, problem.sample.series, z, directions))
+@compiled
+def finish(problem: ArrayProblem, start: Start) -> Outcome:
+    """The maximum of the exact Gaussian likelihood that this pool leads to."""
+    series = problem.series
+    optimum = problem.polished(
+        loss, series, start.pool, partial(derivatives, problem.layout, series)
+    )
+    scores, white, least = optimum.derivatives[-3:]
+    if not problem.complete:
+        scores = masked.compacted(scores, series.seen.any(axis=1))[0]
+    status = flagged(
+        search=is_doubtful(problem, start, optimum, white),
+        precision=least is not None and least < _LEAST_VARIANCE,
+    )
+    cov = parameter_covariance(optimum, scores, problem.cov_type, problem.nobs)
+    spikes = count_spikes(series, white, problem.complete)
+    gain = start.gain_at(optimum.value, problem.nobs)
+    return conclude(problem, optimum, cov, gain, status, spikes)
+
+
+def solve(problem: Problem) -> Outcome:
+    """The whole compiled fit of a traced problem."""
+    return finish(problem.arrays, first.begin(problem.arrays, stages.seeds(problem)))
+
+
+def criteria(problem: Problem, z: Array) -> tuple[Array, Array]:
+    """The objective and the log-likelihood, which here differ only by the walls."""
+    layout, series = problem.layout, problem.sample.series
+    loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
+    return problem.arrays.nobs * layout.penalty(z) - loglik, loglik
 
 
 def announce(problem: Problem) -> Call:
-    """The notice that lets the derivatives compile during the search."""
-    anywhere = problem.start(np.zeros(problem.layout.coordinates.size))
-    directions = free_directions(problem.scales(anywhere))
-    return differentiate(problem, anywhere, directions)._replace(ahead=True)
+    """The notice that lets `finish` compile during the search."""
+    size = len(problem.names)
+    blank = trusted_start(pool_of(np.zeros((1, size)), np.zeros((1, size, size)), FINAL))
+    return Call(finish, (problem.arrays, blank), ahead=True)
 
 
 def explore(problem: Problem, every_order: bool = False) -> Task[Optima]:
-    """The global search. For a long regular series it runs on a summary of the spectrum."""
+    """The wide search. For a long regular series it runs on a summary of the spectrum."""
     searching = problem.starts is None or problem.starts > len(problem.guesses)
     long = problem.sample.complete and problem.sample.nobs > LONG
     stand_in = coarse_objective if long and searching and problem.optimizer is None else None
-    return search.search(problem, objective, stand_in, every_order)
+    return wide.search(problem, objective, stand_in, every_order)
+
+
+def finished(problem: Problem, start: Start) -> Task[Outcome]:
+    return (yield [Call(finish, (problem.arrays, start))])[0]
 
 
 def estimate(problem: Problem) -> Task[Estimate]:
     """Maximise the exact Gaussian likelihood."""
     yield [announce(problem)]
-    return (yield from settle(problem, (yield from explore(problem))))
+    both = stages.two_stages(problem, partial(finished, problem), partial(explore, problem))
+    return described(problem, (yield from both))
 
 
 def settle(problem: Problem, found: Optima, hint: bool = True) -> Task[Estimate]:
     """The estimate at the best of these optima, with a `hint` if there seem to be outliers."""
-    optimum = yield from polish_problem(
-        problem, objective(problem), found, partial(differentiate, problem)
-    )
-    seen = problem.sample.seen.any(axis=1)
-    scores = optimum.derivatives.scores[: len(problem.sample.values)]
-    cov, cov_type, notices = parameter_covariance(
-        optimum, scores if seen.all() else scores[seen], problem.cov_type
-    )
-    if hint and optimum.derivatives.white is not None:
-        notices += spike_warnings(problem.sample, optimum.derivatives.white)
-    return conclude(problem, found, optimum, cov, cov_type, notices)
+    outcome = yield from finished(problem, stages.handed(problem, found))
+    status = outcome.status if hint else outcome.status & ~int(Status.OUTLIERS)
+    return described(problem, outcome._replace(status=np.asarray(status)))

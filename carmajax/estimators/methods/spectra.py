@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from carmajax.core.compiled import compiled
+from carmajax.core.arrays import backend
 from carmajax.core.types import Array
 from carmajax.data.sample import Sample
-from carmajax.estimators import search
 from carmajax.estimators.layout import Layout
-from carmajax.estimators.objective import Objective
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import wide
+from carmajax.estimators.search.objective import Objective, tamed
 from carmajax.inference.scores import Derivatives
 from carmajax.likelihood import whittle
-from carmajax.likelihood.binning import averaged
+from carmajax.likelihood.binning import averaged, smooth_taper
 from carmajax.likelihood.whittle import Ordinates
+from carmajax.linalg import masked
 from carmajax.linalg.small import outer
 
 
@@ -42,20 +43,24 @@ class Spectra:
 def transform(problem: Problem, taper: Float[np.ndarray, " n"] | None) -> Spectra:
     """The whole grid of a complete, regular sample."""
     sample, columns = problem.sample, problem.sample.values.shape[1]
-    values = sample.values
+    xp, values, inside = backend(sample.values), sample.values, sample.seen[:, 0]
     if sample.regressors is not None:
-        values = np.hstack([values, sample.regressors])
-    average = np.zeros(values.shape[1])
+        values = xp.hstack([values, sample.regressors])
     # A mean that is known is zero in standard units.
-    centred = problem.free_extras[:columns].any() or problem.extras[:columns].any()
+    centred = problem.free_extras[:columns].any() or problem.template._space().mean is not None
+    average = xp.zeros(values.shape[1])
     if centred:
-        average = values.mean(axis=0) if taper is None else taper**2 @ values / len(values)
-        values = values - average
-    grid = whittle.whole_grid(values if taper is None else values * taper[:, None])
+        average = masked.mean(values, inside) if taper is None else taper**2 @ values / len(values)
+        values = values - average[None]
+    if sample.padding:
+        grid = whittle.leading_grid(xp.where(inside[:, None], values, 0.0), sample.padding.count)
+    else:
+        grid = whittle.whole_grid(values if taper is None else values * taper[:, None])
     if centred:
         # Centring empties the ordinate at zero, which would reward a spurious notch there.
-        grid.share[0] = grid.power[..., 0] = 0.0
-    return Spectra(grid, average, np.asarray(sample.step), sample.noise)
+        kept = xp.arange(len(grid.share)) > 0
+        grid = Ordinates(grid.omega, grid.share * kept, grid.power * kept[None, None])
+    return Spectra(grid, average, xp.asarray(sample.step), sample.noise)
 
 
 def _parts(z: Array, layout: Layout, spectra: Spectra) -> tuple[Array, Array, Array]:
@@ -93,7 +98,7 @@ def negative_loglik(z: Array, layout: Layout, spectra: Spectra) -> Float[Array, 
 
 def loss(z: Float[Array, " k"], data: tuple[Layout, Spectra]) -> Float[Array, ""]:
     layout, spectra = data
-    value = search.tamed(negative_loglik(z, layout, spectra), len(spectra.noise))
+    value = tamed(negative_loglik(z, layout, spectra), len(spectra.noise))
     return jnp.where(jnp.isfinite(value), value, jnp.inf) + layout.penalty(z)
 
 
@@ -115,7 +120,6 @@ def _information(
     return total, level
 
 
-@compiled
 def derivatives(
     layout: Layout, spectra: Spectra, rows: Array, z: Array, directions: Float[Array, "k f"]
 ) -> Derivatives:
@@ -148,15 +152,7 @@ def binned(spectra: Spectra) -> Spectra:
 
 
 def objective(problem: Problem, spectra: Spectra) -> Objective:
-    return search.objective(problem, loss, jax.device_put(spectra))
-
-
-def _smooth_taper(rows: int) -> Float[np.ndarray, " n"]:
-    """Planck's taper over a tenth at each end. Its leakage falls faster than any power law."""
-    rise = (np.arange(rows // 10) + 0.5) / max(rows // 10, 1)
-    edge = 0.5 + 0.5 * np.tanh(0.5 / (1 - rise) - 0.5 / rise)
-    taper = np.concatenate([edge, np.ones(rows - 2 * len(edge)), edge[::-1]])
-    return taper / np.sqrt(taper @ taper / rows)
+    return wide.objective(problem, loss, jax.device_put(spectra))
 
 
 _coarse: weakref.WeakKeyDictionary[Sample, Spectra] = weakref.WeakKeyDictionary()
@@ -166,7 +162,8 @@ def coarse_spectra(problem: Problem) -> Spectra:
     """A tapered and binned periodogram, computed once for each sample."""
     sample = problem.sample
     if sample not in _coarse:
-        _coarse[sample] = binned(transform(problem, _smooth_taper(len(sample.values))))
+        rows = len(sample.values)
+        _coarse[sample] = binned(transform(problem, np.asarray(smooth_taper(rows, rows))))
     return _coarse[sample]
 
 

@@ -3,33 +3,38 @@
 import dataclasses
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from carmajax.core.compiled import compiled
+from carmajax.core.sizes import LONG, padded_length
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
 from carmajax.data.sample import Sample
-from carmajax.estimators import search
-from carmajax.estimators.convergence import Optimum, free_directions, polish_problem, require_optima
-from carmajax.estimators.estimate import Estimate, conclude, parameter_covariance
+from carmajax.estimators import stages
+from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods import spectra
 from carmajax.estimators.methods.spectra import Spectra
-from carmajax.estimators.objective import Objective
+from carmajax.estimators.outcome import Outcome, conclude, parameter_covariance
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import first, wide
+from carmajax.estimators.search.first import Start, is_doubtful
+from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.status import Status, flagged
 from carmajax.inference.rank import scale_is_free
+from carmajax.inference.sandwich import HESSIAN
 from carmajax.inference.scores import Residuals, linearise
-from carmajax.likelihood.binning import Panels, singularities
+from carmajax.likelihood.binning import Panels, padded, singularities
 from carmajax.likelihood.gaussian import innovations
-from carmajax.likelihood.series import Innovations, Series
-from carmajax.likelihood.whittle import as_taper, taper_window
+from carmajax.likelihood.series import Innovations
+from carmajax.likelihood.whittle import Ordinates, as_taper, taper_window
 from carmajax.models.starts.search import Optima
 
 # Start values are taken from this many rows at most; the objective always uses all of them.
 _START_ROWS = 2**17
-# An optimum of the binned objective that is this close to the best may be the best of the whole.
-_RIVAL = 0.5
 
 
 @compiled
@@ -39,33 +44,85 @@ def _sampled(layout: Layout, z: Array, step: Array, noise: Array) -> tuple[Array
 
 
 @compiled
-def _loglik(layout: Layout, series: Series, z: Array) -> Float[Array, ""]:
-    return innovations(layout.system(z), layout.adjusted(z, series)).loglik(series.seen)
+def finish(
+    problem: ArrayProblem, data: Spectra, taper: Array | None, start: Start
+) -> tuple[Outcome, Bool[Array, ""]]:
+    """The minimum that this pool leads to, and whether the parameters can rescale the spectrum.
 
-
-@compiled
-def _scores(
-    layout: Layout, series: Series, z: Array, directions: Array, match: Array
-) -> tuple[Float[Array, ""], Float[Array, "n f"]]:
-    """The exact log-likelihood, and each row's share of the gradient of the objective.
-
-    But for the ends of the series that gradient is the Kalman filter's, whose terms are in time
-    order and so show the dependence that jumps cause.
+    But for the ends of the series the objective's gradient is the Kalman filter's, whose terms are
+    in time order and so show the dependence that jumps cause. They serve as the scores.
     """
+    layout, series, rows = problem.layout, problem.series, 1.0 * problem.series.rows
+    differentiate = partial(spectra.derivatives, layout, data, rows)
+    optimum = problem.polished(spectra.loss, data, start.pool, differentiate)
+    z, found, match = optimum.z, optimum.derivatives, 1.0 if data.match is None else data.match
 
     def filtered(z: Array) -> Innovations:
         return innovations(layout.system(z), layout.adjusted(z, series))
 
-    white, error, spread = linearise(filtered, z, directions, series)
-    unit = match + (1 - match) * (white**2).sum() / series.rows
-    scores = Residuals(white, error / unit, spread * match).scores()
-    return filtered(z).loglik(series.seen), scores
+    exact, directions = filtered(z), jnp.diag(problem.scales(z))[:, np.array(problem.free)]
+    scores, inflation = jnp.zeros((0, directions.shape[1])), 1.0
+    if problem.cov_type != "hessian":
+        white, error, spread = linearise(filtered, z, directions, series)
+        unit = match + (1 - match) * (white**2).sum() / rows
+        scores = Residuals(white, error / unit, spread * match).scores()
+    if taper is not None and problem.cov_type == "sandwich":
+        scores = scores * taper[:, None] ** 2
+    cov = parameter_covariance(optimum, scores, problem.cov_type, series.rows)
+    if taper is not None:
+        plain = (cov.fallback == HESSIAN) | (problem.cov_type != "sandwich")
+        inflation = jnp.where(plain, jnp.sum(taper**4) / rows, 1.0)
+
+    # The ends of the series add twice this gap to a sum of squares with deviation √(2 n d).
+    loglik = exact.loglik(series.seen)
+    leaks = loglik - found.loglik > 2 + 0.5 * jnp.sqrt(series.seen.sum() / 2)
+    start = start._replace(promised=np.nan)
+    status = flagged(
+        search=is_doubtful(problem, start, optimum, exact.errors / jnp.sqrt(exact.variances)),
+        leakage=leaks & (match > 0) & (taper is None),
+    )
+    optimum = optimum._replace(derivatives=found._replace(loglik=loglik))
+    cov = cov._replace(matrix=cov.matrix * inflation)
+    rescales = jnp.asarray(True)
+    if data.match is not None:
+        total = data.ordinates.share.sum()
+        information = found.information / (rows * total)
+        rescales = ~jnp.isfinite(information).all() | scale_is_free(
+            information, found.scores[0] / total
+        )
+    return conclude(problem, optimum, cov, start.gain_over_cancelled, status), rescales
 
 
-def _require_complete(sample: Sample) -> None:
+def solve(problem: Problem) -> Outcome:
+    """The whole compiled fit of a traced problem. A gap makes it invalid."""
+    sample = problem.sample
+    require_complete(sample)
+    assert sample.padding is not None
+    gaps = sample.seen.sum() < sample.padding.count * sample.seen.shape[1]
+    problem = _gapless(problem)
+    start = first.begin(problem.arrays, stages.seeds(problem))
+    outcome = finish(problem.arrays, spectra.transform(problem, None), None, start)[0]
+    return outcome._replace(status=outcome.status | flagged(invalid=gaps))
+
+
+def _gapless(problem: Problem) -> Problem:
+    padding = problem.sample.padding
+    assert padding is not None
+    return problem.replace(sample=problem.sample.replace(padding=padding._replace(gapless=True)))
+
+
+def criteria(problem: Problem, z: Array) -> tuple[Array, Array]:
+    """The objective, on the scale of minus a log-likelihood, and the exact log-likelihood."""
+    layout, series = problem.layout, _gapless(problem).sample.series
+    value = spectra.negative_loglik(z, layout, spectra.transform(problem, None)) + layout.penalty(z)
+    loglik = innovations(layout.system(z), layout.adjusted(z, series)).loglik(series.seen)
+    return series.rows * value, loglik
+
+
+def require_complete(sample: Sample) -> None:
     if sample.step is None:
         fault = "the times are irregular"
-    elif not sample.seen.all():
+    elif not sample.padding and not sample.seen.all():
         fault = f"row {np.argwhere(~sample.seen)[0, 0]} of y (in time order) has a missing value"
     elif sample.noise.ndim == 2:
         fault = "yerr differs between rows"
@@ -85,94 +142,74 @@ def _search(problem: Problem, coarse: Spectra) -> Task[Optima]:
             return spectra.coarse_objective(posed)
         return dataclasses.replace(spectra.objective(posed, coarse), count=rows)
 
-    return (yield from search.search(problem.replace(sample=head), objective_of))
-
-
-def _differentiate(problem: Problem, data: Spectra, z: np.ndarray, directions: np.ndarray) -> Call:
-    rows = np.asarray(float(len(problem.sample.values)))
-    return Call(spectra.derivatives, (problem.layout, data, rows, z, directions))
-
-
-def _polish(problem: Problem, data: Spectra, found: Optima) -> Task[Optimum]:
-    own, differentiate = spectra.objective(problem, data), partial(_differentiate, problem, data)
-    return (yield from polish_problem(problem, own, found, differentiate))
+    return (yield from wide.search(problem.replace(sample=head), objective_of))
 
 
 def _singularities(problem: Problem, whole: Spectra, points: list[np.ndarray]) -> Task[np.ndarray]:
     systems = yield [Call(_sampled, (problem.layout, z, whole.step, whole.noise)) for z in points]
-    return np.concatenate([singularities(*system) for system in systems])
+    valid = [x for x in systems if all(np.isfinite(part).all() for part in x)]
+    return np.concatenate([np.zeros(0, dtype=complex), *(singularities(*x) for x in valid)])
 
 
-def _settle(problem: Problem, whole: Spectra, found: Optima) -> Task[Optimum]:
-    """The optimum of the sum over the whole grid, through panels that suit it."""
-    require_optima(found.solutions)
-    panels, best = Panels(whole.ordinates), found.solutions[0]
-    reach = best.value + _RIVAL / len(problem.sample.values)
-    points = [rival.z for rival in found.solutions[:3] if rival.value <= reach]
-    singular = yield from _singularities(problem, whole, points)
-    for _ in range(4):
-        chosen = panels.choose(singular)
-        data = whole.replace(ordinates=panels.ordinates(chosen))
-        optimum = yield from _polish(problem, data, found)
-        reached = yield from _singularities(problem, whole, [optimum.z])
-        if panels.resolve(chosen, reached):
-            return optimum
-        # The step towards a feature that the panels missed is not to be trusted: begin again.
-        singular = np.concatenate([singular, reached])
-    return (yield from _polish(problem, whole, found))
+@dataclasses.dataclass
+class _Finisher:
+    """Finishes a pool on the sum over the whole grid."""
 
+    problem: Problem
+    whole: Spectra
+    taper: np.ndarray | None
+    rescales: bool = True  # as `finish` last said
 
-def _leakage(problem: Problem, exact: float, approximate: float) -> list[str]:
-    """The ends of the series add twice this gap to a sum of squares with deviation √(2 n d)."""
-    if not exact - approximate > 2 + 0.5 * np.sqrt(problem.sample.values.size / 2):
-        return []
-    return [
-        "the periodogram suffers from leakage, as that of a smooth or nearly non-stationary series "
-        "does, so the estimates may be biased and their errors too small; use taper=0.2 or "
-        'method="qml"'
-    ]
+    def _on(self, ordinates: Ordinates, start: Start) -> Task[Outcome]:
+        arrays, taper = self.problem.arrays, self.taper
+        if taper is not None:
+            taper = np.pad(taper, (0, len(arrays.series.values) - len(taper)))
+        call = Call(finish, (arrays, self.whole.replace(ordinates=ordinates), taper, start))
+        ((outcome, self.rescales),) = yield [call]
+        return outcome
 
-
-def _conclude(
-    problem: Problem, found: Optima, optimum: Optimum, taper: np.ndarray | None, match: float
-) -> Task[Estimate]:
-    layout, series, z = problem.layout, problem.sample.series, optimum.z
-    rows, directions = len(problem.sample.values), free_directions(problem.scales(z))
-    if problem.cov_type == "hessian":
-        (loglik,) = yield [Call(_loglik, (layout, series, z))]
-        scores = np.zeros((0, directions.shape[1]))
-    else:
-        ((loglik, scores),) = yield [
-            Call(_scores, (layout, series, z, directions, np.asarray(match)))
-        ]
-        scores = scores[:rows]
-    if taper is not None and problem.cov_type == "sandwich":
-        scores = scores * taper[:, None] ** 2
-    cov, cov_type, notices = parameter_covariance(optimum, scores, problem.cov_type)
-    if taper is not None and cov_type != "sandwich":
-        cov = cov * np.mean(taper**4)
-    if taper is None and match:
-        notices += _leakage(problem, float(loglik), float(optimum.derivatives.loglik))
-    optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=loglik))
-    return conclude(problem, found, optimum, cov, cov_type, notices)
+    def __call__(self, start: Start) -> Task[Outcome]:
+        """A long grid is summed through panels that suit the pool's models."""
+        grid, rows = self.whole.ordinates, len(self.problem.sample.values)
+        if grid.window is not None:
+            return (yield from self._on(grid, start))
+        if rows <= LONG:
+            own = padded(grid.omega, grid.share, grid.power, padded_length(rows) + 1)
+            return (yield from self._on(own, start))
+        panels, points = Panels(grid), list(start.pool.z[start.pool.alive][:3])
+        singular = yield from _singularities(self.problem, self.whole, points)
+        for _ in range(4):
+            chosen = panels.choose(singular)
+            outcome = yield from self._on(panels.ordinates(chosen), start)
+            if outcome.status & Status.INVALID:
+                return outcome
+            reached = yield from _singularities(self.problem, self.whole, [outcome.z])
+            if panels.resolve(chosen, reached):
+                return outcome
+            # The step towards a feature that the panels missed is not to be trusted: begin again.
+            singular = np.concatenate([singular, reached])
+        return (yield from self._on(grid, start))
 
 
 def estimate(problem: Problem) -> Task[Estimate]:
     """Minimise the Whittle function, or its debiased form."""
-    _require_complete(problem.sample)
+    require_complete(problem.sample)
     rows, debiased = len(problem.sample.values), problem.options.get("debiased", False)
     if not isinstance(debiased, bool | np.bool_):
         raise TypeError(f"debiased must be True or False, got {debiased!r}")
     taper = as_taper(problem.options.get("taper"), rows)
     whole = spectra.transform(problem, taper)
     if debiased:
-        found = yield from _search(problem, spectra.coarse_spectra(problem))
         grid = dataclasses.replace(whole.ordinates, window=taper_window(rows, taper))
-        optimum = yield from _polish(problem, whole.replace(ordinates=grid), found)
-    else:
-        found = yield from _search(problem, spectra.binned(whole))
-        optimum = yield from _settle(problem, whole, found)
-    return (yield from _conclude(problem, found, optimum, taper, 1.0))
+        whole = whole.replace(ordinates=grid)
+
+    def explore() -> Task[Optima]:
+        return _search(
+            problem, spectra.coarse_spectra(problem) if debiased else spectra.binned(whole)
+        )
+
+    outcome = yield from stages.two_stages(problem, _Finisher(problem, whole, taper), explore)
+    return described(problem, outcome)
 
 
 def estimate_adjusted(problem: Problem) -> Task[Estimate]:
@@ -187,18 +224,17 @@ def estimate_adjusted(problem: Problem) -> Task[Estimate]:
             f'method="adjusted_whittle" fits a single series, but y has {columns} columns; '
             'use method="whittle"'
         )
-    _require_complete(problem.sample)
+    require_complete(problem.sample)
     taper = as_taper(problem.options.get("taper"), rows)
-    whole = spectra.transform(problem, taper).replace(match=np.ones(()))
-    coarse = spectra.binned(whole)
-    found = yield from _search(problem, coarse)
-    optimum = yield from _settle(problem, whole, found)
-    total = whole.ordinates.share.sum()
-    information = optimum.derivatives.information / (rows * total)
-    level = optimum.derivatives.scores[0] / total
+    whole = spectra.transform(problem, taper)
     by_design = problem.relaxed is None and not problem.guesses and not problem.sample.noise.any()
-    match = by_design or not np.isfinite(information).all() or scale_is_free(information, level)
-    if not match:
-        found = yield from _search(problem, coarse.replace(match=np.zeros(())))
-        optimum = yield from _settle(problem, whole.replace(match=np.zeros(())), found)
-    return (yield from _conclude(problem, found, optimum, taper, float(match)))
+    for match in (1.0, 0.0):
+        data = whole.replace(match=np.asarray(match))
+        finisher, found = (
+            _Finisher(problem, data, taper),
+            (yield from _search(problem, spectra.binned(data))),
+        )
+        outcome = yield from finisher(stages.handed(problem, found))
+        if by_design or finisher.rescales:
+            break
+    return described(problem, outcome)

@@ -3,15 +3,19 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from carmajax.core.arrays import to_host
 from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Key, Record
+from carmajax.core.types import Array, Key, Record
 from carmajax.core.validation import as_key
 from carmajax.data.observations import Observations
+from carmajax.data.rows import Rows, rows_of
 from carmajax.estimators.fit import fitting
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.preparation import naming_of
+from carmajax.estimators.refits.many import first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.experiment import Experiment, draw_numbered, plan_experiment
@@ -35,6 +39,21 @@ class Refitter:
         values = self.design.values + y.reshape(self.design.values.shape)
         estimate = yield from fitting(self.spec, dataclasses.replace(self.design, values=values))
         return {"params": estimate.params, "converged": estimate.converged}
+
+    def shared(self) -> tuple[Experiment, jax.Array, Specification, Rows]:
+        """What `refit` takes for every replicate."""
+        return self.plan, self.key, self.spec, rows_of(self.design)
+
+
+def refit(
+    shared: tuple[Experiment, jax.Array, Specification, Rows], index: Array
+) -> tuple[Array, Array]:
+    """The parameters of a replicate, and whether they are final. To be traced."""
+    plan, key, spec, design = shared
+    y = draw_numbered(plan, key, index).reshape(plan.rows, -1)
+    outcome, settled = first_stage(spec, design.with_values(design.values[: plan.rows] + y))
+    named = naming_of(spec, y.shape[1], design.regressor_labels).named
+    return outcome.params[named], settled & jnp.isfinite(y).all()
 
 
 def refitter(

@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from carmajax.core.tasks import Task, run
 from carmajax.data.observations import Observations
-from carmajax.estimators import search
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
-from carmajax.estimators.objective import TIGHT
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import wide
+from carmajax.estimators.search.objective import TIGHT
 from carmajax.estimators.specification import Specification
 from carmajax.inference.wald import normal_quantile
 
@@ -38,7 +38,7 @@ class Profile:
         own = qml.objective(problem)
         nearest = self.visited[min(self.visited, key=lambda x: abs(x - value))]
         guess = nearest[: problem.layout.coordinates.size]
-        found = yield from search.search(problem.replace(guesses=(guess,), starts=1), qml.objective)
+        found = yield from wide.search(problem.replace(guesses=(guess,), starts=1), qml.objective)
         optima = own.ranked(
             (yield from own.descend(found.solutions[:1], TIGHT, 100 * len(nearest)))
         )

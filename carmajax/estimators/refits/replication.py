@@ -5,15 +5,19 @@ import dataclasses
 from collections.abc import Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from carmajax.core.compiled import compiled
+from carmajax.core.compiled import compiled, static
 from carmajax.core.tasks import Call, Task, failure
-from carmajax.core.types import Record
+from carmajax.core.types import Array, Record
 from carmajax.data.observations import Observations
+from carmajax.data.rows import Rows, rows_of
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fit import fitting
+from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.refits.many import first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.models.base import Model
@@ -89,7 +93,43 @@ def outcome(task: Task[Estimate]) -> Task[Record]:
         fit = yield from task
     except Exception as error:  # the other methods still count
         return failure(error)
+    return study_record(fit)
+
+
+def study_record(fit: Estimate) -> Record:
     return {x: getattr(fit, x) for x in ("params", "stderr", "loglik", "converged", "warnings")}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    plan: Experiment
+    key: jax.Array
+    design: Rows
+    order: Array | None  # see `Observations`
+    specs: list[Specification]
+    quick: tuple[bool, ...] = static()
+
+
+def replicate(shared: Shared, own: tuple[Array, list[Array | None]]) -> tuple[list[Outcome], Array]:
+    """Simulate and fit in each way, and say whether all those fits are final. To be traced."""
+    y = draw_numbered(shared.plan, shared.key, own[0])
+    rows, outcomes, settled = (
+        shared.design.with_values(y if shared.order is None else y[shared.order]),
+        [],
+        jnp.isfinite(y).all(),
+    )
+    for spec, quick, guess in zip(shared.specs, shared.quick, own[1]):
+        if guess is not None and spec.model is not None:
+            spec = dataclasses.replace(spec, model=spec.model.with_params(guess))
+        found, final = first_stage(spec, rows)
+        if quick:
+            final = (found.status == 0) & (
+                found.loglik >= planned_loglik(shared.plan.system, rows.series())
+            )
+        outcomes.append(found)
+        settled &= final
+    return outcomes, settled
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,13 +150,32 @@ class Replicator:
             found[label] = yield from outcome(self._fit(way, data, index))
         return {"fits": found}
 
+    def _guess(self, spec: Specification, index: int) -> Model:
+        assert spec.model is not None
+        rng = np.random.default_rng([index, *np.asarray(jax.random.key_data(self.key)).tolist()])
+        return displaced(spec.model, spec.fixed, rng)
+
+    def shared(self) -> "Shared":
+        """What `replicate` takes for every replication."""
+        ways = self.methods.values()
+        specs = [dataclasses.replace(x.spec, starts=1) if x.quick else x.spec for x in ways]
+        quick = tuple(way.quick for way in ways)
+        return Shared(self.plan, self.key, rows_of(self.design), self.design.order, specs, quick)
+
+    def own(self, indices: np.ndarray) -> tuple[np.ndarray, list[np.ndarray | None]]:
+        """What it takes for these: their numbers, and for each method any guesses."""
+        numbers, places = np.unique(indices, return_inverse=True)
+        return indices, [
+            np.stack([self._guess(way.spec, i).params for i in numbers.tolist()])[places]
+            if way.displace
+            else None
+            for way in self.methods.values()
+        ]
+
     def _fit(self, way: StudyMethod, data: Observations, index: int) -> Task[Estimate]:
         spec = way.spec
-        if way.displace and spec.model is not None:
-            rng = np.random.default_rng(
-                [index, *np.asarray(jax.random.key_data(self.key)).tolist()]
-            )
-            spec = dataclasses.replace(spec, model=displaced(spec.model, spec.fixed, rng))
+        if way.displace:
+            spec = dataclasses.replace(spec, model=self._guess(spec, index))
         if way.quick:
             with contextlib.suppress(ValueError):
                 fit = yield from fitting(dataclasses.replace(spec, starts=1), data)

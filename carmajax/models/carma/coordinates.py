@@ -6,16 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, is_traced
 from carmajax.core.compiled import static
-from carmajax.core.types import Array, Scalar
+from carmajax.core.types import Array, Order, Scalar
 from carmajax.linalg import polynomials
+from carmajax.linalg.eigen import eigenvalues
 from carmajax.linalg.small import matvec, outer
-from carmajax.models.carma.forms import companion
-from carmajax.models.coordinates import Coordinates, Rates, Units
-from carmajax.models.roots import sorted_roots
+from carmajax.models.cadence import Rates, Units
+from carmajax.models.carma.forms import companion, observer_loading
+from carmajax.models.carma.seeds import seeds
+from carmajax.models.coordinates import Coordinates
+from carmajax.models.modes import Modes, rational_modes
+from carmajax.models.starts.sketch import Sketch
 from carmajax.models.system import System
 
 
@@ -28,14 +32,22 @@ def bounded_factors(z: Float[Array, " p"], nyquist: Scalar) -> Float[Array, " p"
     return xp.where(np.arange(size) % 2 == 1, plain / (1 + plain / cap), plain)
 
 
-def factor_coordinates(roots: Array, rates: Rates, nyquist: Scalar) -> np.ndarray:
-    """The inverse of `bounded_factors`, for roots that are first moved into range."""
-    decay = np.clip(np.abs(roots.real), rates.slowest, rates.fastest)
-    limit = (1 - 1e-9) * nyquist
-    factors = polynomials.to_factors(-decay + 1j * np.clip(roots.imag, -limit, limit))
-    cap = 0.25 * factors[: len(factors) - 1 : 2] ** 2 + nyquist**2
-    factors[1::2] /= np.maximum(1 - factors[1::2] / cap, 1e-12)
-    return np.log(factors)
+def unbounded_factors(factors: Float[Array, " p"], nyquist: Scalar) -> Float[Array, " p"]:
+    """The inverse of `bounded_factors`."""
+    xp = backend(factors, nyquist)
+    cap = 0.25 * xp.concatenate([np.ones(1), factors[:-1]]) ** 2 + nyquist**2
+    room = xp.where(np.arange(len(factors)) % 2 == 1, xp.maximum(1 - factors / cap, 1e-12), 1.0)
+    return xp.log(factors / room)
+
+
+def factor_coordinates(roots: Array, rates: Rates, nyquist: Scalar) -> Array:
+    """z for roots that are first moved into range."""
+    if not len(roots):
+        return np.zeros(0)
+    xp, limit = backend(roots, rates, nyquist), (1 - 1e-9) * nyquist
+    decay = xp.clip(abs(roots.real), rates.slowest, rates.fastest)
+    factors = polynomials.to_factors(-decay + 1j * xp.clip(roots.imag, -limit, limit))
+    return unbounded_factors(factors, nyquist)
 
 
 def factor_penalty(
@@ -56,10 +68,9 @@ def user_polynomials(ar: Array, loading: Array, time: Scalar, scale: Scalar) -> 
     return ar * powers, loading * powers * scale * time**0.5
 
 
-def standard_loading(ma: Array, size: int, time: Scalar, scale: Scalar) -> np.ndarray:
+def standard_loading(ma: Array, size: int, time: Scalar, scale: Scalar) -> Array:
     """The inverse of `user_polynomials`, from `ma`."""
-    loading = np.concatenate([np.zeros(size - len(ma)), np.asarray(ma)[::-1]])
-    return loading * time ** np.arange(0.5, size) / scale
+    return observer_loading(ma, size) * time ** np.arange(0.5, size) / scale
 
 
 @jax.tree_util.register_dataclass
@@ -117,43 +128,77 @@ class CARMACoordinates(Coordinates):
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""]:
         return factor_penalty(z[: self.p], self.rates, jnp.arange(self.p) < self.order[0])
 
-    def poles(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
-        return polynomials.factor_roots(self._factors(z)[: self.order[0]])
+    @property
+    def _in_use(self) -> Order:
+        """Only the wide search, which is not traced, asks for the roots of a lower order."""
+        return (self.p, self.q) if is_traced(self.order) else tuple(self.order.tolist())
 
-    def numerator(self, z: np.ndarray) -> Array:
+    def poles(self, z: Array, units: Units | None = None) -> Array:
+        return polynomials.factor_roots(self._factors(z)[: self._in_use[0]])
+
+    def numerator(self, z: Array) -> Array:
         """b in falling powers, from z^q for the q in use."""
-        p, q = self.order
+        p, q = self._in_use
         return self._polynomials(z)[1][p - q - 1 : p]
 
-    def point(self, poles: Array, numerator: Array) -> np.ndarray:
+    def point(self, poles: Array, numerator: Array) -> Array:
         """z for these poles and this b, in falling powers and standard units."""
-        p, z = len(poles), np.zeros(self.size)
-        z[:p] = factor_coordinates(poles, self.rates, self.rates.nyquist)
-        polynomial = polynomials.from_factors(bounded_factors(z[:p], self.rates.nyquist))
-        loading = np.concatenate([np.zeros(p - len(numerator)), numerator])
+        xp, p, terms = backend(poles, numerator, self), len(poles), len(numerator)
+        factors = factor_coordinates(poles, self.rates, self.rates.nyquist)
+        polynomial = polynomials.from_factors(bounded_factors(factors, self.rates.nyquist))
+        loading = xp.concatenate([np.zeros(p - terms), numerator])
         weights = polynomials.expand(loading, polynomials.routh_basis(polynomial))[::-1]
-        z[self.p : self.p + len(numerator)] = _polar(weights[: len(numerator)])
-        return z
+        spare = np.zeros(self.p - p), np.zeros(self.q + 1 - terms)
+        return xp.concatenate([factors, spare[0], _polar(weights[:terms]), spare[1]])
 
-    def locate(self, params: np.ndarray, units: Units) -> np.ndarray:
+    def locate(self, params: Array, units: Units) -> Array:
         ar, ma = params[: self.p], params[self.p :]
         loading = standard_loading(ma, self.p, units.time, units.scale[0])
-        poles = np.asarray(sorted_roots(np.linalg.eigvals(companion(ar))))
-        return self.point(poles * units.time, loading[-len(ma) :])
+        return self.point(eigenvalues(companion(ar)) * units.time, loading[-len(ma) :])
 
-    def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+    def canonical(self, z: Array, units: Units | None = None) -> Array:
+        if self.p == 1:
+            return z
         # The walls are soft, so a pole may lie beyond them, and must not be moved.
         unbounded = dataclasses.replace(self, rates=Rates(0.0, np.inf, self.rates.nyquist))
         moved = unbounded.point(self.poles(z), polynomials.mirrored(self.numerator(z)))
-        return moved if np.isfinite(moved).all() else z
+        xp = backend(moved)
+        return xp.where(xp.isfinite(moved).all(), moved, z)
 
-    def scales(self, z: np.ndarray) -> np.ndarray:
+    def scales(self, z: Array) -> Array:
         p, q = self.order
-        return np.concatenate([np.arange(self.p) < p, np.arange(self.q + 1) <= q]).astype(float)
+        used = [np.arange(self.p) < p, np.arange(self.q + 1) <= q]
+        return backend(used).concatenate(used).astype(float)
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        factors, angles = seeds(sketch, sketch.decay[0], self.p, self.q, draws)
+        logarithms = jax.vmap(lambda x: unbounded_factors(x, self.rates.nyquist))(factors)
+        size = jnp.full((len(draws), 1), 0.5 * jnp.log(sketch.variance[0]))
+        return jnp.concatenate([logarithms, size, angles], axis=1)
+
+    @property
+    def is_simple(self) -> bool:
+        return self.p <= 2
+
+    @property
+    def slow_direction(self) -> Float[np.ndarray, " k"]:
+        return np.array([-1.0, 0.5]) if self.p == 1 else np.zeros(self.size)
+
+    @property
+    def simpler_order(self) -> Order | None:
+        return (self.p - 1, max(self.q - 1, 0)) if self.p > 1 else None
+
+    def at_simpler_order(self, wanted: Bool[Array, ""]) -> "CARMACoordinates":
+        order = jnp.where(wanted, np.array(self.simpler_order), np.array([self.p, self.q]))
+        return dataclasses.replace(self, order=order)
+
+    def modes(self, z: Float[Array, " k"]) -> Modes:
+        return rational_modes(self._factors(z), self._polynomials(z)[1])
 
 
-def _polar(weights: Array) -> np.ndarray:
+def _polar(weights: Array) -> Array:
     """The log of the length of `weights`, and its angles."""
-    tails = np.sqrt(np.cumsum(weights[::-1] ** 2))[::-1]
-    opposite = np.concatenate([tails[1:-1], weights[1:][-1:]])
-    return np.concatenate([np.log(tails[:1]), np.arctan2(opposite, weights[:-1])])
+    xp = backend(weights)
+    tails = xp.sqrt(xp.cumsum(weights[::-1] ** 2))[::-1]
+    opposite = xp.concatenate([tails[1:-1], weights[1:][-1:]])
+    return xp.concatenate([xp.log(tails[:1]), xp.arctan2(opposite, weights[:-1])])

@@ -13,10 +13,10 @@ from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_finite, require_x64
 from carmajax.models import roots
 from carmajax.models.base import Model, Structure
+from carmajax.models.cadence import Rates
 from carmajax.models.carma import forms, starts
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.carma.forms import companion, ma_roots, observer_loading, require_valid
-from carmajax.models.coordinates import Rates
 from carmajax.models.parameters import Block, as_mean, mean_blocks
 from carmajax.models.roots import sorted_roots
 from carmajax.models.starts.search import Optima, Search

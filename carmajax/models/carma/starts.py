@@ -12,7 +12,6 @@ from carmajax.core.tasks import Task
 from carmajax.core.types import Array, Order
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.starts.search import RIVAL, SAME, Optima, Search, Solution
-from carmajax.models.starts.subspace import Subspace
 from carmajax.models.starts.summaries import conjugates
 
 _NONE = np.empty(0, dtype=complex)
@@ -49,7 +48,7 @@ class _Starts:
         poles = [np.concatenate([*pairs, rest])] if pairs else []
         poles.append(-self.summaries.time_scales(self.p) + 0j)
         with contextlib.suppress(np.linalg.LinAlgError):
-            subspace = Subspace(self.summaries)
+            subspace = self.summaries.subspace()
             drift, _ = subspace.realise(subspace.variates(4 * self.p)[: self.p - 1])
             poles.append(np.linalg.eigvals(drift) + 0j)
         return [self.fresh(x) for x in poles[::-1] if len(x) == self.p]
@@ -121,7 +120,7 @@ def _optima(search: Search, found: dict[Order, list[Solution]]) -> Optima:
         smaller = found.get((p - 1, q - 1))
         gain = 2 * search.local.gain(own, smaller) if own and smaller else np.inf
         used = search.coordinates.at_order(p, q).scales(np.empty(0)) > 0
-        orders[p, q] = Optima(own, (p - 1, q - 1), gain, used=used)
+        orders[p, q] = Optima(own, gain, used=used)
     return dataclasses.replace(orders[_top(search)], orders=orders)
 
 

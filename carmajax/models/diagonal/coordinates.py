@@ -7,13 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import backend
 from carmajax.core.compiled import static
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Scalar
 from carmajax.linalg import polynomials
+from carmajax.linalg.eigen import polynomial_roots
+from carmajax.models.cadence import Rates, Units
 from carmajax.models.carma import coordinates as carma
 from carmajax.models.carma.forms import companion, side_by_side
-from carmajax.models.coordinates import Coordinates, Rates, Units
+from carmajax.models.carma.seeds import seeds
+from carmajax.models.coordinates import Coordinates
 from carmajax.models.parameters import correlation_matrix
+from carmajax.models.starts.sketch import Sketch
 from carmajax.models.system import System
 
 
@@ -75,36 +80,56 @@ class DiagonalCoordinates(Coordinates):
 
         return jax.vmap(of_row)(self.rows(z)).sum()
 
-    def poles(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+    def poles(self, z: Array, units: Units | None = None) -> Array:
         factors = (carma.bounded_factors(row[: self.p], self.rates.nyquist) for row in self.rows(z))
-        return np.concatenate([polynomials.factor_roots(f) for f in factors])
+        return backend(z, self).concatenate([polynomials.factor_roots(f) for f in factors])
 
-    def row(self, poles: np.ndarray, zeros: np.ndarray, log_sd: float) -> np.ndarray:
+    def row(self, poles: Array, zeros: Array, log_sd: Scalar) -> Array:
         """The coordinates of one series. Zeros that are not given lie far out."""
-        zeros = np.concatenate([zeros, np.full(self.q - len(zeros), -self.rates.fastest)])
+        xp = backend(poles, zeros, log_sd, self)
+        zeros = xp.concatenate([zeros, xp.full(self.q - len(zeros), -self.rates.fastest)])
         ar = carma.factor_coordinates(poles, self.rates, self.rates.nyquist)
-        return np.concatenate([ar, [log_sd], carma.factor_coordinates(zeros, self.rates, np.inf)])
+        ma = carma.factor_coordinates(zeros, self.rates, np.inf)
+        return xp.concatenate([ar, xp.atleast_1d(log_sd), ma])
 
-    def point(self, rows: list[np.ndarray], correlation: Array) -> np.ndarray:
-        root = np.linalg.cholesky(correlation + 1e-12 * np.eye(self.series))
+    def point(self, rows: list[Array], correlation: Array) -> Array:
+        xp = backend(rows, correlation)
+        root = xp.linalg.cholesky(correlation + 1e-12 * np.eye(self.series))
         pairs = (root / root.diagonal()[:, None])[np.tril_indices(self.series, -1)]
-        return np.concatenate([*rows, np.arcsinh(pairs)])
+        return xp.concatenate([*rows, xp.arcsinh(pairs)])
 
-    def locate(self, params: np.ndarray, units: Units) -> np.ndarray:
-        *both, pairs = np.split(params, self.series * np.array([self.p, self.p + self.q + 1]))
+    def locate(self, params: Array, units: Units) -> Array:
+        xp = backend(params, units)
+        *both, pairs = xp.split(params, self.series * np.array([self.p, self.p + self.q + 1]))
         rows, (ars, mas) = [], (x.reshape(self.series, -1) for x in both)
         for ar, ma, scale in zip(ars, mas, units.scale):
-            polynomial = np.append(1.0, ar) * units.time ** np.arange(self.p + 1.0)
+            polynomial = xp.append(1.0, ar) * units.time ** np.arange(self.p + 1.0)
             loading = carma.standard_loading(ma, self.p, units.time, scale)
-            sd = np.linalg.norm(polynomials.expand(loading, polynomials.routh_basis(polynomial)))
-            rows.append(self.row(np.roots(polynomial), np.roots(loading), np.log(sd)))
-        signs = np.where(mas.sum(axis=1) < 0, -1.0, 1.0)
-        return self.point(rows, correlation_matrix(pairs, self.series) * np.outer(signs, signs))
+            sd = xp.linalg.norm(polynomials.expand(loading, polynomials.routh_basis(polynomial)))
+            zeros = np.roots(loading) if xp is np else polynomial_roots(loading[-len(ma) :])
+            rows.append(self.row(polynomial_roots(polynomial), zeros, xp.log(sd)))
+        signs = xp.where(mas.sum(axis=1) < 0, -1.0, 1.0)
+        return self.point(rows, correlation_matrix(pairs, self.series) * xp.outer(signs, signs))
 
-    def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
+    def canonical(self, z: Array, units: Units | None = None) -> Array:
+        xp = backend(z, self)
         unbounded = dataclasses.replace(self, rates=Rates(0.0, np.inf, self.rates.nyquist))
         rows = [
-            unbounded.row(poles, polynomials.factor_roots(np.exp(row[self.p + 1 :])), row[self.p])
+            unbounded.row(poles, polynomials.factor_roots(xp.exp(row[self.p + 1 :])), row[self.p])
             for row, poles in zip(self.rows(z), self.poles(z).reshape(self.series, -1))
         ]
-        return np.concatenate([*rows, z[self.rows(z).size :]])
+        return xp.concatenate([*rows, z[self.rows(z).size :]])
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        """The starts of one series for each, with zeros spread over the time scales."""
+        zeros = sketch.rate(0.3 + 0.7 * draws[:, : self.q])
+        averages = jax.vmap(lambda x: carma.factor_coordinates(-x + 0j, self.rates, np.inf))(zeros)
+        changes = jnp.diff(sketch.gridded.values, axis=0)
+        correlation = 0.9 * jnp.nan_to_num(jnp.atleast_2d(jnp.corrcoef(changes.T)))
+        pairs = self.point([], jnp.where(np.eye(self.series), 1.0, correlation))
+        columns = []
+        for decay, variance in zip(sketch.decay, sketch.variance):
+            factors = seeds(sketch, decay, self.p, 0, draws)[0]
+            ar = jax.vmap(lambda x: carma.unbounded_factors(x, self.rates.nyquist))(factors)
+            columns += [ar, jnp.full((len(draws), 1), 0.5 * jnp.log(variance)), averages]
+        return jnp.concatenate([*columns, jnp.tile(pairs[None], (len(draws), 1))], axis=1)

@@ -12,6 +12,7 @@ from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_covariance, as_finite, require_x64
 from carmajax.models.base import Model, Structure
+from carmajax.models.cadence import Rates
 from carmajax.models.carma import forms
 from carmajax.models.carma.forms import (
     companion,
@@ -21,7 +22,6 @@ from carmajax.models.carma.forms import (
     side_by_side,
 )
 from carmajax.models.carma.model import CARMA
-from carmajax.models.coordinates import Rates
 from carmajax.models.diagonal import starts
 from carmajax.models.diagonal.coordinates import DiagonalCoordinates
 from carmajax.models.parameters import Block, as_mean, correlation_matrix, mean_blocks

@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, when
 from carmajax.core.compiled import static
 from carmajax.core.types import Array
+from carmajax.linalg.eigen import eigenvalues
 from carmajax.linalg.small import matmul, semidefinite_root
 from carmajax.linalg.zeros import reflect_zeros
-from carmajax.models.coordinates import Coordinates, Units
+from carmajax.models.cadence import Units
+from carmajax.models.coordinates import Coordinates
 from carmajax.models.mcarma.echelon import Echelon, echelon
 from carmajax.models.parameters import from_vech, vech_block
+from carmajax.models.starts.sketch import Sketch
+from carmajax.models.starts.subspace import Subspace, subspace, subspace_horizon
 from carmajax.models.system import System
 
 
@@ -55,11 +59,18 @@ class MCARMACoordinates(Coordinates):
         placement = np.eye(free.size)[:, free.ravel()].reshape(*free.shape, -1)
         return self.form.drift(z), (placement * z[None, None, self.form.drift_count :]).sum(-1)
 
-    def point(self, drift: Array, loading: Array) -> np.ndarray:
+    def point(self, drift: Array, loading: Array) -> Array:
         """The inverse of `matrices`, for a G in any rotation."""
-        rotation, triangle = np.linalg.qr((self.form.observation @ loading).T)
-        rotation = rotation * np.where(triangle.diagonal() < 0, -1.0, 1.0)
-        return np.concatenate([drift[self.form.free], (loading @ rotation)[self._free]])
+        xp = backend(drift, loading)
+        rotation, triangle = xp.linalg.qr((self.form.observation @ loading).T)
+        rotation = rotation * xp.where(triangle.diagonal() < 0, -1.0, 1.0)[None]
+        return xp.concatenate([drift[self.form.free], (loading @ rotation)[self._free]])
+
+    def realised(self, fit: Subspace, weights: Array) -> Array:
+        """z of the model whose hidden states have these weights on the past."""
+        drift, loading = fit.realise(weights)
+        basis = self.form.basis(drift, np.eye(len(self.indices), self.form.size))
+        return self.point(basis @ drift @ backend(basis).linalg.inv(basis), basis @ loading)
 
     def _state_units(self, units: Units) -> Array:
         return units.scale[self.form.series] * units.time ** -self.form.depth.astype(float)
@@ -79,8 +90,8 @@ class MCARMACoordinates(Coordinates):
         covariance = level @ level.T * xp.outer(units.scale, units.scale) * units.time
         return xp.concatenate([*self.form.coefficients(drift, gain), vech_block("", covariance)[1]])
 
-    def locate(self, params: np.ndarray, units: Units) -> np.ndarray:
-        coefficients, cov = np.split(params, [self.form.coefficient_count])
+    def locate(self, params: Array, units: Units) -> Array:
+        coefficients, cov = backend(params).split(params, [self.form.coefficient_count])
         states = self._state_units(units)
         drift = self.form.drift(coefficients)
         loading = drift @ self.form.gain(coefficients) @ semidefinite_root(from_vech(cov))
@@ -89,23 +100,61 @@ class MCARMACoordinates(Coordinates):
             loading * units.time**0.5 / states[:, None],
         )
 
-    def canonical(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
-        drift, loading = self.matrices(z)
+    def canonical(self, z: Array, units: Units | None = None) -> Array:
+        xp, (drift, loading) = backend(z), self.matrices(z)
         try:
             mirrored = reflect_zeros(drift, loading, self.form.observation)
         except np.linalg.LinAlgError:  # a zero at the origin is its own mirror image
             return z
-        if mirrored is loading:
-            return z
-        # Where the model is all but degenerate, rounding can spoil the mirror image.
-        shifts = 1j * abs(np.linalg.eigvals(drift))[:, None, None] * np.eye(len(drift))
-        responses = self.form.observation @ np.linalg.inv(shifts - drift)
-        before, after = (responses @ x @ x.T @ responses.conj().mT for x in (loading, mirrored))
-        faithful = np.all(abs(after - before) <= 1e-7 * abs(before).max(axis=(1, 2), keepdims=True))
-        return self.point(drift, mirrored) if faithful else z
 
-    def scales(self, z: np.ndarray) -> np.ndarray:
-        return np.maximum(abs(z), 1.0)
+        def checked() -> Array:
+            # Where the model is all but degenerate, rounding can spoil the mirror image.
+            shifts = 1j * abs(eigenvalues(drift))[:, None, None] * np.eye(len(drift))[None]
+            responses = self.form.observation @ xp.linalg.inv(shifts - drift[None])
+            before, after = (responses @ x @ x.T @ responses.conj().mT for x in (loading, mirrored))
+            margin = 1e-7 * abs(before).max(axis=(1, 2), keepdims=True)
+            return xp.where(xp.all(abs(after - before) <= margin), self.point(drift, mirrored), z)
 
-    def poles(self, z: np.ndarray, units: Units | None = None) -> np.ndarray:
-        return np.linalg.eigvals(self.form.drift(z)).astype(complex)
+        return when(xp.any(mirrored != loading), checked, z)
+
+    def scales(self, z: Array) -> Array:
+        return backend(z).maximum(abs(z), 1.0)
+
+    def poles(self, z: Array, units: Units | None = None) -> Array:
+        return eigenvalues(self.form.drift(z))
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        """Unrelated series, subspace fits over several horizons, and random filters of the past."""
+        data, columns, span = sketch.gridded, len(self.indices), sketch.cadence.span
+        hidden, horizon = self.form.size - columns, subspace_horizon(len(sketch.seen), columns)
+        horizon = max(horizon, hidden + 1)
+        # A slowly varying series is also thinned.
+        stride = jnp.clip(jnp.floor(1 / data.step), 1, data.rows // (4 * horizon) + 1).astype(int)
+        fit, thinned = (subspace(data, span, horizon, k) for k in (1, stride))
+        tried = [(fit, hidden + 1), (fit, 3 * hidden + 1), (fit, 8 * hidden + 1)][: 1 + 2 * hidden]
+        tried.append((thinned, 3 * hidden + 1))
+        weights = [own.variates(lags)[:hidden] for own, lags in tried]
+        weights = [jnp.pad(x, ((0, 0), (0, horizon * columns - x.shape[1]))) for x in weights]
+        times = fit.step * np.arange(horizon)[None]
+        for row in draws[len(tried) + 1 :]:
+            u = row[: hidden * (columns + 2)].reshape(hidden, columns + 2)
+            waves = jnp.exp(-sketch.rate(u[:, :1]) * times) * jnp.cos(
+                sketch.rate(u[:, 1:2]) * times
+            )
+            weights.append((waves[:, :, None] * (u[:, None, 2:] - 0.5)).reshape(weights[0].shape))
+        fits = [own for own, _ in tried] + [fit] * (len(weights) - len(tried))
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *zip(fits, weights))
+        found = jax.vmap(self.realised)(*stacked)
+        return jnp.concatenate(
+            [found[: len(tried)], self._unrelated(sketch)[None], found[len(tried) :]]
+        )[: len(draws)]
+
+    def _unrelated(self, sketch: Sketch) -> Array:
+        """Each series decays at its own rate, with further modes that cancel: always valid."""
+        rows, loadings = [], []
+        for index, rate, variance in zip(self.indices, sketch.decay, sketch.variance):
+            rates = jnp.append(rate, sketch.rate((np.arange(1, index) + 0.3) / index))
+            rows.append(jnp.eye(index, k=1).at[-1].set(-jnp.poly(-rates)[:0:-1]))
+            markov = jnp.stack([(-1.1 * rate) ** k for k in range(index)])
+            loadings.append(jnp.sqrt(2 * rate * variance) * markov[:, None])
+        return self.point(*(jax.scipy.linalg.block_diag(*x) for x in (rows, loadings)))

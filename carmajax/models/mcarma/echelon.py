@@ -11,6 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import backend
 from carmajax.core.types import Array
 from carmajax.core.validation import as_count
 
@@ -53,10 +54,11 @@ class Echelon:
         """The inverse of `drift` and `gain`, as a list of two vectors."""
         return [drift[self.free], gain[self.depth > 0].ravel()]
 
-    def basis(self, drift: np.ndarray, observation: np.ndarray) -> np.ndarray:
+    def basis(self, drift: Array, observation: Array) -> Array:
         """The change of state that takes any realisation (A, C) towards this form."""
-        powers = [np.linalg.matrix_power(drift, k) for k in range(max(self.indices))]
-        return np.stack([observation[i] @ powers[k] for i, k in zip(self.series, self.depth)])
+        xp = backend(drift, observation)
+        powers = [xp.linalg.matrix_power(drift, k) for k in range(max(self.indices))]
+        return xp.stack([observation[i] @ powers[k] for i, k in zip(self.series, self.depth)])
 
 
 def as_indices(indices: Sequence[int]) -> tuple[int, ...]:

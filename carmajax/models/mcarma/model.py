@@ -13,7 +13,7 @@ from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_covariance, as_finite, require_x64
 from carmajax.models.base import Model, Structure
-from carmajax.models.coordinates import Rates
+from carmajax.models.cadence import Rates
 from carmajax.models.mcarma import starts
 from carmajax.models.mcarma.coordinates import MCARMACoordinates
 from carmajax.models.mcarma.echelon import as_indices, echelon

@@ -19,21 +19,18 @@ class _Starts:
         assert isinstance(search.coordinates, MCARMACoordinates)
         self.search, self.coordinates = search, search.coordinates
         self.form, self.summaries = search.coordinates.form, search.summaries
-        self.rng, self.subspace = np.random.default_rng(search.seed), Subspace(self.summaries)
+        self.rng, self.subspace = np.random.default_rng(search.seed), self.summaries.subspace()
         self.hidden = self.form.size - len(self.form.indices)
 
     def _echelon(self, subspace: Subspace, weights: np.ndarray) -> np.ndarray:
-        drift, loading = subspace.realise(weights)
-        basis = self.form.basis(drift, np.eye(len(self.form.indices), self.form.size))
-        z = self.coordinates.point(basis @ drift @ np.linalg.inv(basis), basis @ loading)
-        return self.search.start(z)
+        return self.search.start(np.asarray(self.coordinates.realised(subspace, weights)))
 
     def from_data(self) -> Iterator[np.ndarray]:
         """Subspace fits over several horizons; a slowly varying series is also thinned."""
         stride = int(1 / self.subspace.step)
         fits = [(self.subspace, self.hidden * k + 1) for k in ((1, 3, 8) if self.hidden else (1,))]
         if stride > 1:
-            fits.append((Subspace(self.summaries, stride), 3 * self.hidden + 1))
+            fits.append((self.summaries.subspace(stride), 3 * self.hidden + 1))
         for subspace, horizon in fits:
             with contextlib.suppress(ValueError):
                 yield self._echelon(subspace, subspace.variates(horizon)[: self.hidden])

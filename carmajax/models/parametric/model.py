@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from carmajax.core.arrays import is_traced
+from carmajax.core.arrays import backend, is_traced
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite, require_x64, users_function
 from carmajax.models.base import Model, Space
@@ -97,7 +97,7 @@ class Parametric(Model):
             return self
         names = [*self.names, *column_names("mean", len(mean))]
         build = AppendedMean(self.build, len(self.names))
-        return Parametric(build, np.concatenate([self.values, mean]), names)
+        return Parametric(build, backend(self.values, mean).concatenate([self.values, mean]), names)
 
     def _root_causes(self, tolerance: float) -> list[str]:
         return self.model._root_causes(tolerance)

@@ -33,8 +33,7 @@ class Optima:
     """The outcome of a global search."""
 
     solutions: list[Solution]  # best first
-    # The order with one pole and one zero fewer, and twice the log-likelihood gained over it.
-    cancelled: Order = ()
+    # Twice the log-likelihood gained over the order with one pole and one zero fewer.
     gain_over_cancelled: float = np.inf
     # The optima of each order that the search passed through, and the coordinates that each uses.
     orders: Mapping[Order, "Optima"] = dataclasses.field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Cheap summaries of a sample that suggest poles."""
+"""Summaries of a sample, and random poles that suit it, for the wide search on the host."""
 
 import dataclasses
 from functools import cached_property
@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.types import Scalar
-
-# The most cells of the grids on which the data are summarised.
-_CELLS = 2**15
+from carmajax.models.starts.sketch import CELLS, Gridded
+from carmajax.models.starts.subspace import Subspace, subspace, subspace_horizon
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,23 +27,27 @@ class Summaries:
         return float(self.times[-1] - self.times[0])
 
     @cached_property
-    def gridded(self) -> tuple[Float[np.ndarray, "m d"], float]:
-        """The centred data on a regular grid, by linear interpolation, and the grid's step."""
+    def gridded(self) -> Gridded:
+        """By linear interpolation."""
         seen = ~np.isnan(self.values)
         if self.regular and seen.all():
-            values, step = self.values[:_CELLS], self.regular
+            values, step = self.values[:CELLS], self.regular
         else:
             step = self.regular or max(self.step, self.span / (4 * len(self.times)))
-            grid = self.times[0] + step * np.arange(min(int(self.span / step) + 1, _CELLS))
+            grid = self.times[0] + step * np.arange(min(int(self.span / step) + 1, CELLS))
             columns = zip(self.values.T, seen.T)
             values = np.stack([np.interp(grid, self.times[s], y[s]) for y, s in columns], axis=1)
-        return values - values.mean(axis=0), step
+        return Gridded(values - values.mean(axis=0), step, len(values))
+
+    def subspace(self, stride: int = 1) -> Subspace:
+        rows, columns = self.gridded.values.shape
+        return subspace(self.gridded, self.span, subspace_horizon(rows // stride, columns), stride)
 
     @cached_property
     def peaks(self) -> Float[np.ndarray, " m"]:
         """Frequencies at which the periodogram is highest, and at which it most stands out."""
         cell = max(
-            self.regular or 0.25 * self.step, self.span / _CELLS / (32 if self.regular else 1)
+            self.regular or 0.25 * self.step, self.span / CELLS / (32 if self.regular else 1)
         )
         cells = np.round((self.times - self.times[0]) / cell).astype(int)
         length = 2 ** int(np.ceil(np.log2(2 * cells[-1] + 2)))

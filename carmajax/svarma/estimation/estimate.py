@@ -1,24 +1,35 @@
 """From an optimum to a labelled estimate, with its covariance and what is doubtful about it."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Call, Task, run
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
-from carmajax.estimators.convergence import CONVERGED, Optimum, free_directions, polish
-from carmajax.estimators.estimate import Estimate, parameter_covariance
-from carmajax.estimators.objective import LOOSE
+from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.outcome import parameter_covariance
+from carmajax.estimators.search.convergence import CONVERGED, Optimum, free_directions, polish
+from carmajax.estimators.search.objective import LOOSE, Objective
+from carmajax.estimators.search.race import POLISH, Pool, pool_of
 from carmajax.inference.curvature import analyse
 from carmajax.inference.sandwich import sandwich
 from carmajax.models.starts.search import Solution
 from carmajax.svarma import labelling
 from carmajax.svarma.estimation import warnings
-from carmajax.svarma.estimation.objective import derivatives, innovations, sensitivities
+from carmajax.svarma.estimation.objective import (
+    Stage,
+    derivatives,
+    innovations,
+    loss,
+    sensitivities,
+)
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.estimation.search import STAGES
 from carmajax.svarma.labelling import Labelling
@@ -69,9 +80,9 @@ def jacobian(problem: Problem, z: np.ndarray, labels: Labelling) -> np.ndarray:
 
 def _covariance(optimum: Optimum, scores: Array, cov_type: str) -> Array:
     if cov_type != "sandwich" or np.isinf(optimum.curvature.decrement):
-        return parameter_covariance(optimum, scores, cov_type)[0]
+        return parameter_covariance(optimum, scores, cov_type).matrix
     # The scores of independent shocks are uncorrelated over time, so they need no autoregression.
-    found, directions = optimum.derivatives, optimum.curvature.directions
+    found, directions = optimum.derivatives, optimum.curvature.basis
     bread = found.jacobian @ directions @ np.linalg.inv(directions.T @ found.hessian @ directions)
     return sandwich(bread, scores @ directions, 0)
 
@@ -82,7 +93,7 @@ def _kink_excess(problem: Problem, optimum: Optimum) -> Task[Array]:
     The median of n Laplace values has 1 + sqrt(8 / (pi n)) times its limiting variance. Here each
     shock adds that share of its information about location, with its leverage in place of 1/n.
     """
-    found, directions = optimum.derivatives, optimum.curvature.directions
+    found, directions = optimum.derivatives, optimum.curvature.basis
     steps = free_directions(problem.scales())
     ((shocks, slopes),) = yield [Call(sensitivities, (optimum.z, steps, problem.stage()))]
     # The information is the identity along `directions`.
@@ -96,27 +107,33 @@ def _kink_excess(problem: Problem, optimum: Optimum) -> Task[Array]:
     return mapped @ excess @ mapped.T
 
 
+@lru_cache(maxsize=64)
+def _polisher(free: tuple[bool, ...]) -> Callable[..., Optimum]:
+    def polished(smooth: Stage, stage: Stage, count: Array, pool: Pool) -> Optimum:
+        objective = Objective(loss, smooth, count, lambda z: 1.0 * np.array(free))
+        return polish(objective, pool, free, lambda z: z, partial(derivatives, stage=stage), True)
+
+    return compiled(polished)
+
+
 def _settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
     """The optimum with its derivatives, and whether it is one."""
     stage = problem.stage()
-
-    def differentiate(z: np.ndarray, directions: np.ndarray) -> Call:
-        return Call(derivatives, (z, directions, stage))
-
     if not problem.on_circle(best.z).any():
-        objective = problem.objective(0.0, STAGES[-1][1])
-        optimum = yield from polish(objective, [best], lambda z: z, differentiate, True)
+        pool = pool_of(best.z[None], best.inverse_hessian[None], POLISH)
+        arguments = (problem.stage(0.0, STAGES[-1][1]), stage, np.asarray(problem.nobs), pool)
+        (optimum,) = yield [Call(_polisher(tuple(problem.scales() > 0)), arguments)]
         # A kink that is not rounded leaves a gradient: that of the rows which sit on it.
         sharp = any(x.own and x.kinked for x in problem.form.densities)
         limit = 3 * problem.count**2 / problem.nobs if sharp else CONVERGED
-        return optimum, optimum.curvature.decrement < limit
+        return optimum, bool(optimum.curvature.decrement < limit)
     # On the boundary only the barrier's gradient vanishes, and the Hessian need not be definite.
     objective = problem.objective(*STAGES[-1])
     (last,) = yield from objective.descend([best], LOOSE, 200 * problem.count)
-    (found,) = yield [differentiate(last.z, free_directions(problem.scales()))]
+    (found,) = yield [Call(derivatives, (last.z, free_directions(problem.scales()), stage))]
     found = found._replace(hessian=found.information)
     curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
-    return Optimum(last.z, found, curvature), bool(last.converged)
+    return Optimum(last.z, last.value, found, curvature), bool(last.converged)
 
 
 def conclude(problem: Problem, best: Solution, reference: Array | None = None) -> Task[Estimate]:
@@ -141,7 +158,7 @@ def conclude(problem: Problem, best: Solution, reference: Array | None = None) -
     curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
     usual = "sandwich" if problem.nobs >= _SANDWICH_ROWS * problem.count else "hessian"
     cov_type = "opg" if form.kinked or circle.any() else problem.cov_type or usual
-    optimum = Optimum(z, found, curvature)
+    optimum = Optimum(z, optimum.value, found, curvature)
     cov = _covariance(optimum, found.scores[: problem.nobs], cov_type)
     if form.kinked:
         cov += yield from _kink_excess(problem, optimum)

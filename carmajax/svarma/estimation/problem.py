@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
-from carmajax.estimators.objective import Objective
+from carmajax.estimators.search.objective import Objective
 from carmajax.linalg import lags
 from carmajax.models.starts.search import Solution
 from carmajax.svarma.densities import all_shapes

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from carmajax.core.tasks import Call, Task
-from carmajax.estimators.convergence import require_optima
-from carmajax.estimators.objective import LOOSE
+from carmajax.estimators.search.convergence import require_optima
+from carmajax.estimators.search.objective import LOOSE
 from carmajax.models.starts.search import Solution
 from carmajax.svarma.densities import GAUSSIAN
 from carmajax.svarma.estimation import starts

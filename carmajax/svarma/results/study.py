@@ -8,7 +8,7 @@ import numpy as np
 from carmajax.core.validation import as_key
 from carmajax.data.inputs import as_values
 from carmajax.data.observations import Observations
-from carmajax.estimators.convergence import free_directions
+from carmajax.estimators.search.convergence import free_directions
 from carmajax.inference.rank import pseudo_inverse
 from carmajax.inference.theory.bounds import CramerRao
 from carmajax.results.study import Study

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.estimators.methods.robust import gm
+from carmajax.linalg.masked import median
 
 
 class RobustAR(NamedTuple):
@@ -33,8 +34,8 @@ class RobustAR(NamedTuple):
 
 @compiled
 def robust_autoregression(values: Array, seen: Array, choice: gm.Tuning) -> RobustAR:
-    centre = gm.median(values, seen)
-    spread = gm.median(jnp.abs(values - centre), seen)
+    centre = median(values, seen)
+    spread = median(jnp.abs(values - centre), seen)
     values = jnp.clip((values - centre) / spread, -1e30, 1e30)
     level = gm.level(jnp.ones((len(values), 1)), values, seen).fit
     fit, weights, influence = gm.autoregression(

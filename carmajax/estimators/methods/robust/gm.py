@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.inference.outliers import MAD_TO_SD
+from carmajax.linalg.masked import median, size_quantile
 from carmajax.linalg.small import matvec
 
 FORMS, PSIS = ("mallows", "hkw"), ("bisquare", "huber")
@@ -67,23 +68,6 @@ def _huber(u: Array, corner: float = HUBER) -> Array:
     return corner / jnp.maximum(jnp.abs(u), corner)
 
 
-def _median_size(values: Array, weights: Array, bits: int = 28) -> Array:
-    """The weighted median of |values|, by bisection of its bits, which is quicker than a sort."""
-    patterns, half = lax.bitcast_convert_type(jnp.abs(values), jnp.int64), 0.5 * weights.sum()
-
-    def refine(bit: Array, found: Array) -> Array:
-        trial = found | (jnp.int64(1) << (62 - bit))
-        return jnp.where(jnp.where(patterns < trial, weights, 0.0).sum() < half, trial, found)
-
-    return lax.bitcast_convert_type(lax.fori_loop(0, bits, refine, jnp.int64(0)), jnp.float64)
-
-
-def median(values: Float[Array, " n"], seen: Bool[Array, " n"]) -> Float[Array, ""]:
-    """A middle one of the values seen."""
-    sign = jnp.where(2 * jnp.sum(seen & (values < 0)) > seen.sum(), -1.0, 1.0)
-    return sign * _median_size(jnp.maximum(sign * values, 0.0), 1.0 * seen, 63)
-
-
 def _solve(matrix: Array, right: Array) -> Array:
     """A column of zeros, which stands for a coefficient that is not in use, gets zero."""
     matrix += jnp.diag(1.0 * (jnp.diagonal(matrix) == 0))
@@ -115,7 +99,7 @@ def _regress(
 
     def huber_step(round: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         errors = values - matvec(design, state[0])
-        scale = MAD_TO_SD * _median_size(errors, trust)
+        scale = MAD_TO_SD * size_quantile(errors, trust)
         change = _step(design, errors, trust * _huber(errors / scale, warm[1]))
         return state[0] + jnp.where(round < warm[0], change, 0.0), scale
 
@@ -192,7 +176,7 @@ def autoregression(values: Float[Array, " n"], seen: Array, scale: Array, choice
     values = jnp.where(seen, jnp.clip(values, -1e30 * scale, 1e30 * scale), 0.0)
     lags, pairs = lagged(values, order), 1.0 * (seen & delayed(seen))
     both = jnp.stack([values + lags[:, 0], values - lags[:, 0]])
-    plus, minus = jax.vmap(lambda x: _median_size(x, pairs))(both) ** 2
+    plus, minus = jax.vmap(lambda x: size_quantile(x, pairs))(both) ** 2
     first = jnp.zeros(order).at[0].set((plus - minus) / (plus + minus))
 
     def grow(

@@ -15,19 +15,23 @@ from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array, Keywords
 from carmajax.core.validation import as_count, as_finite
 from carmajax.data.sample import Sample
-from carmajax.estimators import search
-from carmajax.estimators.convergence import Optimum, polish_problem, require_optima
-from carmajax.estimators.estimate import Estimate, conclude
+from carmajax.estimators import stages
+from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.auxiliary import Auxiliary, auxiliary, obstacle
 from carmajax.estimators.methods.robust.flags import filter_at, screen
 from carmajax.estimators.methods.robust.levels import Level, levels
 from carmajax.estimators.methods.robust.link import exact_link, simulated_link
-from carmajax.estimators.objective import LOOSE, Objective
+from carmajax.estimators.outcome import conclude
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import wide
+from carmajax.estimators.search.convergence import Optimum, require_optima
+from carmajax.estimators.search.objective import LOOSE, Objective
+from carmajax.estimators.search.race import Pool
 from carmajax.estimators.warnings import flag_warnings
-from carmajax.inference.sandwich import autoregression_order, sandwich
+from carmajax.inference.sandwich import Covariance, autoregression_order, sandwich
 from carmajax.inference.scores import Derivatives
 from carmajax.inference.whiteness import chi_square
 from carmajax.models.base import system_of
@@ -64,7 +68,6 @@ def loss(z: Float[Array, " k"], data: tuple[Layout, Target]) -> Float[Array, ""]
     return 0.5 * jnp.log1p(gap @ target.weight @ gap) + layout.penalty(z)
 
 
-@compiled
 def _derivatives(
     layout: Layout, target: Target, rows: Array, z: Array, directions: Array
 ) -> Derivatives:
@@ -97,7 +100,7 @@ def _target(sample: Sample, found: Auxiliary, weight: np.ndarray | None = None) 
 
 
 def _objective(target: Target, problem: Problem) -> Objective:
-    return search.objective(problem, loss, target)
+    return wide.objective(problem, loss, target)
 
 
 def explore(problem: Problem, level: Level, found: Auxiliary) -> Task[Optima]:
@@ -107,7 +110,7 @@ def explore(problem: Problem, level: Level, found: Auxiliary) -> Task[Optima]:
     values = np.where(abs(residuals) < gm.BISQUARE * level.scale, residuals, 0.0)
     cleaned = sample.replace(values=np.where(sample.seen, values, np.nan))
     objective_of = partial(_objective, _target(sample, found))
-    return (yield from search.search(problem.replace(sample=cleaned), objective_of))
+    return (yield from wide.search(problem.replace(sample=cleaned), objective_of))
 
 
 def _as_weight(weights: object, size: int) -> np.ndarray | None:
@@ -139,14 +142,21 @@ def _as_paths(options: Keywords) -> int:
     return 0
 
 
-def _polish(problem: Problem, target: Target, found: Optima) -> Task[Optimum]:
-    def differentiate(z: np.ndarray, directions: np.ndarray) -> Call:
-        rows = np.asarray(float(problem.sample.nobs))
-        return Call(_derivatives, (problem.layout, target, rows, z, directions))
+@compiled
+def _polished(problem: ArrayProblem, target: Target, pool: Pool) -> Optimum:
+    return problem.polished(
+        loss, target, pool, partial(_derivatives, problem.layout, target, problem.nobs)
+    )
 
-    own = _objective(target, problem)
-    optima = yield from own.race([x.z for x in found.solutions[:4]], 4)
-    return (yield from polish_problem(problem, own, Optima(optima), differentiate))
+
+def _polish(problem: Problem, target: Target, found: Optima) -> Task[Optimum]:
+    """The optima were found with other weights, so their order and their metrics mean little."""
+    fresh = [
+        x._replace(value=np.zeros(()), inverse_hessian=np.diag(problem.scales(x.z) ** 2))
+        for x in found.solutions[:4]
+    ]
+    pool = stages.handed(problem, Optima(fresh), 4).pool
+    return (yield [Call(_polished, (problem.arrays, target, pool))])[0]
 
 
 def _simulation(problem: Problem, z: np.ndarray, order: int, paths: int) -> Call:
@@ -190,7 +200,7 @@ def _match_simulations(
 
 def _covariance(optimum: Optimum, influence: np.ndarray, simulation: np.ndarray) -> Array:
     """H (Ξ_D + Ξ_S / s) H' with H = (G'WG)^-1 G'W for the link's Jacobian G: Theorem 5.3."""
-    derivatives, directions = optimum.derivatives, optimum.curvature.directions
+    derivatives, directions = optimum.derivatives, optimum.curvature.basis
     if np.isinf(optimum.curvature.decrement) or not directions.size:
         return np.full((len(derivatives.params),) * 2, np.nan)
     information = directions.T @ derivatives.information @ directions
@@ -248,5 +258,9 @@ def estimate(problem: Problem) -> Task[Estimate]:
     cov = _covariance(optimum, own.influence, simulation)
     optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=screening.loglik))
     kept = sample.replace(values=np.where(screening.flags, np.nan, sample.values))
-    result = conclude(problem.replace(sample=kept), found, optimum, cov, "sandwich", notices)
+    problem = problem.replace(sample=kept)
+    outcome = conclude(
+        problem.arrays, optimum, Covariance(cov, np.asarray(0)), found.gain_over_cancelled
+    )
+    result = described(problem, to_host(outcome)).warned(notices)
     return dataclasses.replace(result, details={"outliers": screening.flags})

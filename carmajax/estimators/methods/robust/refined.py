@@ -8,16 +8,16 @@ from jaxtyping import Bool
 
 from carmajax.core.tasks import Call, Task
 from carmajax.data.sample import Sample
-from carmajax.estimators import search
-from carmajax.estimators.convergence import require_optima
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.robust import indirect
 from carmajax.estimators.methods.robust.auxiliary import as_tuning, auxiliary, obstacle
 from carmajax.estimators.methods.robust.flags import as_threshold, filter_at, screen
 from carmajax.estimators.methods.robust.levels import Level, levels
-from carmajax.estimators.objective import LOOSE
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import wide
+from carmajax.estimators.search.convergence import require_optima
+from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.warnings import flag_warnings
 from carmajax.inference.outliers import rough_flags
 from carmajax.models.starts.search import SAME, Optima, Solution
@@ -67,8 +67,8 @@ def _search(problem: Problem) -> Task[Optima]:
         sample.step is None
         or not 2 * sample.seen[:_SEARCHED].sum(axis=0).min() > _SEARCHED < sample.nobs
     ):
-        return (yield from search.search(problem, qml.objective))
-    found = yield from search.search(
+        return (yield from wide.search(problem, qml.objective))
+    found = yield from wide.search(
         problem.replace(sample=sample.part(slice(_SEARCHED))), qml.objective
     )
     optima = yield from qml.objective(problem).race([x.z for x in found.solutions[:3]], 3)
@@ -123,7 +123,7 @@ def estimate(problem: Problem) -> Task[Estimate]:
     state = state._replace(optima=objective.ranked(found.solutions + state.optima))
     if lead > SAME:
         state = yield from _alternate(problem, state.optima[0].z, state)
-    found = Optima(state.optima, found.cancelled, found.gain_over_cancelled + 2 * max(-lead, 0.0))
+    found = Optima(state.optima, found.gain_over_cancelled + 2 * max(-lead, 0.0))
     result = yield from qml.settle(_without(problem, state.flags), found, hint=False)
     warnings = result.warnings + flag_warnings(state.flags, state.white, seen)
     if not state.settled:

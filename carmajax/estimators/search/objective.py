@@ -1,18 +1,29 @@
-"""Local searches from many starts: run all briefly, and finish the best few."""
+"""An objective, and local searches on it that the host directs."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Optimizer
-from carmajax.estimators.optimiser import Loss, minimiser
+from carmajax.core.types import Array, Optimizer, Scalar
+from carmajax.estimators.search.optimiser import Loss, minimiser
 from carmajax.models.starts.search import RIVAL, SAME, Solution
 
 # Tolerances on twice the log-likelihood that is still to gain.
 LOOSE, TIGHT = 1e-4, 1e-11
+
+
+def tamed(value: Float[Array, "*m"], columns: int) -> Float[Array, "*m"]:
+    """An increasing map that leaves alone whatever fits standardised data as well as white noise.
+
+    A poor start can have an astronomic objective, which Newton steps would wear down only by one
+    power of e at a time.
+    """
+    excess = value - 2.0 * columns
+    return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
 
 
 def _point(start: np.ndarray | Solution) -> np.ndarray:
@@ -25,10 +36,13 @@ class Objective:
 
     loss: Loss
     data: PyTree
-    count: int
-    scales: Callable[[np.ndarray], np.ndarray]  # a natural step in each coordinate, or zero
+    count: Scalar
+    scales: Callable[[Array], Array]  # a natural step in each coordinate, or zero
     optimizer: Optimizer | None = None
-    admissible: Callable[[np.ndarray], bool] = lambda z: True
+    admissible: Callable[[Array], Array | bool] = lambda z: True
+
+    def function(self, z: Array) -> Array:
+        return self.loss(z, self.data)
 
     def descend(
         self, starts: Sequence[np.ndarray | Solution], tolerance: float, budget: int
@@ -48,7 +62,7 @@ class Objective:
         valid = sorted((s for s in solutions if np.isfinite(s.value)), key=lambda s: float(s.value))
         groups: dict[bool, list[Solution]] = {True: [], False: []}
         for solution in valid:
-            group = groups[self.admissible(solution.z)]
+            group = groups[bool(self.admissible(solution.z))]
             if not group or (solution.value - group[-1].value) * self.count > SAME:
                 group.append(solution)
         return groups[True] + groups[False]

@@ -1,18 +1,15 @@
-"""The global search, for any objective and any family of models."""
+"""The wide search, which the host directs, for any objective and any family of models."""
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from carmajax.core.tasks import Task
-from carmajax.core.types import Array
-from carmajax.estimators.objective import Objective
-from carmajax.estimators.optimiser import Loss
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.search.optimiser import Loss
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.starts.scatter import scatter
 from carmajax.models.starts.search import Optima
@@ -22,34 +19,13 @@ from carmajax.models.starts.summaries import Summaries
 ObjectiveOf = Callable[[Problem], Objective]
 
 
-def tamed(value: Float[Array, ""], columns: int) -> Float[Array, ""]:
-    """An increasing map that leaves alone whatever fits standardised data as well as white noise.
-
-    A poor start can have an astronomic objective, which Newton steps would wear down only by one
-    power of e at a time.
-    """
-    excess = value - 2.0 * columns
-    return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
-
-
 def objective(problem: Problem, loss: Loss, data: object) -> Objective:
-    """The objective of `loss(z, (layout, data))`, which is an average over the rows."""
-
-    def admissible(z: np.ndarray) -> bool:
-        return not (problem.layout.coordinates.may_alias and is_aliased(problem, z))
-
+    """`ArrayProblem.objective`, for a problem whose series need not be formed."""
+    admissible = partial(problem.layout.is_admissible, problem.sample.rates.nyquist)
     count = problem.sample.nobs
     return Objective(
         loss, (problem.layout, data), count, problem.scales, problem.optimizer, admissible
     )
-
-
-def is_aliased(problem: Problem, z: np.ndarray) -> bool:
-    """Whether a pole oscillates faster than the sampling grid can show, or z is no valid model."""
-    try:
-        return bool(abs(problem.layout.poles(z).imag).max() > problem.sample.rates.nyquist)
-    except ValueError:
-        return True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,7 +49,7 @@ class _Search:
 
     @property
     def guesses(self) -> list[np.ndarray]:
-        return [self.at(params) for params in self.problem.guesses]
+        return list(self.problem.located_guesses)
 
     @property
     def starts(self) -> int | None:
@@ -82,13 +58,6 @@ class _Search:
     @property
     def seed(self) -> int:
         return self.problem.seed
-
-    def at(self, params: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        """A whole z from a model's parameters, with the values that the coordinates hold fixed."""
-        z = self.coordinates.locate(params, self.problem.layout.units)
-        for i in np.flatnonzero(self.coordinates.scales(z) == 0):
-            z[i] = self.problem.fixed.get(self.problem.names[i] or "", z[i])
-        return self.start(z, like)
 
     def start(self, dynamics: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
         return self.problem.start(dynamics, like)
@@ -114,7 +83,7 @@ def _explore(own: _Search) -> Task[Optima]:
         for solution in (yield from problem.template._search(relaxed)).solutions[:4]:
             z = relaxed.canonical(solution.z)
             params = np.asarray(relaxed.problem.layout.params(z))
-            centres.append(own.at(params[: own.coordinates.size], z))
+            centres.append(problem.at(params[: own.coordinates.size], z))
     return (yield from scatter(own, centres, insist=True))
 
 

@@ -1,0 +1,126 @@
+"""The first stage of a batch: one compiled call for a whole chunk of members.
+
+It leaves some members unsettled, and only those are then run as tasks.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Int, PyTree
+
+from carmajax.batch import cores, stacked
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Kernel
+from carmajax.core.types import Array, Keywords, Record
+
+# Fewer members than this do not repay a program of their own.
+LEAST = 100
+# A chunk on a core is this many turns of its loop: short enough to share out and to interrupt.
+_TURNS = 32
+
+
+class Bulk(NamedTuple):
+    """Members that share a program."""
+
+    members: Int[np.ndarray, " m"]  # their numbers, rising
+    # From `shared` and one member's own arguments to its result, and whether that is final.
+    kernel: Kernel
+    shared: PyTree
+    own: Callable[[np.ndarray], PyTree]  # the stacked arguments of the members at these places
+    record: Callable[[int, PyTree], Record]  # from a member's number and result
+    together: int = 1  # how many members a core runs best side by side
+    about: Any = None  # whatever its owner needs in order to read the results
+
+
+class Block(NamedTuple):
+    """Settled members of a `Bulk`, with their results stacked."""
+
+    bulk: Bulk
+    members: Int[np.ndarray, " m"]
+    results: PyTree
+
+    def records(self) -> Iterator[tuple[int, Record]]:
+        for place, index in enumerate(self.members.tolist()):
+            yield index, self.bulk.record(index, taken(self.results, place))
+
+
+def taken(tree: PyTree, places: np.ndarray | int) -> PyTree:
+    return jax.tree.map(lambda x: x[places], tree)
+
+
+@lru_cache(maxsize=64)
+def in_turns(kernel: Kernel, together: int) -> compiled:
+    """A core's program. It stops after `count` members, so one width serves all chunks."""
+    each = jax.jit(kernel if together == 1 else jax.vmap(kernel, in_axes=(None, 0)))
+
+    def chunk(shared: PyTree, own: PyTree, count: Array) -> PyTree:
+        if together > 1:
+            own = jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), own)
+        turns, shapes = len(jax.tree.leaves(own)[0]), jax.eval_shape(each, shared, taken(own, 0))
+
+        def turn(i: Array, results: PyTree) -> PyTree:
+            return jax.tree.map(lambda x, y: x.at[i].set(y), results, each(shared, taken(own, i)))  # type: ignore[arg-type]
+
+        results = jax.tree.map(lambda x: jnp.zeros((turns, *x.shape), x.dtype), shapes)
+        results = lax.fori_loop(0, -(-count // together), turn, results)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[1 + (together > 1) :]), results)
+
+    return compiled(chunk)
+
+
+@lru_cache(maxsize=64)
+def side_by_side(kernel: Kernel) -> compiled:
+    """The devices' program: all members under vmap, and shared out. Devices never communicate."""
+
+    def chunk(shared: PyTree, own: PyTree, count: Array) -> PyTree:
+        return jax.vmap(kernel, in_axes=(None, 0))(shared, own)
+
+    whole = PartitionSpec()
+    specs: Keywords = {"in_specs": (whole, stacked.ALONG, whole), "out_specs": stacked.ALONG}
+    return compiled(jax.shard_map(chunk, mesh=stacked.mesh(), check_vma=False, **specs))
+
+
+def dispatch(program: compiled, *arguments: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, program(*arguments))
+
+
+def run_bulk(
+    bulk: Bulk, wanted: np.ndarray, engine: str, workers: int, size: int | None
+) -> Iterator[Block]:
+    """The `wanted` members that the kernel settles, in chunks of `size` if that is given."""
+    places = np.flatnonzero(wanted[bulk.members])
+    if not len(places):
+        return
+    if engine == "vmap":
+        program, grain = side_by_side(bulk.kernel), jax.local_device_count()
+        size = width = -(-min(size or len(places), len(places)) // grain) * grain
+    else:
+        program, grain = in_turns(bulk.kernel, bulk.together), bulk.together
+        width = -(-size // grain) * grain if size else _TURNS * grain
+        size = size or min(width, -(-len(places) // (2 * workers * grain)) * grain)
+    shared = jax.device_put(bulk.shared) if engine != "vmap" else bulk.shared
+
+    def run(chosen: np.ndarray) -> Block:
+        own = bulk.own(np.pad(chosen, (0, width - len(chosen)), "edge"))
+        results, settled = dispatch(program, shared, own, np.asarray(len(chosen)))
+        kept = np.flatnonzero(settled[: len(chosen)])
+        return Block(bulk, bulk.members[chosen[kept]], taken(results, kept))
+
+    first, *others = (places[i : i + size] for i in range(0, len(places), size))
+    if workers == 1 or not others:
+        yield from map(run, [first, *others])
+        return
+    # Threads that met an uncompiled program would each compile it.
+    dispatch(program, shared, bulk.own(np.full(width, first[0])), np.asarray(0))
+    with ThreadPoolExecutor(workers) as pool:
+        for _, block in cores.completed(
+            lambda x: pool.submit(run, x), [first, *others], 2 * workers
+        ):
+            yield block

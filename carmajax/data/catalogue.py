@@ -1,0 +1,114 @@
+"""The series of a batch, stacked for a compiled fit. Each becomes `Observations` only on demand."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from carmajax.core.sizes import LONG, padded_length
+from carmajax.core.tasks import failure
+from carmajax.core.types import Record
+from carmajax.data.inputs import UNIT_STEP
+from carmajax.data.observations import Observations, observe
+from carmajax.data.rows import Rows, rows_of
+from carmajax.data.warnings import index_warnings
+
+# y, dt, t, yerr, regressors and band.
+Arguments = tuple[Any, ...]
+
+
+def _observed(arguments: Arguments) -> Observations | Record:
+    try:
+        return observe(*arguments)
+    except (ValueError, TypeError) as error:
+        return failure(error)
+
+
+def _is_plain(arguments: Arguments) -> bool:
+    """Whether these are three bare columns of floats, as a survey's light curves are."""
+    y, dt, t, yerr, regressors, band = arguments
+    if not (
+        type(y) is type(t) is type(yerr) is np.ndarray and y.dtype == t.dtype == yerr.dtype == float
+    ):
+        return False
+    bare = dt is UNIT_STEP and regressors is None and band is None
+    return bare and y.ndim == 1 and y.shape == t.shape == yerr.shape and 3 < len(y) <= LONG
+
+
+def _stacked_columns(members: list[Arguments], length: int) -> tuple[Rows, np.ndarray]:
+    """Plain members as `rows_of` would give them, and the mask of those for which that is sure."""
+    counts = np.array([len(x[0]) for x in members])
+    inside = np.arange(length)[None] < counts[:, None]
+    values, times, errors = np.full((3, *inside.shape), [[[np.nan]], [[-np.inf]], [[0.0]]])
+    for column, place in ((values, 0), (times, 2), (errors, 3)):
+        column[inside] = np.concatenate([x[place] for x in members])
+    times = np.where(inside, times, times[np.arange(len(counts)), counts - 1][:, None])
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(times)
+        usual = (times[:, -1] - times[:, 0]) / (counts - 1)
+        sure = (steps.min(axis=1) >= 0) & (steps.max(axis=1) > (1 + 1e-5) * usual)
+    sure &= np.all((np.isfinite(values) & (errors > 0) & (errors < np.inf)) == inside, axis=1)
+    return Rows(
+        values[..., None], times, None, errors[..., None], counts, gapless=True, noisy=True
+    ), sure
+
+
+class Catalogue(Sequence):
+    """Each member's `Observations`, or the record of why it has none. It holds its own copies."""
+
+    def __init__(self, members: list[Arguments]) -> None:
+        self._made: dict[int, Observations | Record] = {}
+        self._stacks: list[tuple[np.ndarray, Rows]] = []
+        self._places = np.zeros((len(members), 2), dtype=int)
+        plain, others = defaultdict(list), []
+        for i, arguments in enumerate(members):
+            (plain[padded_length(len(arguments[0]))] if _is_plain(arguments) else others).append(i)
+        for length, numbers in plain.items():
+            rows, sure = _stacked_columns([members[i] for i in numbers], length)
+            kept = np.array(numbers)[sure]
+            self._places[kept] = np.column_stack(
+                [np.full(len(kept), len(self._stacks)), range(len(kept))]
+            )
+            self._stacks.append(
+                (kept, rows if sure.all() else jax.tree.map(lambda x, s=sure: x[s], rows))
+            )
+            others += np.array(numbers)[~sure].tolist()
+        self._made = {i: _observed(members[i]) for i in sorted(others)}
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        stack, place = self._places[index]
+        if index in self._made:
+            return self._made[index]
+        rows = self._stacks[stack][1]
+        own = place, slice(rows.count[place])
+        return observe(rows.values[own][:, 0], None, rows.given_times[own], rows.errors[own][:, 0])  # type: ignore[index]
+
+    @property
+    def largest(self) -> int:
+        """The most values in a member."""
+        sizes = [x.values.size for x in self._made.values() if isinstance(x, Observations)]
+        return max([1, *sizes, *(int(rows.count.max(initial=1)) for _, rows in self._stacks)])
+
+    def groups(self, least: int) -> Iterator[tuple[np.ndarray, Rows]]:
+        """The numbers and stacked rows of each set of `least` or more short members of one form."""
+        yield from (stack for stack in self._stacks if len(stack[0]) >= least)
+        if len(self._made) < least:
+            return
+        forms: dict[Hashable, dict[int, Rows]] = defaultdict(dict)
+        for i, data in self._made.items():
+            # A labelled series may earn warnings that only `fit` can see.
+            if (
+                isinstance(data, Observations)
+                and len(data.values) <= LONG
+                and not index_warnings(data)
+            ):
+                leaves, structure = jax.tree.flatten(rows := rows_of(data))
+                forms[structure, tuple(x.shape for x in leaves)][i] = rows
+        for found in forms.values():
+            if len(found) >= least:
+                yield np.array(list(found)), jax.tree.map(lambda *x: np.stack(x), *found.values())

@@ -1,0 +1,109 @@
+"""Data as a compiled fit takes them: in the user's units and in time order, with padding."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from carmajax.core.arrays import backend, is_traced
+from carmajax.core.compiled import static
+from carmajax.core.sizes import padded_length
+from carmajax.core.types import Array
+from carmajax.data.observations import Observations
+from carmajax.likelihood.gaussian import SHORT
+from carmajax.likelihood.series import Series, make_series
+from carmajax.models.times import steps_between
+
+# Table digits where the gaps are not known in advance. They cover a longest gap of 10^8 decays.
+LEVELS = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """The counterpart of `Observations` whose values may be traced."""
+
+    values: Float[Array, "n d"]  # NaN where missing, and in the padding
+    given_times: Float[Array, " n"] | None  # the padding repeats the last
+    step: Float[Array, ""] | None
+    errors: Float[Array, "*n d"]
+    count: Int[Array, ""]  # of the rows before the padding
+    regressors: Float[Array, "n k"] | None = None
+    regressor_labels: tuple[str, ...] = static(default=())
+    gapless: bool = static(default=False)  # whether it is known that no value is missing
+    noisy: bool = static(default=False)  # whether the values are expected to have error bars
+
+    @property
+    def seen(self) -> Bool[Array, "n d"]:
+        return ~jnp.isnan(self.values)
+
+    @property
+    def times(self) -> Float[Array, " n"]:
+        if self.given_times is not None:
+            return self.given_times
+        return self.step * jnp.minimum(jnp.arange(len(self.values)), self.count - 1)  # type: ignore[operator]
+
+    def with_values(self, y: Float[Array, "m ..."]) -> "Rows":
+        values = _padded(y.reshape(len(y), -1), constant_values=np.nan)
+        return dataclasses.replace(self, values=values)
+
+    def series(self) -> Series:
+        """The data for a filter, in the user's units."""
+        steps = steps_between(self.times) if self.step is None else self.step
+        series = make_series(self.values, steps, self.errors**2).replace(rows=self.count)
+        complete = self.gapless and self.step is not None and self.errors.ndim == 1
+        return series.planned(steady=complete and len(self.values) > SHORT)
+
+    def design(self, trend: bool) -> Float[Array, "n k"]:
+        columns = [(self.times - self.times[0])[:, None]] * trend
+        columns += [] if self.regressors is None else [self.regressors]
+        return jnp.concatenate([np.zeros((len(self.values), 0)), *columns], axis=1)
+
+
+def _padded(array: Array, **how: object) -> Array:
+    widths = [(0, padded_length(len(array)) - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return backend(array).pad(array, widths, **how)
+
+
+def rows_of(data: Observations) -> Rows:
+    errors = np.where(data.seen, data.errors, 0.0) if data.errors.ndim == 2 else data.errors
+    return Rows(
+        _padded(data.values, constant_values=np.nan),
+        _padded(data.times, mode="edge") if data.step is None else None,
+        None if data.step is None else np.asarray(data.step),
+        _padded(errors) if errors.ndim == 2 else errors,
+        np.asarray(len(data.values)),
+        None if data.regressors is None else _padded(data.regressors),
+        data.regressor_labels,
+        bool(data.seen.all()),
+        data.step is None and bool(np.all((errors > 0) | ~data.seen)),
+    )
+
+
+def arranged(
+    values: Float[Array, "n d"], times: Array | None, step: Array | None, errors: Array, noisy: bool
+) -> Rows:
+    """Rows in any order. Those without a value are padding if they come last, or have no time."""
+    index, present = jnp.arange(len(values)), ~jnp.isnan(values).all(axis=1)
+    real = index <= jnp.max(jnp.where(present, index, 0))
+    errors = jnp.where(jnp.isnan(values), 0.0, errors) if errors.ndim == 2 else errors
+    if times is not None:
+        real &= present | ~jnp.isnan(times)
+        keys = lax.stop_gradient(jnp.where(real, times, np.inf))
+        in_order = jnp.all(keys[1:] >= keys[:-1])
+        order = lax.cond(in_order, lambda: index, lambda: keys.argsort().astype(int))
+        values, times = jnp.asarray(values)[order], jnp.asarray(times)[order]
+        errors = errors[order] if errors.ndim == 2 else errors
+        times = _padded(jnp.where(index < real.sum(), times, times[real.sum() - 1]), mode="edge")
+    return Rows(
+        _padded(values, constant_values=np.nan),
+        times,
+        None if step is None else backend(step).where(step > 0, step, np.nan),
+        _padded(errors) if errors.ndim == 2 else errors,
+        real.sum(),
+        gapless=not is_traced(values) and not np.isnan(values).any(),
+        noisy=noisy and times is not None,
+    )

@@ -1,0 +1,68 @@
+"""A problem as the compiled stages of a fit take it."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from carmajax.core.arrays import backend
+from carmajax.core.compiled import static
+from carmajax.core.types import Array, Optimizer, Scalar
+from carmajax.estimators.layout import Layout
+from carmajax.estimators.search.convergence import Optimum, polish
+from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.search.optimiser import Loss
+from carmajax.estimators.search.race import Pool
+from carmajax.inference.scores import Derivatives
+from carmajax.likelihood.series import Series
+from carmajax.models.cadence import Cadence
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ArrayProblem:
+    layout: Layout
+    series: Series
+    cadence: Cadence
+    held: Float[Array, " k"]  # the fixed parameters, in the user's units
+    free: tuple[bool, ...] = static()  # which parameters are estimated, and so which coordinates
+    complete: bool = static()  # see `Sample.complete`
+    continuous: bool = static()
+    stationary: bool = static()
+    cov_type: str = static()
+    optimizer: Optimizer | None = static()
+
+    @property
+    def nobs(self) -> Scalar:
+        """The number of rows that hold a value."""
+        return self.series.rows if self.complete else self.series.seen.any(axis=1).sum()
+
+    @property
+    def log_jacobian(self) -> Scalar:
+        """What turns a log-likelihood in standard units into one in the user's."""
+        counts = self.series.rows if self.complete else self.series.seen.sum(axis=0)
+        return -(counts * backend(self).log(self.layout.units.scale)).sum()
+
+    def scales(self, z: Array) -> Array:
+        return self.layout.scales(z, np.array(self.free[self.layout.coordinates.size :]))
+
+    def objective(self, loss: Loss, data: PyTree) -> Objective:
+        """Of `loss(z, (layout, data))`, which is an average over the rows."""
+        admissible = partial(self.layout.is_admissible, self.cadence.rates.nyquist)
+        return Objective(
+            loss, (self.layout, data), self.nobs, self.scales, self.optimizer, admissible
+        )
+
+    def polished(
+        self,
+        loss: Loss,
+        data: PyTree,
+        pool: Pool,
+        differentiate: Callable[[Array, Array], Derivatives],
+    ) -> Optimum:
+        """The minimum-phase optimum of this pool."""
+        own, unit_free = self.objective(loss, data), self.layout.coordinates.unit_free
+        return polish(own, pool, self.free, self.layout.canonical, differentiate, unit_free)

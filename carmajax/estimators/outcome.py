@@ -1,0 +1,129 @@
+"""From an optimum to arrays in the user's units, with a status. It serves traced arrays too."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Scalar
+from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators.search.convergence import CONVERGED, Optimum
+from carmajax.estimators.status import flagged
+from carmajax.inference.sandwich import Covariance, covariance
+from carmajax.models.cadence import Cadence
+
+# Below this gain the model with one pole and one zero fewer has the better AIC.
+CANCELLED = 4.0
+# A random walk's fitted rate times the span of the data exceeds this in under 1% of samples.
+_UNIT_ROOT = 22.0
+# A mode with this rate times the step leaves e^-20 of itself in the next sample.
+_TOO_FAST = 20.0
+
+
+class Poles(NamedTuple):
+    """The poles in standard units, and those that the sampling does not suit."""
+
+    values: Complex[Array, " n"]
+    slow: Bool[Array, " n"]
+    undamped: Bool[Array, " n"]
+    fast: Bool[Array, " n"]
+    aliased: Bool[Array, " n"]
+
+
+class Grounds(NamedTuple):
+    """What the words of the warnings are made from."""
+
+    lost: Bool[Array, " k"]  # the parameters along which the information is singular
+    causes: Bool[Array, " 3"]  # see `Curvature`
+    gain_over_cancelled: Scalar
+    poles: Poles
+    cadence: Cadence
+    time: Scalar  # the standard unit
+    nobs: Scalar
+    fallback: Int[Array, ""]  # see `Covariance`
+    degenerate: Bool[Array, ""]  # whether the scores gave a negative variance
+    spikes: Int[Array, ""]
+    offset: Bool[Array, " d"] | None = None  # the series that are far from a mean taken as zero
+
+
+class Outcome(NamedTuple):
+    """The parameters are those of `Layout.params`."""
+
+    params: Float[Array, " k"]
+    cov: Float[Array, "k k"]  # zero for a fixed parameter, NaN for an undetermined one
+    loglik: Scalar
+    status: Int[Array, ""]
+    grounds: Grounds
+    z: Float[Array, " k"]
+    value: Scalar  # of the objective
+    inverse_hessian: Float[Array, "k k"]  # in z, of the objective times the number of rows
+
+
+def parameter_covariance(
+    optimum: Optimum, scores: Array, cov_type: str, rows: Scalar | None = None
+) -> Covariance:
+    """`sandwich.covariance` in the determined directions, mapped to the parameters."""
+    xp, found, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
+    directions, saddle = curvature.directions, xp.isinf(curvature.decrement)
+    hessian = directions.T @ found.hessian @ directions + xp.diag(1.0 * ~curvature.determined)
+    hessian = xp.where(saddle, np.eye(len(hessian)), hessian)
+    inner = covariance(hessian, scores @ directions, cov_type, rows, curvature.determined.sum())
+    mapped = found.jacobian @ directions
+    matrix = xp.where(saddle, np.nan, mapped @ inner.matrix @ mapped.T)
+    return Covariance(matrix, xp.where(saddle, 0, inner.fallback))
+
+
+def _poles(problem: ArrayProblem, z: Array) -> Poles:
+    poles, cadence = problem.layout.poles(z), problem.cadence
+    xp = backend(poles, cadence)
+    if not problem.continuous:
+        poles = xp.where(poles == 0, -1e3, xp.log(xp.where(poles == 0, 1.0, poles)))
+    meant = (poles == 0) & (not problem.stationary)  # a unit root
+    slow = ~meant & (abs(poles) * cadence.span < _UNIT_ROOT)
+    undamped = ~meant & ~slow & (-poles.real * cadence.span < 1)
+    fast = (-poles.real * cadence.short > _TOO_FAST) & problem.continuous
+    aliased = (abs(poles.imag) > 0.995 * cadence.rates.nyquist) & problem.continuous
+    return Poles(poles, slow, undamped, fast, aliased)
+
+
+def conclude(
+    problem: ArrayProblem,
+    optimum: Optimum,
+    cov: Covariance,
+    gain_over_cancelled: Scalar,
+    status: Array | int = 0,
+    spikes: Array | int = 0,
+) -> Outcome:
+    """Hide the errors that mean nothing, and add to `status` whatever else is doubtful."""
+    xp, layout, curvature = backend(problem, optimum), problem.layout, optimum.curvature
+    free, nobs = np.array(problem.free), problem.nobs
+    lost = curvature.undetermined & free
+    dynamics = np.arange(len(free)) < layout.coordinates.size
+    hidden = lost | (dynamics & (gain_over_cancelled < CANCELLED))
+    matrix = xp.where(hidden[:, None] | hidden[None, :], np.nan, (cov.matrix + cov.matrix.T) / 2)
+    matrix = xp.where(free[:, None] & free[None, :], matrix, 0.0)
+    converged, poles = xp.asarray(curvature.decrement < CONVERGED), _poles(problem, optimum.z)
+    degenerate = converged & ~xp.all((matrix.diagonal() >= 0) | hidden)
+    status = status | flagged(
+        invalid=~xp.isfinite(optimum.value),
+        not_converged=~converged,
+        not_identified=hidden.any(),
+        order=gain_over_cancelled < 2 * xp.log(nobs),
+        non_stationary=(poles.slow | poles.undamped).any(),
+        sampling=(poles.fast | poles.aliased).any(),
+        errors=degenerate | (cov.fallback > 0),
+        outliers=spikes > 0,
+    )
+    facts = (poles, problem.cadence, layout.units.time, nobs, cov.fallback, degenerate)
+    directions = xp.diag(problem.scales(optimum.z))[:, free]
+    return Outcome(
+        xp.where(free, optimum.derivatives.params, problem.held),
+        matrix,
+        optimum.derivatives.loglik + problem.log_jacobian,
+        xp.asarray(status),
+        Grounds(lost, curvature.found_causes, gain_over_cancelled, *facts, xp.asarray(spikes)),
+        optimum.z,
+        optimum.value,
+        directions @ curvature.metric @ directions.T,
+    )

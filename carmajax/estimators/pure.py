@@ -1,0 +1,123 @@
+"""A whole fit as one function of arrays, and its derivatives in the data."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array
+from carmajax.data.rows import Rows
+from carmajax.data.standard import is_informative
+from carmajax.estimators.methods.table import METHODS, Pure
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.preparation import make_problem, naming_of
+from carmajax.estimators.specification import Specification
+from carmajax.estimators.status import Status, flagged
+from carmajax.models.base import Model
+
+# The search must reach rates of this many times the inverse of a short step.
+_REACH = 30.0
+
+
+class PureFit(NamedTuple):
+    """The result of `estimate`."""
+
+    model: Model
+    params: Float[Array, "*batch m"]
+    stderr: Float[Array, "*batch m"]
+    cov: Float[Array, "*batch m m"]
+    loglik: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def _pure(spec: Specification) -> Pure:
+    pure = METHODS[spec.method].pure
+    assert pure is not None
+    return pure
+
+
+def solve(spec: Specification, rows: Rows) -> Outcome:
+    """Standard units, starts, search, convergence check, covariance and status. To be traced."""
+    problem = make_problem(spec, rows)
+    outcome, sample = _pure(spec).solve(problem), problem.sample
+    offset: Array = np.zeros(rows.values.shape[1], dtype=bool)
+    level = spec.mean or problem.template._space().mean is not None or sample.regressors is not None
+    if sample.stationary and not level:
+        # The values are measured from zero, and have a mean square of one.
+        offset = jnp.nanmean(sample.values, axis=0) ** 2 > 0.5
+    status = outcome.status | flagged(
+        invalid=~is_informative(rows, sum(problem.arrays.free), spec.jitter),
+        precision=sample.rates.fastest * sample.spacing[0] < _REACH,
+        mean=offset.any(),
+    )
+    invalid = (status & int(Status.INVALID)) > 0
+    params, cov, loglik = (jnp.where(invalid, np.nan, x) for x in outcome[:3])
+    status = jnp.where(invalid, int(Status.INVALID | Status.NOT_CONVERGED), status).astype(int)
+    grounds = outcome.grounds._replace(offset=offset)
+    return outcome._replace(params=params, cov=cov, loglik=loglik, status=status, grounds=grounds)
+
+
+def standard_errors(cov: Float[Array, "k k"]) -> Float[Array, " k"]:
+    return jnp.sqrt(jnp.diagonal(cov))
+
+
+class _Solution(NamedTuple):
+    params: Array
+    loglik: Array
+    z: Array
+    stderr: Array
+    cov: Array
+    inverse_hessian: Array
+    status: Array
+
+
+@jax.custom_jvp
+def _solution(spec: Specification, rows: Rows) -> _Solution:
+    x = solve(spec, rows)
+    return _Solution(
+        x.params, x.loglik, x.z, standard_errors(x.cov), x.cov, x.inverse_hessian, x.status
+    )  # type: ignore[arg-type]
+
+
+def _unknown(like: Array, change: Array) -> Array:
+    """A tangent that is NaN, but that spoils no gradient which does not pass through it."""
+    return lax.custom_linear_solve(
+        lambda x: x,
+        jnp.broadcast_to(change.sum(), like.shape),
+        lambda _, x: x * np.nan,
+        lambda _, x: jnp.where(x == 0, 0.0, np.nan),
+    )
+
+
+@_solution.defjvp
+def _differentiate(primals: tuple, tangents: tuple) -> tuple[_Solution, _Solution]:
+    """The objective's gradient g stays zero, so z moves by -H^-1 dg."""
+    (spec, rows), moves = primals, tangents[1]
+    found, criteria = _solution(spec, rows), _pure(spec).criteria
+
+    def gradient(rows: Rows) -> Array:
+        return jax.grad(lambda z: criteria(make_problem(spec, rows), z)[0])(found.z)
+
+    def results(rows: Rows, z: Array) -> tuple[Array, Array]:
+        problem = make_problem(spec, rows)
+        return problem.layout.params(z), criteria(problem, z)[1]
+
+    step = -found.inverse_hessian @ jax.jvp(gradient, (rows,), (moves,))[1]
+    known = jax.jvp(results, (rows, found.z), (moves, step))[1]
+    unknown = (_unknown(x, step) for x in (found.stderr, found.cov, found.inverse_hessian))
+    return found, _Solution(*known, step, *unknown, np.zeros((), jax.dtypes.float0))
+
+
+@compiled
+def pure_fit(spec: Specification, rows: Rows) -> PureFit:
+    found = _solution(spec, rows)
+    naming = naming_of(spec, rows.values.shape[1], rows.regressor_labels)
+    named, converged = naming.named, (found.status & int(Status.NOT_CONVERGED)) == 0
+    params, cov = found.params[named], found.cov[np.ix_(named, named)]
+    errors = found.stderr[named]
+    return PureFit(naming.model(params), params, errors, cov, found.loglik, converged, found.status)

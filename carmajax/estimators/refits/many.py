@@ -1,0 +1,79 @@
+"""Compiled fits of many data sets: which specifications allow them, and how they are read."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from carmajax.core.sizes import LONG
+from carmajax.core.types import Array
+from carmajax.data.observations import Observations
+from carmajax.data.rows import Rows
+from carmajax.data.warnings import zero_mean_warnings
+from carmajax.estimators.estimate import Estimate, Naming, describe
+from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.pure import solve
+from carmajax.estimators.specification import Specification
+from carmajax.estimators.status import UNSETTLED, Status
+
+# A model with one state is scored in so few operations that only vmap fills a core's vector units.
+_TOGETHER, _TOGETHER_ROWS = 32, 1024
+
+
+def compiled_width(spec: Specification, example: Observations) -> int:
+    """How many such fits a core should run side by side; zero if they cannot be compiled whole."""
+    pure = METHODS[spec.method].pure
+    if pure is None or spec.options or len(example.values) > LONG:
+        return 0
+    try:
+        problem = make_problem(spec, example)
+        pure.require(problem.sample)
+    except ValueError:  # each member then says so for itself
+        return 0
+    if problem.relaxed is not None:
+        return 0
+    single = problem.layout.coordinates.is_simple and not problem.layout.coordinates.simpler_order
+    return _TOGETHER if single and len(example.values) <= _TOGETHER_ROWS else 1
+
+
+def first_stage(spec: Specification, rows: Rows) -> tuple[Outcome, Bool[Array, ""]]:
+    """A member's outcome, and whether `fit` would return it. To be traced."""
+    outcome = solve(spec, rows)
+    return outcome, (outcome.status & UNSETTLED) == 0
+
+
+def estimate_of(outcome: Outcome, naming: Naming, data: Observations) -> Estimate:
+    """A settled outcome in full. `data` name the columns."""
+    offset = np.flatnonzero(outcome.grounds.offset)[:1] if outcome.status & Status.MEAN else ()
+    labels = [data.column_label(j) for j in offset]
+    return describe(outcome, naming).warned(zero_mean_warnings(labels))
+
+
+class Outcomes(NamedTuple):
+    """Settled outcomes, stacked."""
+
+    members: Int[np.ndarray, " m"]
+    stacked: Outcome
+    naming: Naming
+
+    @property
+    def params(self) -> Float[np.ndarray, "m k"]:
+        return np.asarray(self.stacked.params)[:, self.naming.named]
+
+    @property
+    def stderr(self) -> Float[np.ndarray, "m k"]:
+        variances = np.asarray(self.stacked.cov).diagonal(axis1=1, axis2=2)[:, self.naming.named]
+        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+    def doubtful(self) -> "Outcomes":
+        """Those that have warnings."""
+        kept = np.flatnonzero(self.stacked.status)
+        return Outcomes(
+            self.members[kept], jax.tree.map(lambda x: x[kept], self.stacked), self.naming
+        )
+
+    def estimate(self, place: int, data: Observations) -> Estimate:
+        return estimate_of(jax.tree.map(lambda x: x[place], self.stacked), self.naming, data)

@@ -1,0 +1,199 @@
+"""The compiled optimiser loop that every estimator uses. It works under vmap."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float, PyTree
+
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array, Optimizer, Scalar
+from carmajax.linalg.small import matvec, outer
+from carmajax.models.starts.search import Solution
+
+Loss = Callable[[Float[Array, " k"], PyTree], Float[Array, ""]]
+
+_LONGEST_STEP = 2.0
+_ROUNDING = 4e-16
+
+
+# Callers see NumPy arrays in it, but inside the loop its fields are traced.
+_solution: Callable[..., Solution] = Solution
+
+
+class _State(NamedTuple):
+    solution: Solution
+    gradient: Array
+    step: Array
+    stalled: Array
+
+
+def _advance(
+    state: _State, value: Array, gradient: Array, scales: Array, tolerance: Scalar
+) -> _State:
+    """One pass of damped BFGS with a backtracking line search, given the loss after the step.
+
+    The line search is folded into the one loop, so the loss is traced and compiled only once.
+    """
+    old, step = state.solution, state.step
+    gradient = jnp.where(scales > 0, gradient, 0.0)
+    valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    slope = jnp.sum(state.gradient * step)
+    noise = _ROUNDING * (1 + abs(value))
+    accept = valid & (value <= old.value + 1e-4 * slope + 8 * noise)
+
+    # Powell's damping keeps the estimate positive definite where the curvature is not.
+    inverse = jnp.asarray(old.inverse_hessian)
+    descent = jnp.sum(state.gradient * matvec(inverse, state.gradient))
+    expected = state.gradient * slope / descent
+    change, assumed = gradient - state.gradient, slope**2 / descent
+    curvature = jnp.sum(step * change)
+    mix = jnp.where(curvature < 0.1 * assumed, 0.9 * assumed / (assumed - curvature), 1.0)
+    change = mix * change + (1 - mix) * expected
+    curvature = jnp.sum(step * change)
+    moved = matvec(inverse, change) / curvature
+    stretch = (1 + jnp.sum(change * moved)) / curvature
+    updated = inverse + stretch * outer(step, step) - (outer(step, moved) + outer(moved, step))
+    inverse = jnp.where(jnp.isfinite(updated).all(), updated, inverse)
+
+    direction = -matvec(inverse, gradient)
+    decrement = -jnp.sum(gradient * direction)
+    length = jnp.max(jnp.abs(direction) / jnp.where(scales > 0, scales, 1.0))
+    direction *= jnp.minimum(1.0, _LONGEST_STEP / length)
+    settled = (old.value - value < 100 * tolerance + 8 * noise) | (decrement == 0)
+    count = old.evaluations + 1
+    new = _solution(old.z + step, value, inverse, settled & (abs(decrement) < tolerance), count)
+    forward = _State(new, gradient, direction, decrement < 0)
+
+    parabola = -0.5 * slope / (value - old.value - slope)
+    shrink = jnp.where(valid, jnp.clip(parabola, 0.05, 0.5), 0.25)
+    back = _State(
+        old._replace(evaluations=count), state.gradient, shrink * step, -slope < _ROUNDING
+    )
+    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), forward, back)
+
+
+def _first(z: Array, metric: Array) -> _State:
+    start = _solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
+    return _State(start, jnp.zeros_like(z), jnp.zeros_like(z), jnp.array(False))
+
+
+def _running(state: _State, budget: Array | int) -> Array:
+    return ~state.solution.converged & ~state.stalled & (state.solution.evaluations < budget)
+
+
+def _optax(
+    optimizer: Optimizer,
+    function: Callable,
+    z: Array,
+    metric: Array,
+    tolerance: Array,
+    budget: Array,
+) -> Solution:
+    """Any optax optimiser, in coordinates that `metric` makes of order one."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    size = jnp.sqrt(jnp.diagonal(metric))
+    unit = jnp.where(size > 0, size, 1.0)
+    values, vectors = jnp.linalg.eigh(metric / outer(unit, unit))
+    basis = size[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0.0))[None, :]
+
+    def scaled(u: Array) -> Array:
+        return function(z + matvec(basis, u))
+
+    def iterate(
+        carry: tuple[Solution, Array, Array, PyTree],
+    ) -> tuple:
+        best, u, last, state = carry
+        value, gradient = jax.value_and_grad(scaled)(u)
+        valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        updates, moved = optimizer.update(
+            gradient, state, u, value=value, grad=gradient, value_fn=scaled
+        )
+        moved = jax.tree.map(lambda a, b: jnp.where(valid, a, b).astype(b.dtype), moved, state)
+        better = valid & (value <= best.value)
+        best = _solution(
+            jnp.where(better, z + matvec(basis, u), best.z),
+            jnp.where(better, value, best.value),
+            metric,
+            valid & (jnp.sum(gradient**2) < tolerance),
+            best.evaluations + 1,
+        )
+        # From an invalid model, go half way back to the last valid one.
+        return best, jnp.where(valid, u + updates, (u + last) / 2), jnp.where(valid, u, last), moved
+
+    def running(carry: tuple[Solution, Array, Array, PyTree]) -> Array:
+        best = carry[0]
+        hopeless = (best.evaluations > 0) & jnp.isinf(best.value)
+        # First-order methods need many more steps than BFGS.
+        return (
+            ~best.converged & ~hopeless & (best.evaluations < jnp.where(budget > 1, 10 * budget, 1))
+        )
+
+    start = _solution(z, jnp.array(jnp.inf), metric, jnp.array(False), jnp.array(0))
+    zero = jnp.zeros_like(z)
+    return lax.while_loop(running, iterate, (start, zero, zero, optimizer.init(zero)))[0]
+
+
+def descend(
+    function: Callable[[Array], Array],
+    z: Array,
+    metric: Array,
+    scales: Array,
+    tolerance: Array,
+    budget: Array,
+    optimizer: Optimizer | None = None,
+) -> Solution:
+    """A local search on a function of order one. To be traced.
+
+    `metric` is a first guess at the inverse Hessian. `scales` holds a natural step for each
+    coordinate; a coordinate whose scale, and whose row of `metric`, are zero stays fixed. The
+    search stops when g' H^-1 g < tolerance, or after `budget` evaluations.
+    """
+    if optimizer is not None:
+        return _optax(optimizer, function, z, metric, tolerance, budget)
+
+    def iterate(state: _State) -> _State:
+        value, gradient = jax.value_and_grad(function)(state.solution.z + state.step)
+        return _advance(state, value, gradient, scales, tolerance)
+
+    return lax.while_loop(lambda x: _running(x, budget), iterate, _first(z, metric)).solution
+
+
+def descend_together(
+    functions: Callable[[Float[Array, "m k"]], Float[Array, " m"]],
+    z: Float[Array, "m k"],
+    metric: Float[Array, "m k k"],
+    scales: Float[Array, "m k"],
+    tolerance: Scalar,
+    budget: int,
+    awaited: Callable[[Solution], Array],
+) -> Solution:
+    """m searches that are scored in one pass, until none that is `awaited` is still running."""
+
+    def advance(state: _State, value: Array, gradient: Array, scales: Array) -> _State:
+        new, running = _advance(state, value, gradient, scales, tolerance), _running(state, budget)
+        return jax.tree.map(lambda a, b: jnp.where(running, a, b), new, state)
+
+    def iterate(state: _State) -> _State:
+        values, pull_back = jax.vjp(functions, state.solution.z + state.step)
+        return jax.vmap(advance)(state, values, *pull_back(jnp.ones_like(values)), scales)
+
+    def running(state: _State) -> Array:
+        return jnp.any(_running(state, budget) & awaited(state.solution))
+
+    return lax.while_loop(running, iterate, jax.vmap(_first)(z, metric)).solution
+
+
+@lru_cache(maxsize=64)
+def minimiser(loss: Loss, optimizer: Optimizer | None = None) -> Callable[..., Solution]:
+    """`descend` on `loss(z, data)` as a program. It takes the data, and then z and the rest."""
+
+    def minimise(data: PyTree, *arguments: Array) -> Solution:
+        return descend(lambda z: loss(z, data), *arguments, optimizer=optimizer)  # type: ignore[misc]
+
+    return compiled(minimise)

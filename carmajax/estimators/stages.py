@@ -1,0 +1,90 @@
+"""A fit on the host: the compiled search first, and the wide one only if that leaves a doubt."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from carmajax.core.sizes import LONG
+from carmajax.core.tasks import Call, Task
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import first
+from carmajax.estimators.search.convergence import require_optima
+from carmajax.estimators.search.first import Start, trusted_start
+from carmajax.estimators.search.race import FINAL, pool_of
+from carmajax.estimators.status import UNSETTLED, Status
+from carmajax.models.starts.search import RIVAL, SAME, Optima
+
+
+def _minimum_phase(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """The mirror image of a model with fixed parameters, if it keeps their values."""
+    if problem.relaxed is None:
+        return z
+    params, extras = np.split(z, [problem.relaxed.size])
+    mirror = problem.relaxed.minimum_phase(params, problem.layout.units, 1e-12)
+    held = problem.scales(z)[: len(params)] == 0
+    if mirror is None or np.any(abs(mirror - params)[held] > 1e-7 * abs(params)[held]):
+        return z
+    return np.concatenate([np.where(held, params, mirror), extras])
+
+
+def handed(problem: Problem, found: Optima, count: int = 3) -> Start:
+    """The optima of a search on the host, for a compiled stage to finish."""
+    require_optima(found.solutions)
+    best = found.solutions[0].value
+    near = [x for x in found.solutions[:count] if (x.value - best) * problem.sample.nobs < RIVAL]
+    z = np.stack([_minimum_phase(problem, x.z) for x in near])
+    metrics = [
+        x.inverse_hessian if np.allclose(x.z, own) else np.diag(problem.scales(own) ** 2)
+        for x, own in zip(near, z)
+    ]
+    return trusted_start(pool_of(z, np.stack(metrics), FINAL, given=1), found.gain_over_cancelled)
+
+
+def seeds(problem: Problem) -> first.Seeds:
+    uniform = first.draws(problem.seed, problem.starts, problem.layout.coordinates.size)
+    return first.Seeds(problem.located_guesses, problem.extras, uniform, problem.starts)
+
+
+def _has_first_stage(problem: Problem) -> bool:
+    """Fixed parameters need the host's starts, and a long series its stand-in for the search."""
+    coordinates, starts = problem.layout.coordinates, problem.starts
+    cheap = coordinates.is_simple or coordinates.simpler_order is not None
+    few = starts is not None and starts <= max(len(problem.guesses), 1)
+    long = problem.sample.complete and problem.sample.nobs > LONG
+    return problem.relaxed is None and (cheap or few or not long)
+
+
+def two_stages(
+    problem: Problem,
+    settle: Callable[[Start], Task[Outcome]],
+    explore: Callable[[], Task[Optima]],
+) -> Task[Outcome]:
+    """`settle` finishes a pool, and `explore` is the wide search."""
+    if not _has_first_stage(problem):
+        return (yield from settle(handed(problem, (yield from explore()))))
+    (start,) = yield [Call(first.begin, (problem.arrays, seeds(problem)))]
+    early = yield from settle(start)
+    if not early.status & UNSETTLED:
+        return early
+    found, usable = (yield from explore()), not early.status & Status.INVALID
+    if usable and not found.solutions:
+        return early
+    late = yield from settle(handed(problem, found))
+    lead = float(late.value - early.value) * problem.sample.nobs
+    if not (
+        usable
+        and lead > SAME
+        and early.grounds.poles.aliased.sum() <= late.grounds.poles.aliased.sum()
+    ):
+        return late
+    own = found.solutions[0]._replace(
+        z=early.z, inverse_hessian=np.diag(problem.scales(early.z) ** 2)
+    )
+    gain = found.gain_over_cancelled + 2 * lead
+    return (
+        yield from settle(
+            handed(problem, dataclasses.replace(found, solutions=[own], gain_over_cancelled=gain))
+        )
+    )

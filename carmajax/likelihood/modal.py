@@ -1,0 +1,193 @@
+"""The filter of `noisy` for models given as `Modes`, many at once, with its hand-written adjoint.
+
+Transitions are in closed form, so there are no tables to set up. The models lie along the last
+axis, which the compiler turns into vector instructions. Each pair of poles has two states: lists
+run over those two, and the leading axes of the arrays over the pairs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from carmajax.core.types import Array
+from carmajax.likelihood.kalman import filter_inputs, masked
+from carmajax.likelihood.series import Innovations, Series
+from carmajax.linalg.pairs import pair_transition
+from carmajax.linalg.scalars import with_gradient
+from carmajax.models.modes import Modes, system_modes
+from carmajax.models.system import System
+
+Vector = list[Array]
+Matrix = list[Vector]
+
+
+class ModalInputs(NamedTuple):
+    modes: Modes
+    steps: Float[Array, "#n 1"]
+    values: Float[Array, "n #k"]  # less the mean
+    noises: Float[Array, "n #k"]  # positive where the weight is zero
+    weights: Float[Array, "n 1"]
+
+
+class _Tape(NamedTuple):
+    mean: Vector  # the state before the row
+    deficit: Matrix  # its upper triangle
+    cross: Vector
+    errors: Array
+    variances: Array
+
+
+def _total(terms: object) -> Array:
+    first, *rest = terms  # type: ignore[misc]
+    return sum(rest, first)  # type: ignore[has-type]
+
+
+def _whole(upper: Matrix) -> Matrix:
+    if len(upper) == 1:
+        return upper
+    return [upper[0], [upper[0][1].swapaxes(0, 1), upper[1][0]]]
+
+
+def _moves(x: ModalInputs) -> tuple[Array, ...]:
+    a, b, steps = x.modes.a[None], x.modes.b, x.steps[:, None]
+    moves = (jnp.exp(-a * steps),) if b is None else pair_transition(a, b[None], steps)
+    return tuple(jnp.broadcast_to(y, (len(x.values), *y.shape[1:])) for y in moves)
+
+
+def _transition(modes: Modes, moves: tuple[Array, ...]) -> Matrix:
+    if modes.b is None:
+        return [[moves[0]]]
+    return [[moves[0], moves[1]], [(0.25 * modes.a**2 - modes.b) * moves[1], moves[0]]]
+
+
+def _apply(matrix: Matrix, vector: Vector) -> Vector:
+    return [_total(f * x for f, x in zip(row, vector)) for row in matrix]
+
+
+def _right(symmetric: Matrix, matrix: Matrix) -> Matrix:
+    """S F', for an F that acts within each pair."""
+    return [_apply([[f[None] for f in own] for own in matrix], row) for row in symmetric]
+
+
+def _left(matrix: Matrix, other: Matrix) -> Matrix:
+    """The upper triangle of F M."""
+    size = len(matrix)
+    return [
+        [_total(f[:, None] * row[j] for f, row in zip(matrix[i], other)) for j in range(i, size)]
+        for i in range(size)
+    ]
+
+
+def _forward(x: ModalInputs, moves: tuple[Array, ...]) -> _Tape:
+    prior = [y for y in (x.modes.alpha, x.modes.beta) if y is not None]
+
+    def step(state: tuple[Vector, Matrix], row: tuple) -> tuple[tuple, _Tape]:
+        own, value, noise, weight = row
+        transition = _transition(x.modes, own)
+        mean = _apply(transition, state[0])
+        deficit = _left(transition, _right(_whole(state[1]), transition))
+        cross = [v + _total(d) for v, d in zip(prior, deficit[0])]
+        variance, error = _total(cross[0]) + noise, value - _total(mean[0])
+        gains = [y * (weight / variance)[None] for y in cross]
+        mean = [y + gain * error[None] for y, gain in zip(mean, gains)]
+        deficit = [
+            [d - gains[i][:, None] * y[None] for d, y in zip(deficit[i], cross[i:])]
+            for i in range(len(prior))
+        ]
+        return (mean, deficit), _Tape(*state, cross, error, variance)
+
+    return lax.scan(step, _zeros(x.modes), (moves[:2], x.values, x.noises, x.weights))[1]
+
+
+def _zeros(modes: Modes) -> tuple[Vector, Matrix]:
+    size, (pairs, models) = 1 if modes.b is None else 2, modes.a.shape
+    block = jnp.zeros((pairs, pairs, models))
+    return [jnp.zeros((pairs, models))] * size, [[block] * (size - i) for i in range(size)]
+
+
+def _loglik(tape: _Tape, weights: Array) -> Float[Array, " k"]:
+    terms = jnp.log(2 * jnp.pi * tape.variances) + tape.errors**2 / tape.variances
+    total = -0.5 * (weights[:, 0] @ terms)
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def _value_and_gradient(x: ModalInputs) -> tuple[Float[Array, " k"], ModalInputs]:
+    """Names that begin with d_ are derivatives of the log-likelihood."""
+    modes, moves = x.modes, _moves(x)
+    tape, states = _forward(x, moves), range(1 if modes.b is None else 2)
+
+    def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+        d_mean, upper, d_prior, d_poles = carry
+        (mean, deficit, cross, error, variance), own, step, weight = row
+        d_deficit, precision = _whole(upper), weight / variance
+        pulled = [
+            _total(_total((d * y[None]).swapaxes(0, 1)) for d, y in zip(line, cross))
+            for line in d_deficit
+        ]
+        along, bend = (_total(_total(map(jnp.multiply, v, cross))) for v in (d_mean, pulled))
+        d_error = precision * (along - error)
+        d_variance = precision * (precision * (error * (0.5 * error - along) + bend) - 0.5)
+        d_cross = [precision[None] * (error[None] * d - 2 * y) for d, y in zip(d_mean, pulled)]
+        d_cross[0] += d_variance[None]
+        d_mean = [d_mean[0] - d_error[None], *d_mean[1:]]
+        top = [d + 0.5 * y[None] for d, y in zip(upper[0], d_cross)]
+        top[0] += 0.5 * d_cross[0][:, None]
+
+        backward = [list(y) for y in zip(*_transition(modes, own))]
+        moved, before = _right(_whole([top, *upper[1:]]), backward), _whole(deficit)
+        # Only the entries of F within each pair move.
+        d = [
+            [
+                d_mean[i] * mean[j]
+                + 2 * _total(_total(moved[i][k].swapaxes(0, 1) * before[k][j]) for k in states)
+                for j in states
+            ]
+            for i in states
+        ]
+        if modes.b is None:
+            d_level = d[0][0] * own[0]
+            changes, d_step = [step[None] * d_level], -modes.a * d_level
+        else:
+            (c, s, slope), delta = own, 0.25 * modes.a**2 - modes.b
+            d_c, d_s = d[0][0] + d[1][1], d[0][1] + delta * d[1][0]
+            d_level = c * d_c + s * d_s
+            changes = [step[None] * d_level, s * (0.5 * step[None] * d_c + d[1][0]) + slope * d_s]
+            d_step = delta * s * d_c + c * d_s - 0.5 * modes.a * d_level
+        sums = jax.tree.map(jnp.add, (d_prior, d_poles), (d_cross, changes))
+        carry = (_apply(backward, d_mean), _left(backward, moved), *sums)
+        return carry, (_total(d_step), d_error, d_variance)
+
+    vector, matrix = _zeros(modes)
+    rows = (tape, moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights)
+    last, each = lax.scan(step, (vector, matrix, vector, vector), rows, reverse=True)
+    d_prior, (d_centre, *d_delta) = last[2:]
+    if modes.b is None:
+        d_modes = Modes(-d_centre, None, d_prior[0], None)
+    else:
+        d_modes = Modes(0.5 * (modes.a * d_delta[0] - d_centre), -d_delta[0], *d_prior)
+    return _loglik(tape, x.weights), ModalInputs(d_modes, *each, jnp.zeros_like(x.weights))
+
+
+# The log-likelihood of each model, or -inf where it is not valid.
+modal_logliks = with_gradient(
+    lambda x: _loglik(_forward(x, _moves(x)), x.weights), _value_and_gradient
+)
+
+
+def _inputs(system: System, series: Series) -> ModalInputs:
+    modes = jax.tree.map(lambda x: x[:, None], system_modes(system))
+    return ModalInputs(modes, series.steps.reshape(-1, 1), *filter_inputs(system, series))
+
+
+def modal_loglik(system: System, series: Series) -> Float[Array, ""]:
+    """The log-likelihood of a system that `has_modes`."""
+    return modal_logliks(_inputs(system, series))[0]
+
+
+def modal_innovations(system: System, series: Series) -> Innovations:
+    x = _inputs(system, series)
+    tape = _forward(x, _moves(x))
+    return masked(tape.errors, tape.variances, series)
