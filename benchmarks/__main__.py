@@ -38,17 +38,12 @@ def main():
         f"carmajax {carmajax.__version__}, jax {jax.__version__}, {jax.devices()[0].device_kind}, "
         f"{os.cpu_count()} cores, {platform.machine()}\n"
     )
-    print(
-        "| case | ours | first call | peer | theirs | ratio | target | check |\n" + "|---" * 8 + "|"
-    )
+    print("| case | ours | first call | peer | theirs | ratio | check |\n" + "|---" * 7 + "|")
     for topic in arguments.topics or TOPICS:
         for row in importlib.import_module(f"benchmarks.{topic}").cases():
             ratio = "-" if math.isnan(row.theirs) else f"{row.theirs / row.ours:.3g}"
-            target = "-" if row.target is None else f"{row.target:.3g}"
             times = seconds(row.ours), seconds(row.first), row.peer, seconds(row.theirs)
-            print(
-                "|", " | ".join([row.case, *times, ratio, target, row.agreement]), "|", flush=True
-            )
+            print("|", " | ".join([row.case, *times, ratio, row.agreement]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,12 +17,11 @@ import numpy as np
 
 import carmajax as cj
 from benchmarks.external import eztao_fits
-from benchmarks.harness import Row, peak_memory, timed
+from benchmarks.harness import Row, on_one_core, peak_memory, timed
 from benchmarks.peers import BIVARIATE, StatsmodelsEchelon
-from carmajax.batch.cores import close_pool
 
 NIG = cj.levy.NIG(3.0, [1.0, 1.0], 1.0, [[1.25, -0.5], [-0.5, 1.0]])
-REPLICATIONS, CURVES = 350, 1000
+REPLICATIONS, CURVES, RELEASE = 350, 1000, "001dcf4"
 
 
 def study(replications=REPLICATIONS, **keywords):
@@ -75,7 +74,7 @@ def survey() -> Row:
         share = np.mean(np.array(gains) > -0.01)
         agreement += f"; log-likelihood no worse (by 0.01) on {share:.1%} of {len(gains)}"
     name = f"{CURVES} ragged light curves, CARMA(2,1), for each curve"
-    return Row(name, ours.best / CURVES, "EzTao", theirs.seconds.mean(), 20, ours.first, agreement)
+    return Row(name, ours.best / CURVES, "EzTao", theirs.seconds.mean(), ours.first, agreement)
 
 
 def in_new_process(replications, **environment):
@@ -92,6 +91,8 @@ def in_new_process(replications, **environment):
 
 def _measure(replications):
     import resource
+
+    from carmajax.batch.cores import close_pool
 
     start = time.perf_counter()
     study(replications)
@@ -111,12 +112,12 @@ def paper() -> Iterator[Row]:
         f"{gains.max():+.1e} against the peer's"
     )
     name = f"study of {REPLICATIONS} NIG paths, n = 2000, for each replication"
-    yield Row(name, ours.best / REPLICATIONS, "statsmodels", seconds, 150, cold, agreement)
+    yield Row(name, ours.best / REPLICATIONS, "statsmodels", seconds, cold, agreement)
 
-    two = timed(lambda: study(engine="processes", workers=2), repeats=2)
-    one = timed(lambda: study(engine="processes", workers=1), repeats=2)
+    two = timed(lambda: study(workers=2), repeats=2)
+    one = timed(lambda: study(workers=1), repeats=2)
     agreement = f"estimates differ by {abs(one.result.estimates - two.result.estimates).max():.1g}"
-    yield Row("the study on two cores", two.best, "one core", one.best, 1.7, agreement=agreement)
+    yield Row("the study on two cores", two.best, "one core", one.best, agreement=agreement)
 
 
 def memory() -> Row:
@@ -125,12 +126,42 @@ def memory() -> Row:
         f"peak MB from 1,000 to 10,000 replications: parent {short[1]:.0f} to {long[1]:.0f}, "
         f"worker {short[2]:.0f} to {long[2]:.0f}"
     )
-    return Row("study of 10,000 paths", long[0], "none", np.nan, None, agreement=agreement)
+    return Row("study of 10,000 paths", long[0], "none", np.nan, agreement=agreement)
+
+
+def study_alone():
+    found = timed(lambda: study(workers=1), repeats=1)
+    return found.best / REPLICATIONS, found.first, found.result.loglik.tolist()
+
+
+def survey_alone():
+    ts, ys, errors = map(list, zip(*light_curves()))
+    found = timed(lambda: cj.fit_many(ys, order=(2, 1), t=ts, yerr=errors, workers=1), repeats=1)
+    return found.best / CURVES, found.first, found.result.loglik.tolist()
+
+
+def beside_the_release() -> Iterator[Row]:
+    for name, function in (
+        ("the bivariate study", study_alone),
+        ("the ragged light curves", survey_alone),
+    ):
+        (best, first, logliks), before = on_one_core(function), on_one_core(function, RELEASE)
+        if before is not None:
+            check = f"least gain in log-likelihood {np.subtract(logliks, before[2]).min():+.1e}"
+            yield Row(
+                f"{name}, one core, for each",
+                best,
+                f"carmajax at {RELEASE}",
+                before[0],
+                first,
+                check,
+            )
 
 
 def cases() -> Iterator[Row]:
     yield from paper()
     yield survey()
+    yield from beside_the_release()
     yield memory()
 
 

@@ -4,14 +4,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from statsmodels.tsa.arima.model import ARIMA
 
 import carmajax as cj
 from benchmarks.external import eztao_fits
 from benchmarks.harness import Row, in_turns, timed
 from benchmarks.peers import BIVARIATE, StatsmodelsEchelon
-
-OSCILLATOR = cj.CARMA([0.6, 2.0], [1.0, 0.5])
 
 
 def ahead(own, peer_loglik):
@@ -27,18 +24,7 @@ def bivariate():
         (lambda: StatsmodelsEchelon(y).fit(np.array(start.params), maxiter=500, disp=False), 0),
     )
     case = "single-start fit, bivariate (1, 2), n = 2000"
-    return Row(
-        case, own.best, "statsmodels", peer.best, 500, own.first, ahead(own, peer.result.llf)
-    )
-
-
-def long_series():
-    y = np.asarray(cj.simulate(OSCILLATOR, 100_000, key=0))
-    own, peer = in_turns(
-        3, (lambda: cj.fit(y, order=(2, 1)), 10), (lambda: ARIMA(y, order=(2, 0, 1)).fit(), 0)
-    )
-    case = "default fit, CARMA(2, 1), n = 100,000"
-    return Row(case, own.best, "statsmodels", peer.best, 50, own.first, ahead(own, peer.result.llf))
+    return Row(case, own.best, "statsmodels", peer.best, own.first, ahead(own, peer.result.llf))
 
 
 def _light_curve():
@@ -59,21 +45,18 @@ def quasar():
     if np.isfinite(peer.params).all():
         models = (cj.CARMA(x[:2], x[2:], np.median(y)) for x in peer.params)
         check = ahead(own, max(float(cj.loglik(model, y, t=t, yerr=yerr)) for model in models))
-    yield Row(case, own.best, "EzTao", peer.seconds.min(), 10, own.first, check)
+    yield Row(case, own.best, "EzTao", peer.seconds.min(), own.first, check)
     try:
         import mcarma
     except ImportError:
-        yield Row(case, own.best, "mcarma", np.nan, 500, own.first)
+        yield Row(case, own.best, "mcarma", np.nan, own.first)
         return
     data = mcarma.ObservationData(t, y, np.zeros(len(t), dtype=int), yerr**2, 1)
     slow = timed(lambda: mcarma.fit(data, 2, 1), repeats=1)
-    yield Row(
-        case, own.best, "mcarma", slow.best, 500, own.first, ahead(own, slow.result["loglik"])
-    )
+    yield Row(case, own.best, "mcarma", slow.best, own.first, ahead(own, slow.result["loglik"]))
 
 
 def cases():
     with warnings.catch_warnings(action="ignore"):
         yield bivariate()
         yield from quasar()
-        yield long_series()

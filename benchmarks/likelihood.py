@@ -79,17 +79,15 @@ def cases():
         (model, poles), data = model_of_order(p), _data(p)
         theirs = _call(celerite, celerite_parameters(model, poles), *data)
         own, peer = in_turns(30, (_call(ours, model, *data), 10), (theirs, 10))
-        peers = [("celerite2", peer.best, peer.result[0], 3 if p == 2 else 2)]
+        peers = [("celerite2", peer.best, peer.result[0])]
         if p == 2:
             peers += [
-                ("tinygp", *_tinygp(False), 20),
-                ("tinygp with our XLA option", *_tinygp(True), None),
+                ("tinygp", *_tinygp(False)),
+                ("tinygp with our XLA option", *_tinygp(True)),
             ]
-        for name, seconds, value, target in peers:
+        for name, seconds, value in peers:
             check = f"values differ by {abs(own.result[0] / value - 1):.0e}"
-            yield Row(
-                f"value and gradient, p = {p}", own.best, name, seconds, target, own.first, check
-            )
+            yield Row(f"value and gradient, p = {p}", own.best, name, seconds, own.first, check)
 
 
 if __name__ == "__main__":

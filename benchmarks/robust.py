@@ -69,7 +69,7 @@ def studies() -> Iterator[Row]:
         gap = np.median(abs(mine.result - loop.result))
         peer = "NumPy loop for this model alone, without standard errors"
         agreement = f"rates differ by {gap:.0e} (median)"
-        yield Row(f"{title}: {name}", mine.best, peer, loop.best, None, mine.first, agreement)
+        yield Row(f"{title}: {name}", mine.best, peer, loop.best, mine.first, agreement)
 
 
 def bootstraps() -> Iterator[Row]:
@@ -85,7 +85,7 @@ def bootstraps() -> Iterator[Row]:
         theirs = timed(loop, 1)
         agreement = f"standard errors {ours.result.std():.4f} and {theirs.result.std():.4f}"
         case = f"{REPLICATES} CAR(2) bootstrap replicates, n = {ROWS}"
-        yield Row(case, ours.best, peer, theirs.best, None, ours.first, agreement)
+        yield Row(case, ours.best, peer, theirs.best, ours.first, agreement)
 
 
 def cases() -> Iterator[Row]:

@@ -1,7 +1,4 @@
-"""Whole processes: the first fit, and time and memory as the series grows.
-
-The "peer" of these rows is a budget, so a ratio of at least 1 meets it.
-"""
+"""Whole processes: the first fit, and time and memory as the series grows."""
 
 import json
 import os
@@ -15,8 +12,14 @@ from benchmarks.harness import Row
 FIRST_FIT = """
 import numpy as np, carmajax as cj
 from importlib.resources import files
-y = np.loadtxt(files(cj) / "data/examples/sunspots.csv", delimiter=",", skiprows=3)[:, 1]
+y = np.loadtxt(files(cj) / "files/examples/sunspots.csv", delimiter=",", skiprows=3)[:, 1]
 print(cj.fit(y, order=(2, 1)).loglik)
+"""
+PEER_FIT = """
+from statsmodels.datasets import sunspots
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+y = sunspots.load().data["SUNACTIVITY"].to_numpy()
+print(SARIMAX(y, order=(2, 0, 1), trend="c").fit(disp=False).llf)
 """
 LONG_FIT = """
 import json, sys, numpy as np, carmajax as cj
@@ -34,24 +37,32 @@ def _python(code, *arguments, **environment):
     return json.loads(done.stdout), time.perf_counter() - start
 
 
+def _quickest(code, repeats, **environment):
+    return min((_python(code, **environment) for _ in range(repeats)), key=lambda x: x[1])
+
+
 def cases():
-    loglik, seconds = min(_python(FIRST_FIT) for _ in range(3))
-    case = "first fit of the sunspots, new process"
-    yield Row(case, seconds, "budget", 6.0, 1, agreement=f"log-likelihood {loglik:.4f}")
     with tempfile.TemporaryDirectory() as folder:
+        # Both sides keep their bytecode, as installed packages do.
+        plain = {"PYTHONPYCACHEPREFIX": f"{folder}/bytecode", "PYTHONDONTWRITEBYTECODE": ""}
         cache = {
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        loglik, seconds = min(_python(FIRST_FIT, **cache) for _ in range(4))
-    yield Row(
-        f"{case}, cached", seconds, "budget", 2.5, 1, agreement=f"log-likelihood {loglik:.4f}"
-    )
+        peer, theirs = _quickest(PEER_FIT, 5, **plain)
+        for name, repeats, settings in (("cache warm", 5, plain | cache), ("no cache", 2, plain)):
+            loglik, seconds = _quickest(FIRST_FIT, repeats, **settings)
+            check = f"our log-likelihood is {loglik - peer:+.4f} beside theirs"
+            yield Row(
+                f"a new process fits the sunspots, {name}",
+                seconds,
+                "SARIMAX",
+                theirs,
+                agreement=check,
+            )
     before = float("nan")
     for rows in (10**4, 10**5, 10**6, 10**7):
         (best, first, peak, converged), _ = _python(LONG_FIT, rows)
         note = f"peak memory {peak:.2f} GB" + ("" if converged else ", NOT converged")
-        yield Row(
-            f"default fit, n = {rows:,}", best, "11 x a tenth of n", 11 * before, 1, first, note
-        )
+        yield Row(f"default fit, n = {rows:,}", best, "10 x a tenth of n", 10 * before, first, note)
         before = best

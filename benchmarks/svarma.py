@@ -51,7 +51,7 @@ def against_varmax(label, y):
     try:
         from statsmodels.tsa.statespace.varmax import VARMAX
     except ImportError:
-        return Row(case, ours.best, "statsmodels VARMAX", np.nan, 30, ours.first)
+        return Row(case, ours.best, "statsmodels VARMAX", np.nan, ours.first)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = time.perf_counter()
@@ -62,7 +62,7 @@ def against_varmax(label, y):
         f"exact log-likelihood {exact:.2f} at our conditional maximum; "
         f"theirs {theirs.llf:.2f} ({state})"
     )
-    return Row(case, ours.best, "statsmodels VARMAX", seconds, 30, ours.first, agreement)
+    return Row(case, ours.best, "statsmodels VARMAX", seconds, ours.first, agreement)
 
 
 def application(label, y):
@@ -79,7 +79,7 @@ def application(label, y):
         f"{errors.round(3).tolist()}; {'; '.join(bands.warnings)}"
     )
     case = f"SVARMA(2,2), Laplace shocks, 1000 bootstrap replications, {label}"
-    return Row(case, ours.best, "one minute", 60.0, 1, ours.first, estimates)
+    return Row(case, ours.best, "one minute", 60.0, ours.first, estimates)
 
 
 def cases() -> Iterator[Row]:

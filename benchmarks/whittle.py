@@ -24,14 +24,13 @@ def cases() -> Iterator[Row]:
     padded = np.concatenate([y, np.zeros(ROWS)])
     on_device = jnp.asarray(padded)
     fft = min(timed(lambda: np.fft.rfft(padded)).best, timed(lambda: jnp.fft.rfft(on_device)).best)
-    for cov_type, target in (("hessian", 0.1), ("sandwich", None)):
+    for cov_type in ("hessian", "sandwich"):
         ours = timed(lambda kind=cov_type: cj.fit(y, (2, 1), method="whittle", cov_type=kind))
         yield Row(
             f"Whittle CARMA(2,1), n = {ROWS}, {cov_type} errors",
             ours.best,
             "one real FFT of the padded series",
             fft,
-            target,
             ours.first,
             f"{newton_step(ours.result, y):.0e} standard errors from the whole sum's minimum",
         )

@@ -18,7 +18,8 @@ def is_traced(*trees: PyTree) -> bool:
     """Whether any value is abstract under jit, vmap or grad, and so cannot be inspected."""
     if len(trees) == 1 and isinstance(trees[0], np.ndarray):
         return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    tracer = jax.core.Tracer
+    return any(type(x) is not np.ndarray and isinstance(x, tracer) for x in jax.tree.leaves(trees))
 
 
 def backend(*trees: PyTree) -> ModuleType:

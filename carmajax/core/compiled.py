@@ -2,12 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from carmajax.core import programs
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import Keywords
 
@@ -49,6 +53,44 @@ class compiled:
 
     def lower(self, *arguments: PyTree, **keywords: PyTree) -> jax.stages.Lowered:
         return self._outermost.lower(*arguments, **keywords)
+
+
+class kept(compiled):
+    """`compiled`, and traced only once across processes where JAX has a compilation cache.
+
+    `identity` holds the functions that determine a closure.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], *identity: object) -> None:
+        super().__init__(function)
+        self._identity, self._lock = identity or (function,), threading.Lock()
+        self._programs: dict[Hashable, tuple[compiled, PyTreeDef] | None] = {}
+
+    def _program(self, arguments: tuple) -> tuple[compiled, PyTreeDef, list] | None:
+        if programs.folder() is None:
+            return None
+        leaves, structure = jax.tree.flatten(arguments)
+        if is_traced(leaves):
+            return None
+        leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
+        form = (structure, *((x.shape, x.dtype) for x in leaves))
+        if form not in self._programs:
+            with self._lock:
+                if form not in self._programs:
+                    shapes = [jax.ShapeDtypeStruct(*x) for x in form[1:]]
+                    found = programs.kept_program(self._function, self._identity, structure, shapes)
+                    self._programs[form] = found and (compiled(found[0]), found[1])
+        program = self._programs[form]
+        return program and (*program, leaves)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
+        if (found := self._program(arguments)) is None:
+            return super().__call__(*arguments)
+        return jax.tree.unflatten(found[1], found[0](*found[2]))
+
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:  # type: ignore[override]
+        found = self._program(arguments)
+        return super().lower(*arguments) if found is None else found[0].lower(*found[2])
 
 
 def static(**keywords: Any) -> Any:

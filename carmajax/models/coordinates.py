@@ -76,7 +76,7 @@ class Coordinates(abc.ABC):
 
     @property
     def slow_direction(self) -> Float[np.ndarray, " k"]:
-        """The change that slows a decay and leaves short lags alone, if it is the same for all z."""
+        """The change that slows a decay and leaves short lags alone, if one serves every z."""
         return np.zeros(self.size)
 
     @property

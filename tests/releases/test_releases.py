@@ -89,3 +89,17 @@ def test_the_figures_are_the_same_and_stored_results_open(runs):
         for folder in (then / "checkpoints", now / "resumed")
     )
     assert stored and resumed == stored
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_no_optimum_is_lost(commit, tmp_path):
+    """The default fit of 300 random cases scores no lower than under the release."""
+    found = []
+    for source in (export(commit, tmp_path / "source"), ROOT):
+        command = [sys.executable, Path(__file__).with_name("optima.py"), tmp_path / "found.json"]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, check=True)
+        found.append(json.loads((tmp_path / "found.json").read_text(encoding="utf-8")))
+        assert Path(found[-1]["package"]).is_relative_to(source)
+    before, after = (x["logliks"] for x in found)
+    assert len(before) == 300
+    assert {x: after[x] - before[x] for x in before if not after[x] > before[x] - 0.01} == {}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.compiled import compiled
+from carmajax.core.compiled import kept
 from carmajax.core.sizes import LONG
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
@@ -106,7 +106,7 @@ def objective(problem: Problem) -> Objective:
     return wide.objective(problem, loss, problem.sample.series)
 
 
-@compiled
+@kept
 def finish(problem: ArrayProblem, start: Start) -> Outcome:
     """The maximum of the exact Gaussian likelihood that this pool leads to."""
     series = problem.series

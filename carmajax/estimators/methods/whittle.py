@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from carmajax.core.compiled import compiled
+from carmajax.core.compiled import compiled, kept
 from carmajax.core.sizes import LONG, padded_length
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
@@ -43,7 +43,7 @@ def _sampled(layout: Layout, z: Array, step: Array, noise: Array) -> tuple[Array
     return (*system.discretise(step)[0], system.observation, noise + layout.noise(z))
 
 
-@compiled
+@kept
 def finish(
     problem: ArrayProblem, data: Spectra, taper: Array | None, start: Start
 ) -> tuple[Outcome, Bool[Array, ""]]:

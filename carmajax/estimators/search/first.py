@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.compiled import compiled, static
+from carmajax.core.compiled import kept, static
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.arrays import ArrayProblem
 from carmajax.estimators.search import stand_ins
@@ -132,7 +132,7 @@ def _surveyed(
     )
 
 
-@compiled
+@kept
 def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
     """A pool from the user's guesses and the family's seeds."""
     guesses, extras, uniform, starts = vars(given_seeds).values()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, PyTree
 
-from carmajax.core.compiled import compiled
+from carmajax.core.compiled import kept
 from carmajax.core.types import Array, Optimizer, Scalar
 from carmajax.linalg.small import matvec, outer
 from carmajax.models.starts.search import Solution
@@ -196,4 +196,4 @@ def minimiser(loss: Loss, optimizer: Optimizer | None = None) -> Callable[..., S
     def minimise(data: PyTree, *arguments: Array) -> Solution:
         return descend(lambda z: loss(z, data), *arguments, optimizer=optimizer)  # type: ignore[misc]
 
-    return compiled(minimise)
+    return kept(minimise, minimiser, loss, optimizer)
