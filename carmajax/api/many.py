@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from carmajax.api.arguments import specify
-from carmajax.batch.bulk import Bulk, taken
+from carmajax.batch.bulk import Block, Bulk, taken
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import FilePath, Record
@@ -91,7 +91,8 @@ def fit_many(
     members, labels = as_members(ys)
     given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [for_each(value, name, members, labels) for name, value in given.items()]
-    data, found = Catalogue(list(zip(members, *columns))), []
+    data = Catalogue(list(zip(members, *columns)))
+    found: list[Block] = []
     records = run_batch(
         partial(member_record, spec),
         data,

@@ -33,6 +33,8 @@ ArrayLike: TypeAlias = numpy.typing.ArrayLike
 # A number inside or outside compiled code.
 Scalar: TypeAlias = Array | np.floating | float
 Count: TypeAlias = Array | np.integer | int
+# A truth value inside or outside compiled code, or a mask.
+Truth: TypeAlias = Array | np.bool_ | bool
 # Numbers or dates, as users give them.
 Times: TypeAlias = ArrayLike | Index
 # Numbers as users get them back: a pandas object if they gave one.

@@ -62,7 +62,8 @@ class Catalogue(Sequence):
         self._made: dict[int, Observations | Record] = {}
         self._stacks: list[tuple[np.ndarray, Rows]] = []
         self._places = np.zeros((len(members), 2), dtype=int)
-        plain, others = defaultdict(list), []
+        plain: dict[int, list[int]] = defaultdict(list)
+        others: list[int] = []
         for i, arguments in enumerate(members):
             (plain[padded_length(len(arguments[0]))] if _is_plain(arguments) else others).append(i)
         for length, numbers in plain.items():

@@ -21,7 +21,7 @@ from carmajax.models.times import steps_between
 class Padding(NamedTuple):
     """Of a traced sample: the rows before the padding, and what `Rows` knows of them."""
 
-    count: Int[Array, ""]
+    rows: Int[Array, ""]
     gapless: bool
     noisy: bool
 
@@ -62,7 +62,7 @@ class Sample:
     @property
     def cadence(self) -> Cadence:
         scales = (*self.spacing, self.times[-1] - self.times[0])
-        return Cadence(*map(backend(scales).asarray, scales), self.rates)
+        return Cadence._make((*map(backend(scales).asarray, scales), self.rates))
 
     @cached_property
     def summaries(self) -> Summaries:
@@ -84,7 +84,7 @@ class Sample:
             )
             series = series.planned(noisy=bool(noisy), levels=self.levels)
         if self.padding:
-            return series.replace(rows=self.padding.count)
+            return series.replace(rows=self.padding.rows)
         # Short arrays are passed to each call for less than it costs to place them once.
         return jax.device_put(series) if len(self.values) > LONG else series
 

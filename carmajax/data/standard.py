@@ -110,7 +110,7 @@ def _rates(times: Array, step: Scalar | None, short: Scalar, continuous: bool) -
 def _spread(deviations: Float[Array, " n"], kept: Bool[Array, " n"], robust: bool) -> Scalar:
     xp = backend(deviations)
     plain = xp.sqrt(masked.mean(deviations**2, kept))
-    spread = 1.4826 * masked.median(abs(deviations), kept, 28) if robust else 0.0
+    spread = 1.4826 * masked.median(xp.abs(deviations), kept, 28) if robust else 0.0
     return xp.where(spread > 0, spread, plain)
 
 

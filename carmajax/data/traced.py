@@ -1,11 +1,13 @@
 """Data that may be traced, as the filters take them."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from carmajax.core.arrays import backend, is_traced
-from carmajax.core.types import ArrayLike, Times
+from carmajax.core.types import Array, ArrayLike, Times
 from carmajax.core.validation import as_real
 from carmajax.data import inputs
 from carmajax.data.observations import Observations, observe, require_distinct_times
@@ -48,6 +50,7 @@ def traced_rows(
 ) -> Rows:
     """For a compiled fit. What is concrete is checked, but for NaN where it may be padding."""
     values, _ = inputs.as_values(y)
+    times: Array | None
     if t is not None and not is_traced(t) and np.asarray(t).dtype.kind == "f" and np.isnan(t).any():
         inputs.resolve_times(y, len(values), dt, np.nan_to_num(t))
         step, times = None, as_real(inputs.plain(t, "t"), "t")
@@ -68,10 +71,12 @@ def unpadded(
     values, _ = inputs.as_values(y)
     present = np.flatnonzero(~np.isnan(values).all(axis=1))
     if len(present) and present[-1] + 1 < len(values):
-        y, t, yerr = (
-            getattr(x, "iloc", x)[: present[-1] + 1] if np.shape(x)[:1] == values.shape[:1] else x  # type: ignore[index]
-            for x in (y, t, yerr)
-        )
+
+        def head(x: Any) -> Any:
+            by_row = np.shape(x)[:1] == values.shape[:1]
+            return getattr(x, "iloc", x)[: present[-1] + 1] if by_row else x
+
+        y, t, yerr = map(head, (y, t, yerr))
     return observe(y, dt, t, yerr)
 
 

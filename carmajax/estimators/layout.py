@@ -85,6 +85,7 @@ class Layout:
         if not self.coordinates.may_alias:
             return True
         try:
-            return abs(self.poles(z).imag).max() <= nyquist
+            poles = self.poles(z)
+            return backend(poles).abs(poles.imag).max() <= nyquist
         except ValueError:
             return False

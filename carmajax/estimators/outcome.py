@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array, Scalar
-from carmajax.estimators.arrays import ArrayProblem
+from carmajax.core.types import Array, Count, Scalar
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import CONVERGED, Optimum
 from carmajax.estimators.status import flagged
 from carmajax.inference.sandwich import Covariance, covariance
@@ -40,7 +40,7 @@ class Grounds(NamedTuple):
     poles: Poles
     cadence: Cadence
     time: Scalar  # the standard unit
-    nobs: Scalar
+    nobs: Count
     fallback: Int[Array, ""]  # see `Covariance`
     degenerate: Bool[Array, ""]  # whether the scores gave a negative variance
     spikes: Int[Array, ""]
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
 
     params: Float[Array, " k"]
     cov: Float[Array, "k k"]  # zero for a fixed parameter, NaN for an undetermined one
-    loglik: Scalar
+    loglik: Float[Array, ""]
     status: Int[Array, ""]
     grounds: Grounds
     z: Float[Array, " k"]
@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
 
 
 def parameter_covariance(
-    optimum: Optimum, scores: Array, cov_type: str, rows: Scalar | None = None
+    optimum: Optimum, scores: Array, cov_type: str, rows: Count | None = None
 ) -> Covariance:
     """`sandwich.covariance` in the determined directions, mapped to the parameters."""
     xp, found, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
@@ -80,10 +80,10 @@ def _poles(problem: ArrayProblem, z: Array) -> Poles:
     if not problem.continuous:
         poles = xp.where(poles == 0, -1e3, xp.log(xp.where(poles == 0, 1.0, poles)))
     meant = (poles == 0) & (not problem.stationary)  # a unit root
-    slow = ~meant & (abs(poles) * cadence.span < _UNIT_ROOT)
+    slow = ~meant & (xp.abs(poles) * cadence.span < _UNIT_ROOT)
     undamped = ~meant & ~slow & (-poles.real * cadence.span < 1)
     fast = (-poles.real * cadence.short > _TOO_FAST) & problem.continuous
-    aliased = (abs(poles.imag) > 0.995 * cadence.rates.nyquist) & problem.continuous
+    aliased = (xp.abs(poles.imag) > 0.995 * cadence.rates.nyquist) & problem.continuous
     return Poles(poles, slow, undamped, fast, aliased)
 
 
@@ -120,7 +120,7 @@ def conclude(
     return Outcome(
         xp.where(free, optimum.derivatives.params, problem.held),
         matrix,
-        optimum.derivatives.loglik + problem.log_jacobian,
+        xp.asarray(optimum.derivatives.loglik + problem.log_jacobian),
         xp.asarray(status),
         Grounds(lost, curvature.found_causes, gain_over_cancelled, *facts, xp.asarray(spikes)),
         optimum.z,

@@ -27,7 +27,8 @@ from carmajax.models.system import require_columns, require_whole_steps
 def _natural(
     spec: Specification, template: Model, family: Coordinates | None, units: Units
 ) -> NaturalCoordinates:
-    given = abs(to_host(template.params))
+    given = to_host(template.params)
+    given = backend(given).abs(given)
     if family is None:
         # The user's own values are the only guide to the size of each parameter.
         typical = backend(given).where(given > 0, 0.3 * given, 1.0)
@@ -75,7 +76,8 @@ def _regressors(
     design = data.design(trend)
     if not design.shape[1]:
         return None, np.zeros(0), np.zeros(0)
-    xp, used, fixed = backend(design), data.seen.any(axis=1), constant(design)
+    xp, fixed = backend(design), constant(design)
+    used = xp.any(data.seen, axis=1)
     centre = xp.asarray(masked.mean(fixed, used) * centred)
     scale = xp.sqrt(masked.mean((fixed - centre[None]) ** 2, used))
     faulty = xp.any(scale <= 1e-14 * abs(centre))

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Keywords, Optimizer
 from carmajax.data.sample import Sample
-from carmajax.estimators.arrays import ArrayProblem
 from carmajax.estimators.layout import Layout
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.base import Model
 from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
@@ -62,7 +62,7 @@ class Problem:
         if like is not None and self.layout.jitter:
             # Zero jitter is a stationary point, from which no search would move.
             own = slice(-len(self.layout.units.scale), None)
-            extras[own] = np.maximum(abs(extras[own]), 0.01 * self.extras[own])
+            extras[own] = np.maximum(np.abs(extras[own]), 0.01 * self.extras[own])
         return backend(dynamics, extras).concatenate([dynamics, extras])
 
     def at(self, params: Array, like: np.ndarray | None = None) -> Array:

@@ -81,7 +81,7 @@ def _solution(spec: Specification, rows: Rows) -> _Solution:
     x = solve(spec, rows)
     return _Solution(
         x.params, x.loglik, x.z, standard_errors(x.cov), x.cov, x.inverse_hessian, x.status
-    )  # type: ignore[arg-type]
+    )
 
 
 def _unknown(like: Array, change: Array) -> Array:
@@ -110,7 +110,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[_Solution, _Solutio
     step = -found.inverse_hessian @ jax.jvp(gradient, (rows,), (moves,))[1]
     known = jax.jvp(results, (rows, found.z), (moves, step))[1]
     unknown = (_unknown(x, step) for x in (found.stderr, found.cov, found.inverse_hessian))
-    return found, _Solution(*known, step, *unknown, np.zeros((), jax.dtypes.float0))
+    return found, _Solution._make((*known, step, *unknown, np.zeros((), jax.dtypes.float0)))
 
 
 @compiled

@@ -50,7 +50,7 @@ def _flatten(spec: Specification) -> tuple[tuple, tuple]:
 
 
 def _unflatten(settings: tuple, children: tuple) -> Specification:
-    fields = {name: dict(x) if name in _MAPPINGS else x for name, x in settings}
+    fields: Keywords = {name: dict(x) if name in _MAPPINGS else x for name, x in settings}
     return Specification(model=children[0], **fields)
 
 

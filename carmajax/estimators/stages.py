@@ -80,7 +80,7 @@ def two_stages(
     ):
         return late
     own = found.solutions[0]._replace(
-        z=early.z, inverse_hessian=np.diag(problem.scales(early.z) ** 2)
+        z=np.asarray(early.z), inverse_hessian=np.diag(problem.scales(early.z) ** 2)
     )
     gain = found.gain_over_cancelled + 2 * lead
     return (

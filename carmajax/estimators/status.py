@@ -3,7 +3,7 @@
 import enum
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Truth
 
 
 class Status(enum.IntFlag):
@@ -29,7 +29,7 @@ UNSETTLED = int(
 )
 
 
-def flagged(**conditions: Array | bool) -> Array:
+def flagged(**conditions: Truth) -> Array:
     """The flags, named in lower case, whose conditions hold."""
     xp = backend(conditions)
     bits = [xp.where(x, int(Status[name.upper()]), 0) for name, x in conditions.items()]

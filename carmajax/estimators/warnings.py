@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carmajax.core.types import Order
+from carmajax.core.types import Array, Order
 from carmajax.estimators.outcome import CANCELLED, Grounds
 from carmajax.estimators.status import Status
 from carmajax.inference.curvature import named_causes
@@ -124,7 +124,7 @@ def _pole_warnings(grounds: Grounds) -> list[str]:
             "noise (try jitter=True)"
         )
     if aliased.any():
-        where = "beyond" if abs(poles.imag).max() > nyquist else "on the boundary at"
+        where = "beyond" if np.abs(poles.imag).max() > nyquist else "on the boundary at"
         warnings.append(
             f"a pole oscillates {where} the Nyquist frequency {nyquist / time:.4g} "
             "and cannot be told from its aliases; the sampling is too coarse for this model"
@@ -140,9 +140,7 @@ def phase_warnings(model: Model, time: float) -> list[str]:
     )
 
 
-def flag_warnings(
-    flags: np.ndarray, white: np.ndarray, seen: np.ndarray, lags: int = 0
-) -> list[str]:
+def flag_warnings(flags: np.ndarray, white: np.ndarray, seen: Array, lags: int = 0) -> list[str]:
     """Whether a robust fit has too many outliers, or cannot tell them from the other values."""
     warnings, share = [], (flags.sum(axis=0) / seen.sum(axis=0)).max()
     spoilt = np.convolve(flags.any(axis=1), np.ones(lags + 1), "valid") > 0

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from carmajax.core.types import Record, Scalar
+from carmajax.core.types import Count, Record, Scalar
 
 CRITERIA = ("aic", "aicc", "bic")
 
 
-def information_criteria(loglik: Scalar, parameters: int, nobs: Scalar) -> Record:
+def information_criteria(loglik: Scalar, parameters: int, nobs: Count) -> Record:
     """Of one fit, as numbers, or of several, as arrays."""
     aic, spare = -2 * loglik + 2 * parameters, np.asarray(nobs - parameters - 1)
     extra = np.where(spare > 0, 2 * parameters * (parameters + 1) / np.maximum(spare, 1), np.inf)

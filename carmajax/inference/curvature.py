@@ -61,7 +61,7 @@ def named_causes(found: Bool[Array, " 3"]) -> frozenset[str]:
 def _involved(jacobian: Array, directions: Array, lost: Array) -> Array:
     """The parameters that move along the `lost` ones among `directions`."""
     moves = jacobian @ directions
-    moves = (moves / (abs(moves).max(axis=1, keepdims=True) + 1e-300)) ** 2
+    moves = (moves / (backend(moves).abs(moves).max(axis=1, keepdims=True) + 1e-300)) ** 2
     return (moves * lost[None]).sum(axis=1) > INVOLVED**2 * moves.sum(axis=1)
 
 
@@ -94,7 +94,7 @@ def analyse(
     values, directions = principal(hessian, unit)
     downhill = directions[:, 0] / xp.linalg.norm(directions[:, 0])
     duals = directions * unit[:, None] ** 2
-    values, directions = principal(information + (duals * abs(values)[None]) @ duals.T, unit)
+    values, directions = principal(information + (duals * xp.abs(values)[None]) @ duals.T, unit)
     flat = values < (_FLAT if unit_free else SINGULAR)
     undetermined = ~jacobian.any(axis=1) | _involved(jacobian, directions, flat)
     directions = _normalised(directions, values, ~flat)

@@ -43,7 +43,7 @@ _ISOLATED = 5.0
 def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) -> Int[Array, ""]:
     """Rows with a gross innovation that the process does not follow, as it would a jump."""
     count, stride, index = kept.sum(), 1 + len(white) // 4096, jnp.arange(len(white))
-    sizes = kept * abs(white - masked.median(white[::stride], kept[::stride], 20))
+    sizes = kept * jnp.abs(white - masked.median(white[::stride], kept[::stride], 20))
     scale = MAD_TO_SD * masked.median(sizes[::stride], kept[::stride], 20)
     gross = (sizes > 4.2 * (1 + 3 / jnp.sqrt(count)) * scale) & (count > 8)
 
@@ -52,7 +52,7 @@ def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) 
         around = values[count - 1 - abs(count - 1 - around).clip(max=count - 1)]
         low, high = around.min(axis=0), around.max(axis=0)
         middle = (around.sum(axis=0) - low - high) / 2
-        far = abs(values - middle) > _ISOLATED * jnp.maximum(high - middle, middle - low)
+        far = jnp.abs(values - middle) > _ISOLATED * jnp.maximum(high - middle, middle - low)
         # In the last two rows a jump cannot be told from an outlier.
         found = gross & far & ((index < count - 2) | (gross.sum() == 1))
         return found.sum() * (jnp.sum(found * sizes**2) > _HARMFUL * jnp.sum(sizes**2))
@@ -64,8 +64,8 @@ def count_spikes(series: Series, white: Float[Array, "n d"], complete: bool) -> 
     """The isolated values that weigh on a fit. To be traced."""
 
     def of_column(values: Array, white: Array, seen: Array) -> Array:
-        both = jnp.column_stack([values, white])
+        both: Array = jnp.column_stack([values, white])
         both, kept = (both, seen) if complete else masked.compacted(both, seen)
-        return _spikes(*both.T, kept)
+        return _spikes(both[:, 0], both[:, 1], kept)
 
     return lax.map(lambda x: of_column(*x), (series.values.T, white.T, series.seen.T)).sum()

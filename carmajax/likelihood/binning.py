@@ -21,7 +21,7 @@ _CELLS = 2**14
 _WIDEST = 1.5
 
 
-def padded(omega: Array, share: Array, power: Array, length: int | None = None) -> Ordinates:
+def padded(omega: Array, share: Array, power: Array, *, length: int | None = None) -> Ordinates:
     extra = (length or max(NODES, 1 << (len(omega) - 1).bit_length())) - len(omega)
     power = np.concatenate([power, np.zeros((*power.shape[:2], extra))], axis=-1)
     return Ordinates(np.append(omega, np.ones(extra)), np.append(share, np.zeros(extra)), power)
@@ -88,14 +88,16 @@ def octave_bins(values: Float[Array, " n"], rows: Count) -> tuple[Array, Array, 
     """
     transform = jnp.fft.rfft(values * smooth_taper(len(values), rows))
     power, high = (transform.real**2 + transform.imag**2) / rows, len(values) // 2
-    centres, widths, means, bins = [], [], [], 48
+    parts: list[tuple[np.ndarray, np.ndarray, Array]] = []
+    bins = 48
     while high > 1:
         width = max(3 * high // (4 * bins), 1)
         low = high - bins * width if width > 1 else 1
-        centres.insert(0, np.arange(low, high, width) + (width - 1) / 2)
-        widths.insert(0, np.full(len(centres[0]), width))
-        means.insert(0, power[low:high].reshape(-1, width).mean(axis=1))
+        middles = np.arange(low, high, width) + (width - 1) / 2
+        own = power[low:high].reshape(-1, width).mean(axis=1)
+        parts.append((middles, np.full(len(middles), width), own))
         high, bins = low, max(bins // 2, 12)
+    centres, widths, means = zip(*parts[::-1])
     omega, share = (np.concatenate(x) * 2 / len(values) for x in (centres, widths))
     return np.pi * omega, share, jnp.concatenate(means)
 

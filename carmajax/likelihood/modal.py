@@ -5,6 +5,8 @@ axis, which the compiler turns into vector instructions. Each pair of poles has 
 run over those two, and the leading axes of the arrays over the pairs.
 """
 
+import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -40,9 +42,9 @@ class _Tape(NamedTuple):
     variances: Array
 
 
-def _total(terms: object) -> Array:
-    first, *rest = terms  # type: ignore[misc]
-    return sum(rest, first)  # type: ignore[has-type]
+def _total(terms: Iterable[Array]) -> Array:
+    """Unlike a reduction, a sum that is written out fuses with its neighbours."""
+    return functools.reduce(jnp.add, terms)
 
 
 def _whole(upper: Matrix) -> Matrix:
@@ -168,7 +170,7 @@ def _value_and_gradient(x: ModalInputs) -> tuple[Float[Array, " k"], ModalInputs
         d_modes = Modes(-d_centre, None, d_prior[0], None)
     else:
         d_modes = Modes(0.5 * (modes.a * d_delta[0] - d_centre), -d_delta[0], *d_prior)
-    return _loglik(tape, x.weights), ModalInputs(d_modes, *each, jnp.zeros_like(x.weights))
+    return _loglik(tape, x.weights), ModalInputs._make((d_modes, *each, jnp.zeros_like(x.weights)))
 
 
 # The log-likelihood of each model, or -inf where it is not valid.

@@ -39,8 +39,8 @@ def _aberth(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
 
     first = radius * np.exp(2j * np.pi * np.arange(len(matrix)) / len(matrix) + 0.4j)
     z = lax.while_loop(lambda x: x[1] & (x[2] < _MOST_STEPS), improve, (first, True, 0))[0]
-    z = jnp.where(abs(z) < 1e-15 * radius, 0.0, z)
-    return jnp.where(abs(z.imag) < 1e-7 * abs(z), z.real, z)
+    z = jnp.where(jnp.abs(z) < 1e-15 * radius, 0.0, z)
+    return jnp.where(jnp.abs(z.imag) < 1e-7 * jnp.abs(z), z.real, z)
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:

@@ -47,7 +47,7 @@ def to_factors(roots: Complex[Array, " p"]) -> Float[Array, " p"]:
     if size < 3:
         return xp.stack([-roots.sum().real, roots.prod().real][:size])
     left, right, real = roots[:, None], roots[None], roots.imag == 0
-    apart = abs(left - right.conj()) / (abs(left) + abs(right) + 1e-300)
+    apart = xp.abs(left - right.conj()) / (xp.abs(left) + xp.abs(right) + 1e-300)
     # Conjugates are paired first, and a root is never paired with itself.
     costs = xp.where(
         real[:, None] | real[None], 2 + apart + 2 * (real[:, None] ^ real[None]), apart
@@ -92,12 +92,12 @@ def mirrored(coefficients: Float[Array, " q"]) -> Float[Array, " q"]:
     """The polynomial of the same modulus on the imaginary axis that has no negative coefficient."""
     xp, size = backend(coefficients), len(coefficients)
     if size < 3:
-        return abs(coefficients)
+        return xp.abs(coefficients)
     if size == 3:
         high, middle, low = coefficients
         return xp.stack([abs(high), xp.sqrt(middle**2 + 4 * xp.maximum(-high * low, 0)), abs(low)])
     if xp is np and coefficients[0] == 0:
         return np.append(0.0, mirrored(coefficients[1:]))
     roots = polynomial_roots(coefficients)
-    monic = xp.poly(-abs(roots.real) + 1j * roots.imag).real
-    return xp.where(xp.any(roots.real > 0), abs(coefficients[0]) * monic, abs(coefficients))
+    monic = xp.poly(-xp.abs(roots.real) + 1j * roots.imag).real
+    return xp.where(xp.any(roots.real > 0), xp.abs(coefficients[0]) * monic, xp.abs(coefficients))

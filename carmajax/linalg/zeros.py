@@ -24,14 +24,14 @@ def transmission_zeros(
     # The range of `reduced` is the kernel of C, so restrict it there.
     kernel = xp.linalg.qr(c.T, mode="complete")[0][:, outputs:]
     restricted = kernel.T @ reduced @ kernel
-    floor = 1e-12 * (abs(eigenvalues(inverse)).max() if xp is np else rate_bound(inverse))
+    floor = 1e-12 * (xp.abs(eigenvalues(inverse)).max() if xp is np else rate_bound(inverse))
     if xp is np:
         # Rounding spreads a multiple zero at infinity widely, so deflate by rank instead.
         while len(restricted) and np.linalg.svd(restricted)[1][-1] < floor:
             rest = np.linalg.svd(restricted)[2][:-1]
             restricted = rest @ restricted @ rest.T
     reciprocals = eigenvalues(restricted)
-    return xp.where(abs(reciprocals) < floor, np.inf, shift + 1 / reciprocals)
+    return xp.where(xp.abs(reciprocals) < floor, np.inf, shift + 1 / reciprocals)
 
 
 def reflect_zeros(

@@ -11,7 +11,7 @@ from carmajax.core.types import Array, Order
 from carmajax.linalg.eigen import eigenvalues
 from carmajax.models.cadence import Units
 from carmajax.models.modes import Modes
-from carmajax.models.starts.sketch import Sketch
+from carmajax.models.sketch import Sketch
 from carmajax.models.system import System
 
 

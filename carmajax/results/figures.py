@@ -78,7 +78,7 @@ def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -
     model, continuous = fitted.estimate.model, fitted.system.continuous
     poles = np.asarray(model.poles)
     rate = -poles.real.max() if continuous else -np.log(abs(poles).max() + 1e-300)
-    step = step_quantiles(times)[1]
+    step = float(step_quantiles(times)[1])
     reach = min(max(4 / rate, 10 * step), (times[-1] - times[0]) / 3, 1000 * step)
     width = step * max(1, round(reach / 40 / step))
     observed = binned_autocorrelation(times, values, width, int(reach / width))

@@ -10,9 +10,9 @@ import carmajax as cj
 from carmajax.api.arguments import specify
 from carmajax.core.tasks import run
 from carmajax.data.observations import observe
+from carmajax.estimators import wide
 from carmajax.estimators.methods import spectra
 from carmajax.estimators.preparation import make_problem
-from carmajax.estimators.search import wide
 from tests.oracles import BIVARIATE, M, T, dense_loglik, finite_difference, from_poles
 
 

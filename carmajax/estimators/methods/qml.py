@@ -11,14 +11,14 @@ from carmajax.core.compiled import kept
 from carmajax.core.sizes import LONG
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
-from carmajax.estimators import stages
-from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators import stages, wide
 from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.spectra import coarse_objective
 from carmajax.estimators.outcome import Outcome, conclude, parameter_covariance
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import first, wide
+from carmajax.estimators.search import first
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.first import Start, is_doubtful, trusted_start
 from carmajax.estimators.search.objective import Objective, tamed
 from carmajax.estimators.search.race import FINAL, pool_of
@@ -114,8 +114,9 @@ def finish(problem: ArrayProblem, start: Start) -> Outcome:
         loss, series, start.pool, partial(derivatives, problem.layout, series)
     )
     scores, white, least = optimum.derivatives[-3:]
+    assert white is not None
     if not problem.complete:
-        scores = masked.compacted(scores, series.seen.any(axis=1))[0]
+        scores = masked.compacted(scores, jnp.any(series.seen, axis=1))[0]
     status = flagged(
         search=is_doubtful(problem, start, optimum, white),
         precision=least is not None and least < _LEAST_VARIANCE,

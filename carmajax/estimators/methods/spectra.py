@@ -12,9 +12,9 @@ from jaxtyping import Float, Inexact
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array
 from carmajax.data.sample import Sample
+from carmajax.estimators import wide
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import wide
 from carmajax.estimators.search.objective import Objective, tamed
 from carmajax.inference.scores import Derivatives
 from carmajax.likelihood import whittle
@@ -51,9 +51,9 @@ def transform(problem: Problem, taper: Float[np.ndarray, " n"] | None) -> Spectr
     average = xp.zeros(values.shape[1])
     if centred:
         average = masked.mean(values, inside) if taper is None else taper**2 @ values / len(values)
-        values = values - average[None]
+        values = values - xp.asarray(average)[None]
     if sample.padding:
-        grid = whittle.leading_grid(xp.where(inside[:, None], values, 0.0), sample.padding.count)
+        grid = whittle.leading_grid(xp.where(inside[:, None], values, 0.0), sample.padding.rows)
     else:
         grid = whittle.whole_grid(values if taper is None else values * taper[:, None])
     if centred:

@@ -12,15 +12,15 @@ from carmajax.core.sizes import LONG, padded_length
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
 from carmajax.data.sample import Sample
-from carmajax.estimators import stages
-from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators import stages, wide
 from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods import spectra
 from carmajax.estimators.methods.spectra import Spectra
 from carmajax.estimators.outcome import Outcome, conclude, parameter_covariance
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import first, wide
+from carmajax.estimators.search import first
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.first import Start, is_doubtful
 from carmajax.estimators.search.objective import Objective
 from carmajax.estimators.status import Status, flagged
@@ -61,7 +61,8 @@ def finish(
         return innovations(layout.system(z), layout.adjusted(z, series))
 
     exact, directions = filtered(z), jnp.diag(problem.scales(z))[:, np.array(problem.free)]
-    scores, inflation = jnp.zeros((0, directions.shape[1])), 1.0
+    scores: Array = np.zeros((0, directions.shape[1]))
+    inflation = jnp.ones(())
     if problem.cov_type != "hessian":
         white, error, spread = linearise(filtered, z, directions, series)
         unit = match + (1 - match) * (white**2).sum() / rows
@@ -98,7 +99,7 @@ def solve(problem: Problem) -> Outcome:
     sample = problem.sample
     require_complete(sample)
     assert sample.padding is not None
-    gaps = sample.seen.sum() < sample.padding.count * sample.seen.shape[1]
+    gaps = sample.seen.sum() < sample.padding.rows * sample.seen.shape[1]
     problem = _gapless(problem)
     start = first.begin(problem.arrays, stages.seeds(problem))
     outcome = finish(problem.arrays, spectra.transform(problem, None), None, start)[0]
@@ -145,7 +146,7 @@ def _search(problem: Problem, coarse: Spectra) -> Task[Optima]:
     return (yield from wide.search(problem.replace(sample=head), objective_of))
 
 
-def _singularities(problem: Problem, whole: Spectra, points: list[np.ndarray]) -> Task[np.ndarray]:
+def _singularities(problem: Problem, whole: Spectra, points: list[Array]) -> Task[np.ndarray]:
     systems = yield [Call(_sampled, (problem.layout, z, whole.step, whole.noise)) for z in points]
     valid = [x for x in systems if all(np.isfinite(part).all() for part in x)]
     return np.concatenate([np.zeros(0, dtype=complex), *(singularities(*x) for x in valid)])
@@ -174,7 +175,7 @@ class _Finisher:
         if grid.window is not None:
             return (yield from self._on(grid, start))
         if rows <= LONG:
-            own = padded(grid.omega, grid.share, grid.power, padded_length(rows) + 1)
+            own = padded(grid.omega, grid.share, grid.power, length=padded_length(rows) + 1)
             return (yield from self._on(own, start))
         panels, points = Panels(grid), list(start.pool.z[start.pool.alive][:3])
         singular = yield from _singularities(self.problem, self.whole, points)

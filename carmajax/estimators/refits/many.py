@@ -17,7 +17,7 @@ from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.pure import solve
 from carmajax.estimators.specification import Specification
-from carmajax.estimators.status import UNSETTLED, Status
+from carmajax.estimators.status import UNSETTLED
 
 # A model with one state is scored in so few operations that only vmap fills a core's vector units.
 _TOGETHER, _TOGETHER_ROWS = 32, 1024
@@ -47,8 +47,9 @@ def first_stage(spec: Specification, rows: Rows) -> tuple[Outcome, Bool[Array, "
 
 def estimate_of(outcome: Outcome, naming: Naming, data: Observations) -> Estimate:
     """A settled outcome in full. `data` name the columns."""
-    offset = np.flatnonzero(outcome.grounds.offset)[:1] if outcome.status & Status.MEAN else ()
-    labels = [data.column_label(j) for j in offset]
+    labels = [
+        data.column_label(int(j)) for j in np.flatnonzero(np.asarray(outcome.grounds.offset))[:1]
+    ]
     return describe(outcome, naming).warned(zero_mean_warnings(labels))
 
 

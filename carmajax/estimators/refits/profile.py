@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from carmajax.core.tasks import Task, run
 from carmajax.data.observations import Observations
+from carmajax.estimators import wide
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import wide
 from carmajax.estimators.search.objective import TIGHT
 from carmajax.estimators.specification import Specification
 from carmajax.inference.wald import normal_quantile
@@ -45,7 +45,7 @@ class Profile:
         if not optima:
             return -np.inf
         self.visited[value] = np.asarray(problem.layout.params(optima[0].z))
-        return -float(optima[0].value) * own.count + problem.log_jacobian
+        return problem.log_jacobian - float(optima[0].value * own.count)
 
     def __call__(self, value: float) -> float:
         """It is -inf where no valid model has this value."""

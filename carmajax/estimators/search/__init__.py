@@ -1,1 +1,1 @@
-"""From start values to a confirmed optimum: the compiled search, and the wide one behind it."""
+"""From start values to a confirmed optimum, inside compiled code."""

@@ -11,14 +11,14 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.compiled import kept, static
 from carmajax.core.types import Array, Scalar
-from carmajax.estimators.arrays import ArrayProblem
 from carmajax.estimators.search import stand_ins
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.race import FINAL, ROWS, SCREEN, Pool, pool_of
 from carmajax.estimators.search.survey import LANES, survey
 from carmajax.inference.whiteness import is_correlated
+from carmajax.models.sketch import Sketch
 from carmajax.models.starts.search import RIVAL, SAME
-from carmajax.models.starts.sketch import Sketch
 
 # The rows of a family's seeds from which the simpler order starts too.
 _SIMPLER_SEEDS = (6, 0, 3, 1, 2, 4, 5)

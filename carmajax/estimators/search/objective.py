@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Array, Optimizer, Scalar
+from carmajax.core.types import Array, Count, Optimizer
 from carmajax.estimators.search.optimiser import Loss, minimiser
 from carmajax.models.starts.search import RIVAL, SAME, Solution
 
@@ -36,7 +36,7 @@ class Objective:
 
     loss: Loss
     data: PyTree
-    count: Scalar
+    count: Count
     scales: Callable[[Array], Array]  # a natural step in each coordinate, or zero
     optimizer: Optimizer | None = None
     admissible: Callable[[Array], Array | bool] = lambda z: True
@@ -101,4 +101,4 @@ class Objective:
         """How much log-likelihood the best of `new` adds to the best of `old`."""
         if not new or not old:
             return np.inf if new else 0.0
-        return float(old[0].value - new[0].value) * self.count
+        return float((old[0].value - new[0].value) * self.count)

@@ -42,7 +42,7 @@ def _advance(
     gradient = jnp.where(scales > 0, gradient, 0.0)
     valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     slope = jnp.sum(state.gradient * step)
-    noise = _ROUNDING * (1 + abs(value))
+    noise = _ROUNDING * (1 + jnp.abs(value))
     accept = valid & (value <= old.value + 1e-4 * slope + 8 * noise)
 
     # Powell's damping keeps the estimate positive definite where the curvature is not.
@@ -181,7 +181,7 @@ def descend_together(
 
     def iterate(state: _State) -> _State:
         values, pull_back = jax.vjp(functions, state.solution.z + state.step)
-        return jax.vmap(advance)(state, values, *pull_back(jnp.ones_like(values)), scales)
+        return jax.vmap(advance)(state, values, pull_back(jnp.ones_like(values))[0], scales)
 
     def running(state: _State) -> Array:
         return jnp.any(_running(state, budget) & awaited(state.solution))

@@ -47,7 +47,9 @@ def pool_of(
     def padded(x: Array) -> Array:
         return xp.concatenate([x, np.zeros((len(rows) - len(z), *x.shape[1:]), x.dtype)])
 
-    return Pool(*map(padded, (z, metric, alive)), rows < given, np.asarray(heat), np.array(keep))
+    return Pool(
+        padded(z), padded(metric), padded(alive), rows < given, np.asarray(heat), np.array(keep)
+    )
 
 
 def distinct_ranks(
@@ -57,7 +59,7 @@ def distinct_ranks(
     size = len(keys)
     tied = (keys[None] == keys[:, None]) & np.tri(size, k=-1, dtype=bool)
     ahead = (keys[None] < keys[:, None]) | tied
-    repeated = jnp.any(ahead & (abs(values[None] - values[:, None]) <= same), axis=1)
+    repeated = jnp.any(ahead & (jnp.abs(values[None] - values[:, None]) <= same), axis=1)
     distinct = jnp.isfinite(keys) & ~repeated
     return jnp.where(distinct, jnp.sum(ahead & distinct[None], axis=1), size)
 
@@ -96,11 +98,15 @@ def race(objective: Objective, pool: Pool, moving: int) -> Winner:
                 number > SCREEN, lambda: objective.admissible(found.z), lambda: True
             )
             new = _State(
-                found.z, found.inverse_hessian, True, found.value, found.converged, admissible
-            )  # type: ignore[arg-type]
-            return jax.tree.map(lambda x, y: x.at[row].set(y), state, new), waiting.at[row].set(
-                False
+                found.z,
+                found.inverse_hessian,
+                np.array(True),
+                found.value,
+                found.converged,
+                admissible,
             )
+            state = jax.tree.map(lambda x, y: x.at[row].set(y), state, new)
+            return state, waiting & (jnp.arange(rows) != row)
 
         last = number == POLISH
         needed = last | (state.alive.sum() > jnp.where(number == FINAL, 1, keeps[number]))

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Scalar
-from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.objective import tamed
 from carmajax.likelihood.binning import octave_bins
 from carmajax.likelihood.modal import ModalInputs, modal_logliks
 from carmajax.models.modes import Modes, sampled_density
-from carmajax.models.starts.sketch import Sketch
+from carmajax.models.sketch import Sketch
 
 # Where a standard unit of time holds more steps than the inverse of this, the spectrum at low
 # frequencies is lost in the rounding of `sampled_density`.
@@ -25,14 +25,16 @@ _FINEST_STEP = 1e-3
 class StandIn(NamedTuple):
     # From whole z's, and whether each is of the simpler order, to the objective of each.
     losses: Callable[[Float[Array, "m k"], Bool[Array, " m"]], Float[Array, " m"]]
-    count: Scalar
+    rows: Int[Array, ""]
     exact: bool  # whether it is the likelihood itself
     # The inverse Hessian in the mean and the slopes, if they are to be left where they start.
     level_variance: Scalar | None = None
     unsuited: Bool[Array, ""] | bool = False
 
 
-def _parts(problem: ArrayProblem, z: Array, simpler: Array) -> tuple[Modes, *tuple[Array, ...]]:
+def _parts(
+    problem: ArrayProblem, z: Array, simpler: Array
+) -> tuple[Modes, Array, Array, Array, Array]:
     """The modes, penalty, mean, slopes and jitter variance, each with the models last."""
     layout = problem.layout
 
@@ -60,7 +62,7 @@ def filtered(problem: ArrayProblem) -> StandIn:
         return tamed(-logliks / seen.sum(), 1) + penalty
 
     whole = len(series.seen) <= LONG
-    return StandIn(losses, seen.sum(), whole, unsuited=seen.sum() < problem.nobs.clip(max=LONG) / 8)  # type: ignore[union-attr]
+    return StandIn(losses, seen.sum(), whole, unsuited=seen.sum() < problem.nobs.clip(max=LONG) / 8)
 
 
 def spectral(problem: ArrayProblem, sketch: Sketch) -> StandIn:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from carmajax.core.types import Array
-from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.search.optimiser import descend_together
 from carmajax.estimators.search.race import CLOSE, distinct_ranks
@@ -40,7 +40,7 @@ def survey(
     may_stop: bool,
 ) -> Survey:
     """Round after round. With `may_stop`, only until several starts agree on a clear optimum."""
-    layout, count, size = problem.layout, stand_in.count, problem.layout.coordinates.size
+    layout, count, size = problem.layout, stand_in.rows, problem.layout.coordinates.size
     free, levels = np.array(problem.free), np.zeros(len(problem.free), dtype=bool)
     levels[size : len(free) - layout.jitter] = stand_in.level_variance is not None
     moving, same = int((free & ~levels).sum()), SAME / count
@@ -88,7 +88,8 @@ def survey(
     shape = simpler.shape
     unknown = jnp.full(shape, np.inf), jnp.zeros((*starts.shape, len(free)))
     blank = Solution(starts, *unknown, jnp.zeros(shape, dtype=bool), jnp.zeros(shape, dtype=int))  # type: ignore[arg-type]
-    found = lax.while_loop(running, one_round, (0, blank))[1]
+    start: tuple[Array, Solution] = (np.array(0), blank)
+    found = lax.while_loop(running, one_round, start)[1]
 
     values = jnp.where(simpler, np.inf, found.value).ravel()
     places = distinct_ranks(values, values, same)[None] == np.arange(_FINALISTS)[:, None]

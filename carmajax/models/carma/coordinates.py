@@ -19,7 +19,7 @@ from carmajax.models.carma.forms import companion, observer_loading
 from carmajax.models.carma.seeds import seeds
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.modes import Modes, rational_modes
-from carmajax.models.starts.sketch import Sketch
+from carmajax.models.sketch import Sketch
 from carmajax.models.system import System
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import Array
-from carmajax.models.starts.sketch import PEAKS, Sketch
+from carmajax.models.sketch import PEAKS, Sketch
 
 # Each start is the factors of a, and the angles of b (see `CARMACoordinates`).
 Start = tuple[Float[Array, " p"], Float[Array, " q"]]
@@ -59,7 +59,7 @@ def _chosen(sketch: Sketch, decay: Array, p: int, q: int) -> list[Start]:
         beside(0.35, 0.7),
         (_oscillator(peaks[3], 0.03), 0.7),
     ]
-    starts = []
+    starts: list[Start] = []
     for i, (pair, angle) in enumerate(leading):
         others = [_oscillator(peaks[(i + j) % PEAKS], 0.1) for j in range(1, p // 2)]
         single = (decay, sketch.rate(0.8), sketch.rate(0.4))[i % 3][None][: p % 2]

@@ -98,7 +98,7 @@ class _Starts:
         poles = np.append(self._without_two(poles), new)
         return self.at(poles, numerator, z) if self.rng.random() < 0.7 else self.fresh(poles)
 
-    def _without_two(self, roots: np.ndarray) -> np.ndarray:
+    def _without_two(self, roots: Array) -> np.ndarray:
         upper, real = roots[roots.imag > 0], self.rng.permutation(roots[roots.imag == 0])
         if len(real) >= 2 and self.rng.random() * len(roots) <= len(real):
             real = real[2:]

@@ -18,7 +18,7 @@ from carmajax.models.carma.forms import companion, side_by_side
 from carmajax.models.carma.seeds import seeds
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.parameters import correlation_matrix
-from carmajax.models.starts.sketch import Sketch
+from carmajax.models.sketch import Sketch
 from carmajax.models.system import System
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from carmajax.core.tasks import Task
+from carmajax.core.types import Array
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.carma.starts import climb
 from carmajax.models.diagonal.coordinates import DiagonalCoordinates
@@ -22,13 +23,13 @@ def combine(search: Search) -> Task[Optima]:
     )
     slow, fast = 0.3 / summaries.span, 30 / summaries.short
 
-    def row(z: np.ndarray) -> np.ndarray:
+    def row(z: np.ndarray) -> Array:
         # A root at the edge of the range would stay there, for the likelihood is flat in it.
         roots = (single.poles(z), np.roots(single.numerator(z)))
-        poles, zeros = (-np.clip(abs(x.real), slow, fast) + 1j * x.imag for x in roots)
+        poles, zeros = (-np.clip(np.abs(x.real), slow, fast) + 1j * x.imag for x in roots)
         return coordinates.row(poles, zeros, z[coordinates.p])
 
-    def random_row() -> np.ndarray:
+    def random_row() -> Array:
         poles, zeros = (summaries.random_roots(rng, k) for k in (coordinates.p, coordinates.q))
         return coordinates.row(poles, zeros, 0.0)
 
@@ -40,7 +41,7 @@ def combine(search: Search) -> Task[Optima]:
     correlation = 0.9 * np.nan_to_num(np.atleast_2d(np.corrcoef(changes.T)))
     np.fill_diagonal(correlation, 1.0)
 
-    def start(rows: list[np.ndarray]) -> np.ndarray:
+    def start(rows: list[Array]) -> np.ndarray:
         return search.start(coordinates.point(rows, correlation))
 
     chosen.append(start([own[0] for own in rows]))

@@ -18,7 +18,7 @@ from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.mcarma.echelon import Echelon, echelon
 from carmajax.models.parameters import from_vech, vech_block
-from carmajax.models.starts.sketch import Sketch
+from carmajax.models.sketch import Sketch
 from carmajax.models.starts.subspace import Subspace, subspace, subspace_horizon
 from carmajax.models.system import System
 
@@ -109,7 +109,7 @@ class MCARMACoordinates(Coordinates):
 
         def checked() -> Array:
             # Where the model is all but degenerate, rounding can spoil the mirror image.
-            shifts = 1j * abs(eigenvalues(drift))[:, None, None] * np.eye(len(drift))[None]
+            shifts = 1j * xp.abs(eigenvalues(drift))[:, None, None] * np.eye(len(drift))[None]
             responses = self.form.observation @ xp.linalg.inv(shifts - drift[None])
             before, after = (responses @ x @ x.T @ responses.conj().mT for x in (loading, mirrored))
             margin = 1e-7 * abs(before).max(axis=(1, 2), keepdims=True)

@@ -169,7 +169,9 @@ class MCARMA(Model):
         drift, loading, observation, degrees = realise(np.asarray(left), np.asarray(right))
         require_stable(np.linalg.eigvals(drift), True, "ar")
         form = echelon(degrees if indices is None else as_indices(indices))
-        basis = form.basis(drift, observation) if len(form.indices) == size else np.empty((0, 0))
+        basis = np.asarray(
+            form.basis(drift, observation) if len(form.indices) == size else np.empty((0, 0))
+        )
         mismatch = f"ar and ma do not have the Kronecker indices {form.indices}; set indices="
         if basis.shape != drift.shape or is_singular(basis):
             raise ValueError(mismatch)

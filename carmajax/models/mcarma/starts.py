@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from carmajax.core.tasks import Task
+from carmajax.core.types import Array
 from carmajax.linalg import polynomials
 from carmajax.models.mcarma.coordinates import MCARMACoordinates
 from carmajax.models.starts.search import SAME, Optima, Search
@@ -22,8 +23,8 @@ class _Starts:
         self.rng, self.subspace = np.random.default_rng(search.seed), self.summaries.subspace()
         self.hidden = self.form.size - len(self.form.indices)
 
-    def _echelon(self, subspace: Subspace, weights: np.ndarray) -> np.ndarray:
-        return self.search.start(np.asarray(self.coordinates.realised(subspace, weights)))
+    def _echelon(self, subspace: Subspace, weights: Array) -> np.ndarray:
+        return self.search.start(self.coordinates.realised(subspace, weights))
 
     def from_data(self) -> Iterator[np.ndarray]:
         """Subspace fits over several horizons; a slowly varying series is also thinned."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.tasks import Task
-from carmajax.core.types import Order
+from carmajax.core.types import Array, Order
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.starts.summaries import Summaries
 
@@ -37,7 +37,7 @@ class Optima:
     gain_over_cancelled: float = np.inf
     # The optima of each order that the search passed through, and the coordinates that each uses.
     orders: Mapping[Order, "Optima"] = dataclasses.field(default_factory=dict)
-    used: Bool[np.ndarray, " k"] | None = None
+    used: Bool[Array, " k"] | None = None
 
     def among(self, solutions: list[Solution]) -> "Optima":
         return dataclasses.replace(self, solutions=solutions)
@@ -97,7 +97,7 @@ class Search(Protocol):
     @property
     def seed(self) -> int: ...
 
-    def start(self, dynamics: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    def start(self, dynamics: Array, like: np.ndarray | None = None) -> np.ndarray:
         """A whole z from the family's coordinates, with the rest from `like` or the defaults."""
 
     def canonical(self, z: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Scalar
 from carmajax.linalg.eigen import eigenvalues, with_eigenvalues
-from carmajax.models.starts.sketch import Gridded
+from carmajax.models.sketch import Gridded
 
 _HORIZON = 24
 
@@ -65,8 +65,8 @@ class Subspace(NamedTuple):
         transition = xp.linalg.solve(covariance, lagged.T).T
         roots = eigenvalues(transition)
         # A negative root has no real logarithm, and stands for a quick decay.
-        usable = xp.where((roots.imag == 0) & (roots.real < 0), 0.2 * abs(roots), roots)
-        decay = xp.clip(-xp.log(abs(usable) + 1e-300), self.slowest * self.step, 4.0)
+        usable = xp.where((roots.imag == 0) & (roots.real < 0), 0.2 * xp.abs(roots), roots)
+        decay = xp.clip(-xp.log(xp.abs(usable) + 1e-300), self.slowest * self.step, 4.0)
         poles = (-decay + 1j * xp.clip(xp.angle(usable), -3.0, 3.0)) / self.step
         drift = with_eigenvalues(transition, roots, poles)
         root = xp.linalg.cholesky(covariance)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.types import Scalar
-from carmajax.models.starts.sketch import CELLS, Gridded
+from carmajax.models.sketch import CELLS, Gridded
 from carmajax.models.starts.subspace import Subspace, subspace, subspace_horizon
 
 

@@ -138,7 +138,7 @@ def _settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
 
 def conclude(problem: Problem, best: Solution, reference: Array | None = None) -> Task[Estimate]:
     optimum, converged = yield from _settle(problem, best)
-    z, form, scheme = optimum.z, problem.form, problem.scheme
+    z, form, scheme = np.asarray(optimum.z), problem.form, problem.scheme
     ((u, loglik),) = yield [Call(innovations, (z, problem.stage()))]
     labels = labels_for(problem, z, reference)
     if scheme == "A":
@@ -166,7 +166,7 @@ def conclude(problem: Problem, best: Solution, reference: Array | None = None) -
     held = {f"B[{i},{j}]" for i, j in problem.fixed}
     free = np.array([name not in held for name in names])
     limits = warnings.shapes_at_limits(model)
-    lost = curvature.undetermined & free & found.jacobian.any(axis=1)
+    lost = np.asarray(curvature.undetermined & free & found.jacobian.any(axis=1))
     unknown = [name for name, flag in zip(names, lost) if flag and name not in limits]
     edge = ("ar", "mean") * int(circle[0]) + ("ma",) * int(circle[1])
     lost |= [name in limits or name.startswith(edge) for name in names]

@@ -88,7 +88,7 @@ class Screened(NamedTuple):
     loglik: Float[np.ndarray, ""]
 
 
-def screen(call: Call, seen: Bool[np.ndarray, "n d"], threshold: float | None) -> Task[Screened]:
+def screen(call: Call, seen: Bool[Array, "n d"], threshold: float | None) -> Task[Screened]:
     """Run a `skipping_filter` that lacks its last argument, and drop the padding."""
 
     def at(cut: float) -> list[Call]:

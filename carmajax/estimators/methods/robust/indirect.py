@@ -15,8 +15,7 @@ from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array, Keywords
 from carmajax.core.validation import as_count, as_finite
 from carmajax.data.sample import Sample
-from carmajax.estimators import stages
-from carmajax.estimators.arrays import ArrayProblem
+from carmajax.estimators import stages, wide
 from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.robust import gm
@@ -26,7 +25,7 @@ from carmajax.estimators.methods.robust.levels import Level, levels
 from carmajax.estimators.methods.robust.link import exact_link, simulated_link
 from carmajax.estimators.outcome import conclude
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import wide
+from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum, require_optima
 from carmajax.estimators.search.objective import LOOSE, Objective
 from carmajax.estimators.search.race import Pool
@@ -159,7 +158,7 @@ def _polish(problem: Problem, target: Target, found: Optima) -> Task[Optimum]:
     return (yield [Call(_polished, (problem.arrays, target, pool))])[0]
 
 
-def _simulation(problem: Problem, z: np.ndarray, order: int, paths: int) -> Call:
+def _simulation(problem: Problem, z: Array, order: int, paths: int) -> Call:
     """In the user's units, because a driver's rates are given in them."""
     layout, sample, driver = problem.layout, problem.sample, problem.options.get("driver")
     dynamics, _, _, jitter = layout.split(np.asarray(layout.params(z)))
@@ -191,7 +190,7 @@ def _match_simulations(
             )
         change = link - exact - error[: order + 1]
         error[: order + 1], cov[: order + 1, : order + 1] = link - exact, own
-        found = Optima([found.solutions[0]._replace(z=optimum.z)])
+        found = Optima([found.solutions[0]._replace(z=np.asarray(optimum.z))])
         optimum = yield from _polish(problem, target._replace(values=target.values - error), found)
         if change @ np.linalg.solve(own, change) < LOOSE * paths:
             return optimum, cov, []
@@ -206,7 +205,7 @@ def _covariance(optimum: Optimum, influence: np.ndarray, simulation: np.ndarray)
     information = directions.T @ derivatives.information @ directions
     response = np.linalg.solve(information, (derivatives.scores @ directions).T)
     rows, size = len(influence), len(response)
-    lags = min(autoregression_order(rows), rows // (5 * (size + 1)))
+    lags = min(int(autoregression_order(rows)), rows // (5 * (size + 1)))
     mapped = derivatives.jacobian @ directions
     simulated = mapped @ response @ simulation @ response.T @ mapped.T
     return sandwich(mapped, influence @ response.T, lags) + simulated

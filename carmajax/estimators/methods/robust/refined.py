@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from carmajax.core.tasks import Call, Task
+from carmajax.core.types import Array
 from carmajax.data.sample import Sample
+from carmajax.estimators import wide
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.robust import indirect
@@ -15,7 +17,6 @@ from carmajax.estimators.methods.robust.auxiliary import as_tuning, auxiliary, o
 from carmajax.estimators.methods.robust.flags import as_threshold, filter_at, screen
 from carmajax.estimators.methods.robust.levels import Level, levels
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import wide
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.warnings import flag_warnings
@@ -57,7 +58,7 @@ def _rough(problem: Problem, found: list[Level]) -> np.ndarray:
     return flags & _leaves_most(flags, seen)
 
 
-def _leaves_most(flags: np.ndarray, seen: np.ndarray) -> bool:
+def _leaves_most(flags: np.ndarray, seen: Array) -> bool:
     return bool(np.all(2 * flags.sum(axis=0) < seen.sum(axis=0)))
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,7 +51,7 @@ class Sketch:
     def rate(self, position: Array | float) -> Array:
         """From the span of the data at 0 to its short steps at 1, evenly in the logarithm."""
         slow, fast = 3 / self.cadence.span, 3 / self.cadence.short
-        return slow * (fast / slow) ** position
+        return jnp.asarray(slow * (fast / slow) ** position)
 
     @cached_property
     def variance(self) -> Float[Array, " d"]:
@@ -99,7 +100,7 @@ class Sketch:
         low, high = index // 2, jnp.minimum(3 * index // 2 + 4, len(power) - 1)
         merits = jnp.stack([power, power * (high - low) / (above[low] - above[high])])
 
-        def choose(left: Array, turn: Array) -> tuple[Array, Array]:
+        def choose(left: jax.Array, turn: Array) -> tuple[jax.Array, Array]:
             best = jnp.argmax(jnp.where(left, merits[turn % 2], -1.0))
             return left & (abs(index - best) > 0.1 * best), jnp.maximum(omega[best], omega[1])
 
@@ -114,7 +115,7 @@ class Sketch:
             )
         cadence, size = self.cadence, len(self.seen) * (4 if self.steps.ndim else 1)
         step = jnp.maximum(cadence.step, cadence.span / (4 * self.seen.any(axis=1).sum()))
-        step = step if self.steps.ndim else self.steps
+        step = step if self.steps.ndim else jnp.asarray(self.steps)
         grid, columns = step * jnp.arange(min(size, CELLS)), []
         for values, seen in zip(self.centred.T, self.seen.T):
             both, kept = masked.compacted(jnp.column_stack([self.times, values]), seen)

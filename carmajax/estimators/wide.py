@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from carmajax.core.tasks import Task
+from carmajax.core.types import Array
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search.objective import Objective
 from carmajax.estimators.search.optimiser import Loss
@@ -59,11 +60,11 @@ class _Search:
     def seed(self) -> int:
         return self.problem.seed
 
-    def start(self, dynamics: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        return self.problem.start(dynamics, like)
+    def start(self, dynamics: Array, like: np.ndarray | None = None) -> np.ndarray:
+        return np.asarray(self.problem.start(dynamics, like))
 
     def canonical(self, z: np.ndarray) -> np.ndarray:
-        return self.problem.layout.canonical(z)
+        return np.asarray(self.problem.layout.canonical(z))
 
     def with_coordinates(self, coordinates: Coordinates) -> "_Search":
         return _Search(self.problem.with_coordinates(coordinates), self.objective_of)
@@ -83,7 +84,7 @@ def _explore(own: _Search) -> Task[Optima]:
         for solution in (yield from problem.template._search(relaxed)).solutions[:4]:
             z = relaxed.canonical(solution.z)
             params = np.asarray(relaxed.problem.layout.params(z))
-            centres.append(problem.at(params[: own.coordinates.size], z))
+            centres.append(np.asarray(problem.at(params[: own.coordinates.size], z)))
     return (yield from scatter(own, centres, insist=True))
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import static
@@ -36,9 +36,10 @@ class ArrayProblem:
     optimizer: Optimizer | None = static()
 
     @property
-    def nobs(self) -> Scalar:
+    def nobs(self) -> Int[Array, ""]:
         """The number of rows that hold a value."""
-        return self.series.rows if self.complete else self.series.seen.any(axis=1).sum()
+        seen = self.series.seen
+        return self.series.rows if self.complete else backend(seen).asarray(seen.any(axis=1).sum())
 
     @property
     def log_jacobian(self) -> Scalar:
