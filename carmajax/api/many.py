@@ -17,7 +17,7 @@ from carmajax.estimators.estimate import Naming
 from carmajax.estimators.fit import member_record
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
-from carmajax.estimators.refits.many import Outcomes, compiled_width, estimate_of, first_stage
+from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of, first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.results.fits import Fits
 
@@ -31,14 +31,13 @@ def _numbers(data: Observations | Record) -> tuple | None:
 def _bulks(spec: Specification, data: Catalogue, least: int) -> Iterator[Bulk]:
     for members, rows in data.groups(least):
         # The first few may be faulty, and so say nothing of the others.
-        widths = (compiled_width(spec, data[int(i)]) for i in members[:8])
-        if together := next(filter(None, widths), 0):
+        if any(can_compile(spec, data[int(i)]) for i in members[:8]):
             naming = naming_of(spec, rows.values.shape[-1], rows.regressor_labels)
 
             def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
                 return estimate_of(outcome, naming, data[index]).record()
 
-            yield Bulk(members, first_stage, spec, partial(taken, rows), record, together, naming)
+            yield Bulk(members, first_stage, spec, partial(taken, rows), record, naming)
 
 
 def fit_many(

@@ -16,7 +16,7 @@ from carmajax.core.validation import as_count, as_key
 from carmajax.data.observations import observe
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
-from carmajax.estimators.refits.many import Outcomes, compiled_width, estimate_of
+from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of
 from carmajax.estimators.refits.replication import (
     Replicator,
     StudyMethod,
@@ -74,16 +74,14 @@ def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> It
     if not isinstance(job, Replicator) or count < least or job.plan.system.initial is not None:
         return
     specs, design = {label: way.spec for label, way in job.methods.items()}, job.design
-    if together := min(compiled_width(spec, design) for spec in specs.values()):
+    if all(can_compile(spec, design) for spec in specs.values()):
         namings = {label: naming_of(x, design.values.shape[1], ()) for label, x in specs.items()}
 
         def record(index: int, outcomes: list[Outcome]) -> Record:
             fits = (estimate_of(x, naming, design) for x, naming in zip(outcomes, namings.values()))
             return {"fits": dict(zip(namings, map(study_record, fits)))}
 
-        # A path that is not Gaussian fills a core by itself.
-        together = together if job.plan.forcing is None else 1
-        yield Bulk(np.arange(count), replicate, job.shared(), job.own, record, together, namings)
+        yield Bulk(np.arange(count), replicate, job.shared(), job.own, record, namings)
 
 
 def monte_carlo(

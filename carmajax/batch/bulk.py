@@ -22,8 +22,8 @@ from carmajax.core.types import Array, Keywords, Record
 
 # Fewer members than this do not repay a program of their own.
 LEAST = 100
-# A chunk on a core is this many turns of its loop: short enough to share out and to interrupt.
-_TURNS = 32
+# The members of a core's chunk: few enough to share out and to interrupt.
+_WIDTH = 128
 
 
 class Bulk(NamedTuple):
@@ -35,7 +35,6 @@ class Bulk(NamedTuple):
     shared: PyTree
     own: Callable[[np.ndarray], PyTree]  # the stacked arguments of the members at these places
     record: Callable[[int, PyTree], Record]  # from a member's number and result
-    together: int = 1  # how many members a core runs best side by side
     about: Any = None  # whatever its owner needs in order to read the results
 
 
@@ -51,26 +50,26 @@ class Block(NamedTuple):
             yield index, self.bulk.record(index, taken(self.results, place))
 
 
-def taken(tree: PyTree, places: np.ndarray | int) -> PyTree:
+def taken(tree: PyTree, places: Array | int) -> PyTree:
     return jax.tree.map(lambda x: x[places], tree)
 
 
 @lru_cache(maxsize=64)
-def in_turns(kernel: Kernel, together: int) -> compiled:
-    """A core's program. It stops after `count` members, so one width serves all chunks."""
-    each = jax.jit(kernel if together == 1 else jax.vmap(kernel, in_axes=(None, 0)))
+def in_turns(kernel: Kernel) -> compiled:
+    """A core's program. It stops after `count` members, so one width serves all chunks.
+
+    On a CPU a loop beats vmap, under which every search waits for the slowest.
+    """
+    each = jax.jit(kernel)
 
     def chunk(shared: PyTree, own: PyTree, count: Array) -> PyTree:
-        if together > 1:
-            own = jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), own)
-        turns, shapes = len(jax.tree.leaves(own)[0]), jax.eval_shape(each, shared, taken(own, 0))
+        width, shapes = len(jax.tree.leaves(own)[0]), jax.eval_shape(each, shared, taken(own, 0))
 
         def turn(i: Array, results: PyTree) -> PyTree:
-            return jax.tree.map(lambda x, y: x.at[i].set(y), results, each(shared, taken(own, i)))  # type: ignore[arg-type]
+            return jax.tree.map(lambda x, y: x.at[i].set(y), results, each(shared, taken(own, i)))
 
-        results = jax.tree.map(lambda x: jnp.zeros((turns, *x.shape), x.dtype), shapes)
-        results = lax.fori_loop(0, -(-count // together), turn, results)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[1 + (together > 1) :]), results)
+        blank = jax.tree.map(lambda x: jnp.zeros((width, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(0, count, turn, blank)
 
     return compiled(chunk)
 
@@ -102,9 +101,8 @@ def run_bulk(
         program, grain = side_by_side(bulk.kernel), jax.local_device_count()
         size = width = -(-min(size or len(places), len(places)) // grain) * grain
     else:
-        program, grain = in_turns(bulk.kernel, bulk.together), bulk.together
-        width = -(-size // grain) * grain if size else _TURNS * grain
-        size = size or min(width, -(-len(places) // (2 * workers * grain)) * grain)
+        program, width = in_turns(bulk.kernel), size or _WIDTH
+        size = size or (width if workers == 1 else min(width, -(-len(places) // (4 * workers))))
     shared = jax.device_put(bulk.shared) if engine != "vmap" else bulk.shared
 
     def run(chosen: np.ndarray) -> Block:
@@ -113,14 +111,17 @@ def run_bulk(
         kept = np.flatnonzero(settled[: len(chosen)])
         return Block(bulk, bulk.members[chosen[kept]], taken(results, kept))
 
-    first, *others = (places[i : i + size] for i in range(0, len(places), size))
-    if workers == 1 or not others:
-        yield from map(run, [first, *others])
+    chunks = [places[i : i + size] for i in range(0, len(places), size)]
+    try:
+        # Traced and compiled here, or each thread would do so.
+        program.lower(shared, bulk.own(np.full(width, places[0])), np.asarray(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        raise
+    except Exception:  # such as a fault in a user's function, which each member's task will report
         return
-    # Threads that met an uncompiled program would each compile it.
-    dispatch(program, shared, bulk.own(np.full(width, first[0])), np.asarray(0))
+    if workers == 1:
+        yield from map(run, chunks)
+        return
     with ThreadPoolExecutor(workers) as pool:
-        for _, block in cores.completed(
-            lambda x: pool.submit(run, x), [first, *others], 2 * workers
-        ):
+        for _, block in cores.completed(lambda x: pool.submit(run, x), chunks, 2 * workers):
             yield block

@@ -1,7 +1,7 @@
 """Whole tasks on the cores of one machine.
 
-On a CPU this beats vmap, under which every search waits for the slowest. Threads share compiled
-code, but a third of a fit is host code that holds the GIL, so large batches go to processes.
+Threads share compiled code, but much of a task is host code that holds the GIL, so large batches go
+to processes.
 """
 
 import atexit

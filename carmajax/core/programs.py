@@ -132,7 +132,7 @@ def kept_program(
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             return _decoded((place / key).read_bytes(), key)
         body = bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
-    except _Foreign:
+    except Exception:  # it is foreign or does not export; a real fault shows again when it is run
         return None
     header = {"key": key, "sha256": _digest(outlines[0], body), "result": outlines[0]}
     entry = json.dumps(header).encode() + b"\n" + body

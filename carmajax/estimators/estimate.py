@@ -72,8 +72,12 @@ class Estimate:
 def model_at(template: Model, params: Array, means: int) -> Model:
     """The model of a fit's `params`, in which the template's own are followed by so many means."""
     size = len(template.param_names)
-    model = template.with_params(params[:size])
-    return model._with_mean(params[size : size + means]) if means else model
+    if not means:
+        return template.with_params(params[:size])
+    structure = template._structure()
+    if structure is None:
+        return template.with_params(params[:size])._with_mean(params[size : size + means])
+    return structure.example(means, with_mean=True).with_params(params[: size + means])
 
 
 class Naming(NamedTuple):

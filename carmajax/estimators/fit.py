@@ -26,7 +26,7 @@ def fitting(
 
 def with_data_warnings(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:
     model = estimate.model
-    zero_mean = model._space().mean is None and not data.design(spec.trend).size
+    zero_mean = not (spec.mean or data.design(spec.trend).size) and model._space().mean is None
     # Without a stationary law, a path may stay far from its mean.
     return estimate.warned(data_warnings(data, zero_mean and model._system().initial is None))
 

@@ -241,14 +241,15 @@ class Structure(NamedTuple):
     def keywords(self) -> Keywords:
         return self.family._keywords(self.order)
 
-    def example(self, columns: int) -> Model:
-        return _example(self, columns)
+    def example(self, columns: int, with_mean: bool = False) -> Model:
+        return _example(self, columns, with_mean)
 
 
 @cache
-def _example(structure: Structure, columns: int) -> Model:
+def _example(structure: Structure, columns: int, with_mean: bool) -> Model:
     with jax.ensure_compile_time_eval():  # it outlives any trace that first asks for it
-        return structure.family._example(structure.order, columns)
+        model = structure.family._example(structure.order, columns)
+        return model._with_mean(np.zeros(columns)) if with_mean else model
 
 
 def _text(value: object) -> str:

@@ -13,7 +13,7 @@ from carmajax.core.types import ArrayLike, Frame, Key, Record
 from carmajax.core.validation import as_choice, as_count, as_level
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.refits.bootstrap import refit, refitter
-from carmajax.estimators.refits.many import compiled_width
+from carmajax.estimators.refits.many import can_compile
 from carmajax.inference.bootstrap import as_statistic
 from carmajax.results.text import Text, number, report, table
 from carmajax.results.wald import ModelFunction
@@ -163,13 +163,12 @@ def bootstrap_fit(
 
     def bulks(least: int) -> Iterator[Bulk]:
         example = dataclasses.replace(data, values=np.where(data.seen, fitted.data.values, np.nan))
-        if count >= least and (together := compiled_width(job.spec, example)):
+        if count >= least and can_compile(job.spec, example):
 
             def record(_: int, params: np.ndarray) -> Record:
                 return {"params": params, "converged": True}
 
-            together = together if job.plan.forcing is None else 1
-            yield Bulk(np.arange(count), refit, job.shared(), np.asarray, record, together)
+            yield Bulk(np.arange(count), refit, job.shared(), np.asarray, record)
 
     replicates, failures, stalled = np.full((count, *estimate.shape), np.nan), {}, 0
     for index, record in run_batch(

@@ -19,24 +19,18 @@ from carmajax.estimators.pure import solve
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import UNSETTLED
 
-# A model with one state is scored in so few operations that only vmap fills a core's vector units.
-_TOGETHER, _TOGETHER_ROWS = 32, 1024
 
-
-def compiled_width(spec: Specification, example: Observations) -> int:
-    """How many such fits a core should run side by side; zero if they cannot be compiled whole."""
+def can_compile(spec: Specification, example: Observations) -> bool:
+    """Whether fits of data like these can be compiled whole, and are short enough to gain by it."""
     pure = METHODS[spec.method].pure
     if pure is None or spec.options or len(example.values) > LONG:
-        return 0
+        return False
     try:
         problem = make_problem(spec, example)
         pure.require(problem.sample)
     except ValueError:  # each member then says so for itself
-        return 0
-    if problem.relaxed is not None:
-        return 0
-    single = problem.layout.coordinates.is_simple and not problem.layout.coordinates.simpler_order
-    return _TOGETHER if single and len(example.values) <= _TOGETHER_ROWS else 1
+        return False
+    return problem.relaxed is None
 
 
 def first_stage(spec: Specification, rows: Rows) -> tuple[Outcome, Bool[Array, ""]]:

@@ -21,6 +21,8 @@ SCREEN, BRIEF, FINAL, POLISH = range(4)
 ROWS = 8
 # A loose optimum this close to the best may be ahead once both are tight.
 CLOSE = 0.5
+# A smaller gain in an objective of order one is lost in its rounding, however many rows it has.
+_RESOLVED = 1e-14
 
 
 class Pool(NamedTuple):
@@ -83,6 +85,7 @@ def race(objective: Objective, pool: Pool, moving: int) -> Winner:
     """A heat is skipped if it would drop no row. One loop serves all, so it is compiled once."""
     rows, size = pool.z.shape
     tolerances = jnp.array([LOOSE, LOOSE, LOOSE, TIGHT]) / objective.count
+    tolerances = jnp.maximum(tolerances, _RESOLVED)
     budgets = jnp.array([1, 4 + 3 * moving, 30 * moving, 100 * size])
     keeps, same = jnp.concatenate([pool.keep, jnp.array([3, 1])]), SAME / objective.count
 
