@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -96,3 +97,22 @@ class kept(compiled):
 def static(**keywords: Any) -> Any:
     """A dataclass field that is part of a compiled program, not an input to it."""
     return dataclasses.field(metadata={"static": True}, **keywords)
+
+
+def on_each_shard(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, for a function that never communicates between devices.
+
+    `shard_map` by default asks every loop to declare which of its values vary over the mesh. Here
+    that check is suspended, and all results are declared to vary as the arguments do.
+    """
+
+    def varying(x: PyTree) -> frozenset:
+        kind = jax.typeof(x)
+        return kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", frozenset())
+
+    axes = frozenset().union(*map(varying, jax.tree.leaves(arguments)))
+    if not axes:
+        return function(*arguments)
+    specs: Keywords = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec()}
+    found = jax.shard_map(function, axis_names=set(), check_vma=False, **specs)(*arguments)
+    return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - varying(x)), to="varying"), found)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from carmajax.core.compiled import compiled
+from carmajax.core.compiled import compiled, on_each_shard
 from carmajax.core.types import Array
 from carmajax.data.rows import Rows
 from carmajax.data.standard import is_informative
@@ -113,11 +113,15 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[_Solution, _Solutio
     return found, _Solution._make((*known, step, *unknown, np.zeros((), jax.dtypes.float0)))
 
 
-@compiled
-def pure_fit(spec: Specification, rows: Rows) -> PureFit:
+def _named(spec: Specification, rows: Rows) -> PureFit:
     found = _solution(spec, rows)
     naming = naming_of(spec, rows.values.shape[1], rows.regressor_labels)
     named, converged = naming.named, (found.status & int(Status.NOT_CONVERGED)) == 0
     params, cov = found.params[named], found.cov[np.ix_(named, named)]
     errors = found.stderr[named]
     return PureFit(naming.model(params), params, errors, cov, found.loglik, converged, found.status)
+
+
+@compiled
+def pure_fit(spec: Specification, rows: Rows) -> PureFit:
+    return on_each_shard(_named, spec, rows)

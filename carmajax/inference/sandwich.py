@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from carmajax.core.arrays import backend, is_traced
@@ -10,7 +11,7 @@ from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
 
 COV_TYPES = ("sandwich", "hessian", "opg")
-_BLOCK = 16
+_BLOCK, _CHUNK = 16, 2048
 
 
 # How a sandwich falls back for too few rows.
@@ -44,11 +45,28 @@ def _lagged_products(values: Float[Array, "n k"], order: int) -> Float[Array, "l
     xp, (rows, size) = backend(values), values.shape
     if rows <= LONG:
         return xp.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
-    values = xp.pad(values, ((0, -rows % _BLOCK), (0, 0))) if rows % _BLOCK else values
-    blocks = values.reshape(-1, _BLOCK * size)
-    shifts = range(-(-order // _BLOCK) + 1)
-    wide = [blocks[shift:].T @ blocks[: len(blocks) - shift] for shift in shifts]
-    pairs, offsets = xp.concatenate(wide).reshape(-1, size, _BLOCK, size), np.arange(_BLOCK)[None]
+    shifts = -(-order // _BLOCK)
+    chunks = -(-rows // (_BLOCK * _CHUNK))
+    length = -(-rows // (_BLOCK * chunks))
+    extra = _BLOCK * (chunks * length + shifts) - rows
+    blocks = xp.pad(values, ((0, extra), (0, 0))).reshape(-1, _BLOCK * size)
+
+    def of_window(window: Array) -> Array:
+        later = (window[shift : shift + length] for shift in range(shifts + 1))
+        return xp.concatenate([x.T @ window[:length] for x in later])
+
+    def add(i: Array, total: Array) -> Array:
+        window = lax.dynamic_slice_in_dim(blocks, i * length, length + shifts)
+        return total + of_window(window)
+
+    # XLA copies each slice, so a whole series at once would be held many times over.
+    if is_traced(values):
+        wide = lax.fori_loop(
+            0, chunks, add, xp.zeros(((shifts + 1) * _BLOCK * size, _BLOCK * size))
+        )
+    else:
+        wide = sum(of_window(blocks[i * length :]) for i in range(chunks))
+    pairs, offsets = wide.reshape(-1, size, _BLOCK, size), np.arange(_BLOCK)[None]
     return pairs[offsets + np.arange(order + 1)[:, None], :, offsets].sum(axis=1)
 
 

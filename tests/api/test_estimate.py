@@ -179,6 +179,7 @@ def test_it_runs_under_shard_map_and_on_concrete_data():
     sharded = jax.shard_map(walk_fits, mesh=mesh, in_specs=along, out_specs=along)
     expected = walk_fits(y, t, yerr).params
     np.testing.assert_allclose(jax.jit(sharded)(y, t, yerr).params, expected, rtol=1e-7)
+    np.testing.assert_allclose(sharded(y, t, yerr).params, expected, rtol=1e-7)
     padded = (np.append(x[0], [np.nan] * 9) for x in (y, t, yerr))
     np.testing.assert_allclose(walk_fit(*padded).params, expected[0], rtol=1e-6)
 

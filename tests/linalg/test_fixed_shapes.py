@@ -60,10 +60,10 @@ def test_masked_statistics():
     assert inside.sum() == 41 and jax.jit(masked.median)(values, keep) == np.median(values[keep])
 
 
-@pytest.mark.parametrize("order", [0, 2])
-def test_a_padded_sandwich_is_that_of_the_rows_and_columns_in_use(order):
-    scores = np.random.default_rng(0).normal(size=(150, 2)).cumsum(axis=1)
-    found = jax.jit(long_run_covariance)(np.pad(scores, ((0, 106), (1, 0))), order, 150, 2)
+@pytest.mark.parametrize(("order", "rows"), [(0, 150), (2, 150), (15, 40_001)])
+def test_a_padded_sandwich_is_that_of_the_rows_and_columns_in_use(order, rows):
+    scores = np.random.default_rng(0).normal(size=(rows, 2)).cumsum(axis=1)
+    found = jax.jit(long_run_covariance)(np.pad(scores, ((0, 106), (1, 0))), order, rows, 2)
     expected = np.pad(long_run_covariance(scores, order), ((1, 0), (1, 0)))
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
