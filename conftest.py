@@ -29,7 +29,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_configure(config):
-    """Compiling is most of the tests' time, so all processes of one run share what they compile."""
+    """Compiling is most of the tests' time, so all processes of one run share what they compile.
+
+    The default tests also halve it by leaving the machine code unoptimised. Slow tests do not.
+    """
+    if config.option.markexpr == "not slow" and "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        jax.config.update("jax_disable_most_optimizations", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.mkdtemp(prefix="carmajax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

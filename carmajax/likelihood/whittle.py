@@ -145,7 +145,7 @@ def spectrum(
 
 def expected_periodogram(
     flow: Flow, stationary: Array, observation: Array, window: Float[Array, " n"]
-) -> Complex[Array, "d d n+1"]:
+) -> Inexact[Array, "d d n+1"]:
     """Σ window(k) Γ(k) e^-ikω on the whole grid (Sykulski and others 2019)."""
     rows, power = observation[None], flow.transition
     while len(rows) < len(window):

@@ -73,7 +73,7 @@ def grid(drift: Float[Array, "k k"], steps: Float[Array, " m"], levels: int) -> 
     )
 
 
-def at_offsets(terms: Float[Array, "w terms"], offsets: Float[Array, " m"]) -> Float[Array, "w m"]:
+def at_offsets(terms: Float[Array, "w terms"], offsets: Float[Array, " m"]) -> Float[Array, "w #m"]:
     """Σ_j r^j terms[:, j] for each offset r, with the times last so that it vectorises."""
     total = terms[:, -1:]
     for j in reversed(range(terms.shape[1] - 1)):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import carmajax as cj
+from carmajax.batch import bulk
 from carmajax.core import tasks
 from carmajax.data.members import for_each
 from tests.oracles import BIVARIATE, M, T, dense_loglik
@@ -68,7 +69,12 @@ def test_many_lengths_need_few_compiles_and_padding_changes_nothing(monkeypatch)
         programs.add(call.signature())
         return execute(call, pending)
 
+    def dispatched(program, *arguments, dispatch=bulk.dispatch):
+        programs.add(tasks.Call(program, arguments).signature())
+        return dispatch(program, *arguments)
+
     monkeypatch.setattr(tasks, "execute", recorded)
+    monkeypatch.setattr(bulk, "dispatch", dispatched)
     batch = cj.fit_many(ys, order=(2, 1), t=ts, yerr=errors)
     assert 0 < len(programs) <= 6 and batch.converged.all()
     for i in (0, 27, 28, 91, 92, 99):

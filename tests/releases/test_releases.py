@@ -66,6 +66,12 @@ def leaves(value, path=()):
         yield path, value
 
 
+def agree(found, expected, tolerance):
+    if isinstance(expected, float):
+        return found == pytest.approx(expected, nan_ok=True, **tolerance)
+    return found == expected
+
+
 @pytest.fixture(scope="module", params=RELEASES)
 def runs(request, tmp_path_factory):
     source, then, now = map(tmp_path_factory.mktemp, ("source", "then", "now"))
@@ -80,7 +86,7 @@ def test_the_figures_are_the_same_and_stored_results_open(runs):
         changed = {
             path: (value, found.get(path))
             for path, value in leaves(before[topic])
-            if found.get(path) != pytest.approx(value, nan_ok=True, **tolerance)
+            if not agree(found.get(path), value, tolerance)
         }
         assert not changed, topic
     # No part was added to a checkpoint, so every member came from those that were stored.
