@@ -16,9 +16,9 @@ import numpy as np
 from carmajax.core.types import Array, Optimizer
 
 
-def later_field() -> Any:
+def later_field(static: bool = False) -> Any:
     """A dataclass field that leaves the fingerprint as it was for as long as it is None."""
-    return dataclasses.field(default=None, metadata={"later": True})
+    return dataclasses.field(default=None, metadata={"later": True, "static": static})
 
 
 def _described(value: object) -> object:

@@ -41,7 +41,7 @@ class Layout:
         """The system in standard units, with its mean."""
         dynamics, mean, _, _ = self.split(z)
         system = self.coordinates.system(dynamics, self.units)
-        return dataclasses.replace(system, mean=system.mean + mean)
+        return dataclasses.replace(system, mean=system.mean + mean, closed_form=True)
 
     def noise(self, z: Float[Array, " k"]) -> Float[Array, " d"]:
         """The jitter variances in standard units."""

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from carmajax.core.types import Array
-from carmajax.linalg.small import characteristic, congruence, matmul, symmetrise
+from carmajax.linalg.small import congruence, matmul, symmetrise
 
 # The Taylor step times the bound on A's rates stays below this.
 REACH = 0.25
@@ -123,9 +123,6 @@ def discretise(
     drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Float[Array, ""] | float
 ) -> tuple[Flow, Float[Array, "n n"]]:
     """The flow over `step`, and the stationary covariance, which is NaN if A is not stable."""
-    if len(drift) == 1:
-        stationary = lyapunov(drift, diffusion)
-        return Flow(jnp.expm1(drift * step), -stationary * jnp.expm1(2 * drift * step)), stationary
     span = lax.stop_gradient(step) * rate_bound(drift) / REACH
     halvings = jnp.maximum(jnp.ceil(jnp.log2(span)), 0.0)
     start = _short_flow(drift, diffusion, step * 0.5**halvings)
@@ -133,19 +130,11 @@ def discretise(
     def rung(flow: Flow, wanted: Array) -> tuple[Flow, None]:
         return lax.cond(wanted, lambda x: compose(x, x), lambda x: x, flow), None
 
-    flow = lax.scan(rung, start, jnp.arange(RUNGS) < halvings)[0]
-    return flow, lyapunov(drift, diffusion) if len(drift) == 2 else _stationary(start)
+    return lax.scan(rung, start, jnp.arange(RUNGS) < halvings)[0], _stationary(start)
 
 
 def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The solution of A P + P A' + W = 0, or NaN if A is not stable."""
-    if len(drift) == 1:
-        return diffusion / jnp.where(drift < 0, -2 * drift, jnp.nan)
-    if len(drift) == 2:
-        a, b = characteristic(drift)
-        adjugate = jnp.stack([drift[1, 1], -drift[0, 1], -drift[1, 0], drift[0, 0]]).reshape(2, 2)
-        total = diffusion + symmetrise(congruence(adjugate, diffusion)) / b
-        return total / jnp.where((a > 0) & (b > 0), 2 * a, jnp.nan)
     return _stationary(_short_flow(drift, diffusion, REACH / rate_bound(drift)))
 
 

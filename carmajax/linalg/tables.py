@@ -11,15 +11,7 @@ from jax import lax
 from jaxtyping import Float
 
 from carmajax.core.types import Array
-from carmajax.linalg.flow import (
-    REACH,
-    Flow,
-    compose,
-    has_decayed,
-    lyapunov,
-    rate_bound,
-    taylor_terms,
-)
+from carmajax.linalg.flow import REACH, Flow, compose, has_decayed, rate_bound, taylor_terms
 
 BASE = 256
 # This many digits count further than any stable system takes to forget its state.
@@ -84,14 +76,6 @@ def flows(
 
     The Taylor step is at most `longest`, if that is given.
     """
-    if len(drift) == 1 and longest is None:
-        exponents = drift[None] * steps[:, None, None]
-        noise = (
-            None
-            if diffusion is None
-            else -lyapunov(drift, diffusion)[None] * jnp.expm1(2 * exponents)
-        )
-        return Flow(jnp.expm1(exponents), noise)  # type: ignore[arg-type]
     short = taylor_step(drift)
     if longest is not None:
         short = jnp.fmin(short, lax.stop_gradient(longest))

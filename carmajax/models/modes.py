@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import Array
+from carmajax.linalg import closed
 from carmajax.linalg.pairs import pair_transition
 from carmajax.linalg.small import characteristic, matvec
 from carmajax.models.system import System
@@ -34,7 +35,7 @@ def has_modes(system: System) -> bool:
 def system_modes(system: System) -> Modes:
     """Of one series with one or two states."""
     drift, loading = system.dynamics, system.observation[0]
-    cross = matvec(system.stationary(), loading)
+    cross = matvec(closed.lyapunov(drift, system.diffusion), loading)
     alpha = jnp.sum(loading * cross)[None]
     if len(drift) == 1:
         return Modes(-drift[0], None, alpha, None)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from carmajax.core.arrays import is_traced
 from carmajax.core.fingerprints import later_field
 from carmajax.core.types import Array, Scalar
-from carmajax.linalg import flow, tables
+from carmajax.linalg import closed, flow, tables
 from carmajax.linalg.flow import Flow
 
 
@@ -29,6 +29,13 @@ class System:
     mean: Float[Array, " d"]
     continuous: bool = dataclasses.field(default=True, metadata={"static": True})
     initial: Float[Array, "n n"] | None = later_field()  # Cov(X) at the time of the first row
+    # Whether few states may take closed forms. Fits do. Paths do not, for they would then change in
+    # their last bits, and checkpoints would no longer know data that were simulated again.
+    closed_form: bool | None = later_field(static=True)
+
+    def _is_closed(self, states: int) -> bool:
+        plain = self.continuous and self.initial is None
+        return bool(self.closed_form) and plain and len(self.dynamics) <= states
 
     def require_stationary(self) -> None:
         if self.initial is not None:
@@ -40,14 +47,19 @@ class System:
     def stationary(self) -> Float[Array, "n n"]:
         """The covariance of X, which is NaN if the system is not stable."""
         self.require_stationary()
+        if self._is_closed(2):
+            return closed.lyapunov(self.dynamics, self.diffusion)
         solve = flow.lyapunov if self.continuous else flow.stein
         return solve(self.dynamics, self.diffusion)
 
     def discretise(self, step: Float[Array, ""] | float) -> tuple[Flow, Float[Array, "n n"]]:
         """The flow over one step, and the stationary covariance."""
         self.require_stationary()
+        if self._is_closed(1):
+            return closed.decay(self.dynamics, self.diffusion, jnp.asarray(step)), self.stationary()
         if self.continuous:
-            return flow.discretise(self.dynamics, self.diffusion, step)
+            moves, stationary = flow.discretise(self.dynamics, self.diffusion, step)
+            return moves, self.stationary() if self._is_closed(2) else stationary
         count = jnp.round(jax.lax.stop_gradient(step))
         whole = jnp.where(jnp.abs(step - count) < 1e-6, 1.0, jnp.nan)
         return flow.repeat(self._unit(True), count), self.stationary() * whole
@@ -56,6 +68,8 @@ class System:
         self, steps: Float[Array, " m"], levels: int = tables.ALL_LEVELS, with_noise: bool = True
     ) -> Flow:
         """The flow over each of many non-negative steps."""
+        if self._is_closed(1) and with_noise:
+            return closed.decay(self.dynamics, self.diffusion, steps)
         if self.continuous:
             diffusion = self.diffusion if with_noise else None
             # A pole at zero has no time scale of its own to bound the Taylor step.
