@@ -63,6 +63,7 @@ class Fits:
         loglik, aic, aicc, bic: (k,); NaN for a series that failed.
         converged: (k,); False for a series that failed.
         failures: the reason for each series that has no fit, by its label.
+        warnings: for each series, the list of its fit's warnings.
         labels: the keys or column names of `ys`, or else the positions.
     """
 
@@ -108,7 +109,7 @@ class Fits:
 
     @cached_property
     def warnings(self) -> list[list[str]]:
-        """For each series, the list of its fit's warnings."""
+        """They are put into words on first use."""
         found: list[list[str]] = [[] for _ in range(len(self))]
         for i, record in self._records.items():
             found[i] = record.get("warnings", [])
