@@ -24,6 +24,8 @@ from carmajax.models.starts.search import RIVAL, SAME
 _SIMPLER_SEEDS = (6, 0, 3, 1, 2, 4, 5)
 # A coordinate with a standard error above this many natural steps is weakly determined.
 _WEAK = 0.35
+# A pole and a zero that gain less than this could do as well in many other places.
+_IDLE = 1.5
 
 
 @jax.tree_util.register_dataclass
@@ -172,6 +174,7 @@ def is_doubtful(
     coordinates, curvature = problem.layout.coordinates, optimum.curvature
     gain = start.gain_at(optimum.value, problem.nobs)
     doubtful = start.doubtful | ((optimum.value - start.promised) * problem.nobs > 0.05)
+    doubtful |= gain < _IDLE
     if not coordinates.is_simple:
         own = sum(problem.free[: coordinates.size])
         weak = curvature.found_causes.any() | jnp.any(curvature.metric.diagonal()[:own] > _WEAK**2)
