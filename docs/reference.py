@@ -101,7 +101,10 @@ def surface():
     for heading, docstring, own in entries():
         listed = re.findall(r"\n {4}([\w, ]+): ", docstring.partition("Attributes:")[2])
         names = [name for line in listed for name in line.split(", ")] + [name for name, _ in own]
-        lines += [heading, *(f"{heading.partition('(')[0]}.{name}" for name in dict.fromkeys(names))]
+        lines += [
+            heading,
+            *(f"{heading.partition('(')[0]}.{name}" for name in dict.fromkeys(names)),
+        ]
     return lines
 
 
