@@ -17,6 +17,7 @@ from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem, naming_of
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import Status, flagged
+from carmajax.inference.wald import standard_errors
 from carmajax.models.base import Model
 
 # The search must reach rates of this many times the inverse of a short step.
@@ -60,10 +61,6 @@ def solve(spec: Specification, rows: Rows) -> Outcome:
     status = jnp.where(invalid, int(Status.INVALID | Status.NOT_CONVERGED), status).astype(int)
     grounds = outcome.grounds._replace(offset=offset)
     return outcome._replace(params=params, cov=cov, loglik=loglik, status=status, grounds=grounds)
-
-
-def standard_errors(cov: Float[Array, "k k"]) -> Float[Array, " k"]:
-    return jnp.sqrt(jnp.diagonal(cov))
 
 
 class _Solution(NamedTuple):

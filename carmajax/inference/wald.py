@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from statistics import NormalDist
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from carmajax.core.arrays import backend
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_level, users_function
 from carmajax.inference import rank
 from carmajax.inference.whiteness import Verdict, chi_square
+
+A = TypeVar("A", bound=Array)
 
 
 def normal_quantile(level: object) -> float:
@@ -19,9 +23,10 @@ def normal_quantile(level: object) -> float:
     return NormalDist().inv_cdf(0.5 + as_level(level) / 2)
 
 
-def standard_errors(cov: Float[np.ndarray, "k k"]) -> Float[np.ndarray, " k"]:
-    variances = cov.diagonal()
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+def standard_errors(cov: A) -> A:
+    """Of one covariance matrix or a stack of them; NaN for a negative variance."""
+    xp, variances = backend(cov), cov.diagonal(axis1=-2, axis2=-1)
+    return xp.sqrt(xp.where(variances >= 0, variances, np.nan))
 
 
 def normal_interval(centre: np.ndarray, deviation: np.ndarray, level: float) -> np.ndarray:

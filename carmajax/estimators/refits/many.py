@@ -18,6 +18,7 @@ from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.pure import solve
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import UNSETTLED
+from carmajax.inference.wald import standard_errors
 
 
 def can_compile(spec: Specification, example: Observations) -> bool:
@@ -60,8 +61,7 @@ class Outcomes(NamedTuple):
 
     @property
     def stderr(self) -> Float[np.ndarray, "m k"]:
-        variances = np.asarray(self.stacked.cov).diagonal(axis1=1, axis2=2)[:, self.naming.named]
-        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+        return standard_errors(np.asarray(self.stacked.cov))[:, self.naming.named]
 
     def doubtful(self) -> "Outcomes":
         """Those that have warnings."""
