@@ -63,7 +63,7 @@ def estimate(
     >>> found.params.shape, found.status.tolist()
     ((3, 3), [0, 0, 0])
     """
-    pure = {name: way.pure for name, way in METHODS.items() if way.pure}
+    pure = {name: way.pure for name, way in METHODS.items() if way.pure and way.pure.criteria}
     if isinstance(method, str) and method in set(METHODS) - set(pure):
         raise ValueError(f"estimate has no method={method!r}; use fit, or one of {list(pure)}")
     way = pure[as_choice(method, "method", pure)]
@@ -82,5 +82,5 @@ def estimate(
         return pure_fit(spec, traced_rows(y, dt, t, yerr))
     data = unpadded(y, dt, t, yerr)
     if not is_traced(model):
-        way.require(make_problem(spec, data).sample)
+        way.require(make_problem(spec, data))
     return pure_fit(spec, rows_of(data))

@@ -76,6 +76,16 @@ def run(task: Task[T]) -> T:
             results = error
 
 
+def inline(task: Task[T]) -> T:
+    """Trace a task that never branches on its results, as a part of a larger program."""
+    results: PyTree = None
+    while True:
+        try:
+            results = [call.kernel(*call.arguments) for call in task.send(results)]
+        except StopIteration as stop:
+            return stop.value
+
+
 def advance(task: Task[object], results: PyTree) -> list[Call]:
     """Resume a task with the results of its calls, or with the error that one of them raised."""
     # Wild start values may overflow on the host; they then lose the search.

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend
 from carmajax.core.sizes import LONG
-from carmajax.core.types import Array, Scalar
+from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY, SHORT
 from carmajax.likelihood.series import Series, make_series
 from carmajax.models.cadence import Cadence, Rates
@@ -48,6 +48,10 @@ class Sample:
     @cached_property
     def seen(self) -> Bool[Array, "n d"]:
         return ~backend(self.values).isnan(self.values)
+
+    @property
+    def rows(self) -> Count:
+        return self.padding.rows if self.padding else len(self.values)
 
     @cached_property
     def nobs(self) -> int:

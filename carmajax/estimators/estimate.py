@@ -108,7 +108,7 @@ class Naming(NamedTuple):
         return model_at(self.template, params, self.columns * (self.names[self.size] is not None))
 
 
-def describe(outcome: Outcome, naming: Naming) -> Estimate:
+def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
     """Name the results, and say in words what the status flags."""
     named, columns, status = naming.named, naming.columns, Status(int(outcome.status))
     params, names = np.array(outcome.params), [name for name in naming.names if name is not None]
@@ -126,6 +126,7 @@ def describe(outcome: Outcome, naming: Naming) -> Estimate:
         in_words(status, outcome.grounds, model, naming.names, naming.cancelled),
         params[naming.size + columns : last].reshape(-1, columns),
         params[last:] if naming.jitter else np.zeros(columns),
+        {} if outcome.flags is None else {"outliers": np.array(outcome.flags[:rows])},
     )
 
 
@@ -133,7 +134,7 @@ def described(problem: Problem, outcome: Outcome) -> Estimate:
     """`describe`, on the host, where an outcome that is not valid is an error."""
     if outcome.status & Status.INVALID:
         require_optima([])
-    estimate = describe(outcome, Naming.of(problem))
+    estimate = describe(outcome, Naming.of(problem), len(problem.sample.values))
     if problem.relaxed is None:
         return estimate
     return estimate.warned(phase_warnings(estimate.model, float(problem.layout.units.time)))

@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import to_host
 from carmajax.core.compiled import compiled
-from carmajax.core.tasks import Call, run
 from carmajax.core.types import Array, Record
 from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.methods.robust.flags import as_threshold, screen, skipping_filter
+from carmajax.estimators.methods.robust.flags import as_threshold, screen
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification
 from carmajax.inference.scores import Residuals, linearise
@@ -121,10 +120,8 @@ class FittedModel:
         new = dataclasses.replace(self._with(details={}), data=data)
         if METHODS[self.spec.method].robust:
             threshold = as_threshold(self.spec.options.get("threshold"))
-            found = run(
-                screen(Call(skipping_filter, (self.system, new.series())), data.seen, threshold)
-            )
-            new = new._with(details={"outliers": found.flags})
+            flags = screen(self.system, new.series(), threshold).flags
+            new = new._with(details={"outliers": np.array(flags)[: len(data.values)]})
         return new._with(loglik=float(series_loglik(self.system, new.series())))
 
     def _with(self, **changes: Any) -> "FittedModel":

@@ -31,6 +31,16 @@ class Poles(NamedTuple):
     aliased: Bool[Array, " n"]
 
 
+class Flagging(NamedTuple):
+    """How the outliers of a robust fit stand to the other values."""
+
+    share: Scalar  # of the values that are flagged, in the series with the most
+    crowded: Bool[Array, ""]
+    borderline: Int[Array, ""]  # the innovations of 3 to 4 deviations
+    expected: Scalar  # how many of those Gaussian data have
+    overlap: Bool[Array, ""]
+
+
 class Grounds(NamedTuple):
     """What the words of the warnings are made from."""
 
@@ -45,6 +55,7 @@ class Grounds(NamedTuple):
     degenerate: Bool[Array, ""]  # whether the scores gave a negative variance
     spikes: Int[Array, ""]
     offset: Bool[Array, " d"] | None = None  # the series that are far from a mean taken as zero
+    flagging: Flagging | None = None
 
 
 class Outcome(NamedTuple):
@@ -58,6 +69,7 @@ class Outcome(NamedTuple):
     z: Float[Array, " k"]
     value: Scalar  # of the objective
     inverse_hessian: Float[Array, "k k"]  # in z, of the objective times the number of rows
+    flags: Bool[Array, "n d"] | None = None  # the outliers of a robust fit, with padding
 
 
 def parameter_covariance(

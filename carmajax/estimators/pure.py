@@ -49,8 +49,8 @@ def solve(spec: Specification, rows: Rows) -> Outcome:
     offset: Array = np.zeros(rows.values.shape[1], dtype=bool)
     level = spec.mean or problem.template._space().mean is not None or sample.regressors is not None
     if sample.stationary and not level:
-        # The values are measured from zero, and have a mean square of one.
-        offset = jnp.nanmean(sample.values, axis=0) ** 2 > 0.5
+        # The values are measured from zero.
+        offset = 2 * jnp.nanmean(sample.values, axis=0) ** 2 > jnp.nanmean(sample.values**2, axis=0)
     status = outcome.status | flagged(
         invalid=~is_informative(rows, sum(problem.arrays.free), spec.jitter),
         precision=sample.rates.fastest * sample.spacing[0] < _REACH,
@@ -96,6 +96,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[_Solution, _Solutio
     """The objective's gradient g stays zero, so z moves by -H^-1 dg."""
     (spec, rows), moves = primals, tangents[1]
     found, criteria = _solution(spec, rows), _pure(spec).criteria
+    assert criteria is not None
 
     def gradient(rows: Rows) -> Array:
         return jax.grad(lambda z: criteria(make_problem(spec, rows), z)[0])(found.z)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carmajax.core.types import Array, Order
-from carmajax.estimators.outcome import CANCELLED, Grounds
+from carmajax.core.types import Order
+from carmajax.estimators.outcome import CANCELLED, Flagging, Grounds
 from carmajax.estimators.status import Status
 from carmajax.inference.curvature import named_causes
 from carmajax.inference.sandwich import HESSIAN, NO_LAGS
@@ -14,9 +14,6 @@ from carmajax.models.base import Model
 
 # Fitted roots this close, for their size, are named as the cause of a singular information.
 _CLOSE = 0.02
-# Robust fits begin to break down above this share of outliers, and an autoregression also when
-# less than this share of its windows is free of them.
-_CROWDED, _CLEAN_WINDOWS = 0.2, 0.35
 
 _NOT_CONVERGED = (
     "the optimiser has not converged to a maximum, so the estimates and their errors are "
@@ -60,6 +57,7 @@ def in_words(
         *[_SPIKES.format(int(grounds.spikes))] * (Status.OUTLIERS in status),
         *[_LEAKAGE] * (Status.LEAKAGE in status),
         *[_DEGENERATE_SCORES] * bool(grounds.degenerate),
+        *(_flag_warnings(grounds.flagging) if grounds.flagging else []),
     ]
 
 
@@ -140,18 +138,15 @@ def phase_warnings(model: Model, time: float) -> list[str]:
     )
 
 
-def flag_warnings(flags: np.ndarray, white: np.ndarray, seen: Array, lags: int = 0) -> list[str]:
+def _flag_warnings(tally: Flagging) -> list[str]:
     """Whether a robust fit has too many outliers, or cannot tell them from the other values."""
-    warnings, share = [], (flags.sum(axis=0) / seen.sum(axis=0)).max()
-    spoilt = np.convolve(flags.any(axis=1), np.ones(lags + 1), "valid") > 0
-    if share > _CROWDED or (lags and 1 - spoilt.mean() < _CLEAN_WINDOWS):
+    warnings, (share, crowded, borderline, expected, overlap) = [], tally
+    if crowded:
         warnings.append(
             f"{share:.0%} of the values are flagged as outliers, which nears the breakdown of the "
             "method: the estimates may be biased, and their standard errors too small"
         )
-    # A normal law has 0.26% of its mass between 3 and 4 deviations.
-    borderline, expected = np.sum(abs(abs(white) - 3.5) < 0.5), 0.00264 * seen.sum()
-    if borderline > 3 * expected + 4 * np.sqrt(expected) + 1:
+    if overlap:
         warnings.append(
             f"{borderline} values lie 3 to 4 standard deviations from their predictions, against "
             f"{expected:.1f} in Gaussian data: either outliers overlap the process's own range, or "

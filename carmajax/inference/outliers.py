@@ -5,7 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from carmajax.core.types import Array
+from carmajax.core.arrays import backend
+from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.series import Series
 from carmajax.linalg import masked
 
@@ -14,24 +15,24 @@ MAD_TO_SD = 1.482602218505602
 _ROUGH = 3.5
 
 
-def neighbours(
-    values: Float[np.ndarray, " n"], reach: int, rows: np.ndarray | slice = slice(None)
-) -> Float[np.ndarray, "m 2*{reach}"]:
-    """The values on both sides of each of these rows, mirrored at the ends."""
-    padded = np.pad(values, reach, mode="reflect")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
-    return np.delete(windows[rows], reach, 1)
+def _around(values: Float[Array, " n"], count: Count, reach: int) -> Float[Array, "2*{reach} n"]:
+    """The neighbours on both sides of each of the first `count` values, mirrored at the ends."""
+    xp, offsets = backend(values, count), np.delete(np.arange(-reach, reach + 1), reach)
+    places = abs(xp.arange(len(values))[None] + offsets[:, None])
+    return values[xp.clip(count - 1 - abs(count - 1 - places), 0, None)]
 
 
-def rough_flags(residuals: Float[np.ndarray, " n"], scale: float) -> Bool[np.ndarray, " n"]:
+def rough_flags(
+    residuals: Float[Array, " n"], seen: Bool[Array, " n"], scale: Scalar
+) -> Bool[Array, " n"]:
     """Residuals far from zero, for their robust `scale`, or from the median of their neighbours."""
-    flags = abs(residuals) > _ROUGH * scale
-    rest = np.flatnonzero(~flags)
-    if len(rest) > 6:
-        gaps = abs(residuals[rest] - np.median(neighbours(residuals[rest], 3), axis=1))
-        spread = MAD_TO_SD * np.median(gaps)
-        flags[rest] = gaps > (_ROUGH * spread or np.inf)
-    return flags
+    xp, far = backend(residuals, seen), seen & (abs(residuals) > _ROUGH * scale)
+    rest = seen & ~far
+    values, kept = masked.compacted(residuals, rest)
+    gaps = abs(values - xp.median(_around(values, kept.sum(), 3), axis=0))
+    spread = MAD_TO_SD * masked.median(gaps, kept)
+    apart = (gaps > _ROUGH * spread) & (spread > 0) & (kept.sum() > 6)
+    return far | (rest & apart[xp.cumsum(rest) - 1])
 
 
 # Spikes matter once they make up this share of the squared innovations.
@@ -48,8 +49,7 @@ def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) 
     gross = (sizes > 4.2 * (1 + 3 / jnp.sqrt(count)) * scale) & (count > 8)
 
     def isolated() -> Array:
-        around = abs(index[None] + np.array([-2, -1, 1, 2])[:, None])
-        around = values[count - 1 - abs(count - 1 - around).clip(max=count - 1)]
+        around = _around(values, count, 2)
         low, high = around.min(axis=0), around.max(axis=0)
         middle = (around.sum(axis=0) - low - high) / 2
         far = jnp.abs(values - middle) > _ISOLATED * jnp.maximum(high - middle, middle - low)

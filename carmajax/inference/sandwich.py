@@ -100,10 +100,10 @@ def long_run_covariance(
 
 
 def sandwich(
-    bread: Float[Array, "m k"], scores: Float[Array, "n k"], order: int
+    bread: Float[Array, "m k"], scores: Float[Array, "n k"], order: Count, *used: Count
 ) -> Float[Array, "m m"]:
-    """The covariance of `bread` times the sum of the scores, with a VAR of this order for them."""
-    return bread @ long_run_covariance(scores, order) @ bread.T
+    """The covariance of `bread` times the sum of the scores; see `long_run_covariance`."""
+    return bread @ long_run_covariance(scores, order, *used) @ bread.T
 
 
 def covariance(

@@ -22,7 +22,7 @@ from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.first import Start, is_doubtful, trusted_start
 from carmajax.estimators.search.objective import Objective, tamed
 from carmajax.estimators.search.race import FINAL, pool_of
-from carmajax.estimators.status import Status, flagged
+from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import count_spikes
 from carmajax.inference.scores import Derivatives, Residuals, along_each, standardised
 from carmajax.likelihood.gaussian import has_own_adjoint, innovations, planned_loglik
@@ -165,8 +165,6 @@ def estimate(problem: Problem) -> Task[Estimate]:
     return described(problem, (yield from both))
 
 
-def settle(problem: Problem, found: Optima, hint: bool = True) -> Task[Estimate]:
-    """The estimate at the best of these optima, with a `hint` if there seem to be outliers."""
-    outcome = yield from finished(problem, stages.handed(problem, found))
-    status = outcome.status if hint else outcome.status & ~int(Status.OUTLIERS)
-    return described(problem, outcome._replace(status=np.asarray(status)))
+def settle(problem: Problem, found: Optima) -> Task[Estimate]:
+    """The estimate at the best of these optima."""
+    return described(problem, (yield from finished(problem, stages.handed(problem, found))))

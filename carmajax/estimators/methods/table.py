@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array
-from carmajax.data.sample import Sample
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.methods import qml, whittle
 from carmajax.estimators.methods.robust import indirect, refined
@@ -17,9 +16,10 @@ class Pure(NamedTuple):
     """An estimator as functions of a traced problem."""
 
     solve: Callable[[Problem], Outcome]
-    # At z: what is minimised, and the log-likelihood. They give the estimate's derivatives.
-    criteria: Callable[[Problem, Array], tuple[Array, Array]]
-    require: Callable[[Sample], None] = lambda sample: None  # refuses data that do not suit it
+    # At z: what is minimised, and the log-likelihood. They give the estimate's derivatives, without
+    # which it serves batches alone.
+    criteria: Callable[[Problem, Array], tuple[Array, Array]] | None = None
+    require: Callable[[Problem], None] = lambda problem: None  # refuses what it cannot solve
 
 
 class Method(NamedTuple):
@@ -36,11 +36,23 @@ METHODS = {
         "Whittle's likelihood",
         whittle.estimate,
         ("taper", "debiased"),
-        pure=Pure(whittle.solve, whittle.criteria, whittle.require_complete),
+        pure=Pure(whittle.solve, whittle.criteria, whittle.require),
     ),
     "adjusted_whittle": Method(
         "the adjusted Whittle function", whittle.estimate_adjusted, ("taper",)
     ),
-    "indirect": Method("robust indirect inference", indirect.estimate, indirect.OPTIONS, True),
-    "robust": Method("likelihood without outliers", refined.estimate, refined.OPTIONS, True),
+    "indirect": Method(
+        "robust indirect inference",
+        indirect.estimate,
+        indirect.OPTIONS,
+        True,
+        Pure(indirect.solve, require=indirect.require),
+    ),
+    "robust": Method(
+        "likelihood without outliers",
+        refined.estimate,
+        refined.OPTIONS,
+        True,
+        Pure(refined.solve, require=refined.require),
+    ),
 }

@@ -94,10 +94,16 @@ def finish(
     return conclude(problem, optimum, cov, start.gain_over_cancelled, status), rescales
 
 
+def require(problem: Problem) -> None:
+    require_complete(problem.sample)
+    if problem.options:
+        raise ValueError("the compiled Whittle fit has no options")
+
+
 def solve(problem: Problem) -> Outcome:
     """The whole compiled fit of a traced problem. A gap makes it invalid."""
+    require(problem)
     sample = problem.sample
-    require_complete(sample)
     assert sample.padding is not None
     gaps = sample.seen.sum() < sample.padding.rows * sample.seen.shape[1]
     problem = _gapless(problem)

@@ -24,11 +24,12 @@ from carmajax.inference.wald import standard_errors
 def can_compile(spec: Specification, example: Observations) -> bool:
     """Whether fits of data like these can be compiled whole, and are short enough to gain by it."""
     pure = METHODS[spec.method].pure
-    if pure is None or spec.options or len(example.values) > LONG:
+    plain = all(isinstance(x, str | int | float | None) for x in spec.options.values())
+    if pure is None or not plain or len(example.values) > LONG:
         return False
     try:
         problem = make_problem(spec, example)
-        pure.require(problem.sample)
+        pure.require(problem)
     except ValueError:  # each member then says so for itself
         return False
     return problem.relaxed is None
@@ -45,7 +46,7 @@ def estimate_of(outcome: Outcome, naming: Naming, data: Observations) -> Estimat
     labels = [
         data.column_label(int(j)) for j in np.flatnonzero(np.asarray(outcome.grounds.offset))[:1]
     ]
-    return describe(outcome, naming).warned(zero_mean_warnings(labels))
+    return describe(outcome, naming, len(data.values)).warned(zero_mean_warnings(labels))
 
 
 class Outcomes(NamedTuple):

@@ -127,7 +127,7 @@ def replicate(shared: Shared, own: tuple[Array, list[Array | None]]) -> tuple[li
             final = (found.status == 0) & (
                 found.loglik >= planned_loglik(shared.plan.system, rows.series())
             )
-        outcomes.append(found)
+        outcomes.append(found._replace(flags=None))
         settled &= final
     return outcomes, settled
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import static
@@ -46,6 +46,13 @@ class ArrayProblem:
         """What turns a log-likelihood in standard units into one in the user's."""
         counts = self.series.rows if self.complete else self.series.seen.sum(axis=0)
         return -(counts * backend(self).log(self.layout.units.scale)).sum()
+
+    def without(self, flags: Bool[Array, "n d"]) -> "ArrayProblem":
+        """With these values missing, and for the filter for gaps even if there are none."""
+        series = self.series.planned(steady=False)
+        values = backend(flags, series).where(flags, 0.0, series.values)
+        series = series.replace(values=values, seen=series.seen & ~flags)
+        return dataclasses.replace(self, series=series, complete=False)
 
     def scales(self, z: Array) -> Array:
         return self.layout.scales(z, np.array(self.free[self.layout.coordinates.size :]))

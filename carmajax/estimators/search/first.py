@@ -15,6 +15,7 @@ from carmajax.estimators.search import stand_ins
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.race import FINAL, ROWS, SCREEN, Pool, pool_of
+from carmajax.estimators.search.stand_ins import StandIn
 from carmajax.estimators.search.survey import LANES, survey
 from carmajax.inference.whiteness import is_correlated
 from carmajax.models.sketch import Sketch
@@ -98,6 +99,7 @@ def _surveyed(
     extras: Array,
     uniform: Array,
     wanted: int | None,
+    stand_in: StandIn | None,
 ) -> Start:
     coordinates = problem.layout.coordinates
     assert coordinates.simpler_order is not None
@@ -109,7 +111,7 @@ def _surveyed(
     rows[~simpler] = np.minimum(np.arange((~simpler).sum()), (wanted or len(uniform)) - 1)
     rows[simpler] = np.resize(_SIMPLER_SEEDS, simpler.sum())
     seeds = _whole(coordinates.seeds(sketch, uniform[: rows.max() + 1]), extras)  # type: ignore[arg-type]
-    stand_in = (
+    stand_in = stand_in or (
         stand_ins.spectral(problem, sketch) if problem.complete else stand_ins.filtered(problem)
     )
     may_stop = coordinates.is_simple and not wanted
@@ -134,9 +136,8 @@ def _surveyed(
     )
 
 
-@kept
-def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
-    """A pool from the user's guesses and the family's seeds."""
+def begin_on(stand_in: StandIn | None, problem: ArrayProblem, given_seeds: Seeds) -> Start:
+    """A pool from the user's guesses and the family's seeds; by default for the likelihood."""
     guesses, extras, uniform, starts = vars(given_seeds).values()
     coordinates, series = problem.layout.coordinates, problem.series
     given, wanted = len(guesses), None if starts is None else starts - len(guesses)
@@ -148,7 +149,7 @@ def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
         values, series.seen, series.steps, series.noise, problem.cadence, problem.complete
     )
     if coordinates.simpler_order is not None and problem.optimizer is None and starts != 1:
-        return _surveyed(problem, sketch, guesses, extras, uniform, wanted)
+        return _surveyed(problem, sketch, guesses, extras, uniform, wanted, stand_in)
 
     few = starts == 1 or (
         starts is None and coordinates.is_simple and not coordinates.simpler_order
@@ -161,6 +162,11 @@ def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
     metric = _fresh(problem, z) + _persistence(problem, sketch)[None]
     start = trusted_start(pool_of(z, metric, SCREEN, keep, given=given))
     return start._replace(trusted=np.asarray(starts == 1))
+
+
+@kept
+def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
+    return begin_on(None, problem, given_seeds)
 
 
 def is_doubtful(

@@ -70,6 +70,7 @@ class Winner(NamedTuple):
     z: Float[Array, " k"]
     value: Float[Array, ""]  # inf if no start was valid
     admissible: Bool[Array, ""]
+    metric: Float[Array, "k k"]
 
 
 class _State(NamedTuple):
@@ -127,4 +128,4 @@ def race(objective: Objective, pool: Pool, moving: int) -> Winner:
     state = lax.fori_loop(pool.heat, POLISH + 1, heat, _State(*pool[:3], *unknown))
     best = jnp.argmax(state.alive)
     value = jnp.where(state.alive[best], state.values[best], np.inf)
-    return Winner(state.z[best], value, state.admissible[best])
+    return Winner(state.z[best], value, state.admissible[best], state.metric[best])

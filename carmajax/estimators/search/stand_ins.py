@@ -1,17 +1,19 @@
 """Objectives that score many models at once, for coordinates that have `modes`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.objective import tamed
+from carmajax.estimators.search.optimiser import Loss
 from carmajax.likelihood.binning import octave_bins
 from carmajax.likelihood.modal import ModalInputs, modal_logliks
 from carmajax.models.modes import Modes, sampled_density
@@ -26,7 +28,7 @@ class StandIn(NamedTuple):
     # From whole z's, and whether each is of the simpler order, to the objective of each.
     losses: Callable[[Float[Array, "m k"], Bool[Array, " m"]], Float[Array, " m"]]
     rows: Int[Array, ""]
-    exact: bool  # whether it is the likelihood itself
+    exact: bool  # whether it is the objective itself
     # The inverse Hessian in the mean and the slopes, if they are to be left where they start.
     level_variance: Scalar | None = None
     unsuited: Bool[Array, ""] | bool = False
@@ -63,6 +65,16 @@ def filtered(problem: ArrayProblem) -> StandIn:
 
     whole = len(series.seen) <= LONG
     return StandIn(losses, seen.sum(), whole, unsuited=seen.sum() < problem.nobs.clip(max=LONG) / 8)
+
+
+def itself(problem: ArrayProblem, loss: Loss, data: PyTree) -> StandIn:
+    """For an objective whose cost does not grow with the rows."""
+
+    def one(z: Array, simpler: Array) -> Array:
+        own = problem.layout.coordinates.at_simpler_order(simpler)
+        return loss(z, (dataclasses.replace(problem.layout, coordinates=own), data))
+
+    return StandIn(jax.vmap(one), problem.nobs, True)
 
 
 def spectral(problem: ArrayProblem, sketch: Sketch) -> StandIn:

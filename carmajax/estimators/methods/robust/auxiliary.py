@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from carmajax.core.arrays import backend, is_traced
 from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Count
 from carmajax.core.validation import as_count
 from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.levels import Level
@@ -19,12 +19,13 @@ _NO_SPREAD = 1e-9
 
 
 class Auxiliary(NamedTuple):
-    values: Float[np.ndarray, " a"]  # π, log σ, the mean and the slopes
-    precision: Float[np.ndarray, "a a"]  # zero between (π, log σ) and the level, and where held
-    influence: Float[np.ndarray, "n a"]  # each row's share of the error in `values`
+    values: Float[Array, " a"]  # π, log σ, the mean and the slopes
+    precision: Float[Array, "a a"]  # zero between (π, log σ) and the level, and where held
+    influence: Float[Array, "n a"]  # each row's share of the error in `values`
     order: int
     located: int  # how many of the mean and slopes were estimated
-    converged: bool
+    converged: Bool[Array, ""]
+    valid: Bool[Array, ""]  # false if the scale has collapsed, or the windows are too few
 
 
 @compiled
@@ -45,8 +46,15 @@ def ar_order(problem: Problem) -> int:
     return least if given is None else int(given)
 
 
+def _windows(problem: Problem) -> tuple[Count, int]:
+    """How many unbroken windows the autoregression has, and how many it needs."""
+    span, seen = ar_order(problem) + 1, problem.sample.seen[:, 0]
+    counts = backend(seen).pad(seen.cumsum(), (1, 0))
+    return (counts[span:] - counts[:-span] == span).sum(), _ROWS_FOR_EACH_LAG * (span + 1)
+
+
 def obstacle(problem: Problem) -> str | None:
-    """Why no autoregression can be fitted to the sample, if none can."""
+    """Why no autoregression can be fitted to the sample, as far as that is known untraced."""
     sample = problem.sample
     if sample.values.shape[1] > 1:
         return f"y has {sample.values.shape[1]} columns"
@@ -54,13 +62,9 @@ def obstacle(problem: Problem) -> str | None:
         return "the times are irregular"
     if sample.noise.ndim == 2:
         return "yerr differs between rows"
-    span = ar_order(problem) + 1
-    counts = np.concatenate([[0], np.cumsum(sample.seen)])
-    windows, needed = (
-        np.sum(counts[span:] - counts[:-span] == span),
-        _ROWS_FOR_EACH_LAG * (span + 1),
-    )
-    if windows < needed:
+    windows, needed = _windows(problem)
+    if not is_traced(windows) and windows < needed:
+        span = ar_order(problem) + 1
         return f"y has {windows} unbroken windows of {span} values, and {needed} are needed"
     return None
 
@@ -70,20 +74,19 @@ def as_tuning(problem: Problem, order: int) -> gm.Tuning:
     return gm.tuning(order, options.get("form", "mallows"), options.get("psi", "bisquare"))
 
 
-def auxiliary(problem: Problem, level: Level) -> Task[Auxiliary | None]:
-    """The GM estimate around this level; None if its scale has collapsed."""
-    order, rows = ar_order(problem), len(problem.sample.values)
-    arguments = (level.residuals, level.seen, np.asarray(level.scale), as_tuning(problem, order))
+def auxiliary(problem: Problem, level: Level) -> Task[Auxiliary]:
+    """The GM estimate around this level."""
+    order, rows, xp = ar_order(problem), problem.sample.rows, backend(level.residuals)
+    arguments = (level.residuals, level.seen, level.scale, as_tuning(problem, order))
     (((fit, _, influence), cov),) = yield [Call(_autoregression, arguments)]
-    influence = np.hstack([influence, level.influence])[:rows]
-    if not (np.isfinite(influence).all() and fit.scale > _NO_SPREAD * level.scale > 0):
-        return None
-    values = np.concatenate([fit.coefficients, [np.log(fit.scale)], level.coefficients])
+    influence, (windows, needed) = xp.hstack([influence, level.influence]), _windows(problem)
+    valid = xp.isfinite(influence).all() & (fit.scale > _NO_SPREAD * level.scale)
+    valid &= (level.scale > 0) & (windows >= needed)
+    values = xp.concatenate([fit.coefficients, xp.log(fit.scale)[None], level.coefficients])
     # The weight of a level that is matched exactly only has to be of the right size.
-    persistence = np.clip((1 - fit.coefficients.sum()) * level.scale / fit.scale, rows**-0.5, 10)
-    precision = np.zeros((len(values),) * 2)
-    precision[: order + 1, : order + 1] = np.linalg.pinv(cov, 1e-14, hermitian=True)
-    precision[order + 1 :, order + 1 :] = np.diag(
-        level.free * rows * (persistence / level.scale) ** 2
-    )
-    return Auxiliary(values, precision, influence, order, level.free.sum(), bool(fit.converged))
+    persistence = xp.clip((1 - fit.coefficients.sum()) * level.scale / fit.scale, rows**-0.5, 10)
+    own = xp.linalg.pinv(xp.where(valid, cov, 0.0), 1e-14, hermitian=True)
+    levels = xp.pad(level.free * rows * (persistence / level.scale) ** 2, (order + 1, 0))
+    precision = xp.pad(own, (0, len(level.free))) + xp.diag(levels)
+    located = int(level.free.sum())
+    return Auxiliary(values, precision, influence, order, located, fit.converged, xp.asarray(valid))

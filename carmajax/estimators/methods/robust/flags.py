@@ -1,19 +1,20 @@
 """Which values are outliers, by a Kalman filter that skips them."""
 
-import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import special
 from jaxtyping import Bool, Float, PyTree
 
+from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
-from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Count
 from carmajax.core.validation import as_finite
 from carmajax.estimators.layout import Layout
+from carmajax.estimators.outcome import Flagging, Outcome
+from carmajax.estimators.status import Status, flagged
 from carmajax.likelihood.kalman import State, filter_inputs, masked, series_flows, update
 from carmajax.likelihood.series import Series
 from carmajax.linalg.small import congruence, matvec, symmetrise
@@ -21,6 +22,9 @@ from carmajax.models.system import System
 
 # No innovation within this many standard deviations is flagged, unless the user says so.
 LEAST = 3.0
+# Robust fits begin to break down above this share of outliers, and an autoregression also when
+# less than this share of its windows is free of them.
+_CROWDED, _CLEAN_WINDOWS = 0.2, 0.35
 
 
 class Screening(NamedTuple):
@@ -29,7 +33,6 @@ class Screening(NamedTuple):
     loglik: Float[Array, ""]  # the exact Gaussian one of the values that are not flagged
 
 
-@compiled
 def skipping_filter(system: System, series: Series, threshold: Array) -> Screening:
     """The Kalman filter in which an innovation beyond `threshold` deviations counts as missing."""
     flow, initial = series_flows(system, series)
@@ -52,49 +55,73 @@ def skipping_filter(system: System, series: Series, threshold: Array) -> Screeni
     return Screening(series.seen & far, white, masked(errors, variances, kept).loglik(kept.seen))
 
 
-@compiled
-def filter_at(layout: Layout, z: Array, series: Series, threshold: Array) -> Screening:
-    return skipping_filter(layout.system(z), layout.adjusted(z, series), threshold)
-
-
-def as_threshold(threshold: object) -> float | None:
+def as_threshold(threshold: object) -> Float[np.ndarray, ""] | None:
     if threshold is None:
         return None
     if not (value := float(as_finite(threshold, "threshold", ()))) >= 2:
         raise ValueError(f"threshold counts standard deviations, and must be 2 or more: {value:g}")
-    return value
+    return np.asarray(value)
 
 
-def adaptive_threshold(white: Float[np.ndarray, " m"]) -> float:
+def adaptive_threshold(white: Float[Array, " m"], count: Count) -> Float[Array, ""]:
     """The cut, from 3 on, that removes only the excess over a normal tail (Gervini and Yohai 2002).
 
     A fixed cut also removes the tail of clean data, which biases the scale however long they are.
-    An excess within two standard deviations of the normal count is put down to chance.
+    An excess within two standard deviations of the normal count is put down to chance. `white`
+    holds `count` innovations, and zeros.
     """
-    surely = max(-NormalDist().inv_cdf(0.005 / len(white)), LEAST)
-    sizes = -np.sort(-abs(white[abs(white) > LEAST]))
-    expected = len(white) * np.array([math.erfc(x / 2**0.5) for x in sizes])
-    excess = np.arange(1, len(sizes) + 1) - expected - 2 * np.sqrt(expected)
-    count = round(excess.max(initial=0.0))
-    edges = np.concatenate([[np.inf], sizes, [LEAST]])
-    return min(float(edges[count : count + 2].mean()), surely)
+    surely = jnp.maximum(-special.ndtri(0.005 / count), LEAST)
+    sizes = jnp.sort(jnp.maximum(abs(white), LEAST), stable=False)[::-1]
+    expected = count * special.erfc(sizes / 2**0.5)
+    excess = jnp.arange(1, len(sizes) + 1) - expected - 2 * jnp.sqrt(expected)
+    removed = jnp.round(jnp.max(excess, where=sizes > LEAST, initial=0.0)).astype(int)
+    edges = jnp.pad(sizes, 1, constant_values=(np.inf, LEAST))
+    return jnp.minimum((edges[removed] + edges[removed + 1]) / 2, surely)
 
 
-class Screened(NamedTuple):
-    """A `Screening` on the host, without its padding."""
+@compiled
+def screen(system: System, series: Series, threshold: Array | None) -> Screening:
+    """`skipping_filter`. Without a threshold it runs at the least, and then at the adaptive one."""
+    if threshold is not None:
+        return skipping_filter(system, series, threshold)
 
-    flags: Bool[np.ndarray, "n d"]
-    white: Float[np.ndarray, "n d"]
-    loglik: Float[np.ndarray, ""]
+    def again(state: tuple[Array, Screening]) -> tuple[Array, Screening]:
+        turn, last = state
+        cut = lax.cond(
+            turn > 0,
+            lambda: adaptive_threshold(last.white.ravel(), series.seen.sum()),
+            lambda: LEAST,
+        )
+        return turn + 1, skipping_filter(system, series, cut)
+
+    blank = Screening(jnp.ones_like(series.seen), jnp.zeros_like(series.values), jnp.zeros(()))
+    return lax.while_loop(lambda x: (x[0] < 2) & x[1].flags.any(), again, (jnp.array(0), blank))[1]
 
 
-def screen(call: Call, seen: Bool[Array, "n d"], threshold: float | None) -> Task[Screened]:
-    """Run a `skipping_filter` that lacks its last argument, and drop the padding."""
+@compiled
+def screen_at(layout: Layout, z: Array, series: Series, threshold: Array | None) -> Screening:
+    return screen(layout.system(z), layout.adjusted(z, series), threshold)
 
-    def at(cut: float) -> list[Call]:
-        return [call._replace(arguments=(*call.arguments, np.asarray(cut)))]
 
-    (found,) = yield at(threshold or LEAST)
-    if threshold is None and found.flags.any():
-        (found,) = yield at(adaptive_threshold(found.white[: len(seen)][seen]))
-    return Screened(found.flags[: len(seen)], found.white[: len(seen)], found.loglik)
+def flagging(found: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int = 0) -> Flagging:
+    """With `lags`, for an autoregression, which has more to lose from each outlier."""
+    xp, flags = backend(found, seen), found.flags
+    share = (flags.sum(axis=0) / seen.sum(axis=0)).max()
+    crowded = share > _CROWDED
+    if lags:
+        counts = xp.pad(flags.any(axis=1).cumsum(), (1, 0))
+        spoilt = (counts[lags + 1 :] > counts[: -lags - 1]) & (xp.arange(lags, len(flags)) < rows)
+        crowded |= spoilt.sum() > (1 - _CLEAN_WINDOWS) * (rows - lags)
+    # A normal law has 0.26% of its mass between 3 and 4 deviations.
+    borderline, expected = (abs(abs(found.white) - 3.5) < 0.5).sum(), 0.00264 * seen.sum()
+    overlap = borderline > 3 * expected + 4 * xp.sqrt(expected) + 1
+    return Flagging(*map(xp.asarray, (share, crowded, borderline, expected, overlap)))
+
+
+def with_flags(outcome: Outcome, found: Screening, tally: Flagging) -> Outcome:
+    """Of a fit that leaves outliers out, and so needs no hint that there are some."""
+    status = outcome.status & ~int(Status.OUTLIERS) | flagged(flags=tally.crowded | tally.overlap)
+    grounds = outcome.grounds._replace(flagging=tally)
+    return outcome._replace(
+        status=backend(status).asarray(status), grounds=grounds, flags=found.flags
+    )

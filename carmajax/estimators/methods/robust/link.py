@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.estimators.methods.robust.gm import bartlett, lagged
-from carmajax.linalg.small import matvec
+from carmajax.linalg.small import matvec, solve
 from carmajax.models.system import System
 from carmajax.simulation.gaussian import gaussian_path
 from carmajax.simulation.paths import Forcing, levy_path
@@ -20,7 +20,7 @@ _STREAM = 0x6C696E6B
 
 def _projection(moments: Float[Array, "k k"]) -> Float[Array, " k"]:
     """(π, log σ) of the best linear prediction of the first variable from the others."""
-    coefficients = jnp.linalg.solve(moments[1:, 1:], moments[1:, 0])
+    coefficients = solve(moments[1:, 1:], moments[1:, 0])[0]
     variance = moments[0, 0] - jnp.sum(coefficients * moments[1:, 0])
     return jnp.append(coefficients, 0.5 * jnp.log(variance))
 

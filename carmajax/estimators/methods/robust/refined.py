@@ -1,32 +1,39 @@
 """Flag outliers under a robust start, and fit the other values by likelihood, until both settle."""
 
 import dataclasses
-from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from carmajax.core.tasks import Call, Task
+from carmajax.core.arrays import backend, to_host
+from carmajax.core.tasks import Call, Task, inline
 from carmajax.core.types import Array
 from carmajax.data.sample import Sample
-from carmajax.estimators import wide
-from carmajax.estimators.estimate import Estimate
+from carmajax.estimators import stages, wide
+from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.methods import qml
-from carmajax.estimators.methods.robust import indirect
+from carmajax.estimators.methods.robust import distance
+from carmajax.estimators.methods.robust.alternation import Round, alternate, leaves_most
 from carmajax.estimators.methods.robust.auxiliary import as_tuning, auxiliary, obstacle
-from carmajax.estimators.methods.robust.flags import as_threshold, filter_at, screen
+from carmajax.estimators.methods.robust.flags import as_threshold, flagging, with_flags
 from carmajax.estimators.methods.robust.levels import Level, levels
+from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import require_optima
-from carmajax.estimators.search.objective import LOOSE
-from carmajax.estimators.warnings import flag_warnings
+from carmajax.estimators.search.race import POLISH, pool_of, race
+from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import rough_flags
 from carmajax.models.starts.search import SAME, Optima, Solution
 
 OPTIONS = ("threshold", "ar_order", "form", "psi")
-_MOST_ROUNDS = 40
 # The global search of a long regular series sees this many rows; its optima are finished on all.
 _SEARCHED = 2**14
+_UNSETTLED = (
+    "the flags did not settle on a minority of the values, so the fit has broken down: "
+    'there are too many outliers, or the driver moves mostly by jumps (use method="qml")'
+)
 
 
 class _Gapped(Sample):
@@ -37,29 +44,19 @@ class _Gapped(Sample):
         return False
 
 
-class _Round(NamedTuple):
-    flags: Bool[np.ndarray, "n d"]
-    white: np.ndarray  # the innovations that gave these flags
-    optima: list[Solution]  # of the likelihood without the flagged values
-    settled: bool
-
-
-def _without(problem: Problem, flags: np.ndarray) -> Problem:
-    fields = {x.name: getattr(problem.sample, x.name) for x in dataclasses.fields(Sample)}
-    fields["values"] = np.where(flags, np.nan, problem.sample.values)
+def _without(problem: Problem, flags: Array | bool) -> Problem:
+    """`flags` may have the padding of a series."""
+    sample, xp = problem.sample, backend(problem.sample.values)
+    fields = {x.name: getattr(sample, x.name) for x in dataclasses.fields(Sample)}
+    fields["values"] = xp.where(xp.atleast_2d(flags)[: len(sample.values)], np.nan, sample.values)
     return problem.replace(sample=_Gapped(**fields))
 
 
-def _rough(problem: Problem, found: list[Level]) -> np.ndarray:
-    seen = problem.sample.seen
-    flags = np.zeros_like(seen)
-    for j, level in enumerate(found):
-        flags[seen[:, j], j] = rough_flags(level.residuals[level.seen], level.scale or np.inf)
-    return flags & _leaves_most(flags, seen)
-
-
-def _leaves_most(flags: np.ndarray, seen: Array) -> bool:
-    return bool(np.all(2 * flags.sum(axis=0) < seen.sum(axis=0)))
+def _rough(found: list[Level]) -> Bool[Array, "n d"]:
+    xp = backend(found[0].residuals)
+    scales = (xp.where(x.scale > 0, x.scale, np.inf) for x in found)
+    flags = xp.column_stack([rough_flags(x.residuals, x.seen, y) for x, y in zip(found, scales)])
+    return flags & leaves_most(flags, xp.column_stack([x.seen for x in found]))
 
 
 def _search(problem: Problem) -> Task[Optima]:
@@ -76,65 +73,90 @@ def _search(problem: Problem) -> Task[Optima]:
     return found.among(optima)
 
 
-def _alternate(problem: Problem, z: np.ndarray, last: _Round) -> Task[_Round]:
-    """From z, flag and refit in turn. `last` stands if most values would be flagged."""
-    threshold, seen = as_threshold(problem.options.get("threshold")), problem.sample.seen
-    series, earlier = _without(problem, np.zeros_like(seen)).sample.series, set()
-    for _ in range(_MOST_ROUNDS):
-        call = Call(filter_at, (problem.layout, z, series))
-        flags, white, _ = yield from screen(call, seen, threshold)
-        if not _leaves_most(flags, seen):
-            return last._replace(white=white, settled=False)
-        # A value right at the threshold can go in and out for ever.
-        if (pattern := np.packbits(flags).tobytes()) in earlier:
-            return last._replace(white=white, settled=True)
-        earlier.add(pattern)
-        own = qml.objective(_without(problem, flags))
-        start = last.optima[0] if last.optima and last.optima[0].z is z else z
-        optima = own.ranked((yield from own.descend([start], LOOSE, 30 * len(z))))
-        if not optima:
-            break
-        last, z = _Round(flags, white, optima, False), optima[0].z
-    return last
+def _alternation(problem: Problem, z: Array, metric: Array | None, flags: Array) -> Task[Round]:
+    metric = backend(z).diag(problem.scales(z) ** 2) if metric is None else metric
+    threshold = as_threshold(problem.options.get("threshold"))
+    arguments = (_without(problem, False).arrays, z, metric, flags, threshold)
+    return (yield [Call(alternate, arguments)])[0]
 
 
-def _start(problem: Problem, found: list[Level], flags: np.ndarray) -> Task[list[Solution]]:
+def _start(problem: Problem, found: list[Level], flags: Array) -> Task[list[Solution]]:
     """The indirect estimate, or where there is none, the likelihood's without the rough `flags`."""
     own = None if obstacle(problem) else (yield from auxiliary(problem, found[0]))
-    optima = (yield from indirect.explore(problem, found[0], own)).solutions if own else []
-    return optima or (yield from _search(_without(problem, flags))).solutions
+    if (
+        own
+        and own.valid
+        and (optima := (yield from distance.explore(problem, found[0], own)).solutions)
+    ):
+        return optima
+    return (yield from _search(_without(problem, flags))).solutions
+
+
+def _flagged(problem: Problem, outcome: Outcome, state: Round) -> Outcome:
+    tally = flagging(state.screening, to_host(problem.sample.series.seen), problem.sample.rows)
+    return with_flags(outcome, state.screening, tally)
+
+
+def require(problem: Problem) -> None:
+    as_threshold(problem.options.get("threshold"))
+    as_tuning(problem, 1)
+
+
+def solve(problem: Problem) -> Outcome:
+    """The whole compiled fit of a traced problem."""
+    require(problem)
+    located, problem = inline(levels(problem))
+    if obstacle(problem):
+        own, usable = _without(problem, _rough(located)).arrays, jnp.array(True)
+        start, objective = (
+            first.begin(own, stages.seeds(problem)),
+            own.objective(qml.loss, own.series),
+        )
+    else:
+        found = inline(auxiliary(problem, located[0]))
+        start, target = distance.begin(problem, located[0], found)
+        usable, objective = found.valid, problem.arrays.objective(distance.loss, target)
+    winner = race(objective, start.pool, sum(problem.arrays.free))
+    state = inline(
+        _alternation(problem, winner.z, winner.metric, np.zeros(problem.sample.seen.shape, bool))
+    )
+
+    own, (z, value, metric, *_) = _without(problem, state.screening.flags).arrays, state.optimum
+    coordinates = problem.layout.coordinates
+    if coordinates.is_simple and not coordinates.simpler_order:
+        start = first.trusted_start(pool_of(z[None], metric[None], POLISH))
+    else:
+        start = first.begin(own, dataclasses.replace(stages.seeds(problem), guesses=z[None]))
+    outcome = qml.finish(own, start)
+    # At another optimum the flags would have to be found again.
+    doubtful = ~usable | ~state.settled | (abs(value - outcome.value) * own.nobs > SAME)
+    outcome = outcome._replace(status=outcome.status | flagged(search=doubtful))
+    return _flagged(problem, outcome, state)
 
 
 def estimate(problem: Problem) -> Task[Estimate]:
     """Maximise the Gaussian likelihood of the values that the maximum itself does not flag."""
-    as_threshold(problem.options.get("threshold"))
-    as_tuning(problem, 1)
-    seen = problem.sample.seen
-    yield [qml.announce(_without(problem, np.zeros_like(seen)))]
+    require(problem)
+    yield [qml.announce(_without(problem, False))]
     located, problem = yield from levels(problem)
-    state = _Round(_rough(problem, located), np.zeros(seen.shape), [], False)
-    starts = yield from _start(problem, located, state.flags)
+    rough = _rough(located)
+    starts = yield from _start(problem, located, rough)
     require_optima(starts)
-    state = yield from _alternate(problem, starts[0].z, state)
+    state = yield from _alternation(problem, starts[0].z, None, rough)
 
     # The start's optimum need not be the likelihood's best.
-    own = _without(problem, state.flags)
+    own = _without(problem, state.screening.flags)
     objective, found = qml.objective(own), (yield from _search(own))
-    lead = objective.gain(found.solutions, state.optima)
-    state = state._replace(optima=objective.ranked(found.solutions + state.optima))
+    optima = objective.ranked([state.optimum])
+    lead = objective.gain(found.solutions, optima)
+    optima = objective.ranked(found.solutions + optima)
     if lead > SAME:
-        state = yield from _alternate(problem, state.optima[0].z, state)
-    found = Optima(state.optima, found.gain_over_cancelled + 2 * max(-lead, 0.0))
-    result = yield from qml.settle(_without(problem, state.flags), found, hint=False)
-    warnings = result.warnings + flag_warnings(state.flags, state.white, seen)
-    if not state.settled:
-        warnings.append(
-            "the flags did not settle on a minority of the values, so the fit has broken down: "
-            'there are too many outliers, or the driver moves mostly by jumps (use method="qml")'
-        )
-    return dataclasses.replace(
-        result,
-        warnings=warnings,
-        converged=result.converged and state.settled,
-        details={"outliers": state.flags},
-    )
+        best, flags = optima[0], state.screening.flags
+        state = yield from _alternation(problem, best.z, best.inverse_hessian, flags)
+        optima = objective.ranked([state.optimum]) or optima
+    own = _without(problem, state.screening.flags)
+    start = stages.handed(own, Optima(optima, found.gain_over_cancelled + 2 * max(-lead, 0.0)))
+    result = described(own, _flagged(problem, (yield from qml.finished(own, start)), state))
+    if state.settled:
+        return result
+    return dataclasses.replace(result, converged=False).warned([_UNSETTLED])
