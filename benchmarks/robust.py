@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 import carmajax as cj
-from benchmarks.harness import Row, timed
+from benchmarks.harness import Row, in_turns, on_one_core, timed
 from tests.robust_oracles import autocorrelation, car_paths, gm
 
 OU, OUTLIERS = cj.CARMA([0.2], [0.2], 0.0), cj.Outliers(0.15, 5.0)
@@ -49,27 +49,33 @@ def refined_rate(y: np.ndarray) -> float:
     return rate
 
 
-def studies() -> Iterator[Row]:
+def both_studies() -> list:
     design = {"key": 0, "outliers": OUTLIERS}
     paths = np.asarray(cj.simulate(OU, ROWS, paths=REPLICATIONS, **design))
-    title = f"{REPLICATIONS} robust OU fits, n = {ROWS}"
     batched = jax.jit(jax.vmap(lambda y: -jax.numpy.log(cj.robust_ar(y, 1).coefficients[0])))
 
     def study(method: str, **options: float) -> np.ndarray:
         return cj.monte_carlo(
-            OU, n=ROWS, replications=REPLICATIONS, method=method, **design, **options
+            OU, n=ROWS, replications=REPLICATIONS, method=method, workers=1, **design, **options
         ).estimates[:, 0]
 
+    found = []
     for name, ours, theirs in (
         ("robust_ar under vmap", lambda: batched(paths), indirect_rate),
         ("monte_carlo, indirect", lambda: study("indirect"), indirect_rate),
         ("monte_carlo, robust", lambda: study("robust", threshold=3.0), refined_rate),
     ):
-        mine, loop = timed(ours, 1), timed(lambda one=theirs: np.array([one(y) for y in paths]), 0)
-        gap = np.median(abs(mine.result - loop.result))
-        peer = "NumPy loop for this model alone, without standard errors"
-        agreement = f"rates differ by {gap:.0e} (median)"
-        yield Row(f"{title}: {name}", mine.best, peer, loop.best, mine.first, agreement)
+        mine, loop = in_turns(2, (ours, 1), (lambda one=theirs: np.array([*map(one, paths)]), 0))
+        gap = float(np.median(abs(mine.result - loop.result)))
+        found.append((name, mine.best, loop.best, mine.first, gap))
+    return found
+
+
+def studies() -> Iterator[Row]:
+    peer = "NumPy loop for this model alone, without standard errors"
+    for name, ours, theirs, first, gap in on_one_core(both_studies):
+        case = f"{REPLICATIONS} robust OU fits, n = {ROWS}, one core: {name}"
+        yield Row(case, ours, peer, theirs, first, f"rates differ by {gap:.0e} (median)")
 
 
 def bootstraps() -> Iterator[Row]:

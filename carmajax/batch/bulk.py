@@ -1,6 +1,6 @@
 """The first stage of a batch: one compiled call for a whole chunk of members.
 
-It leaves some members unsettled, and only those are then run as tasks.
+It leaves some members unsettled. Only those are then run as tasks, which get what it found.
 """
 
 from collections.abc import Callable, Iterator
@@ -39,7 +39,7 @@ class Bulk(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Settled members of a `Bulk`, with their results stacked."""
+    """Members of a `Bulk`, with their results stacked."""
 
     bulk: Bulk
     members: Int[np.ndarray, " m"]
@@ -92,8 +92,8 @@ def dispatch(program: compiled, *arguments: PyTree) -> PyTree:
 
 def run_bulk(
     bulk: Bulk, wanted: np.ndarray, engine: str, workers: int, size: int | None
-) -> Iterator[Block]:
-    """The `wanted` members that the kernel settles, in chunks of `size` if that is given."""
+) -> Iterator[tuple[Block, Block]]:
+    """The settled and the other `wanted` members of each chunk, of `size` if that is given."""
     places = np.flatnonzero(wanted[bulk.members])
     if not len(places):
         return
@@ -105,11 +105,14 @@ def run_bulk(
         size = size or (width if workers == 1 else min(width, -(-len(places) // (4 * workers))))
     shared = jax.device_put(bulk.shared) if engine != "vmap" else bulk.shared
 
-    def run(chosen: np.ndarray) -> Block:
+    def run(chosen: np.ndarray) -> tuple[Block, Block]:
         own = bulk.own(np.pad(chosen, (0, width - len(chosen)), "edge"))
         results, settled = dispatch(program, shared, own, np.asarray(len(chosen)))
-        kept = np.flatnonzero(settled[: len(chosen)])
-        return Block(bulk, bulk.members[chosen[kept]], taken(results, kept))
+        final, rest = (np.flatnonzero(x[: len(chosen)]) for x in (settled, ~settled))
+        return (
+            Block(bulk, bulk.members[chosen[final]], taken(results, final)),
+            Block(bulk, bulk.members[chosen[rest]], taken(results, rest)),
+        )
 
     chunks = [places[i : i + size] for i in range(0, len(places), size)]
     try:
@@ -123,5 +126,5 @@ def run_bulk(
         yield from map(run, chunks)
         return
     with ThreadPoolExecutor(workers) as pool:
-        for _, block in cores.completed(lambda x: pool.submit(run, x), chunks, 2 * workers):
-            yield block
+        for _, blocks in cores.completed(lambda x: pool.submit(run, x), chunks, 2 * workers):
+            yield blocks

@@ -22,8 +22,9 @@ from carmajax.core.tasks import Task, failure, run
 from carmajax.core.types import Record
 
 T = TypeVar("T")
-Job = Callable[[Any], Task[Record]]
-Chunk = list[tuple[int, object]]
+# From an item, and what any first stage found for it, to a record.
+Job = Callable[..., Task[Record]]
+Chunk = list[tuple[int, tuple]]
 Finished = list[tuple[int, Record]]
 
 _IDLE_SECONDS = 300
@@ -53,9 +54,9 @@ def free_memory() -> int:
 
 def run_chunk(job: Job, chunk: Chunk) -> Finished:
     finished = []
-    for index, item in chunk:
+    for index, arguments in chunk:
         try:
-            finished.append((index, run(job(item))))
+            finished.append((index, run(job(*arguments))))
         except Exception as error:  # one member's fault must not cost the others
             finished.append((index, failure(error)))
     return finished

@@ -13,9 +13,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from carmajax.batch import cores, hosts
-from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk
+from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk, taken
 from carmajax.batch.checkpoint import Checkpoint
 from carmajax.batch.cores import Finished, Job
 from carmajax.batch.stacked import device_memory, on_devices
@@ -76,13 +77,13 @@ class Execution:
 
 
 def _compute(
-    job: Job, items: Sequence[object], todo: np.ndarray, values: int, execution: Execution
+    job: Job, arguments: Callable[[int], tuple], todo: np.ndarray, values: int, execution: Execution
 ) -> Generator[Finished]:
     if not len(todo):
         return
     engine, workers, size = execution.resolved(len(todo), values)
     chunks = (
-        [(i, items[i]) for i in todo[first : first + size].tolist()]
+        [(i, arguments(i)) for i in todo[first : first + size].tolist()]
         for first in range(0, len(todo), size)
     )
     if engine == "vmap":
@@ -134,17 +135,26 @@ def run_batch(
                 own += [(index, record)] * shared
                 yield index, record
 
+    unsettled: dict[int, tuple[PyTree, int]] = {}
+
+    def arguments(index: int) -> tuple:
+        early = [taken(*unsettled.pop(index))] if index in unsettled else []
+        return items[index], *early
+
     def compute() -> Generator[Finished]:
         engine, workers, size = execution.resolved(len(items), max(values, 1), bulk=True)
         for bulk in bulks(1 if engine == "vmap" else LEAST) if wanted.any() else ():
-            for block in run_bulk(bulk, wanted, engine, workers, size):
+            for block, rest in run_bulk(bulk, wanted, engine, workers, size):
+                unsettled.update(
+                    {i: (rest.results, j) for j, i in enumerate(rest.members.tolist())}
+                )
                 wanted[block.members] = False
                 if take is None or store or shared:
                     yield list(block.records())
                 else:
                     take(block)
                     bar.update(len(block.members))
-        yield from _compute(job, items, np.flatnonzero(wanted), max(values, 1), execution)
+        yield from _compute(job, arguments, np.flatnonzero(wanted), max(values, 1), execution)
 
     with contextlib.ExitStack() as stack:
         done = share - int(wanted.sum())

@@ -87,7 +87,7 @@ def _on_host() -> contextlib.AbstractContextManager:
 
 
 def _lock_step(job: Job, chunk: Chunk, width: Callable[[Call], int]) -> Iterator[Finished]:
-    tasks = {index: job(item) for index, item in chunk}
+    tasks = {index: job(*arguments) for index, arguments in chunk}
     replies: dict[int, PyTree] = dict.fromkeys(tasks)
     while replies:
         finished, asked = [], {}

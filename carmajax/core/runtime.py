@@ -15,7 +15,7 @@ def with_loop_option(flags: str) -> str:
     """
     if _LOOP_OPTION in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}=65536"
+    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={2**20}"
     if _EXTRA_OPTIONS in flags:
         return flags.replace(_EXTRA_OPTIONS, f"{option},")
     return f"{flags} {option}".strip()

@@ -11,6 +11,7 @@ from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Keywords, Optimizer
 from carmajax.data.sample import Sample
 from carmajax.estimators.layout import Layout
+from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.base import Model
 from carmajax.models.cadence import Units
@@ -37,6 +38,7 @@ class Problem:
     seed: int = 0
     cov_type: str = "sandwich"
     options: Keywords = dataclasses.field(default_factory=dict)  # the estimator's own
+    early: Outcome | None = None  # of the compiled search, if a batch has run that already
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)

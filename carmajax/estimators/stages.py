@@ -64,8 +64,9 @@ def two_stages(
     """`settle` finishes a pool, and `explore` is the wide search."""
     if not _has_first_stage(problem):
         return (yield from settle(handed(problem, (yield from explore()))))
-    (start,) = yield [Call(first.begin, (problem.arrays, seeds(problem)))]
-    early = yield from settle(start)
+    if (early := problem.early) is None:
+        (start,) = yield [Call(first.begin, (problem.arrays, seeds(problem)))]
+        early = yield from settle(start)
     if not early.status & UNSETTLED:
         return early
     found, usable = (yield from explore()), not early.status & Status.INVALID
@@ -79,9 +80,10 @@ def two_stages(
         and early.grounds.poles.aliased.sum() <= late.grounds.poles.aliased.sum()
     ):
         return late
-    own = found.solutions[0]._replace(
-        z=np.asarray(early.z), inverse_hessian=np.diag(problem.scales(early.z) ** 2)
-    )
+    z = np.asarray(early.z)
+    if early.grounds.time != problem.layout.units.time:  # traced quantiles are rougher
+        z = np.asarray(problem.at(early.params[: problem.layout.coordinates.size], z))
+    own = found.solutions[0]._replace(z=z, inverse_hessian=np.diag(problem.scales(z) ** 2))
     gain = found.gain_over_cancelled + 2 * lead
     return (
         yield from settle(

@@ -12,6 +12,8 @@ from carmajax.core.arrays import brief
 from carmajax.core.types import ArrayLike, Frame, Key, Record
 from carmajax.core.validation import as_choice, as_count, as_level
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.refits.bootstrap import refit, refitter
 from carmajax.estimators.refits.many import can_compile
 from carmajax.inference.bootstrap import as_statistic
@@ -164,9 +166,10 @@ def bootstrap_fit(
     def bulks(least: int) -> Iterator[Bulk]:
         example = dataclasses.replace(data, values=np.where(data.seen, fitted.data.values, np.nan))
         if count >= least and can_compile(job.spec, example):
+            named = naming_of(job.spec, data.values.shape[1], data.regressor_labels).named
 
-            def record(_: int, params: np.ndarray) -> Record:
-                return {"params": params, "converged": True}
+            def record(_: int, outcome: Outcome) -> Record:
+                return {"params": outcome.params[named], "converged": True}
 
             yield Bulk(np.arange(count), refit, job.shared(), np.asarray, record)
 

@@ -20,6 +20,7 @@ from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.first import Start, is_doubtful, trusted_start
+from carmajax.estimators.search.metric import informed, is_worthwhile
 from carmajax.estimators.search.objective import Objective, tamed
 from carmajax.estimators.search.race import FINAL, pool_of
 from carmajax.estimators.status import flagged
@@ -110,9 +111,9 @@ def objective(problem: Problem) -> Objective:
 def finish(problem: ArrayProblem, start: Start) -> Outcome:
     """The maximum of the exact Gaussian likelihood that this pool leads to."""
     series = problem.series
-    optimum = problem.polished(
-        loss, series, start.pool, partial(derivatives, problem.layout, series)
-    )
+    differentiate = partial(derivatives, problem.layout, series)
+    metric = partial(informed, problem) if is_worthwhile(problem) else None
+    optimum = problem.polished(loss, series, start.pool, differentiate, metric)
     scores, white, least = optimum.derivatives[-3:]
     assert white is not None
     if not problem.complete:

@@ -14,7 +14,7 @@ from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows, rows_of
 from carmajax.estimators.fit import fitting
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.estimators.preparation import naming_of
+from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.refits.many import first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.simulation.driver import Driver
@@ -32,12 +32,13 @@ class Refitter:
     # Its values are what is added to a path: the regression, and NaN where there was no value.
     design: Observations
 
-    def __call__(self, index: int) -> Task[Record]:
+    def __call__(self, index: int, early: Outcome | None = None) -> Task[Record]:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
         if not np.isfinite(y).all():
             raise ValueError("the simulated path was not finite; check the driver's increments")
         values = self.design.values + y.reshape(self.design.values.shape)
-        estimate = yield from fitting(self.spec, dataclasses.replace(self.design, values=values))
+        data = dataclasses.replace(self.design, values=values)
+        estimate = yield from fitting(self.spec, data, early=early)
         return {"params": estimate.params, "converged": estimate.converged}
 
     def shared(self) -> tuple[Experiment, jax.Array, Specification, Rows]:
@@ -47,13 +48,12 @@ class Refitter:
 
 def refit(
     shared: tuple[Experiment, jax.Array, Specification, Rows], index: Array
-) -> tuple[Array, Array]:
-    """The parameters of a replicate, and whether they are final. To be traced."""
+) -> tuple[Outcome, Array]:
+    """The outcome of a replicate, and whether it is final. To be traced."""
     plan, key, spec, design = shared
     y = draw_numbered(plan, key, index).reshape(plan.rows, -1)
     outcome, settled = first_stage(spec, design.with_values(design.values[: plan.rows] + y))
-    named = naming_of(spec, y.shape[1], design.regressor_labels).named
-    return outcome.params[named], settled & jnp.isfinite(y).all()
+    return outcome._replace(flags=None), settled & jnp.isfinite(y).all()
 
 
 def refitter(

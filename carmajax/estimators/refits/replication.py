@@ -141,13 +141,15 @@ class Replicator:
     design: Observations  # its values are replaced
     methods: dict[str, StudyMethod]
 
-    def __call__(self, index: int) -> Task[Record]:
+    def __call__(self, index: int, early: list[Outcome] | None = None) -> Task[Record]:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
         if not np.isfinite(y).all():
             raise ValueError("the simulated path is not finite; check the driver's increments")
         data, found = self.design.with_values(y), {}
-        for label, way in self.methods.items():
-            found[label] = yield from outcome(self._fit(way, data, index))
+        for i, (label, way) in enumerate(self.methods.items()):
+            found[label] = yield from outcome(
+                self._fit(way, data, index, early[i] if early else None)
+            )
         return {"fits": found}
 
     def _guess(self, spec: Specification, index: int) -> Model:
@@ -172,15 +174,17 @@ class Replicator:
             for way in self.methods.values()
         ]
 
-    def _fit(self, way: StudyMethod, data: Observations, index: int) -> Task[Estimate]:
+    def _fit(
+        self, way: StudyMethod, data: Observations, index: int, early: Outcome | None
+    ) -> Task[Estimate]:
         spec = way.spec
         if way.displace:
             spec = dataclasses.replace(spec, model=self._guess(spec, index))
         if way.quick:
             with contextlib.suppress(ValueError):
-                fit = yield from fitting(dataclasses.replace(spec, starts=1), data)
+                fit = yield from fitting(dataclasses.replace(spec, starts=1), data, early=early)
                 # The truth is only a test: a maximum that scores below it is not the global one.
                 (floor,) = yield [Call(_loglik, (self.plan.system, data.series()))]
                 if fit.converged and not fit.warnings and fit.loglik >= floor:
                     return fit
-        return (yield from fitting(spec, data))
+        return (yield from fitting(spec, data, early=None if way.quick else early))

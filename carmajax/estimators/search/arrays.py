@@ -70,7 +70,9 @@ class ArrayProblem:
         data: PyTree,
         pool: Pool,
         differentiate: Callable[[Array, Array], Derivatives],
+        metric: Callable[[Array, Array], Array] | None = None,
     ) -> Optimum:
         """The minimum-phase optimum of this pool."""
-        own, unit_free = self.objective(loss, data), self.layout.coordinates.unit_free
+        own = dataclasses.replace(self.objective(loss, data), metric=metric)
+        unit_free = self.layout.coordinates.unit_free
         return polish(own, pool, self.free, self.layout.canonical, differentiate, unit_free)

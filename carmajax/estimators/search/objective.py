@@ -40,6 +40,8 @@ class Objective:
     scales: Callable[[Array], Array]  # a natural step in each coordinate, or zero
     optimizer: Optimizer | None = None
     admissible: Callable[[Array], Array | bool] = lambda z: True
+    # From a point and a rough metric to a better one, for the last descent.
+    metric: Callable[[Array, Array], Array] | None = None
 
     def function(self, z: Array) -> Array:
         return self.loss(z, self.data)

@@ -95,9 +95,12 @@ def race(objective: Objective, pool: Pool, moving: int) -> Winner:
             state, waiting = carry
             row = jnp.argmax(waiting)
             limits = (objective.scales(state.z[row]), tolerances[number], budgets[number])
-            found = descend(
-                objective.function, state.z[row], state.metric[row], *limits, objective.optimizer
-            )
+            z, metric = state.z[row], state.metric[row]
+            if objective.metric is not None:
+                # A pool that enters the last heat brings the exact Hessian.
+                rough = (number == POLISH) & (pool.heat < POLISH)
+                metric = lax.cond(rough, objective.metric, lambda _, x: x, z, metric)
+            found = descend(objective.function, z, metric, *limits, objective.optimizer)
             admissible = lax.cond(
                 number > SCREEN, lambda: objective.admissible(found.z), lambda: True
             )

@@ -18,7 +18,8 @@ from carmajax.models.starts.search import RIVAL, SAME, Solution
 
 # Searches in one round. More would take the filter's loop past what XLA compiles as one kernel.
 LANES = 8
-# After its brief run, a search that is this far behind the best is not waited for.
+# After its brief run, a search that is this far behind the best is not waited for. On an
+# approximate objective every rival is, or the exact one would have to finish it.
 _HOPELESS = 5.0
 _FINALISTS = 3
 
@@ -66,7 +67,7 @@ def survey(
                 low, own.value <= lead[1], distinct_ranks(top, top, same) < _FINALISTS
             )
             behind = (own.value - lead[0]) * count
-            hopeful = behind < jnp.where(low, 2 * RIVAL, _HOPELESS)
+            hopeful = behind < jnp.where(low, 2 * RIVAL, _HOPELESS if stand_in.exact else RIVAL)
             return (own.evaluations < 4 + 2 * moving) | (leading & hopeful)
 
         def losses(z: Array) -> Array:

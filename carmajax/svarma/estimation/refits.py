@@ -1,22 +1,25 @@
 """The jobs that fit resampled or simulated structural VARMA data."""
 
 import dataclasses
+from functools import cached_property
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import to_host
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Record
 from carmajax.data.inputs import as_values
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.refits.replication import outcome
+from carmajax.estimators.search.convergence import require_optima
 from carmajax.simulation.experiment import Experiment, draw_numbered
 from carmajax.svarma.estimation.estimate import conclude, labels_for
 from carmajax.svarma.estimation.problem import Problem
+from carmajax.svarma.estimation.resampled import Origin, refit
 from carmajax.svarma.estimation.search import search
 from carmajax.svarma.model import SVARMA
-from carmajax.svarma.simulation import continued
 
 # A shock this close to zero is one that a density's kink has pulled there.
 _ON_KINK = 1e-3
@@ -41,17 +44,37 @@ class Resampler:
         # A fitted intercept has already centred the shocks, in the sense of the density's score.
         return shocks if self.problem.mean else shocks - self.shocks.mean(axis=0)
 
-    def __call__(self, index: int) -> Task[Record]:
-        past = self.problem.values[: self.problem.first]
-        values = np.vstack([past, continued(self.model, past, self.draw(index))])
-        problem = self.problem.replace(values=values, starts=1)
-        best = yield from search(problem, [problem.locate(self.model)])
-        parts = problem.parts(best.z, labels_for(problem, best.z, self.model._impact()))
+    @cached_property
+    def origin(self) -> Origin:
+        problem, errors = self.problem, self.shocks @ self.model._impact().T
+        start = problem.primed(problem.locate(self.model), errors / problem.scale)
+        return to_host(Origin(problem.stage(), start.z, start.inverse_hessian, problem.scales()))
+
+    def drawn(self, indices: np.ndarray) -> Float[np.ndarray, "r n d"]:
+        """The padded shocks of these replicates."""
+        extra = len(self.origin.stage.used) - len(self.shocks)
+        numbers, places = np.unique(indices, return_inverse=True)
+        return np.pad([self.draw(i) for i in numbers.tolist()], ((0, 0), (0, extra), (0, 0)))[
+            places
+        ]
+
+    def __call__(self, index: int, early: tuple | None = None) -> Task[Record]:
+        ((found, valid),) = yield [Call(refit, (self.origin, self.drawn(np.array([index]))[0]))]
+        if not valid:
+            require_optima([])
+        return self.record(index, found)
+
+    def record(self, index: int, found: tuple) -> Record:
+        """The optimum without a barrier, unless it or the one before rests on the unit circle."""
+        problem = self.problem
+        circle = [bool(problem.on_circle(z).any()) for z in found[0]]
+        z, converged = (x[0 if any(circle) else 1] for x in found)
+        parts = problem.parts(z, labels_for(problem, z, self.model._impact()))
         return {
             **{name: getattr(parts, name) for name in ("ar", "ma", "impact")},
             "params": parts.params(problem.scheme),
-            "converged": bool(best.converged),
-            "circle": bool(problem.on_circle(best.z).any()),
+            "converged": bool(converged),
+            "circle": circle[0],
         }
 
 

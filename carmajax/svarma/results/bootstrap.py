@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.batch.bulk import Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import to_host
 from carmajax.core.types import Array, AxesLike, Figure, Frame, Key, Record
@@ -15,6 +16,7 @@ from carmajax.results.bootstrap import replicate_frame
 from carmajax.results.text import Text, number, report, table
 from carmajax.svarma.estimation.estimate import FittedSVARMA
 from carmajax.svarma.estimation.refits import Resampler
+from carmajax.svarma.estimation.resampled import refit
 from carmajax.svarma.model import variance_shares
 
 # With fewer replicates, even the most extreme ones lie inside a 95% interval on average.
@@ -144,14 +146,17 @@ def resample(
 ) -> list[Record]:
     count = as_count(replications, "replications", 2)
     if execution.engine == "auto" and jax.default_backend() == "cpu":
-        # Threads share the program that the fit compiled, which a new process must build again.
+        # Threads share one compiled program, which holds no GIL.
         execution = dataclasses.replace(execution, engine="threads")
     seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
     job = Resampler(fitted.problem.replace(), to_host(fitted.model), fitted.shocks, seed)
     identity = {"fit": (job.problem, job.model), "key": seed}
+
+    def bulks(least: int) -> list[Bulk]:
+        return [Bulk(np.arange(count), refit, job.origin, job.drawn, job.record)] * (count >= least)
+
+    size = fitted.data.values.size
     found = dict(
-        run_batch(
-            job, range(count), execution, values=fitted.data.values.size, identity=lambda: identity
-        )
+        run_batch(job, range(count), execution, values=size, identity=lambda: identity, bulks=bulks)
     )
     return [found[index] for index in range(count)]

@@ -1,0 +1,63 @@
+"""One replicate of the residual bootstrap as a compiled program: its path, and its refit.
+
+All replicates are measured in the standard units of the fit, and start from it.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from carmajax.core.compiled import kept
+from carmajax.core.types import Array
+from carmajax.estimators.search.objective import LOOSE
+from carmajax.estimators.search.optimiser import descend
+from carmajax.linalg.small import matvec
+from carmajax.models.starts.search import Solution
+from carmajax.svarma.estimation.objective import Stage, loss
+from carmajax.svarma.estimation.search import STAGES
+
+
+class Origin(NamedTuple):
+    """What all replicates share."""
+
+    stage: Stage  # its first row's past begins every path
+    z: Float[Array, " k"]
+    metric: Float[Array, "k k"]
+    scales: Float[Array, " k"]
+
+
+def _driven(origin: Origin, shocks: Float[Array, "n d"]) -> Stage:
+    """The rows that the fit makes of these shocks, each with its past."""
+    stage, point = origin.stage, origin.stage.form.point(origin.z)
+    known, size = stage.past.shape[1], stage.form.size
+
+    def step(state: tuple[Array, Array], error: Array) -> tuple[tuple, tuple]:
+        past, errors = state
+        value = matvec(point.slopes, jnp.concatenate([past, errors])) + error
+        later = jnp.concatenate([past[:1], value, past[1:]])[:known]
+        return (later, jnp.concatenate([error, errors])[: len(errors)]), (value, past)
+
+    start = (stage.past[0], jnp.zeros(stage.form.q * size))
+    values, past = lax.scan(step, start, shocks @ point.impact.T)[1]
+    used = stage.used[:, None]
+    return dataclasses.replace(stage, values=values * used, past=past * used)
+
+
+@kept
+def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Array, ""]]:
+    """z and convergence with the last barrier and without it, and whether they are valid."""
+    stage, scales = _driven(origin, shocks), origin.scales
+    limits = (LOOSE / stage.used.sum(), (40 * scales.sum()).astype(int))
+
+    def tighten(last: tuple[Array, Array], settings: Array) -> tuple[tuple, Solution]:
+        own = dataclasses.replace(stage, barrier=settings[0], width=settings[1])
+        found = descend(lambda z: loss(z, own), *last, scales, *limits)
+        return (found.z, found.inverse_hessian), found
+
+    stages = np.array([*STAGES, (0.0, STAGES[-1][1])])
+    found = lax.scan(tighten, (origin.z, origin.metric), stages)[1]
+    return (found.z[-2:], found.converged[-2:]), jnp.isfinite(found.value).all()
