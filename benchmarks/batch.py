@@ -130,8 +130,25 @@ def memory() -> Row:
 
 
 def study_alone():
-    found = timed(lambda: study(workers=1), repeats=1)
+    found = timed(lambda: study(workers=1), repeats=2)
     return found.best / REPLICATIONS, found.first, found.result.loglik.tolist()
+
+
+def python_share():
+    """Of a warm study's time, what is not spent waiting for its compiled chunks."""
+    from carmajax.batch import bulk
+
+    real, waits = bulk.dispatch, []
+
+    def dispatch(*arguments):
+        found = timed(lambda: real(*arguments), 0)
+        waits.append(found.best)
+        return found.result
+
+    study(workers=1)
+    bulk.dispatch = dispatch
+    whole = timed(lambda: study(workers=1), 0).best
+    return whole, 1 - sum(waits) / whole, len(waits)
 
 
 def survey_alone():
@@ -162,6 +179,9 @@ def cases() -> Iterator[Row]:
     yield from paper()
     yield survey()
     yield from beside_the_release()
+    seconds, share, dispatches = on_one_core(python_share)
+    note = f"{share:.1%} of the time is outside its {dispatches} dispatches"
+    yield Row("the bivariate study, one core", seconds, "none", np.nan, agreement=note)
     yield memory()
 
 

@@ -53,6 +53,26 @@ def tiny(model, t, y, yerr):
     return tinygp.GaussianProcess(kernel, t, diag=yerr**2, assume_sorted=True).log_probability(y)
 
 
+def spleaf_call(parameters, t, y, yerr):
+    """Its value with its analytic gradient; None if it is not installed."""
+    try:
+        from spleaf import cov, term
+    except ImportError:
+        return None
+    pairs, reals = jax.tree.map(float, parameters)
+    terms = [term.QuasiperiodicKernel(*x) for x in pairs]
+    terms += [term.ExponentialKernel(*x) for x in reals]
+    named = {f"term{i}": x for i, x in enumerate(terms)}
+    matrix, y = cov.Cov(np.array(t), err=term.Error(np.array(yerr)), **named), np.array(y)
+    values = matrix.get_param()
+
+    def call():
+        matrix.set_param(values)
+        return matrix.loglike(y), matrix.loglike_grad()
+
+    return call
+
+
 def _call(function, *arguments):
     compiled = jax.jit(jax.value_and_grad(function))
     return lambda: compiled(*arguments)
@@ -77,9 +97,14 @@ def _tinygp(with_option):
 def cases():
     for p in range(1, 7):
         (model, poles), data = model_of_order(p), _data(p)
-        theirs = _call(celerite, celerite_parameters(model, poles), *data)
-        own, peer = in_turns(30, (_call(ours, model, *data), 10), (theirs, 10))
-        peers = [("celerite2", peer.best, peer.result[0])]
+        parameters = celerite_parameters(model, poles)
+        calls = {"celerite2": _call(celerite, parameters, *data)}
+        if call := spleaf_call(parameters, *data):
+            calls["spleaf"] = call
+        own, *others = in_turns(
+            30, *((x, 10) for x in (_call(ours, model, *data), *calls.values()))
+        )
+        peers = [(name, x.best, x.result[0]) for name, x in zip(calls, others)]
         if p == 2:
             peers += [
                 ("tinygp", *_tinygp(False)),

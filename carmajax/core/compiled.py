@@ -2,8 +2,11 @@
 
 import dataclasses
 import functools
+import gc
+import os
 import threading
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +21,11 @@ from carmajax.core.types import Keywords
 
 # XLA's older code generator compiles these programs of many tiny kernels in half the time, and
 # they run as fast. Other devices ignore the option.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: Keywords = {"xla_cpu_use_fusion_emitters": False}
+# More parts than cores compile no sooner, and take longer to load.
+_OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(os.cpu_count() or 1, 32)
+# The share of Linux's limit on a process's memory mappings at which programs are dropped.
+_CROWDED = 0.8
 
 
 @functools.cache
@@ -28,6 +35,18 @@ def _supported_options() -> Keywords:
     except jax.errors.JaxRuntimeError:  # a later XLA may not know the option
         return {}
     return _OPTIONS
+
+
+def _make_room() -> None:
+    """Each program takes hundreds of mappings, and XLA aborts the process when none is left."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if used > _CROWDED * limit:
+        jax.clear_caches()
+        gc.collect()
 
 
 class compiled:
@@ -40,7 +59,12 @@ class compiled:
 
     @functools.cached_property
     def _outermost(self) -> jax.stages.Wrapped:
-        return jax.jit(self._function, compiler_options=_supported_options(), **self._keywords)
+        @functools.wraps(self._function, updated=())
+        def traced(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+            _make_room()
+            return self._function(*arguments, **keywords)
+
+        return jax.jit(traced, compiler_options=_supported_options(), **self._keywords)
 
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         if not is_traced(arguments, keywords):

@@ -72,7 +72,9 @@ def _filter_rows(
             variances.append(variance)
         return state, (jnp.stack(errors), jnp.stack(variances))
 
-    return lax.scan(step, state, (None if regular else moves, inputs))
+    # With one state, a gradient recomputes a step in less time than it takes to store it.
+    body = jax.checkpoint(step, prevent_cse=False) if len(state[0]) == 1 else step
+    return lax.scan(body, state, (None if regular else moves, inputs))
 
 
 def run_filter(

@@ -6,7 +6,11 @@ import pytest
 import carmajax as cj
 from carmajax.batch import bulk
 from carmajax.core import tasks
+from carmajax.estimators.methods import qml
 from carmajax.estimators.refits import replication
+from carmajax.estimators.search import first
+from carmajax.svarma.estimation.refits import Resampler
+from carmajax.svarma.simulation import continued
 from tests.oracles import BIVARIATE, M, T
 
 WALK = cj.CARMA([0.5], [1.0], 2.0)
@@ -91,8 +95,10 @@ def test_a_chunk_of_a_study_is_one_dispatch_and_a_warm_study_traces_nothing(coun
         (cj.CARMA([0.05], [1.0]), {"driver": cj.levy.Gamma(1.0)}),
         (BIVARIATE, {}),
         (cj.Parametric(lambda x: cj.CARMA(x[:1], x[1:]), [0.5, 1.0]), {}),
+        (WALK, {"method": ["robust", "indirect"], "outliers": cj.Outliers(0.25, 9.0)}),
+        (M, {"method": ["robust", "indirect"], "outliers": cj.Outliers(0.03, 9.0), "trend": True}),
     ],
-    ids=["two methods", "options", "warnings", "mcarma", "guesses"],
+    ids=["two methods", "options", "warnings", "mcarma", "guesses", "crowded", "robust"],
 )
 def test_a_compiled_study_equals_one_of_single_fits(model, keywords, monkeypatch):
     def studies():
@@ -115,3 +121,44 @@ def test_a_compiled_bootstrap_equals_one_of_single_fits(counts):
     fit = cj.fit(y, (1, 0), t=T, yerr=0.1, regressors=np.sin(T), trend=True)
     few, many = (fit.bootstrap(count, key=0).replicates for count in (5, 100))
     assert counts["dispatch"] and np.all(abs(many[:5] - few) < 1e-3 * fit.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", [{"t": T, "yerr": 0.1}, {}], ids=["irregular", "regular"])
+def test_a_compiled_robust_batch_has_the_outliers_of_single_fits(design, counts):
+    spoilt = {"outliers": cj.Outliers(0.05, 9.0), "n": None if design else len(T)}
+    ys = np.array(cj.simulate(WALK, key=0, paths=100, **spoilt, **design))
+    ys[:, 7] = np.nan
+    batch = cj.fit_many(ys, (1, 0), method="robust", **design)
+    assert counts["dispatch"] and counts["execute"] < 100
+    for i in range(10):
+        single = cj.fit(ys[i], (1, 0), method="robust", **design)
+        assert_close(batch.params[i], batch.stderr[i], single)
+        np.testing.assert_array_equal(batch[i].outliers, single.outliers)
+        assert batch.warnings[i] == single.warnings and single.outliers.any()
+
+
+@pytest.mark.slow
+def test_a_doubtful_member_goes_on_from_its_first_stage(monkeypatch):
+    ys, real, programs = cj.simulate(WALK, t=T, yerr=0.15, key=0, paths=100), tasks.execute, set()
+    monkeypatch.setattr(tasks, "execute", lambda *x: programs.add(x[0].kernel) or real(*x))
+    batch = cj.fit_many(ys, (2, 1), t=T, yerr=0.15)
+    assert qml.finish in programs and first.begin not in programs
+    singles = [cj.fit(y, (2, 1), t=T, yerr=0.15).loglik for y in ys[:30]]
+    np.testing.assert_allclose(batch.loglik[:30], singles, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_compiled_structural_bootstrap_equals_refits_of_the_resampled_data(counts):
+    truth = cj.SVARMA(
+        [[[0.5, 0.1], [0.0, 0.3]]], [[[0.3, 0.0], [0.2, 0.4]]], np.eye(2), [1, 2], "t"
+    )
+    fit = cj.fit_svarma(np.asarray(cj.simulate(truth, 600, key=0)) + 5, (1, 1), "t")
+    found, fitted = fit.bootstrap(100, key=0), fit._fitted
+    assert counts["dispatch"]
+    job = Resampler(fitted.problem, fitted.model, fitted.shocks, [0, 0])
+    for i in range(3):
+        past = fitted.data.values[:1]
+        y = np.vstack([past, continued(fitted.model, past, job.draw(i))])
+        single = cj.fit_svarma(y, (1, 1), "t")
+        assert np.all(abs(found.replicates[i] - single.params)[:12] < 0.02 * fit.stderr[:12])

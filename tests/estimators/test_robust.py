@@ -82,7 +82,9 @@ def test_exact_link_is_yule_walker():
 
 def test_adaptive_threshold_removes_only_an_excess():
     white = np.random.default_rng(0).normal(size=100_000)
-    assert np.sum(abs(white) > flags.adaptive_threshold(white, len(white))) < 20  # a cut at 3 takes 270
+    assert (
+        np.sum(abs(white) > flags.adaptive_threshold(white, len(white))) < 20
+    )  # a cut at 3 takes 270
     white[:5000] += 8
     assert abs(np.sum(abs(white) > flags.adaptive_threshold(white, len(white))) - 5000) < 20
 
