@@ -24,6 +24,8 @@ from carmajax.core.types import Array, Keywords, Record
 LEAST = 100
 # The members of a core's chunk: few enough to share out and to interrupt.
 _WIDTH = 128
+# Members are short, and XLA's own loops reduce short arrays sooner than its library does.
+_SHORT_ARRAYS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 class Bulk(NamedTuple):
@@ -71,7 +73,7 @@ def in_turns(kernel: Kernel) -> compiled:
         blank = jax.tree.map(lambda x: jnp.zeros((width, *x.shape), x.dtype), shapes)
         return lax.fori_loop(0, count, turn, blank)
 
-    return compiled(chunk)
+    return compiled(chunk, _SHORT_ARRAYS)
 
 
 @lru_cache(maxsize=64)

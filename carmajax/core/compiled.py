@@ -29,12 +29,12 @@ _CROWDED = 0.8
 
 
 @functools.cache
-def _supported_options() -> Keywords:
+def _is_known(option: str, value: object) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:  # a later XLA may not know the option
-        return {}
-    return _OPTIONS
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:  # a later XLA may have dropped it
+        return False
+    return True
 
 
 def _make_room() -> None:
@@ -52,9 +52,12 @@ def _make_room() -> None:
 class compiled:
     """A jitted function. Inside another JAX transformation it is a plain `jax.jit`."""
 
-    def __init__(self, function: Callable[..., PyTree], **keywords: Any) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], options: Keywords | None = None, **keywords: Any
+    ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function, self._keywords = function, keywords
+        self._options = _OPTIONS | (options or {})
         self._nested = jax.jit(function, **keywords)
 
     @functools.cached_property
@@ -64,7 +67,8 @@ class compiled:
             _make_room()
             return self._function(*arguments, **keywords)
 
-        return jax.jit(traced, compiler_options=_supported_options(), **self._keywords)
+        options = dict(x for x in self._options.items() if _is_known(*x))
+        return jax.jit(traced, compiler_options=options, **self._keywords)
 
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         if not is_traced(arguments, keywords):

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array, Count, Scalar
+from carmajax.core.types import Array, Count
 from carmajax.likelihood.series import Series
 from carmajax.linalg import masked
 
@@ -23,7 +23,7 @@ def _around(values: Float[Array, " n"], count: Count, reach: int) -> Float[Array
 
 
 def rough_flags(
-    residuals: Float[Array, " n"], seen: Bool[Array, " n"], scale: Scalar
+    residuals: Float[Array, " n"], seen: Bool[Array, " n"], scale: Float[Array, ""]
 ) -> Bool[Array, " n"]:
     """Residuals far from zero, for their robust `scale`, or from the median of their neighbours."""
     xp, far = backend(residuals, seen), seen & (abs(residuals) > _ROUGH * scale)

@@ -6,13 +6,13 @@ run over those two, and the leading axes of the arrays over the pairs.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from carmajax.core.types import Array
 from carmajax.likelihood.kalman import filter_inputs, masked
@@ -32,6 +32,7 @@ class ModalInputs(NamedTuple):
     values: Float[Array, "n #k"]  # less the mean
     noises: Float[Array, "n #k"]  # positive where the weight is zero
     weights: Float[Array, "n 1"]
+    rows: Int[Array, ""] | None = None  # see `Plan.trimmed`
 
 
 class _Tape(NamedTuple):
@@ -45,6 +46,28 @@ class _Tape(NamedTuple):
 def _total(terms: Iterable[Array]) -> Array:
     """Unlike a reduction, a sum that is written out fuses with its neighbours."""
     return functools.reduce(jnp.add, terms)
+
+
+def _scan(
+    step: Callable, state: PyTree, inputs: PyTree, rows: Array | None, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`. Given `rows` it skips the others, whose outputs are ones, or zeros in reverse."""
+    if rows is None:
+        return lax.scan(step, state, inputs, reverse=reverse)
+    length, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)
+    rows = jnp.minimum(rows, length)
+    shapes = jax.eval_shape(step, state, jax.tree.map(lambda x: x[0], inputs))[1]
+
+    def turn(i: Array, carry: tuple) -> tuple:
+        i = (rows - 1 - i if reverse else i).astype(jnp.uint64)
+        own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), inputs)
+        state, found = step(carry[0], own)
+        return state, jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, i, 0), carry[1], found
+        )
+
+    blank = jax.tree.map(lambda x: jnp.full((length, *x.shape), 1.0 - reverse), shapes)
+    return lax.fori_loop(0, rows, turn, (state, blank))
 
 
 def _whole(upper: Matrix) -> Matrix:
@@ -101,7 +124,7 @@ def _forward(x: ModalInputs, moves: tuple[Array, ...]) -> _Tape:
         ]
         return (mean, deficit), _Tape(*state, cross, error, variance)
 
-    return lax.scan(step, _zeros(x.modes), (moves[:2], x.values, x.noises, x.weights))[1]
+    return _scan(step, _zeros(x.modes), (moves[:2], x.values, x.noises, x.weights), x.rows)[1]
 
 
 def _zeros(modes: Modes) -> tuple[Vector, Matrix]:
@@ -164,13 +187,15 @@ def _value_and_gradient(x: ModalInputs) -> tuple[Float[Array, " k"], ModalInputs
 
     vector, matrix = _zeros(modes)
     rows = (tape, moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights)
-    last, each = lax.scan(step, (vector, matrix, vector, vector), rows, reverse=True)
+    last, each = _scan(step, (vector, matrix, vector, vector), rows, x.rows, reverse=True)
     d_prior, (d_centre, *d_delta) = last[2:]
     if modes.b is None:
         d_modes = Modes(-d_centre, None, d_prior[0], None)
     else:
         d_modes = Modes(0.5 * (modes.a * d_delta[0] - d_centre), -d_delta[0], *d_prior)
-    return _loglik(tape, x.weights), ModalInputs._make((d_modes, *each, jnp.zeros_like(x.weights)))
+    return _loglik(tape, x.weights), ModalInputs._make(
+        (d_modes, *each, jnp.zeros_like(x.weights), x.rows)
+    )
 
 
 # The log-likelihood of each model, or -inf where it is not valid.
@@ -181,7 +206,8 @@ modal_logliks = with_gradient(
 
 def _inputs(system: System, series: Series) -> ModalInputs:
     modes = jax.tree.map(lambda x: x[:, None], system_modes(system))
-    return ModalInputs(modes, series.steps.reshape(-1, 1), *filter_inputs(system, series))
+    rows = series.rows if series.plan.trimmed else None
+    return ModalInputs(modes, series.steps.reshape(-1, 1), *filter_inputs(system, series), rows)
 
 
 def modal_loglik(system: System, series: Series) -> Float[Array, ""]:

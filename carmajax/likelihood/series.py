@@ -24,6 +24,8 @@ class Plan:
     noisy: bool = False
     # Digits of the tables that give irregular transitions.
     levels: int = ALL_LEVELS
+    # A filter with its own adjoint may stop before the padding. Only first derivatives then exist.
+    trimmed: bool = False
 
 
 @jax.tree_util.register_dataclass

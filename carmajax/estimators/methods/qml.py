@@ -39,7 +39,7 @@ _LEAST_VARIANCE = 1e-8
 def loss(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]:
     """Minus the log-likelihood for each row that was seen."""
     layout, series = data
-    loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
+    loglik = planned_loglik(layout.system(z), layout.adjusted(z, series), trimmed=True)
     value = -loglik / series.seen.any(axis=1).sum()
     return tamed(value, series.seen.shape[1]) + layout.penalty(z)
 

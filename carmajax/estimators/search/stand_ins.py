@@ -60,7 +60,7 @@ def filtered(problem: ArrayProblem) -> StandIn:
         if series.regressors is not None:
             values -= series.regressors[:LONG] @ slopes
         noises = known + jitter if problem.layout.jitter else known
-        logliks = modal_logliks(ModalInputs(modes, steps, values, noises, 1.0 * seen))
+        logliks = modal_logliks(ModalInputs(modes, steps, values, noises, 1.0 * seen, series.rows))
         return tamed(-logliks / seen.sum(), 1) + penalty
 
     whole = len(series.seen) <= LONG

@@ -57,7 +57,10 @@ def alternate(
         settled = minority & jnp.any((earlier == pattern) & (np.arange(_MOST_ROUNDS) < count))
         own = problem.without(found.flags)
         objective = own.objective(qml.loss, own.series)
-        limits = (LOOSE / objective.count, jnp.where(minority & ~settled, 30 * len(z), 0))
+        limits = (
+            jnp.asarray(LOOSE / objective.count),
+            jnp.where(minority & ~settled, 30 * len(z), 0),
+        )
         new = descend(objective.function, z, metric, own.scales(z), *limits, problem.optimizer)
         moved = jnp.isfinite(new.value)
         flags, new = jax.tree.map(

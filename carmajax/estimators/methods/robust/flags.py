@@ -70,7 +70,7 @@ def adaptive_threshold(white: Float[Array, " m"], count: Count) -> Float[Array, 
     An excess within two standard deviations of the normal count is put down to chance. `white`
     holds `count` innovations, and zeros.
     """
-    surely = jnp.maximum(-special.ndtri(0.005 / count), LEAST)
+    surely = jnp.maximum(-special.ndtri(0.005 / jnp.asarray(count)), LEAST)
     sizes = jnp.sort(jnp.maximum(abs(white), LEAST), stable=False)[::-1]
     expected = count * special.erfc(sizes / 2**0.5)
     excess = jnp.arange(1, len(sizes) + 1) - expected - 2 * jnp.sqrt(expected)
@@ -85,7 +85,7 @@ def screen(system: System, series: Series, threshold: Array | None) -> Screening
     if threshold is not None:
         return skipping_filter(system, series, threshold)
 
-    def again(state: tuple[Array, Screening]) -> tuple[Array, Screening]:
+    def again(state: tuple) -> tuple:
         turn, last = state
         cut = lax.cond(
             turn > 0,
@@ -113,7 +113,7 @@ def flagging(found: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int 
         spoilt = (counts[lags + 1 :] > counts[: -lags - 1]) & (xp.arange(lags, len(flags)) < rows)
         crowded |= spoilt.sum() > (1 - _CLEAN_WINDOWS) * (rows - lags)
     # A normal law has 0.26% of its mass between 3 and 4 deviations.
-    borderline, expected = (abs(abs(found.white) - 3.5) < 0.5).sum(), 0.00264 * seen.sum()
+    borderline, expected = xp.sum(xp.abs(xp.abs(found.white) - 3.5) < 0.5), 0.00264 * seen.sum()
     overlap = borderline > 3 * expected + 4 * xp.sqrt(expected) + 1
     return Flagging(*map(xp.asarray, (share, crowded, borderline, expected, overlap)))
 

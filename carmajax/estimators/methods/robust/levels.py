@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Array, Scalar
+from carmajax.core.types import Array
 from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.problem import Problem
 from carmajax.likelihood.series import make_series
@@ -16,7 +16,7 @@ from carmajax.likelihood.series import make_series
 class Level(NamedTuple):
     coefficients: Float[Array, " k"]  # the mean and the slopes, held ones included
     free: Bool[np.ndarray, " k"]
-    scale: Scalar  # of the residuals; not positive if most of them are equal
+    scale: Float[Array, ""]  # of the residuals; not positive if most of them are equal
     residuals: Float[Array, " m"]  # padded, and zero where not seen
     seen: Bool[Array, " m"]
     influence: Float[Array, "m k"]

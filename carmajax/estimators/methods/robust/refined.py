@@ -106,6 +106,7 @@ def solve(problem: Problem) -> Outcome:
     """The whole compiled fit of a traced problem."""
     require(problem)
     located, problem = inline(levels(problem))
+    usable: Array
     if obstacle(problem):
         own, usable = _without(problem, _rough(located)).arrays, jnp.array(True)
         start, objective = (
