@@ -26,7 +26,7 @@ def rough_flags(
     residuals: Float[Array, " n"], seen: Bool[Array, " n"], scale: Float[Array, ""]
 ) -> Bool[Array, " n"]:
     """Residuals far from zero, for their robust `scale`, or from the median of their neighbours."""
-    xp, far = backend(residuals, seen), seen & (abs(residuals) > _ROUGH * scale)
+    xp, far = backend(residuals, seen), seen & (backend(residuals).abs(residuals) > _ROUGH * scale)
     rest = seen & ~far
     values, kept = masked.compacted(residuals, rest)
     gaps = abs(values - xp.median(_around(values, kept.sum(), 3), axis=0))

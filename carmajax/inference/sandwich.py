@@ -11,7 +11,7 @@ from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
 
 COV_TYPES = ("sandwich", "hessian", "opg")
-_BLOCK, _CHUNK = 16, 2048
+_BLOCK, _CHUNK = 8, 4096
 
 
 # How a sandwich falls back for too few rows.

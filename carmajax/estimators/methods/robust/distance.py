@@ -91,7 +91,7 @@ def _cleaned(problem: Problem, level: Level) -> Problem:
     """For start values, without the level and the gross values."""
     sample, xp = problem.sample, backend(level.residuals)
     residuals = level.residuals[: len(sample.values), None]
-    values = xp.where(abs(residuals) < gm.BISQUARE * level.scale, residuals, 0.0)
+    values = xp.where(xp.abs(residuals) < gm.BISQUARE * level.scale, residuals, 0.0)
     return problem.replace(sample=sample.replace(values=xp.where(sample.seen, values, np.nan)))
 
 

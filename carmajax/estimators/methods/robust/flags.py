@@ -71,7 +71,7 @@ def adaptive_threshold(white: Float[Array, " m"], count: Count) -> Float[Array, 
     holds `count` innovations, and zeros.
     """
     surely = jnp.maximum(-special.ndtri(0.005 / jnp.asarray(count)), LEAST)
-    sizes = jnp.sort(jnp.maximum(abs(white), LEAST), stable=False)[::-1]
+    sizes = jnp.sort(jnp.maximum(jnp.abs(white), LEAST), stable=False)[::-1]
     expected = count * special.erfc(sizes / 2**0.5)
     excess = jnp.arange(1, len(sizes) + 1) - expected - 2 * jnp.sqrt(expected)
     removed = jnp.round(jnp.max(excess, where=sizes > LEAST, initial=0.0)).astype(int)
