@@ -1,10 +1,22 @@
 """The checks of arguments that several front doors share."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from carmajax.core.types import Key, Optimizer
-from carmajax.core.validation import as_choice, as_count, as_finite, as_flag, as_seed, require_x64
+from carmajax.core.validation import (
+    as_choice,
+    as_count,
+    as_finite,
+    as_flag,
+    as_real,
+    as_seed,
+    require_x64,
+)
+from carmajax.data.clock import has_unit, spans
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification
 from carmajax.inference.sandwich import COV_TYPES
@@ -55,6 +67,7 @@ def specify(
     starts: int | None = None,
     optimizer: Optimizer | None = None,
     key: Key | None = None,
+    periods: Any = None,
     **options: Any,
 ) -> Specification:
     """Validate the keywords of `fit` that do not describe data."""
@@ -90,7 +103,23 @@ def specify(
         optimizer,
         as_seed(key),
         options,
+        periods,
     )
+
+
+def on_clock(spec: Specification, time_unit: str | None) -> Specification:
+    """With `periods` as two numbers in the data's unit of time."""
+    if spec.periods is None:
+        return spec
+    ends = list(spec.periods) if np.iterable(spec.periods) else []
+    if time_unit is None and any(map(has_unit, ends)):
+        raise ValueError("periods has a unit, but the times have none; give numbers, or time_unit=")
+    found = as_real([spans(x, time_unit, "periods")[0] for x in ends], "periods")
+    if found.shape != (2,) or not 0 < found[0] < found[1]:
+        raise ValueError(
+            f"periods must be (shortest, longest), both positive; got {spec.periods!r}"
+        )
+    return dataclasses.replace(spec, periods=(float(found[0]), float(found[1])))
 
 
 def structural(model: Model) -> SVARMA | None:

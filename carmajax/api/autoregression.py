@@ -5,7 +5,8 @@ import numpy as np
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import ArrayLike
 from carmajax.core.validation import as_count, require_x64
-from carmajax.data.inputs import as_values, even_step
+from carmajax.data.clock import even_step
+from carmajax.data.inputs import as_values
 from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.autoregression import RobustAR, robust_autoregression
 from carmajax.likelihood.series import make_series

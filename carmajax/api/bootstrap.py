@@ -9,7 +9,8 @@ from jaxtyping import Float
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import Array, ArrayLike, Key
 from carmajax.core.validation import as_choice, as_count, as_key, as_lags, as_step, require_x64
-from carmajax.data.inputs import as_values, even_step
+from carmajax.data.clock import even_step
+from carmajax.data.inputs import as_values
 from carmajax.inference import bootstrap
 from carmajax.results.bootstrap import Bootstrap, collect
 

@@ -53,6 +53,8 @@ def estimate(
     - 512: the periodogram suffers from leakage.
     - 1024: the mean is taken as zero, but the data are far from it.
     - 2048: the error bars or the shortest steps are too small for the compiled filter; use `fit`.
+    - 4096: a narrow peak may be due to chance; `fit` gives its false-alarm probability.
+    - 8192: the residuals hold a periodic signal.
 
     `model`, `params` and `loglik` have first derivatives in the data, by the implicit function
     theorem: dθ = -H^-1 dg, for the objective's gradient g and Hessian H. They mean nothing under

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from carmajax.api.arguments import specify
+from carmajax.api.arguments import on_clock, specify
 from carmajax.core.tasks import run
 from carmajax.core.types import ArrayLike, Key, Optimizer, Times
 from carmajax.data.inputs import UNIT_STEP
@@ -35,6 +35,8 @@ def fit(
     starts: int | None = None,
     optimizer: Optimizer | None = None,
     key: Key | None = None,
+    time_unit: str | None = None,
+    periods: tuple[float, float] | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -44,14 +46,14 @@ def fit(
     aliased poles, and independent of the units of `y` and of time.
 
     Args:
-        y: (n,) or (n, d); an array or a pandas object. NaN marks a missing entry.
+        y: (n,) or (n, d); an array, or an object of pandas, xarray, polars or astropy. NaN or a
+            mask marks a missing entry.
         order: (p, q), for a `CARMA` model.
         indices: d Kronecker indices, for an `MCARMA` model.
         diagonal: with `order`, fit one CARMA to each column, with correlated drivers.
         model: any model, which gives the structure and one start.
         dt: the regular time step. Given with evenly spaced dates, it sets the unit of time.
-        t: (n,), the times or dates, in any order. By default a date index of `y` is used. Dates
-            count in `time_unit`, and durations in days.
+        t: (n,), the times or dates, in any order. By default, the labels of `y`.
         yerr: known standard deviations of measurement errors: one number, (n,), (d,) or (n, d).
         band: (n,), a label for each value of a long-format `y`. Each label, in sorted order,
             becomes one series.
@@ -68,6 +70,10 @@ def fit(
             `model`, 1 means one search from that model.
         optimizer: an optax optimiser to use in place of the built-in BFGS.
         key: varies the random start values. A fit is deterministic with or without it.
+        time_unit: "second", "minute", "hour", "day", "week", "month", "quarter" or "year": what
+            dates and durations count in, and what bare times are in. By default it is inferred.
+        periods: (shortest, longest), the range in which oscillations are sought. By default it
+            follows from the times, and the summary prints it.
         options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
             manual's page on each method lists them.
 
@@ -90,7 +96,9 @@ def fit(
         starts=starts,
         optimizer=optimizer,
         key=key,
+        periods=periods,
         **options,
     )
-    data = observe(y, dt, t, yerr, regressors, band)
+    data = observe(y, dt, t, yerr, regressors, band, time_unit)
+    spec = on_clock(spec, data.time_unit)
     return Fit(FittedModel(run(fitting(spec, data)), data, spec))

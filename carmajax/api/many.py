@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from carmajax.api.arguments import specify
+from carmajax.api.arguments import on_clock, specify
 from carmajax.batch.bulk import Block, Bulk, taken
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
@@ -54,6 +54,7 @@ def fit_many(
     chunk_size: int | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    time_unit: str | None = None,
     **keywords: Any,
 ) -> Fits:
     """Fit the same kind of model to each of many series, on every core, device and host.
@@ -74,6 +75,7 @@ def fit_many(
         chunk_size: the number of members handed out, or stacked, at a time.
         checkpoint: a directory in which finished fits are saved, and from which a run resumes.
         progress: whether to show a progress bar; by default on terminals and in notebooks.
+        time_unit: as in `fit`. All series count in one unit, by default the finest that any has.
         keywords: any others of `fit`, such as `indices`, `model`, `method` or `starts`.
 
     >>> ys = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0, paths=2)
@@ -90,7 +92,8 @@ def fit_many(
     members, labels = as_members(ys)
     given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [for_each(value, name, members, labels) for name, value in given.items()]
-    data = Catalogue(list(zip(members, *columns)))
+    data = Catalogue(list(zip(members, *columns)), time_unit)
+    spec = on_clock(spec, data.time_unit)
     found: list[Block] = []
     records = run_batch(
         partial(member_record, spec),

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from carmajax.api.arguments import specify
+from carmajax.api.arguments import on_clock, specify
 from carmajax.core.types import ArrayLike, Order, Times
 from carmajax.core.validation import as_choice, as_count, as_flag
 from carmajax.data.inputs import UNIT_STEP
@@ -29,15 +29,18 @@ def select_order(
     yerr: ArrayLike | None = None,
     band: ArrayLike | None = None,
     regressors: ArrayLike | None = None,
+    time_unit: str | None = None,
     **keywords: Any,
 ) -> Selection[Fit]:
     """Fit every order up to `max_order`, and choose by -2 loglik + a penalty.
 
     Each order also starts from the optima of those nested in it, so by likelihood it never scores
-    below them. Orders with too many parameters for the data are left out.
+    below them. Orders with too many parameters for the data are left out. An order that wins
+    only by an oscillation that red noise could have given by chance is passed over, with a warning.
 
     Args:
-        y: as for `fit`, like `dt`, `t`, `yerr`, `band`, `regressors` and any further keywords.
+        y: as for `fit`, like `dt`, `t`, `yerr`, `band`, `regressors`, `time_unit` and any further
+            keywords.
         max_order: for one series, or with `diagonal`, the largest (p, q), or p alone for every
             q < p; by default 3. For several series, the largest Kronecker index, or one for each
             series; by default 2.
@@ -51,7 +54,7 @@ def select_order(
     as_choice(criterion, "criterion", CRITERIA)
     for name in {"order", "indices", "model"} & set(keywords):
         raise TypeError(f"select_order chooses the order itself: give max_order, not {name}")
-    data = observe(y, dt, t, yerr, regressors, band)
+    data = observe(y, dt, t, yerr, regressors, band, time_unit)
     columns, single = data.values.shape[1], not np.iterable(max_order)
     orders: list[Order]
     if columns == 1 or as_flag(diagonal, "diagonal"):
@@ -68,4 +71,5 @@ def select_order(
         )
         orders = sorted(itertools.product(*(range(1, k + 1) for k in as_indices(limits))), key=sum)
         spec = specify(indices=orders[0], **keywords)
-    return Selection(compare_orders(spec, data, orders), data.nobs, criterion, Fit)
+    found = compare_orders(on_clock(spec, data.time_unit), data, orders)
+    return Selection(found, data.nobs, criterion, Fit)

@@ -7,7 +7,8 @@ from jaxtyping import Float
 from carmajax.api.arguments import structural
 from carmajax.core.types import Array, ArrayLike, Key, Times
 from carmajax.core.validation import as_count, as_key
-from carmajax.data.inputs import plain, resolve_times
+from carmajax.data.clock import announce_guess, read_clock
+from carmajax.data.inputs import plain
 from carmajax.models.base import Model, system_of
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.experiment import Experiment, draw, draw_many, plan_experiment
@@ -25,6 +26,7 @@ def experiment(
     driver: Driver | None = None,
     outliers: Outliers | None = None,
     substeps: int | None = None,
+    time_unit: str | None = None,
 ) -> Experiment:
     """Validate the arguments of `simulate`."""
     system_of(model)
@@ -34,7 +36,9 @@ def experiment(
         rows = as_count(n, "n")
     elif not isinstance(t, Sized) or getattr(t, "shape", None) == () or not (rows := len(t)):
         raise ValueError(f"t must be a sequence of at least one time, got {t!r}")
-    step, times, _, _ = resolve_times(None, rows, dt, t)
+    clock = read_clock(None, rows, dt, t, time_unit)
+    announce_guess(clock.guess, None, time_unit)
+    step, times = clock[:2]
     if (own := structural(model)) is not None and driver is not None:
         raise ValueError("an SVARMA model takes no driver; its shocks have their own densities")
     plan = plan_experiment(
@@ -55,6 +59,7 @@ def simulate(
     outliers: Outliers | None = None,
     paths: int | None = None,
     substeps: int | None = None,
+    time_unit: str | None = None,
 ) -> Float[Array, "..."]:
     """Draw sample paths from a stationary start.
 
@@ -76,6 +81,7 @@ def simulate(
         paths: a number of paths. Path i depends only on the key and i.
         substeps: the number of sub-steps between two rows, rounded up to an even one. By default
             there are 8, and more if the model is fast.
+        time_unit: the model's unit of time, as in `loglik`.
 
     Returns shape (n,) for one series and (n, d) for several; `paths` adds a leading axis.
 
@@ -83,7 +89,15 @@ def simulate(
     (3, 100)
     """
     plan = experiment(
-        model, n, dt=dt, t=t, yerr=yerr, driver=driver, outliers=outliers, substeps=substeps
+        model,
+        n,
+        dt=dt,
+        t=t,
+        yerr=yerr,
+        driver=driver,
+        outliers=outliers,
+        substeps=substeps,
+        time_unit=time_unit,
     )
     if paths is None:
         return draw(plan, as_key(key))

@@ -7,6 +7,7 @@ from carmajax.core.arrays import is_traced
 from carmajax.core.types import Array, ArrayLike, Scalar
 from carmajax.core.validation import as_flag, as_step, require_x64
 from carmajax.data import inputs
+from carmajax.data.clock import even_step
 from carmajax.likelihood import whittle
 from carmajax.likelihood.whittle import Periodogram
 from carmajax.models.base import Model, system_of
@@ -16,7 +17,7 @@ from carmajax.models.system import require_columns, require_whole_steps
 def _regular(y: ArrayLike, dt: ArrayLike | None) -> tuple[Array, Scalar]:
     """Complete values of shape (n, d), and their step."""
     values, _ = inputs.as_values(y)
-    step = inputs.even_step(y, len(values), dt, "a periodogram", 'use loglik or method="qml"')
+    step = even_step(y, len(values), dt, "a periodogram", 'use loglik or method="qml"')
     if not is_traced(values) and np.isnan(values).any():
         raise ValueError(
             f"a periodogram needs complete data, but row {np.argwhere(np.isnan(values))[0, 0]} of "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from carmajax.api.arguments import specify, structural
+from carmajax.api.arguments import on_clock, specify, structural
 from carmajax.api.simulate import experiment
 from carmajax.batch.bulk import Block, Bulk
 from carmajax.batch.engine import Execution, run_batch
@@ -51,7 +51,7 @@ def _variants(method: object) -> dict[str, Keywords]:
     return {label: dict(keywords) for label, keywords in entries}
 
 
-def _study_method(model: Model, keywords: Keywords) -> StudyMethod:
+def _study_method(model: Model, keywords: Keywords, time_unit: str | None) -> StudyMethod:
     """Validate the keywords of `fit` for a study of `model`."""
     if "model" in keywords:
         raise TypeError("give a model to start from as start=, not as model=")
@@ -62,7 +62,7 @@ def _study_method(model: Model, keywords: Keywords) -> StudyMethod:
     defaults = {"model": start} if given else own
     if start is None and structure is not None:
         defaults = defaults | {"mean": model._space().mean is not None}
-    spec = specify(**defaults | keywords)
+    spec = on_clock(specify(**defaults | keywords), time_unit)
     correct = spec.structure == structure
     if correct and structure is None and spec.model is not None:
         correct = spec.model.param_names == model.param_names
@@ -102,6 +102,7 @@ def monte_carlo(
     chunk_size: int | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    time_unit: str | None = None,
     **keywords: Any,
 ) -> Any:
     """Simulate a model many times, fit each data set, and compare the estimates with the truth.
@@ -115,7 +116,7 @@ def monte_carlo(
 
     Args:
         model: the true model. Its structure is fitted, with a mean if it has one.
-        n, key, dt, t, yerr, driver, outliers, substeps: as in `simulate`.
+        n, key, dt, t, yerr, driver, outliers, substeps, time_unit: as in `simulate`.
         replications: the number of data sets.
         method: an estimator of `fit`. To compare several on the same paths, give a list of them,
             or a dict from labels to keywords of `fit`.
@@ -135,7 +136,15 @@ def monte_carlo(
     if is_traced(model, key, dt, t, yerr, driver):
         raise TypeError("monte_carlo needs concrete arguments; it cannot run under jit or vmap")
     plan = experiment(
-        model, n, driver=driver, outliers=outliers, substeps=substeps, dt=dt, t=t, yerr=yerr
+        model,
+        n,
+        driver=driver,
+        outliers=outliers,
+        substeps=substeps,
+        dt=dt,
+        t=t,
+        yerr=yerr,
+        time_unit=time_unit,
     )
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress)
@@ -143,7 +152,7 @@ def monte_carlo(
 
     # Stand-in data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
-    example = observe(np.random.default_rng(0).normal(size=shape), dt, t, yerr)
+    example = observe(np.random.default_rng(0).normal(size=shape), dt, t, yerr, time_unit=time_unit)
     studies: dict[str, Study] = {}
     job: Replicator | StructuralReplicator
     if (truth := structural(model)) is not None:
@@ -157,7 +166,9 @@ def monte_carlo(
         for label, problem in problems.items():
             studies[label] = StructuralStudy(truth, plan, problem, example, count)
     else:
-        methods = {label: _study_method(model, own) for label, own in variants.items()}
+        methods = {
+            label: _study_method(model, own, example.time_unit) for label, own in variants.items()
+        }
         job = Replicator(to_host(plan), as_key(key), example, methods)
         noise = plan.forcing and driver and (driver, driver.cumulants(), substeps)
         cramer_rao = CramerRao(model, example)

@@ -133,6 +133,8 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         help="qml (default), whittle, adjusted_whittle, indirect or robust",
     )
     add("--dt", type=float, help="the time step of rows that have no times (default: 1)")
+    add("--time-unit", metavar="UNIT", help="what times count in: second, hour, day, ..., year")
+    add("--periods", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range to search")
     add("--only-band", metavar="LABEL", **_LIST, help="fit only these bands")
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="estimate a linear trend")

@@ -27,7 +27,10 @@ def run(arguments: Namespace) -> None:
     if arguments.only_band:
         table.notes.append(f"--only-band keeps {len(data['y'])} of the rows")
     series = len(table.columns["value"]) if table.band is None else len(set(data["band"]))
-    options = {name: getattr(arguments, name) for name in ("dt", "method", "trend", "jitter")}
+    options = {
+        name: getattr(arguments, name)
+        for name in ("dt", "method", "trend", "jitter", "time_unit", "periods")
+    }
     options |= {"mean": not arguments.no_mean, **data}
     selection = None
     if arguments.order or arguments.indices:
@@ -57,7 +60,7 @@ def run(arguments: Namespace) -> None:
             **shared.fit_record(fit),
             "time_unit": fit.time_unit,
             "columns": table.columns,
-            "notes": table.notes,
+            "notes": table.notes + (selection.warnings if selection else []),
             "orders": None if selection is None else selection.table.to_dict("records"),
         }
     )

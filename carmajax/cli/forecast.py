@@ -1,5 +1,6 @@
 """`carmajax forecast`."""
 
+import sys
 from argparse import Namespace
 
 import numpy as np
@@ -26,6 +27,8 @@ def run(arguments: Namespace) -> None:
         found = fit.forecast(arguments.steps)
     else:
         found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at))
+    for note in found.warnings:
+        print("carmajax: note:", note, file=sys.stderr)
     frame = found.to_frame(arguments.level)
     times = (
         frame.index.tolist()

@@ -11,7 +11,8 @@ from carmajax.core.sizes import LONG, padded_length
 from carmajax.core.tasks import failure
 from carmajax.core.types import Record
 from carmajax.data.inputs import UNIT_STEP
-from carmajax.data.observations import Observations, observe
+from carmajax.data.labelled.units import DAYS, as_time_unit
+from carmajax.data.observations import Observations, in_value_units, observe
 from carmajax.data.rows import Rows, rows_of
 from carmajax.data.warnings import index_warnings
 
@@ -19,11 +20,30 @@ from carmajax.data.warnings import index_warnings
 Arguments = tuple[Any, ...]
 
 
-def _observed(arguments: Arguments) -> Observations | Record:
+def _observed(
+    arguments: Arguments, time_unit: str | None, units: tuple = ()
+) -> Observations | Record:
     try:
-        return observe(*arguments)
+        y, dt, t, yerr, regressors, band = arguments
+        return in_value_units(observe(y, dt, t, yerr, regressors, band, time_unit), units)
     except (ValueError, TypeError) as error:
         return failure(error)
+
+
+def _on_one_clock(
+    members: dict[int, Arguments], time_unit: str | None
+) -> tuple[dict[int, Observations | Record], str | None]:
+    """All in the finest unit of time that any has, and in the first units of values."""
+    made = {i: _observed(x, time_unit) for i, x in members.items()}
+    valid = {i: x for i, x in made.items() if isinstance(x, Observations)}
+    found = {x.time_unit for x in valid.values() if x.time_unit}
+    unit = time_unit or min(found, key=DAYS.__getitem__, default=None)
+    units = next((x.captions.units for x in valid.values() if x.captions.units), ())
+    for i, x in valid.items():
+        if x.time_unit not in (None, unit) or x.captions.units not in ((), units):
+            made[i] = _observed(members[i], x.time_unit and unit, units)
+    stepped = any(x.time_unit is None for x in valid.values())
+    return made, time_unit or (None if stepped else unit)
 
 
 def _is_plain(arguments: Arguments) -> bool:
@@ -58,8 +78,7 @@ def _stacked_columns(members: list[Arguments], length: int) -> tuple[Rows, np.nd
 class Catalogue(Sequence):
     """Each member's `Observations`, or the record of why it has none. It holds its own copies."""
 
-    def __init__(self, members: list[Arguments]) -> None:
-        self._made: dict[int, Observations | Record] = {}
+    def __init__(self, members: list[Arguments], time_unit: str | None = None) -> None:
         self._stacks: list[tuple[np.ndarray, Rows]] = []
         self._places = np.zeros((len(members), 2), dtype=int)
         plain: dict[int, list[int]] = defaultdict(list)
@@ -76,7 +95,9 @@ class Catalogue(Sequence):
                 (kept, rows if sure.all() else jax.tree.map(lambda x, s=sure: x[s], rows))
             )
             others += np.array(numbers)[~sure].tolist()
-        self._made = {i: _observed(members[i]) for i in sorted(others)}
+        rest = {i: members[i] for i in sorted(others)}
+        self._made, unit = _on_one_clock(rest, as_time_unit(time_unit))
+        self.time_unit = time_unit if len(rest) < len(members) else unit
 
     def __len__(self) -> int:
         return len(self._places)
@@ -87,7 +108,8 @@ class Catalogue(Sequence):
             return self._made[index]
         rows = self._stacks[stack][1]
         own = place, slice(rows.count[place])
-        return observe(rows.values[own][:, 0], None, rows.given_times[own], rows.errors[own][:, 0])  # type: ignore[index]
+        y, t, yerr = rows.values[own][:, 0], rows.given_times[own], rows.errors[own][:, 0]  # type: ignore[index]
+        return observe(y, None, t, yerr, time_unit=self.time_unit)
 
     @property
     def largest(self) -> int:

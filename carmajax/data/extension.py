@@ -1,94 +1,26 @@
-"""Times and data beyond those of a fit, on the same clock and with the same columns."""
+"""Data beyond those of a fit, on the same clock and with the same columns and units."""
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 import numpy as np
-from jaxtyping import Float
 
-from carmajax.core.types import ArrayLike, Index, Times
-from carmajax.core.validation import as_count, as_step
-from carmajax.data.calendar import as_dates, is_pandas
-from carmajax.data.inputs import as_regressors, is_duration, plain, regular_step, require_dates
-from carmajax.data.observations import Observations, observe
-from carmajax.models.times import as_times, step_quantiles
-
-
-def query_times(data: Observations, t: Times) -> tuple[Index, Float[np.ndarray, " m"]]:
-    """Labels for the times or dates `t`, and those times on the data's clock."""
-    texts = np.size(t) and isinstance(np.asarray(t).flat[0], str)
-    if texts and data.calendar is None:
-        raise ValueError("t holds text, but the fit's times are numbers; give numbers")
-    if texts and data.calendar is not None:
-        import pandas as pd
-
-        try:
-            stamps = pd.to_datetime(np.atleast_1d(t), format="ISO8601")
-        except ValueError as error:
-            raise ValueError(f"t must hold dates written like 2024-01-31, got {t!r}") from error
-        zone = data.calendar.origin.tz
-        t = stamps.tz_localize(zone) if stamps.tz is None else stamps
-    dates = as_dates(t, "t")
-    if dates is None:
-        if data.calendar is not None and np.size(t):
-            raise ValueError(
-                "the fit has dates, so t must hold dates, such as '2024-01-31'; for the times "
-                "after the data, use forecast"
-            )
-        if is_duration(t):
-            return t, np.asarray(as_times(np.asarray(t) / np.timedelta64(1, "D")))
-        times = np.asarray(as_times(plain(t, "t")))
-        return times, _from_labels(data, times)
-    if data.calendar is None:
-        raise ValueError("t holds dates, but the fit's times are numbers; give numbers")
-    return dates, data.calendar.times(dates)
-
-
-def _from_labels(data: Observations, labels: np.ndarray) -> np.ndarray:
-    """Numbers refer to y's own numeric index, such as years, unless that only counts the rows."""
-    index = np.asarray(data.index, dtype=float) if data.index_ignored else np.zeros(1)
-    if np.array_equal(index, np.arange(len(index))):
-        return labels
-    spacing = regular_step(index)
-    if spacing is None:
-        raise ValueError("t is ambiguous, for y has an uneven index; fit with t=y.index")
-    return (labels - index[0]) / spacing * (data.step or 1.0)
-
-
-def future_times(
-    data: Observations, steps: int, dt: ArrayLike | None
-) -> tuple[Index, Float[np.ndarray, " m"]]:
-    """Labels and times for the next `steps` rows: `dt` apart, or as the data typically are."""
-    counts, calendar = np.arange(1, as_count(steps, "steps") + 1), data.calendar
-    step = (data.step or step_quantiles(data.times)[1]) if dt is None else float(as_step(dt))
-    times = data.times[-1] + step * counts
-    if calendar is None:
-        if not data.index_ignored:
-            return times, times
-        return _continued(data, counts if dt is None else counts * step / (data.step or 1.0)), times
-    if dt is None and calendar.business and calendar.unit == "day":
-        week = calendar.dates(data.times[-1] + calendar.scale * np.arange(1, 2 * len(counts) + 3))
-        dates = week[week.day_of_week < 5][: len(counts)]
-        times = calendar.times(dates)
-    else:
-        dates = calendar.dates(times)
-    if is_pandas(data.index, "PeriodIndex"):
-        return dates.to_period(data.index.freq), times
-    return dates, times
-
-
-def _continued(data: Observations, counts: np.ndarray) -> np.ndarray:
-    """An evenly spaced numeric index carried on; otherwise the row numbers."""
-    index = np.asarray(data.index)
-    if len(index) > 1 and regular_step(index.astype(float)):
-        return index[-1] + (index[-1] - index[-2]) * counts
-    return len(index) - 1 + counts
+from carmajax.core.types import ArrayLike, Frame, Index, Times
+from carmajax.data.clock import dates_in, has_times, has_unit
+from carmajax.data.inputs import as_regressors, regular_step, require_dates
+from carmajax.data.labelled import foreign
+from carmajax.data.labelled.calendar import is_pandas
+from carmajax.data.labelled.labels import is_time_like
+from carmajax.data.observations import Observations, in_value_units, observe
+from carmajax.data.queries import from_labels, has_labels, in_time_unit, query_times, to_labels
 
 
 def _matched(
     table: ArrayLike | None, names: Sequence[Hashable] | None, label: str
 ) -> ArrayLike | None:
     """A DataFrame's columns in the order of the fit's."""
+    table = foreign.native(table)
     if not is_pandas(table, "DataFrame") or names is None:
         return table
     given = {str(name): name for name in table.columns}
@@ -114,15 +46,34 @@ def _require_regressors(data: Observations, count: int) -> None:
 
 
 def design_at(
-    data: Observations, times: np.ndarray, regressors: ArrayLike | None, trend: bool
+    data: Observations, times: np.ndarray, regressors: ArrayLike | None, trend: bool, gaps: bool
 ) -> np.ndarray:
-    """`data.design` at other times."""
+    """`data.design` at other times. With `gaps`, the regressors may hold NaN."""
     values = None
     if regressors is not None:
-        values, _ = as_regressors(_matched(regressors, _fit_labels(data), "regressors"), len(times))
+        table = _matched(regressors, _fit_labels(data), "regressors")
+        values, _ = as_regressors(table, len(times), needed=not gaps)
         require_dates(regressors, data.calendar, times, "regressors")
     _require_regressors(data, 0 if values is None else values.shape[1])
     return data.design_at(times, values, trend)
+
+
+def _numeric_labels(data: Observations, y: ArrayLike, t: Times | None) -> Index | None:
+    """The labels of new rows, where they continue a numeric index of the fit's, such as years."""
+    if not has_labels(data):
+        return None
+    import pandas as pd
+
+    if t is not None:
+        return (
+            None
+            if has_unit(t) or dates_in(t, "t") is not None
+            else pd.Index(query_times(data, t).labels)
+        )
+    timed = (
+        is_pandas(y, "Series", "DataFrame") and is_time_like(data.index) and is_time_like(y.index)
+    )
+    return cast(Frame, y).index if timed else None
 
 
 def _new_rows(
@@ -133,18 +84,25 @@ def _new_rows(
     yerr: ArrayLike | None,
     regressors: ArrayLike | None,
     band: ArrayLike | None,
-) -> Observations:
-    """New observations of the same series. Without times they take the step of `data`."""
+) -> tuple[Observations, bool]:
+    """New observations of the same series, and whether they have times of their own."""
     if yerr is None and data.errors.any():
         raise ValueError("the fit has error bars, so the new rows need yerr (which may be 0)")
     regressors = _matched(regressors, _fit_labels(data), "regressors")
-    source = y.index if t is None and is_pandas(y, "Series", "DataFrame") else t
-    timed = t is not None or getattr(getattr(source, "dtype", None), "kind", "") in tuple("Mm")
-    if not timed and dt is None and not is_pandas(source, "PeriodIndex"):
+    labels = _numeric_labels(data, y, t) if dt is None else None
+    if labels is not None:
+        t = from_labels(data, np.asarray(labels, dtype=float))
+    timed = has_times(y, t, dt)
+    if not timed and dt is None:
         if data.step is None:
             raise ValueError("the fit's times are irregular, so the new data need t= or dt=")
         dt = data.step
-    new = observe(y, dt, t, yerr, regressors, band, data.calendar)
+    for name, value in (("t", t), ("dt", dt)):
+        if foreign.library(value) == "astropy" and has_unit(value):
+            in_time_unit(data, value, name)
+    new = observe(y, dt, t, yerr, regressors, band, data.time_unit, data.clock)
+    if labels is not None:
+        new = dataclasses.replace(new, index=labels, index_ignored=True)
     if new.calendar is not None and data.calendar is None:
         raise ValueError(
             "the new data have dates, but the fit's times are numbers; give t= as numbers"
@@ -164,13 +122,43 @@ def _new_rows(
         raise ValueError(
             f"y has {values.shape[1]} column(s), but the fit has {data.values.shape[1]}"
         )
-    return dataclasses.replace(
+    new = dataclasses.replace(
         new,
         values=values,
         errors=errors,
         regressor_labels=data.regressor_labels,
         trend_origin=data.trend_origin,
     )
+    return in_value_units(new, data.captions.units), timed
+
+
+def _joined_labels(old: Observations, new: Observations, times: np.ndarray) -> tuple[Index, Index]:
+    """`index` and `dates` of both sets of rows, of which the new ones are at these times."""
+    if old.index is None:
+        return None, None
+    import pandas as pd
+
+    added: Index = times
+    dates = new.clock.dates
+    if old.calendar is not None and dates is None:
+        dates, known = old.calendar.dates(times), old.clock.dates
+        added = dates = dates.to_period(known.freq) if is_pandas(known, "PeriodIndex") else dates
+    elif old.calendar is not None and old.dates is None:
+        added = dates
+    elif new.index is not None and (not has_labels(old) or _follow(old, new)):
+        added = new.index
+    elif old.index_ignored:
+        added = to_labels(old, times)
+    return old.index.append(pd.Index(added)), None if old.dates is None else old.dates.append(dates)
+
+
+def _follow(old: Observations, new: Observations) -> bool:
+    """Whether the new rows' own labels can stand beside the old, which must not be repeated."""
+    if not (new.index_ignored and is_time_like(old.index) and is_time_like(new.index)):
+        return not is_time_like(old.index)
+    if len(shared := new.index[new.index.isin(old.index)]):
+        raise ValueError(f"the fit already has a row at {shared[0]}; append only later rows")
+    return True
 
 
 def _joined(old: Observations, new: Observations, continues: bool) -> Observations:
@@ -183,21 +171,7 @@ def _joined(old: Observations, new: Observations, continues: bool) -> Observatio
     callers = [np.arange(len(x.times)) if x.order is None else x.order for x in (old, new)]
     order = np.concatenate([callers[0], count + callers[1]])[sort]
     errors = np.vstack([np.broadcast_to(x.errors, x.values.shape) for x in (old, new)])[sort]
-    index = None
-    if old.index is not None:
-        import pandas as pd
-
-        added: Index = times[count:][np.argsort(callers[1])]
-        if new.index is not None and (new.calendar is not None) == (old.calendar is not None):
-            added = new.index
-        elif old.calendar is not None:
-            added = old.calendar.dates(added)
-            added = (
-                added.to_period(old.index.freq) if is_pandas(old.index, "PeriodIndex") else added
-            )
-        elif old.index_ignored:
-            added = _continued(old, np.arange(1, len(added) + 1))
-        index = old.index.append(pd.Index(added))
+    index, dates = _joined_labels(old, new, times[count:][np.argsort(callers[1])])
     regressors = None
     if old.regressors is not None and new.regressors is not None:
         regressors = np.vstack([old.regressors, new.regressors])[sort]
@@ -209,12 +183,10 @@ def _joined(old: Observations, new: Observations, continues: bool) -> Observatio
         step=regular_step(times[sort]),
         order=None if np.all(np.diff(order) > 0) else order,
         index=index,
+        dates=dates,
+        calendar=new.calendar or old.calendar,
         regressors=regressors,
     )
-
-
-def _has_times(new: Observations, t: Times | None) -> bool:
-    return t is not None or new.calendar is not None or is_duration(new.index)
 
 
 def observe_like(
@@ -228,8 +200,8 @@ def observe_like(
     trend: bool,
 ) -> Observations:
     """Other rows of the same series, on the same clock."""
-    new = _new_rows(data, y, dt, t, yerr, regressors, band)
-    if trend and not _has_times(new, t):
+    new, timed = _new_rows(data, y, dt, t, yerr, regressors, band)
+    if trend and not timed:
         raise ValueError(
             "the fit has a trend, so the new rows need t= to place them on it; for rows that "
             "follow the data, use append"
@@ -247,5 +219,5 @@ def extended(
     band: ArrayLike | None,
 ) -> Observations:
     """`data` with further rows. Those without times come next."""
-    new = _new_rows(data, y, dt, t, yerr, regressors, band)
-    return _joined(data, new, continues=not _has_times(new, t))
+    new, timed = _new_rows(data, y, dt, t, yerr, regressors, band)
+    return _joined(data, new, continues=not timed)

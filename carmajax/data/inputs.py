@@ -1,16 +1,15 @@
 """The separate arguments that describe data, each checked and made an array."""
 
-import dataclasses
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import Array, ArrayLike, Index, Scalar, Times
-from carmajax.core.validation import as_finite, as_real, as_step
-from carmajax.data.calendar import Calendar, as_dates, infer_calendar, is_pandas
-from carmajax.models.times import as_times
+from carmajax.core.types import Array, ArrayLike, Truth
+from carmajax.core.validation import as_finite, as_real
+from carmajax.data.labelled import foreign, units
+from carmajax.data.labelled.calendar import Calendar, as_dates, infer_calendar, is_pandas
 
 
 class _Unstated(float):
@@ -20,8 +19,13 @@ class _Unstated(float):
 UNIT_STEP = _Unstated(1.0)
 
 
+def is_stated(dt: object) -> bool:
+    return dt is not None and not isinstance(dt, _Unstated)
+
+
 def plain(value: Any, name: str) -> Any:
-    """A pandas object as an array with NaN for what is missing; anything else unchanged."""
+    """A labelled object as an array with NaN for what is missing; anything else unchanged."""
+    value = foreign.native(value)
     if not is_pandas(value, "Series", "DataFrame", "Index"):
         return value
     columns = value.dtypes.items() if value.ndim == 2 else [(value.name, value.dtype)]
@@ -51,6 +55,34 @@ def as_values(y: ArrayLike) -> tuple[Array, bool]:
         row = np.argwhere(np.isinf(matrix))[0, 0]
         raise ValueError(f"y is infinite (inf) in row {row}; use NaN to mark a missing value")
     return matrix, values.ndim == 1
+
+
+def units_of(y: Any) -> tuple[str | None, ...]:
+    """Of each column, or one for all; empty if there are none."""
+    found = tuple(map(units.unit_of, (foreign.columns_of(y) or {"": y}).values()))
+    return found if any(found) else ()
+
+
+def in_units(value: Any, wanted: tuple[str | None, ...], name: str) -> Any:
+    """`plain`, converted if both it and what is `wanted` have units."""
+    given, value = units_of(value), plain(value, name)
+    if not (given and wanted):
+        return value
+    if 1 != len(given) != len(wanted) != 1:
+        raise ValueError(f"{name} has {len(given)} columns, but {len(wanted)} are needed")
+    pairs = zip(*np.broadcast_arrays(np.array(given, dtype=object), np.array(wanted, dtype=object)))
+    factors = np.array([units.factor(a, b, name, name == "yerr") for a, b in pairs])
+    value = np.asarray(as_real(value, name))
+    return (
+        value * factors[0]
+        if len(factors) == 1
+        else value.reshape(-1, *value.shape[1:] or [1]) * factors
+    )
+
+
+def errors_of(yerr: Any, y: Any) -> Any:
+    """The error bars as an array in the units of y."""
+    return in_units(aligned(yerr, y, "yerr"), units_of(y), "yerr")
 
 
 def aligned(other: Any, y: Any, name: str) -> Any:
@@ -87,67 +119,6 @@ def require_dates(table: object, calendar: Calendar | None, times: np.ndarray, n
         )
 
 
-def is_duration(value: object) -> bool:
-    return getattr(getattr(value, "dtype", None), "kind", "") == "m"
-
-
-def resolve_times(
-    y: ArrayLike | None,
-    rows: int,
-    dt: ArrayLike | None,
-    t: Times | None,
-    calendar: Calendar | None = None,
-) -> tuple[Array | None, Array | None, Index, Calendar | None]:
-    """The step or the times (the other is None), and any dates with their calendar.
-
-    Dates count on `calendar` if one is given, and durations in days.
-    """
-    step = None if dt is None or isinstance(dt, _Unstated) else as_step(dt)
-    if t is None:
-        source = y.index if is_pandas(y, "Series", "DataFrame") else None
-    elif step is not None and (is_traced(step) or step != 1):
-        raise ValueError("give either dt (a regular step) or t (the times), not both")
-    else:
-        source, step = aligned(t, y, "t"), None
-    name = "the index of y" if t is None else "t"
-    dates = None if source is None or is_traced(source) else as_dates(source, name)
-    if dates is not None:
-        calendar = calendar or infer_calendar(dates)
-        times = as_times(calendar.times(dates), rows)
-    elif is_duration(source):
-        calendar, times = None, as_times(np.asarray(source) / np.timedelta64(1, "D"), rows, name)
-    elif t is not None:
-        return None, as_times(plain(t, "t"), rows), None, None
-    else:
-        return as_step(1.0) if step is None else step, None, None, None
-    if step is None:
-        return None, times, dates, calendar
-    if (spacing := regular_step(times)) is None:
-        raise ValueError(
-            "dt was given, but the dates of y are not evenly spaced in rising order; drop dt to "
-            "use the dates, or pass y.to_numpy() to count rows"
-        )
-    if calendar is None or is_traced(step):
-        return step, None, None, None
-    return (
-        step,
-        None,
-        dates,
-        dataclasses.replace(calendar, scale=calendar.scale * float(step) / spacing),
-    )
-
-
-def even_step(y: ArrayLike, rows: int, dt: ArrayLike | None, user: str, remedy: str) -> Scalar:
-    """The step, for a `user` that reads rows by position and so must not overlook their dates."""
-    step, times, _, _ = resolve_times(y, rows, dt, None)
-    found = step if times is None else regular_step(times)
-    if found is None:
-        raise ValueError(
-            f"{user} needs evenly spaced rows in time order, but the dates of y are not; {remedy}"
-        )
-    return found
-
-
 def regular_step(times: Array) -> float | None:
     """The step of times that are evenly spaced up to their own rounding."""
     if len(times) < 2:
@@ -158,12 +129,16 @@ def regular_step(times: Array) -> float | None:
     return float(step) if even else None
 
 
-def as_regressors(regressors: ArrayLike | None, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A copy of shape (n, k), and a label for each column."""
-    values = as_finite(plain(regressors, "regressors"), "regressors")
+def as_regressors(
+    regressors: ArrayLike | None, rows: int, needed: Truth = True
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A copy of shape (n, k), and a label for each column. Rows not `needed` may hold NaN."""
+    regressors = foreign.native(regressors)
+    values = as_real(plain(regressors, "regressors"), "regressors")
     if values.ndim not in (1, 2) or len(values) != rows:
         raise ValueError(f"regressors must have shape ({rows},) or ({rows}, k), got {values.shape}")
     values = np.array(values).reshape(rows, -1)
+    as_finite(np.where(np.isnan(values) & ~np.reshape(needed, (-1, 1)), 0.0, values), "regressors")
     labels: Iterable[Hashable] = range(values.shape[1])
     if is_pandas(regressors, "DataFrame"):
         labels = regressors.columns

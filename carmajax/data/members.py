@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from carmajax.core.types import ArrayLike, Frame
-from carmajax.data.calendar import is_pandas
+from carmajax.data.labelled import foreign
+from carmajax.data.labelled.calendar import is_pandas
 
 # One value for all the series, or an entry for each: by position or by label.
 ForEach = ArrayLike | Iterable[ArrayLike] | Mapping[Hashable, ArrayLike] | Frame
@@ -15,6 +16,7 @@ ForEach = ArrayLike | Iterable[ArrayLike] | Mapping[Hashable, ArrayLike] | Frame
 
 def as_members(ys: Any) -> tuple[list[Any], list[Hashable] | None]:
     """The series, and their labels if they have any."""
+    ys = foreign.columns_of(ys) or ys
     if isinstance(ys, Mapping) or is_pandas(ys, "DataFrame", "Series"):
         members, labels = [y for _, y in ys.items()], list(ys.keys())
     elif isinstance(ys, str) or not np.iterable(ys):
@@ -32,6 +34,12 @@ def as_members(ys: Any) -> tuple[list[Any], list[Hashable] | None]:
 
 
 def _rows(value: Any) -> list[Any]:
+    if (
+        foreign.library(value) == "xarray"
+        and value.ndim > 1
+        and foreign.is_timed(value, value.dims[0])
+    ):
+        value = value.transpose(value.dims[1], ...)
     on_device = hasattr(value, "devices")
     return list(np.asarray(value) if on_device else value)
 
@@ -61,7 +69,7 @@ def for_each(
     value: Any, name: str, members: list[ArrayLike], labels: list[Hashable] | None
 ) -> list[Any]:
     """An argument for each series, from one that is shared or one that has an entry for each."""
-    count = len(members)
+    count, value = len(members), (name == "yerr" and labels and foreign.columns_of(value)) or value
     if _by_label(value, members, labels):
         absent = [x for x in labels or range(count) if x not in value]
         if absent:

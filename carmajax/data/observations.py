@@ -9,15 +9,18 @@ from jaxtyping import Float, Int, Shaped
 
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import ArrayLike, Frame, Index, Labelled, Times
-from carmajax.data.calendar import Calendar, is_pandas
+from carmajax.data.clock import Clock, read_clock
 from carmajax.data.inputs import (
     aligned,
     as_regressors,
     as_values,
-    plain,
+    errors_of,
     regular_step,
-    resolve_times,
+    units_of,
 )
+from carmajax.data.labelled import foreign
+from carmajax.data.labelled.calendar import Calendar, is_pandas
+from carmajax.data.labelled.units import Captions, factor
 from carmajax.likelihood.series import Series, make_series
 from carmajax.models.times import as_errors, steps_between
 
@@ -39,6 +42,9 @@ class Observations:
     regressor_labels: tuple[str, ...] = ()
     index_ignored: bool = False  # whether y has a numeric index that was not used as times
     trend_origin: float = 0.0  # the time at which a trend is zero
+    time_unit: str | None = None
+    dates: Index = None  # in the caller's order, where `index` holds them only as text or a level
+    captions: Captions = Captions()
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -50,9 +56,13 @@ class Observations:
         return int(self.seen.any(axis=1).sum())
 
     @property
-    def time_unit(self) -> str | None:
-        """The calendar's unit, if times count in it."""
-        return self.calendar.unit if self.calendar and self.calendar.scale == 1 else None
+    def clock(self) -> Clock:
+        dates = self.calendar and (self.index if self.dates is None else self.dates)
+        names = (self.captions.time, self.captions.scale)
+        return Clock(None, self.times, self.time_unit, dates, self.calendar, *names)
+
+    def in_time_order(self, rows: Index) -> Index:
+        return rows if self.order is None else rows[self.order]
 
     @property
     def steps(self) -> np.ndarray:
@@ -71,8 +81,8 @@ class Observations:
         )
 
     def design(self, trend: bool) -> Float[np.ndarray, "n k"]:
-        """The time since `trend_origin`, if there is a `trend`, and the regressors."""
-        return self.design_at(self.times, self.regressors, trend)
+        """The time since `trend_origin`, if there is a `trend`, and the regressors, or zeros."""
+        return np.nan_to_num(self.design_at(self.times, self.regressors, trend), copy=False)
 
     def design_at(
         self, times: Float[np.ndarray, " m"], regressors: np.ndarray | None, trend: bool
@@ -109,23 +119,22 @@ class Observations:
 
 def _by_band(
     y: ArrayLike,
-    dt: ArrayLike | None,
-    t: Times | None,
+    clock: Clock,
     yerr: ArrayLike | None,
     regressors: ArrayLike | None,
     band: ArrayLike | None,
-) -> tuple[Frame, Times, np.ndarray, Frame | None]:
+) -> tuple[Frame, Clock, np.ndarray, Frame | None]:
     """Long-format rows as a table with one column a band. Values at one time share a row."""
     import pandas as pd
 
     values, _ = as_values(y)
-    _, times, dates, _ = resolve_times(y, len(values), dt, t)
-    labels = pd.Series(np.asarray(aligned(band, y, "band")).ravel())
-    if times is None or values.shape[1] > 1 or len(labels) != len(values):
+    times, dates = clock.times, clock.dates
+    labels = pd.Series(np.asarray(foreign.native(aligned(band, y, "band"))).ravel())
+    if times is None or clock.step is not None or values.shape[1] > 1 or len(labels) != len(values):
         raise ValueError("with band=, give y, t and band as three columns of the same length")
     if labels.isna().any():
         raise ValueError(f"band is missing in row {labels.isna().argmax()}; drop or label that row")
-    errors = as_errors(plain(aligned(yerr, y, "yerr"), "yerr"), values.shape, ~np.isnan(values))
+    errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
     column, names = pd.factorize(labels, sort=True)
     keys = pd.DataFrame({"time": times, "column": column})
     # A repeated measurement needs a row of its own, as does each row of regressors.
@@ -136,9 +145,11 @@ def _by_band(
     wide[0, row, column], wide[1, row, column] = values[:, 0], errors[..., 0]
     when = times[first] if dates is None else dates[first]
     if regressors is not None:
-        design, titles = as_regressors(aligned(regressors, y, "regressors"), len(values))
+        given, needed = aligned(regressors, y, "regressors"), ~np.isnan(values[:, 0])
+        design, titles = as_regressors(given, len(values), needed)
         regressors = pd.DataFrame(design[first], index=when, columns=list(titles))
-    return pd.DataFrame(wide[0], index=when, columns=list(names)), when, wide[1], regressors
+    clock = clock._replace(times=times[first], dates=None if dates is None else when)
+    return pd.DataFrame(wide[0], index=when, columns=list(names)), clock, wide[1], regressors
 
 
 def observe(
@@ -148,20 +159,24 @@ def observe(
     yerr: ArrayLike | None = None,
     regressors: ArrayLike | None = None,
     band: ArrayLike | None = None,
-    calendar: Calendar | None = None,
+    time_unit: str | None = None,
+    like: Clock | None = None,
 ) -> Observations:
-    """Validate concrete data and put them in time order."""
+    """Validate concrete data and put them in time order. See `read_clock` for `like`."""
     if is_traced(y, dt, t, yerr, regressors):
         raise TypeError(
             "this function needs concrete data and cannot run under jit, vmap or grad; "
             "use loglik there, or fit_many for many series"
         )
-    if band is not None:
-        y, t, yerr, regressors = _by_band(y, dt, t, yerr, regressors, band)
     values, vector = as_values(y)
-    given, times, dates, calendar = resolve_times(y, len(values), dt, t, calendar)
-    errors = as_errors(plain(aligned(yerr, y, "yerr"), "yerr"), values.shape, ~np.isnan(values))
-    order, step = None, None if given is None else float(given)
+    clock = read_clock(y, len(values), dt, t, time_unit, like)
+    captions = Captions(foreign.name_of(y), units_of(y), clock.name, clock.scale)
+    if band is not None:
+        y, clock, yerr, regressors = _by_band(y, clock, yerr, regressors, band)
+        values, vector = as_values(y)
+    errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
+    needed, times, dates = ~np.isnan(values).all(axis=1), clock.times, clock.dates
+    order, step = None, None if clock.step is None else float(clock.step)
     if times is None:
         times = (step or 1.0) * np.arange(len(values))
     else:
@@ -169,7 +184,7 @@ def observe(
             order = np.argsort(times, kind="stable")
             values, times = values[order], times[order]
             errors = errors[order] if errors.ndim == 2 else errors
-        step = regular_step(times)
+        step = step or regular_step(times)
     if errors.ndim == 2 and np.all(errors == errors[0]):
         errors = errors[0]
     names, index = None, dates
@@ -179,9 +194,9 @@ def observe(
     design = None
     labels: tuple[str, ...] = ()
     if regressors is not None:
-        design, labels = as_regressors(aligned(regressors, y, "regressors"), len(values))
+        design, labels = as_regressors(aligned(regressors, y, "regressors"), len(values), needed)
         design = design if order is None else design[order]
-    ignored = t is None and index is not None and index.dtype.kind in "fiu"
+    ignored = t is None and band is None and index is not None and index.dtype.kind in "fiu"
     # Copies, so that a result does not change when the caller's arrays do.
     values, times, errors = (np.array(x) for x in (values, times, errors))
     return Observations(
@@ -193,11 +208,25 @@ def observe(
         vector,
         names,
         index,
-        calendar,
+        clock.calendar,
         design,
         labels,
         ignored,
         float(times[0]),
+        clock.unit,
+        None if is_pandas(index, "DatetimeIndex", "PeriodIndex") else dates,
+        captions,
+    )
+
+
+def in_value_units(data: Observations, wanted: tuple[str | None, ...]) -> Observations:
+    """Converted, if both have units."""
+    if not wanted or wanted == data.captions.units:
+        return data
+    captions, columns = data.captions._replace(units=wanted), range(data.values.shape[1])
+    factors = np.array([factor(data.captions.unit(j), captions.unit(j), "y") for j in columns])
+    return dataclasses.replace(
+        data, values=data.values * factors, errors=data.errors * factors, captions=captions
     )
 
 

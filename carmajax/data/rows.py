@@ -76,7 +76,7 @@ def rows_of(data: Observations) -> Rows:
         None if data.step is None else np.asarray(data.step),
         _padded(errors) if errors.ndim == 2 else errors,
         np.asarray(len(data.values)),
-        None if data.regressors is None else _padded(data.regressors),
+        None if data.regressors is None else _padded(np.nan_to_num(data.regressors)),
         data.regressor_labels,
         bool(data.seen.all()),
         data.step is None and bool(np.all((errors > 0) | ~data.seen)),

@@ -13,7 +13,7 @@ from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY, SHORT
 from carmajax.likelihood.series import Series, make_series
-from carmajax.models.cadence import Cadence, Rates
+from carmajax.models.cadence import Band, Cadence, Rates
 from carmajax.models.starts.summaries import Summaries
 from carmajax.models.times import steps_between
 
@@ -37,10 +37,12 @@ class Sample:
     step: Scalar | None  # the spacing, if it is regular
     spacing: tuple[Scalar, Scalar]  # a short step and the median step
     rates: Rates
+    band: Band
     levels: int  # table digits that cover `rates.fastest` over the longest gap
     padding: Padding | None = None
     continuous: bool = True  # whether the model is
     stationary: bool = True  # whether the model is, which the quick recursions assume
+    oscillates: bool = False  # whether the model can, in continuous time
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -66,11 +68,17 @@ class Sample:
     @property
     def cadence(self) -> Cadence:
         scales = (*self.spacing, self.times[-1] - self.times[0])
-        return Cadence._make((*map(backend(scales).asarray, scales), self.rates))
+        return Cadence._make((*map(backend(scales).asarray, scales), self.rates, self.band))
+
+    @property
+    def has_lines(self) -> bool:
+        """Whether the wide search seeks narrow lines, which on a whole grid it finds unaided."""
+        return self.oscillates and (self.step is None or bool(self.band.lowest > 0))
 
     @cached_property
     def summaries(self) -> Summaries:
-        return Summaries(self.values, self.times, self.step, *self.spacing, self.rates.nyquist)  # type: ignore[arg-type]
+        limits = (*self.spacing, self.rates.nyquist, self.band.highest)
+        return Summaries(self.values, self.times, self.step, *limits)  # type: ignore[arg-type]
 
     @cached_property
     def series(self) -> Series:

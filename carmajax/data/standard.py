@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend, constant, is_traced
+from carmajax.core.arrays import backend, constant
 from carmajax.core.types import Array, Scalar
 from carmajax.data.observations import Observations
-from carmajax.data.rows import LEVELS, Rows
+from carmajax.data.reach import reach
+from carmajax.data.rows import Rows
 from carmajax.data.sample import Padding, Sample
 from carmajax.linalg import masked
-from carmajax.linalg.tables import ALL_LEVELS, BASE
-from carmajax.models.cadence import Rates, Units
+from carmajax.models.cadence import Units
 from carmajax.models.times import step_quantiles
 
 
@@ -89,24 +89,6 @@ def is_informative(data: Rows, parameters: int, jitter: bool) -> Bool[Array, ""]
     return valid.all() & (seen.sum() >= max(parameters + 2, 6 * seen.shape[1]))
 
 
-def _rates(times: Array, step: Scalar | None, short: Scalar, continuous: bool) -> tuple[Rates, int]:
-    """The range of poles to search, and the table digits that cover it."""
-    xp, slowest = backend(times), 1e-4 / (times[-1] - times[0])
-    if step is not None:
-        nyquist, fastest, levels = np.pi / step, 1e6 / step, ALL_LEVELS
-    else:
-        steps, most = xp.diff(times), LEVELS if is_traced(times) else ALL_LEVELS
-        shortest, longest = xp.where(steps > 0, steps, np.inf).min(), steps.max()
-        on_grid = abs(steps / shortest - xp.round(steps / shortest)).max() < 1e-6
-        # The factor 32 allows for the Taylor step and for the bound on the rates.
-        digits = xp.clip(xp.ceil(xp.log(32e2 * longest / short) / np.log(BASE)), 3, most)
-        fastest = xp.minimum(float(BASE) ** digits / (32 * longest), 1e6 / short)
-        nyquist = xp.where(on_grid, np.pi / shortest, fastest)
-        levels = most if is_traced(times) else int(digits)
-    limits = (slowest, fastest, xp.minimum(nyquist, fastest) if continuous else fastest)
-    return Rates(*map(xp.asarray, limits)), levels
-
-
 def _spread(deviations: Float[Array, " n"], kept: Bool[Array, " n"], robust: bool) -> Scalar:
     xp = backend(deviations)
     plain = xp.sqrt(masked.mean(deviations**2, kept))
@@ -122,6 +104,9 @@ def standardise(
     *,
     continuous: bool,
     robust: bool = False,
+    oscillates: bool = False,
+    periods: tuple[float, float] | None = None,
+    unfolded: bool = False,
 ) -> tuple[Sample, Units]:
     """Data of unit spread, in a time unit over which they change by about that much.
 
@@ -143,7 +128,9 @@ def standardise(
     time = spacing[1] * xp.clip(1 / xp.stack(changes).max(), 1, 1e6) if continuous else 1.0
     spacing = (spacing[0] / time, spacing[1] / time)
     fixed = None if step is None else step / time
-    rates, levels = _rates((times - times[0]) / time, fixed, spacing[0], continuous)
+    asked = periods and (periods[0] / time, periods[1] / time)
+    elapsed = (times - times[0]) / time
+    rates, band, levels = reach(elapsed, fixed, spacing[0], oscillates, asked, unfolded)
     sample = Sample(
         (data.values - middle[None]) / scale[None],
         (data.times - data.times[0]) / time,
@@ -151,9 +138,11 @@ def standardise(
         regressors,
         None if data.step is None else data.step / time,
         spacing,
-        rates,
+        rates if continuous else rates._replace(nyquist=rates.fastest),
+        band,
         levels,
         padding,
         continuous,
+        oscillates=oscillates,
     )
     return sample, Units(xp.asarray(time), middle, scale)

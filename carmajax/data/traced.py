@@ -10,6 +10,7 @@ from carmajax.core.arrays import backend, is_traced
 from carmajax.core.types import Array, ArrayLike, Times
 from carmajax.core.validation import as_real
 from carmajax.data import inputs
+from carmajax.data.clock import Clock, read_clock
 from carmajax.data.observations import Observations, observe, require_distinct_times
 from carmajax.data.rows import Rows, arranged
 from carmajax.likelihood.series import Series, make_series
@@ -17,13 +18,10 @@ from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import as_errors, steps_between
 
 
-def traced_series(
-    y: ArrayLike, dt: ArrayLike | None, t: Times | None, yerr: ArrayLike | None
-) -> Series:
-    values, _ = inputs.as_values(y)
-    step, times, _, _ = inputs.resolve_times(y, len(values), dt, t)
+def traced_series(y: ArrayLike, clock: Clock, yerr: ArrayLike | None) -> Series:
+    values, (step, times, *_) = inputs.as_values(y)[0], clock
     seen = ~backend(values).isnan(values)
-    errors = as_errors(inputs.plain(inputs.aligned(yerr, y, "yerr"), "yerr"), values.shape, seen)
+    errors = as_errors(inputs.errors_of(yerr, y), values.shape, seen)
     if times is not None:
         if is_traced(times):
             fixed = lax.stop_gradient(times)
@@ -52,14 +50,15 @@ def traced_rows(
     values, _ = inputs.as_values(y)
     times: Array | None
     if t is not None and not is_traced(t) and np.asarray(t).dtype.kind == "f" and np.isnan(t).any():
-        inputs.resolve_times(y, len(values), dt, np.nan_to_num(t))
+        read_clock(y, len(values), dt, np.nan_to_num(np.asarray(t)))
         step, times = None, as_real(inputs.plain(t, "t"), "t")
     else:
-        step, times, _, _ = inputs.resolve_times(y, len(values), dt, t)
+        step, times, *_ = read_clock(y, len(values), dt, t)
+        step = step if times is None else None
         if times is not None and not is_traced(times) and (even := inputs.regular_step(times)):
             step, times = np.asarray(even), None
     seen = ~backend(values).isnan(values)
-    errors = as_errors(inputs.plain(inputs.aligned(yerr, y, "yerr"), "yerr"), values.shape, seen)
+    errors = as_errors(inputs.errors_of(yerr, y), values.shape, seen)
     given = yerr is not None and (is_traced(yerr) or not np.all(np.asarray(yerr) == 0))
     return arranged(values, times, step, errors, given)
 
@@ -85,7 +84,8 @@ def design_series(system: System, dt: ArrayLike | None, t: Times, yerr: ArrayLik
     if np.ndim(t) != 1 or not np.size(t):
         raise ValueError(f"t must hold at least one time and have shape (n,), got {np.shape(t)}")
     shape = (np.size(t), len(system.observation))
-    _, times, _, _ = inputs.resolve_times(None, np.size(t), dt, t)
+    times = read_clock(None, np.size(t), dt, t).times
+    assert times is not None
     given = as_real(0.0 if yerr is None else inputs.plain(yerr, "yerr"), "yerr")
     xp = backend(times, given)
     absent = xp.isnan(given) | (given == np.inf)

@@ -1,25 +1,32 @@
 """Signs that the data were not read as their user meant."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from carmajax.data.labelled.labels import is_date_text
 from carmajax.data.observations import Observations
 
 
 def index_warnings(data: Observations) -> list[str]:
     warnings, index = [], data.index
-    if data.index_ignored and len(np.unique(np.diff(np.asarray(index, dtype=float)).round(9))) > 1:
+    labels = np.asarray(data.in_time_order(index), dtype=float) if data.index_ignored else [0]
+    steps = np.unique(np.diff(labels).round(9))
+    if len(steps) > 1:
         warnings.append(
             "the index of y is unevenly spaced, but only dates are read as times: the rows were "
             "taken as regular; pass t=y.index if the index holds times"
         )
-    first = None if index is None or data.step is None or data.times[0] else index[0]
-    if isinstance(first, str) and re.match(r"\d{4}-\d\d", first):
+    elif len(steps) and steps[0] < 0 < labels[-1]:
         warnings.append(
-            "the index of y is text, not dates: the rows were taken as regular and in time order; "
-            "convert it with pandas.to_datetime"
+            "the index of y falls, and may be row numbers or times: the rows were taken in the "
+            "order given; pass t=y.index if it holds times"
+        )
+    unread = index is not None and data.calendar is None and data.step and not data.times[0]
+    if unread and is_date_text(index):
+        warnings.append(
+            "the index of y is text, not dates, and has no single reading as dates: the rows were "
+            "taken as regular and in time order; convert it with pandas.to_datetime"
         )
     return warnings
 

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.types import Array, Order, Record
+from carmajax.core.types import Array, Order, Record, Scalar
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.status import Status
-from carmajax.estimators.warnings import in_words, phase_warnings
+from carmajax.estimators.warnings import OUT_OF_BAND, in_words, phase_warnings
 from carmajax.inference.sandwich import HESSIAN
 from carmajax.inference.wald import standard_errors
 from carmajax.models.base import Model
+from carmajax.models.cadence import Cadence
+from carmajax.models.roots import NARROW, quality
 
 _STORED = (
     "names",
@@ -48,6 +50,8 @@ class Estimate:
     slopes: Float[np.ndarray, "k d"]
     jitter: Float[np.ndarray, " d"]  # variances; zero if not fitted
     details: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # the estimator's own
+    unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
+    folded: bool = False  # whether it has, or leaves, a line of which an alias might fit better
 
     @property
     def stderr(self) -> Float[np.ndarray, " m"]:
@@ -91,13 +95,22 @@ class Naming(NamedTuple):
     fixed: Collection[str]
     cov_type: str
     cancelled: Order  # the order with one pole and one zero fewer
+    continuous: bool
 
     @classmethod
     def of(cls, problem: Problem) -> "Naming":
         layout, own = problem.layout, problem.relaxed or problem.layout.coordinates
-        sizes = (own.size, len(layout.units.scale), layout.jitter)
-        settings = (problem.fixed, problem.cov_type, own.simpler_order or ())
-        return cls(problem.template, problem.names, *sizes, *settings)
+        return cls(
+            problem.template,
+            problem.names,
+            own.size,
+            len(layout.units.scale),
+            layout.jitter,
+            problem.fixed,
+            problem.cov_type,
+            own.simpler_order or (),
+            problem.sample.continuous,
+        )
 
     @property
     def named(self) -> Bool[np.ndarray, " k"]:
@@ -108,25 +121,55 @@ class Naming(NamedTuple):
         return model_at(self.template, params, self.columns * (self.names[self.size] is not None))
 
 
-def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
-    """Name the results, and say in words what the status flags."""
-    named, columns, status = naming.named, naming.columns, Status(int(outcome.status))
-    params, names = np.array(outcome.params), [name for name in naming.names if name is not None]
-    last = len(params) - columns * naming.jitter
-    model = naming.model(params[named])
+def bare_estimate(params: Array, naming: Naming) -> Estimate:
+    """At `Layout.params`, with nothing known of its errors or its doubts."""
+    named, columns, params = naming.named, naming.columns, np.array(params)
+    names, last = [x for x in naming.names if x is not None], len(params) - columns * naming.jitter
     return Estimate(
-        model,
+        naming.model(params[named]),
         names,
         params[named],
-        np.array(outcome.cov)[np.ix_(named, named)],
-        "hessian" if outcome.grounds.fallback == HESSIAN else naming.cov_type,
+        np.full((len(names),) * 2, np.nan),
+        naming.cov_type,
         np.array([name not in naming.fixed for name in names]),
-        float(outcome.loglik),
-        Status.NOT_CONVERGED not in status,
-        in_words(status, outcome.grounds, model, naming.names, naming.cancelled),
+        np.nan,
+        False,
+        [],
         params[naming.size + columns : last].reshape(-1, columns),
         params[last:] if naming.jitter else np.zeros(columns),
-        {} if outcome.flags is None else {"outliers": np.array(outcome.flags[:rows])},
+    )
+
+
+def searched_periods(cadence: Cadence, time: Scalar) -> Float[np.ndarray, " 3"]:
+    """The shortest, the longest, and the step of a grid on which they have aliases, or zero."""
+    lowest, highest, fold = map(float, cadence.band)
+    shortest = 2 * np.pi / min(highest, float(cadence.rates.nyquist))
+    return float(time) * np.array(
+        [shortest, 2 * np.pi / lowest if lowest > 1e-299 else np.inf, np.pi / fold]
+    )
+
+
+def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
+    """Name the results, and say in words what the status flags."""
+    named, status, grounds = naming.named, Status(int(outcome.status)), outcome.grounds
+    bare, details = bare_estimate(outcome.params, naming), {}
+    if outcome.flags is not None:
+        details["outliers"] = np.array(outcome.flags[:rows])
+    if outcome.rivals is not None and (found := np.isfinite(outcome.rivals).all(axis=1)).any():
+        details["rivals"] = np.array(outcome.rivals)[found][:, named]
+    if len(grounds.poles.values) > 1 and naming.continuous:
+        details["periods"] = searched_periods(grounds.cadence, grounds.time)
+    lined = Status.LINE in status or (quality(grounds.poles.values) > NARROW).any()
+    return dataclasses.replace(
+        bare,
+        cov=np.array(outcome.cov)[np.ix_(named, named)],
+        cov_type="hessian" if grounds.fallback == HESSIAN else naming.cov_type,
+        loglik=float(outcome.loglik),
+        converged=Status.NOT_CONVERGED not in status,
+        warnings=in_words(status, grounds, bare.model, naming.names, naming.cancelled),
+        details=details,
+        unchecked=Status.PEAK in status,
+        folded=bool(grounds.cadence.is_folded and lined and "periods" in details),
     )
 
 
@@ -135,6 +178,8 @@ def described(problem: Problem, outcome: Outcome) -> Estimate:
     if outcome.status & Status.INVALID:
         require_optima([])
     estimate = describe(outcome, Naming.of(problem), len(problem.sample.values))
+    if not problem.in_band(outcome.z):
+        estimate = estimate.warned([OUT_OF_BAND])
     if problem.relaxed is None:
         return estimate
     return estimate.warned(phase_warnings(estimate.model, float(problem.layout.units.time)))

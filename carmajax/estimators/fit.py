@@ -1,5 +1,6 @@
 """One whole fit, from a specification and observations."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,9 @@ from carmajax.core.tasks import Task
 from carmajax.core.types import Record
 from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
+from carmajax.estimators import peaks
 from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
@@ -18,6 +21,8 @@ from carmajax.models.base import Model
 
 # Doubts that may stem from tracing, and after which a fit begins afresh.
 _TRACED_FAULTS = int(Status.INVALID | Status.PRECISION)
+# Near a grid a fast alias must gain this much log-likelihood, for many are tried.
+DECISIVE = 8.0
 
 
 def fitting(
@@ -30,15 +35,23 @@ def fitting(
 
     `guesses` are further start values, and `early` is the outcome of a batch's first stage.
     """
-    problem = make_problem(spec, data)
-    if early is not None and not early.status & _TRACED_FAULTS:
-        problem = problem.replace(early=early)
-    problem = problem.replace(guesses=(*problem.guesses, *(np.asarray(x.params) for x in guesses)))
-    return with_data_warnings((yield from METHODS[spec.method].estimate(problem)), spec, data)
+
+    def attempt(spec: Specification, early: Outcome | None) -> Task[Estimate]:
+        problem = make_problem(spec, data)
+        starts = (*problem.guesses, *(np.asarray(x.params) for x in guesses))
+        return METHODS[spec.method].estimate(problem.replace(guesses=starts, early=early))
+
+    found = yield from attempt(
+        spec, None if early is None or early.status & _TRACED_FAULTS else early
+    )
+    if found.folded and spec.starts != 1:
+        beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
+        found = beyond if beyond.loglik > found.loglik + DECISIVE else found
+    return with_data_warnings(found, spec, data)
 
 
 def with_data_warnings(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:
-    model = estimate.model
+    model, estimate = estimate.model, peaks.checked(FittedModel(estimate, data, spec))
     zero_mean = not (spec.mean or data.design(spec.trend).size) and model._space().mean is None
     # Without a stationary law, a path may stay far from its mean.
     return estimate.warned(data_warnings(data, zero_mean and model._system().initial is None))

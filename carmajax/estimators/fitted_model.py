@@ -20,9 +20,16 @@ from carmajax.likelihood.exact import series_loglik
 from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.models.base import Model, system_of
+from carmajax.models.roots import time_scale
 from carmajax.models.system import System
 
 _innovations = compiled(kalman_innovations)
+
+
+def system_loglik(system: System, series: Series) -> float:
+    """By the program that also gives the residuals."""
+    deviance = float(_innovations(system, series).deviance) + series.seen.sum() * np.log(2 * np.pi)
+    return -0.5 * deviance if np.isfinite(deviance) else -np.inf
 
 
 def _innovations_at(model: Model, series: Series, params: Array) -> Innovations:
@@ -62,6 +69,11 @@ class FittedModel:
     @property
     def system(self) -> System:
         return system_of(self.estimate.model)
+
+    @property
+    def time_scale(self) -> float:
+        system = self.system
+        return time_scale(np.linalg.eigvals(system.dynamics), system.continuous)
 
     @property
     def flags(self) -> Bool[np.ndarray, "n d"] | None:

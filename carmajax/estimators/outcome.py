@@ -12,6 +12,7 @@ from carmajax.estimators.search.convergence import CONVERGED, Optimum
 from carmajax.estimators.status import flagged
 from carmajax.inference.sandwich import Covariance, covariance
 from carmajax.models.cadence import Cadence
+from carmajax.models.roots import NARROW, quality
 
 # Below this gain the model with one pole and one zero fewer has the better AIC.
 CANCELLED = 4.0
@@ -19,6 +20,10 @@ CANCELLED = 4.0
 _UNIT_ROOT = 22.0
 # A mode with this rate times the step leaves e^-20 of itself in the next sample.
 _TOO_FAST = 20.0
+# A lone oscillation that gains this much over a plain decay is no accident, whatever was tried.
+_CERTAIN = 100.0
+# A line in the residuals is named if white noise gives one as high with less than this chance.
+_PLAIN = 1e-4
 
 
 class Poles(NamedTuple):
@@ -56,6 +61,7 @@ class Grounds(NamedTuple):
     spikes: Int[Array, ""]
     offset: Bool[Array, " d"] | None = None  # the series that are far from a mean taken as zero
     flagging: Flagging | None = None
+    line: Array | None = None  # see `lines.strongest`
 
 
 class Outcome(NamedTuple):
@@ -70,6 +76,7 @@ class Outcome(NamedTuple):
     value: Scalar  # of the objective
     inverse_hessian: Float[Array, "k k"]  # in z, of the objective times the number of rows
     flags: Bool[Array, "n d"] | None = None  # the outliers of a robust fit, with padding
+    rivals: Float[Array, "r k"] | None = None  # the parameters of other optima, and then NaN
 
 
 def parameter_covariance(
@@ -106,6 +113,7 @@ def conclude(
     gain_over_cancelled: Scalar,
     status: Array | int = 0,
     spikes: Array | int = 0,
+    line: Array | None = None,
 ) -> Outcome:
     """Hide the errors that mean nothing, and add to `status` whatever else is doubtful."""
     xp, layout, curvature = backend(problem, optimum), problem.layout, optimum.curvature
@@ -117,7 +125,11 @@ def conclude(
     matrix = xp.where(free[:, None] & free[None, :], matrix, 0.0)
     converged, poles = xp.asarray(curvature.decrement < CONVERGED), _poles(problem, optimum.z)
     degenerate = converged & ~xp.all((matrix.diagonal() >= 0) | hidden)
+    narrow = (quality(poles.values) > NARROW).any() & (problem.oscillates and problem.stationary)
+    certain = (gain_over_cancelled > _CERTAIN) & (gain_over_cancelled < np.inf)
     status = status | flagged(
+        peak=xp.asarray(narrow) & ~(xp.asarray(certain) & (len(poles.values) == 2)),
+        line=line is not None and line[1] < np.log(_PLAIN),
         invalid=~xp.isfinite(optimum.value),
         not_converged=~converged,
         not_identified=hidden.any(),
@@ -134,8 +146,11 @@ def conclude(
         matrix,
         xp.asarray(optimum.derivatives.loglik + problem.log_jacobian),
         xp.asarray(status),
-        Grounds(lost, curvature.found_causes, gain_over_cancelled, *facts, xp.asarray(spikes)),
+        Grounds(
+            lost, curvature.found_causes, gain_over_cancelled, *facts, xp.asarray(spikes), line=line
+        ),
         optimum.z,
         optimum.value,
         directions @ curvature.metric @ directions.T,
+        rivals=optimum.rivals,
     )

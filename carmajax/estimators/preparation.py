@@ -66,7 +66,8 @@ def naming_of(spec: Specification, columns: int, regressors: Sequence[str]) -> N
     family = template._coordinates(Rates(0.0, np.inf, np.inf))
     sizes = (len(template.param_names), columns, spec.jitter)
     settings = (spec.fixed, spec.cov_type, (family and family.simpler_order) or ())
-    return Naming(template, parameter_names(spec, template, columns, regressors), *sizes, *settings)
+    names = parameter_names(spec, template, columns, regressors)
+    return Naming(template, names, *sizes, *settings, template._space()._continuous)
 
 
 def _regressors(
@@ -127,6 +128,9 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     require_columns(system, columns)
     if spec.method != "qml":
         system.require_stationary()
+    oscillates = system.continuous and len(system.dynamics) > 1
+    if spec.periods and not oscillates:
+        raise ValueError("periods= needs a continuous-time model that can oscillate, as from p = 2")
     names = parameter_names(spec, template, columns, data.regressor_labels)
     size = len(template.param_names)
     held = np.array([spec.fixed.get(name, np.nan) if name else 0.0 for name in names])
@@ -148,6 +152,9 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         regressors,
         continuous=system.continuous,
         robust=METHODS[spec.method].robust,
+        oscillates=oscillates,
+        periods=spec.periods,
+        unfolded=spec.unfolded,
     )
     family = template._coordinates(sample.rates)
     constrained = family is None or not free[:size].all()

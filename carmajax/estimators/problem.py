@@ -16,6 +16,7 @@ from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.base import Model
 from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
+from carmajax.models.roots import quality
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,6 +84,13 @@ class Problem:
     def scales(self, z: Array) -> Array:
         return self.layout.scales(z, self.free_extras)
 
+    def in_band(self, z: Array) -> bool:
+        """Whether no oscillation is outside a range of periods that the user gave."""
+        if not self.sample.band.lowest > 0:
+            return True
+        poles = np.asarray(self.layout.poles(z))
+        return bool(self.sample.band.holds(abs(poles.imag))[quality(poles) > 1].all())
+
     @property
     def log_jacobian(self) -> float:
         return float(self.arrays.log_jacobian)
@@ -101,4 +109,5 @@ class Problem:
             sample.stationary,
             self.cov_type,
             self.optimizer,
+            sample.oscillates,
         )

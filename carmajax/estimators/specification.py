@@ -22,6 +22,8 @@ class Specification:
     optimizer: Optimizer | None
     seed: int
     options: Keywords
+    periods: tuple[float, float] | None = None
+    unfolded: bool = False  # whether periods below the limit of a grid near the times are allowed
 
     @property
     def keywords(self) -> Keywords:
@@ -32,7 +34,8 @@ class Specification:
     def released_form(self) -> tuple[str, Record]:
         names = ("model", "mean", "trend", "jitter", "fixed", "method", "cov_type", "starts")
         fields = {name: getattr(self, name) for name in (*names, "optimizer", "seed", "options")}
-        return "Specification", self.keywords | fields
+        later = {"periods": self.periods} if self.periods else {}
+        return "Specification", self.keywords | fields | later
 
     def template(self, columns: int) -> Model:
         """A model of the structure to fit, without the mean that the layout handles."""

@@ -12,7 +12,7 @@ from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.search.first import Start, trusted_start
-from carmajax.estimators.search.race import FINAL, pool_of
+from carmajax.estimators.search.race import FINAL, RIVALS, pool_of
 from carmajax.estimators.status import UNSETTLED, Status
 from carmajax.models.starts.search import RIVAL, SAME, Optima
 
@@ -29,11 +29,12 @@ def _minimum_phase(problem: Problem, z: np.ndarray) -> np.ndarray:
     return np.concatenate([np.where(held, params, mirror), extras])
 
 
-def handed(problem: Problem, found: Optima, count: int = 3) -> Start:
+def handed(problem: Problem, found: Optima, count: int = 1 + RIVALS) -> Start:
     """The optima of a search on the host, for a compiled stage to finish."""
     require_optima(found.solutions)
     best = found.solutions[0].value
     near = [x for x in found.solutions[:count] if (x.value - best) * problem.sample.nobs < RIVAL]
+    near = near[:1] + [x for x in near[1:] if problem.in_band(x.z)]
     z = np.stack([_minimum_phase(problem, x.z) for x in near])
     metrics = [
         x.inverse_hessian if np.allclose(x.z, own) else np.diag(problem.scales(own) ** 2)
@@ -48,12 +49,13 @@ def seeds(problem: Problem) -> first.Seeds:
 
 
 def _has_first_stage(problem: Problem) -> bool:
-    """Fixed parameters need the host's starts, and a long series its stand-in for the search."""
+    """Fixed values and periods need the host's starts, and a long series its stand-in."""
     coordinates, starts = problem.layout.coordinates, problem.starts
     cheap = coordinates.is_simple or coordinates.simpler_order is not None
     few = starts is not None and starts <= max(len(problem.guesses), 1)
     long = problem.sample.complete and problem.sample.nobs > LONG
-    return problem.relaxed is None and (cheap or few or not long)
+    free = problem.relaxed is None and not problem.sample.band.lowest > 0
+    return free and (cheap or few or not long)
 
 
 def two_stages(
@@ -81,12 +83,17 @@ def two_stages(
     ):
         return late
     z = np.asarray(early.z)
-    if early.grounds.time != problem.layout.units.time:  # traced quantiles are rougher
+    if problem.early is not None:  # its standard units came from rougher quantiles
         z = np.asarray(problem.at(early.params[: problem.layout.coordinates.size], z))
     own = found.solutions[0]._replace(z=z, inverse_hessian=np.diag(problem.scales(z) ** 2))
     gain = found.gain_over_cancelled + 2 * lead
     return (
         yield from settle(
-            handed(problem, dataclasses.replace(found, solutions=[own], gain_over_cancelled=gain))
+            handed(
+                problem,
+                dataclasses.replace(
+                    found, solutions=[own, *found.solutions], gain_over_cancelled=gain
+                ),
+            )
         )
     )

@@ -21,7 +21,9 @@ class Status(enum.IntFlag):
     LEAKAGE = 512
     MEAN = 1024
     PRECISION = 2048
-    FLAGS = 4096  # only of robust fits, which `estimate` does not offer
+    PEAK = 4096
+    LINE = 8192
+    FLAGS = 16384  # only of robust fits, which `estimate` does not offer
 
 
 # The doubts that a second fit, with the wide search and every check of the data, may settle.

@@ -33,6 +33,10 @@ _SPIKES = (
     "{} isolated value(s) lie far from both their predictions and their neighbours, and weigh "
     'heavily on the estimates; if they are outliers, use method="robust"'
 )
+OUT_OF_BAND = (
+    "every search that began within periods= left that range, so the fit oscillates outside it; "
+    "these data have no optimum of this order there"
+)
 _LEAKAGE = (
     "the periodogram suffers from leakage, as that of a smooth or nearly non-stationary series "
     "does, so the estimates may be biased and their errors too small; use taper=0.2 or "
@@ -52,7 +56,8 @@ def in_words(
         *[_NOT_CONVERGED] * (Status.NOT_CONVERGED in status),
         *_curvature_warnings(named_causes(grounds.causes), lost, model),
         *(_cancellation_warnings(grounds, cancelled) if Status.ORDER in status else []),
-        *_pole_warnings(grounds),
+        *_pole_warnings(grounds, Status.PEAK in status),
+        *(_line_warnings(grounds) if Status.LINE in status else []),
         *([fallback.format(int(grounds.nobs))] if fallback else []),
         *[_SPIKES.format(int(grounds.spikes))] * (Status.OUTLIERS in status),
         *[_LEAKAGE] * (Status.LEAKAGE in status),
@@ -97,8 +102,25 @@ def _cancellation_warnings(grounds: Grounds, cancelled: Order) -> list[str]:
     ]
 
 
-def _pole_warnings(grounds: Grounds) -> list[str]:
-    """Poles that are too slow, too quick or too fast in oscillation for the sampling."""
+def _line_warnings(grounds: Grounds) -> list[str]:
+    assert grounds.line is not None
+    omega, fold = float(grounds.line[0]), float(grounds.cadence.band.fold)
+    omega = omega if omega < fold else abs((omega + fold) % (2 * fold) - fold)
+    return [
+        f"the residuals hold a periodic signal, of period {2 * np.pi * grounds.time / omega:.5g} "
+        "or an alias of that, which the model leaves out; try a higher order"
+    ]
+
+
+def undamped_warning(period: float) -> str:
+    return (
+        f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over "
+        "the data; consider removing it as a periodic mean, or seasonal differencing"
+    )
+
+
+def _pole_warnings(grounds: Grounds, unchecked: bool) -> list[str]:
+    """Poles that do not suit the sampling. An `unchecked` peak may not be there at all."""
     (poles, slow, undamped, fast, aliased), warnings = grounds.poles, []
     time, span, nyquist = map(
         float, (grounds.time, grounds.cadence.span, grounds.cadence.rates.nyquist)
@@ -109,19 +131,21 @@ def _pole_warnings(grounds: Grounds) -> list[str]:
             f"for data that span {time * span:.3g}, so it and the mean are poorly "
             "determined; consider differencing the series or fitting a trend"
         )
-    if undamped.any():
-        period = 2 * np.pi * time / abs(max(poles[undamped], key=np.real).imag)
-        warnings.append(
-            f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over "
-            "the data; consider removing it as a periodic mean, or seasonal differencing"
-        )
+    if undamped.any() and not unchecked:
+        slowest = max(poles[undamped], key=np.real)
+        warnings.append(undamped_warning(2 * np.pi * time / abs(slowest.imag)))
     if fast.any():
         warnings.append(
             f"a pole ({poles.real.min() / time:.3g}) is on the boundary towards minus infinity, "
             "too fast for the sampling to resolve: the order is too high, or the data hold white "
             "noise (try jitter=True)"
         )
-    if aliased.any():
+    if aliased.any() and grounds.cadence.band.lowest > 0:
+        warnings.append(
+            f"a pole oscillates on the boundary at the period {2 * np.pi * time / nyquist:.4g}, "
+            "the shortest that was searched; widen periods="
+        )
+    elif aliased.any():
         where = "beyond" if np.abs(poles.imag).max() > nyquist else "on the boundary at"
         warnings.append(
             f"a pole oscillates {where} the Nyquist frequency {nyquist / time:.4g} "

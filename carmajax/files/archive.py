@@ -12,7 +12,7 @@ from carmajax.core.types import FilePath, Record
 from carmajax.core.version import __version__
 from carmajax.core.writing import replacing
 
-FORMAT, VERSION = "carmajax-fit", 1
+FORMAT, VERSION = "carmajax-fit", 2
 
 
 def write_archive(path: FilePath, content: Record) -> None:

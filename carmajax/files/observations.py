@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from carmajax.core.types import Index, Record
-from carmajax.data.calendar import Calendar, is_pandas
+from carmajax.data.labelled.calendar import Calendar, is_pandas
+from carmajax.data.labelled.units import Captions
 from carmajax.data.observations import Observations
 from carmajax.files.archive import attributes
 
@@ -91,6 +92,7 @@ def data_record(data: Observations) -> Record:
 
         origin = _index_record(pd.DatetimeIndex([data.calendar.origin]))
         calendar = {**attributes(data.calendar, _CALENDAR), "origin": origin}
+        calendar["rows"] = _index_record(data.calendar.rows)
     counted = data.step and np.array_equal(data.times, data.step * np.arange(len(data.times)))
     return {
         **attributes(data, _DATA),
@@ -99,13 +101,19 @@ def data_record(data: Observations) -> Record:
         "index": _index_record(data.index),
         "calendar": calendar,
         "regressor_labels": data.regressor_labels,
+        "time_unit": data.time_unit,
+        "dates": _index_record(data.dates),
+        "captions": data.captions._asdict(),
     }
 
 
 def restore_data(record: Record) -> Observations:
     calendar, times = record["calendar"], record["times"]
     if calendar is not None:
-        calendar = Calendar(**{**calendar, "origin": _index(calendar["origin"])[0]})
+        stamps = {"origin": _index(calendar["origin"])[0], "rows": _index(calendar.get("rows"))}
+        calendar = Calendar(**calendar | stamps)
+    # Version 1 has none of the last three.
+    captions = Captions(**record.get("captions", {}))
     return Observations(
         **{name: record[name] for name in _DATA},
         times=record["step"] * np.arange(len(record["values"])) if times is None else times,
@@ -113,4 +121,7 @@ def restore_data(record: Record) -> Observations:
         index=_index(record["index"]),
         calendar=calendar,
         regressor_labels=tuple(record["regressor_labels"]),
+        time_unit=record.get("time_unit", calendar and calendar.own_unit),
+        dates=_index(record.get("dates")),
+        captions=captions._replace(units=tuple(captions.units)),
     )

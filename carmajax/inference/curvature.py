@@ -17,6 +17,8 @@ _VANISHED = 1e-4
 # Along a curved ridge of equivalent models the Hessian is only what the last gradient leaves of
 # it. At a fold it is at least this many times larger.
 _BENT = 30.0
+# More curvature than this, as in the frequency of a narrow peak, would drown the flat directions.
+_STIFF = 1e7
 
 
 _CAUSES = ("flat", "singular", "fold")
@@ -90,7 +92,7 @@ def analyse(
 
     # First drop the directions that neither matrix sees.
     diagonal = xp.maximum(information.diagonal(), abs(hessian.diagonal()))
-    unit = np.ones(size) if unit_free else unit_scales(diagonal)
+    unit = xp.sqrt(xp.maximum(diagonal / _STIFF, 1.0)) if unit_free else unit_scales(diagonal)
     values, directions = principal(hessian, unit)
     downhill = directions[:, 0] / xp.linalg.norm(directions[:, 0])
     duals = directions * unit[:, None] ** 2

@@ -21,19 +21,19 @@ def lomb_scargle(
 def binned_autocorrelation(
     times: Float[np.ndarray, " n"], values: Float[np.ndarray, " n"], width: float, bins: int
 ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-    """Mean lags and mean products over the variance, of the pairs in bins of lag `width` wide.
+    """Mean lags and correlations of the pairs in bins of lag `width` wide.
 
-    This is the discrete correlation function of Edelson and Krolik (1988). Bins with few pairs
-    are left out.
+    This is the discrete correlation function of Edelson and Krolik (1988), with each bin scaled by
+    its own values, so that it stays within ±1. Bins with few pairs are left out.
     """
-    white = (values - values.mean()) / values.std()
-    totals = np.zeros((3, bins + 1))
+    white, totals = values - values.mean(), np.zeros((5, bins + 1))
     for offset in range(1, min(len(times), 2000)):
         lags = times[offset:] - times[:-offset]
         cells = np.minimum(np.round(lags / width), bins + 1).astype(int)
         if cells.min() > bins:
             break
-        for total, weights in zip(totals, (None, lags, white[offset:] * white[:-offset])):
+        late, early = white[offset:], white[:-offset]
+        for total, weights in zip(totals, (None, lags, late * early, late**2, early**2)):
             total += np.bincount(cells, weights, bins + 2)[:-1]
-    counts, lags, products = totals[:, totals[0] >= 5]
-    return lags / counts, products / counts
+    counts, lags, products, *squares = totals[:, totals[0] >= 5]
+    return lags / counts, products / np.sqrt(np.prod(squares, axis=0) + 1e-300)

@@ -2,10 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array
+
+# A peak of a higher quality is narrow.
+NARROW = 5.0
 
 
 def sorted_roots(roots: Array, continuous: bool = True) -> Complex[Array, " n"]:
@@ -82,3 +85,16 @@ def hidden_modes(a: Array, w: Array, c: Array, continuous: bool, tolerance: floa
                     "when a pole and a zero cancel; use fewer states"
                 )
     return found
+
+
+def time_scale(poles: Array, continuous: bool) -> float:
+    """Over which the slowest mode decays, or goes through a period if that is sooner."""
+    poles = np.asarray(poles, dtype=complex)
+    rates = poles if continuous else np.log(poles + 1e-300)
+    slowest = rates[rates.real.argmax()]
+    return 1 / max(-slowest.real, abs(slowest.imag) / (2 * np.pi), 1e-300)
+
+
+def quality(poles: Complex[Array, " n"]) -> Float[Array, " n"]:
+    """|λ| / (-2 Re λ) in continuous time: a half for a real pole."""
+    return backend(poles).abs(poles) / (2 * backend(poles).abs(poles.real) + 1e-300)

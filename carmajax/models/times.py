@@ -7,6 +7,9 @@ from carmajax.core.types import Array, ArrayLike, Scalar
 from carmajax.core.validation import as_finite, as_real
 from carmajax.linalg.masked import size_quantile
 
+# Times come in clusters if the median step is less than this share of the mean one.
+_CLUSTERED = 0.05
+
 
 def as_times(t: ArrayLike | None, rows: int | None = None, name: str = "t") -> Array:
     """Finite numeric times of shape (n,)."""
@@ -62,3 +65,12 @@ def step_quantiles(times: Array) -> tuple[Scalar, Scalar]:
         return short, middle
     steps = np.sort(steps[steps > 0])
     return float(steps[len(steps) // 10]), float(steps[len(steps) // 2])
+
+
+def visit_step(times: np.ndarray, scale: float) -> float:
+    """The median step; where times come in tight clusters, one that suits a process's `scale`."""
+    steps, usual = np.diff(times), float(step_quantiles(times)[1])
+    if usual > _CLUSTERED * steps.mean():
+        return usual
+    between = np.median(steps[steps > 0.2 * steps.mean()])
+    return float(max(usual, min(between, scale / 5)))

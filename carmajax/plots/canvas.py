@@ -1,15 +1,19 @@
 """What all figures share."""
 
+import re
+
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from carmajax.core.types import AxesLike, Index
-from carmajax.data.calendar import is_pandas
+from carmajax.data.labelled.calendar import is_pandas
 from carmajax.data.observations import Observations
 
 DATA, MODEL, FLAG = "0.25", "C0", "C3"
+# Such as mag, Vmag, mag_r, psfMag and magnitude, but not image or magnetic.
+_MAGNITUDE = re.compile(r"mag(nitudes?|s)?(?![a-z])|^(mag|magnitude)[ugrizy]?$", re.I)
 
 
 def literal(text: object) -> str:
@@ -20,7 +24,29 @@ def literal(text: object) -> str:
 def series_label(data: Observations, column: int) -> str:
     if data.names is not None and data.names[column] is not None:
         return literal(data.names[column])
-    return "y" if data.values.shape[1] == 1 else f"y[{column}]"
+    name = literal(data.captions.value or "y")
+    return name if data.values.shape[1] == 1 else f"{name}[{column}]"
+
+
+def label_values(ax: Axes, data: Observations, column: int) -> None:
+    """With the series' name and unit. Magnitudes run upside down."""
+    label, (name, unit) = (
+        series_label(data, column),
+        (data.captions.value, data.captions.unit(column)),
+    )
+    if name and data.names is not None and not data.vector:
+        label = f"{literal(name)}, {label}"
+    ax.set_ylabel(f"{label} ({literal(unit)})" if unit else label)
+    if _MAGNITUDE.search(unit or label):
+        ax.yaxis.set_inverted(True)
+
+
+def time_label(data: Observations) -> str:
+    name = data.captions.time or (data.index.name if data.index_ignored else None)
+    if data.calendar is not None:
+        return literal(name or "date")
+    unit = None if data.index_ignored else data.time_unit
+    return literal(name or "time") + (f" ({unit}s)" if unit else "")
 
 
 def listed(ax: AxesLike | None) -> list[Axes]:
@@ -61,12 +87,12 @@ def plottable(t: Index) -> np.ndarray:
 def positions(data: Observations, times: np.ndarray) -> np.ndarray:
     """Where times on the data's clock lie on the horizontal axis: at dates, if it has any."""
     if data.calendar is None:
-        if data.index_ignored and np.all(np.diff(np.asarray(data.index)) > 0):
-            return _carried(times, data.times, np.asarray(data.index, dtype=float))
-        return times
+        labels = np.asarray(data.in_time_order(data.index), float) if data.index_ignored else None
+        rising = labels is not None and np.all(np.diff(labels) > 0)
+        return _carried(times, data.times, labels) if labels is not None and rising else times
     if data.index is None:
         return times
-    dates = plottable(data.index)[slice(None) if data.order is None else data.order]
+    dates = plottable(data.in_time_order(data.clock.dates))
     ticks = dates.astype("M8[us]").astype(float)
     return _carried(times, data.times, ticks).astype("int64").astype("M8[us]")
 

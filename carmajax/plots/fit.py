@@ -16,17 +16,20 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 
 def arrange(
-    checks: list[str], kind: str | None, columns: int, title: str, ax: AxesLike | None
+    checks: list[str], kind: str | None, columns: int, title: str, ax: AxesLike | None, folded: bool
 ) -> dict[str, list[Axes]]:
     """For "data" and each of the `checks` that is to be drawn, one axes for each series."""
     kinds = ["data", *checks]
     if kind is not None:
-        width = 9 if as_choice(kind, "kind", kinds) == "data" else 5
+        width = 9 if as_choice(kind, "kind", [*kinds, "folded"]) == "data" else 5
         return {kind: canvas.stacked_axes(ax, columns, width)}
     if ax is None:
         figure = plt.figure(figsize=(12, 5.8 * columns), layout="constrained")
         cells = figure.add_gridspec(2 * columns, len(checks))
-        grid = {"data": [figure.add_subplot(cells[2 * j, :]) for j in range(columns)]}
+        width = len(checks) - folded
+        grid = {"data": [figure.add_subplot(cells[2 * j, :width]) for j in range(columns)]}
+        if folded:
+            grid["folded"] = [figure.add_subplot(cells[2 * j, width]) for j in range(columns)]
         for i, name in enumerate(checks):
             grid[name] = [figure.add_subplot(cells[2 * j + 1, i]) for j in range(columns)]
         figure.suptitle(title)
@@ -50,6 +53,7 @@ def spectrum(
     ax.loglog(grid, power, color="0.7", linewidth=0.6, label=name)
     for (label, curve), style in zip(curves.items(), ("-", "--")):
         ax.loglog(omega, curve, style, color=canvas.MODEL, label=label)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-2 * np.quantile(power, 0.02)))
     ax.set(xlabel=f"radians per {unit or 'unit of time'}", ylabel="spectral density")
     ax.set_title("Spectrum", loc="left")
     ax.legend(fontsize="x-small", frameon=False)

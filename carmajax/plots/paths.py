@@ -30,7 +30,8 @@ def _draw_data(ax: Axes, data: Observations, column: int, rows: np.ndarray, colo
     x, label = canvas.positions(data, data.times[rows]), canvas.series_label(data, column)
     style = {"fmt": ".", "markersize": 3, "elinewidth": 0.6, "color": color, "label": label}
     ax.errorbar(x, data.values[rows, column], errors if errors.any() else None, **style)  # type: ignore[arg-type]
-    ax.set(xlabel="time" if data.calendar is None else "date", ylabel=label)
+    ax.set_xlabel(canvas.time_label(data))
+    canvas.label_values(ax, data, column)
 
 
 def _draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) -> None:
@@ -42,7 +43,7 @@ def _draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) ->
         color=color,
         linewidth=1,
         marker="o" * (len(x) == 1),
-        label="prediction",
+        label="prediction" if np.isfinite(found.mean).any() else None,
     )
     ax.fill_between(
         x[order],
@@ -74,6 +75,21 @@ def draw_smoothed(
             ax.plot(where, data.values[rows, column], "x", color=canvas.FLAG, label="outlier")
         ax.set_title("Data and smoothed process", loc="left")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+
+
+def draw_folded(
+    ax: Axes, data: Observations, column: int, values: np.ndarray, period: float
+) -> None:
+    """Two cycles of the values against phase, coloured by time so that any drift shows."""
+    rows = np.flatnonzero(~np.isnan(values))
+    rows = rows[:: 1 + len(rows) // MOST_POINTS]
+    times = data.times[rows] - data.times[0]
+    phases = np.add.outer([0, 1], times / period % 1).ravel()
+    ax.scatter(phases, np.tile(values[rows], 2), 6, np.tile(times, 2), linewidths=0)
+    ax.set(xlabel="phase (dark points are early)", xlim=(0, 2))
+    canvas.label_values(ax, data, column)
+    unit = f" {data.time_unit}s" if data.time_unit else ""
+    ax.set_title(f"Folded at {period:.6g}{unit}", loc="left")
 
 
 def plot_forecast(data: Observations, found: Band, ax: AxesLike | None) -> Figure:

@@ -4,9 +4,13 @@ import numpy as np
 
 from carmajax.core.types import Array, Axes, AxesLike, Figure
 from carmajax.core.validation import as_key, as_level
+from carmajax.data.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference.uneven import binned_autocorrelation, lomb_scargle
-from carmajax.models.times import step_quantiles
+from carmajax.models.cadence import Band
+from carmajax.models.lines import best_lines
+from carmajax.models.roots import NARROW, quality
+from carmajax.models.times import visit_step
 from carmajax.plots import canvas, paths
 from carmajax.plots import fit as panels
 from carmajax.results.prediction import Prediction
@@ -36,16 +40,57 @@ def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
         None if data.regressors is None else data.regressors[shown],
     )
     if regressors is None and fitted.system.continuous:
-        times = np.union1d(times, np.linspace(data.times[0], data.times[-1], 2000))
-    found = Prediction(fitted, times, times, regressors, noise=False)
+        grid = np.linspace(data.times[0], data.times[-1], 2000)
+        period = 2 * np.pi / _oscillators(fitted, NARROW).imag.max(initial=1e-300)
+        if period < 4 * (grid[1] - grid[0]):  # a line would show only its beat with the grid
+            times = np.add.outer(grid[::3], period * np.arange(8) / 8).ravel()
+            bounds = Prediction(fitted, Query(times, times), None, noise=False)._bounds(level)
+            lower, upper = np.moveaxis(bounds.reshape(-1, 8, *bounds.shape[1:]), -1, 0)
+            bounds = np.stack([lower.min(axis=1), upper.max(axis=1)], axis=-1)
+            return paths.Band(grid[::3], np.full(bounds.shape[:2], np.nan), bounds, level)
+        times = np.union1d(times, grid)
+    found = Prediction(fitted, Query(times, times), regressors, noise=False, gaps=True)
     return paths.Band(times, found._mean, found._bounds(level), level)
+
+
+def _oscillators(fitted: FittedModel, least: float) -> np.ndarray:
+    """The poles above this quality, as rates in continuous time."""
+    poles = np.asarray(fitted.estimate.model.poles)
+    poles = poles if fitted.system.continuous else np.log(poles + 1e-300)
+    return poles[(poles.imag > 0) & (quality(poles) > least)]
+
+
+def _period(fitted: FittedModel, column: int) -> float:
+    """Of the oscillation with the most variance, or of a slower one whose overtone that is."""
+    poles = _oscillators(fitted, NARROW)
+    if not len(poles := poles if len(poles) else _oscillators(fitted, 0.5)):
+        raise ValueError('kind="folded" needs a fit that oscillates, and this one has real poles')
+    heights = _own(fitted.estimate.model.spectral_density(poles.imag), column)
+    ratios = poles.imag[(heights * -poles.real).argmax()] / poles.imag
+    pole = min(poles[abs(ratios - ratios.round()) < 1e-3 * ratios], key=np.imag)
+    # Over many cycles, the fold needs the best frequency within the peak's width.
+    times, values, _ = _column(fitted, column)
+    width = min(-pole.real + 1 / (times[-1] - times[0]), pole.imag / 10)
+    best = best_lines(times, values[:, None], Band(pole.imag - width, pole.imag + width, np.inf), 1)
+    return 2 * np.pi / (best[0].omega if best else pole.imag)
+
+
+def _folded(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
+    paths.draw_folded(ax, fitted.data, column, fitted.values[:, column], _period(fitted, column))
 
 
 def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     data, model = fitted.data, fitted.estimate.model
     (times, values, noise), step = _column(fitted, column), data.step
     span, continuous = times[-1] - times[0], fitted.system.continuous
-    omega = np.geomspace(2 * np.pi / span, np.pi / step_quantiles(times)[1], 400)
+    narrow, highest = _oscillators(fitted, NARROW), np.pi / visit_step(times, fitted.time_scale)
+    highest = highest if step else max(highest, 2 * narrow.imag.max(initial=0.0))
+    # A narrow peak would fall between the frequencies.
+    beside = (
+        np.outer(1 / span - narrow.real, np.sinh(np.linspace(-4, 4, 21))) + narrow.imag[:, None]
+    )
+    omega = np.geomspace(2 * np.pi / span, highest, 400)
+    omega = np.union1d(omega, beside[(beside > omega[0]) & (beside < highest)])
     if step and len(times) == len(data.times):
         power = abs(np.fft.rfft(values)[1:]) ** 2 * step / (2 * np.pi * len(values))
         shown = np.unique(np.geomspace(1, len(power), 3000).astype(int))
@@ -76,11 +121,13 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
 def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     times, values, noise = (x[: 20 * _MOST_ROWS] for x in _column(fitted, column))
     model, continuous = fitted.estimate.model, fitted.system.continuous
-    poles = np.asarray(model.poles)
-    rate = -poles.real.max() if continuous else -np.log(abs(poles).max() + 1e-300)
-    step = float(step_quantiles(times)[1])
-    reach = min(max(4 / rate, 10 * step), (times[-1] - times[0]) / 3, 1000 * step)
+    scale, span = fitted.time_scale, times[-1] - times[0]
+    step = visit_step(times, scale)
+    reach = min(max(4 * scale, 10 * step), span / 3, 1000 * step)
     width = step * max(1, round(reach / 40 / step))
+    if fitted.data.step is None and len(_oscillators(fitted, NARROW)) and scale < 8 * step:
+        # Irregular times have pairs at every phase of a short period.
+        reach, width = min(reach, 12 * scale), scale / 8
     observed = binned_autocorrelation(times, values, width, int(reach / width))
     lags = np.linspace(0, reach, 400)
     lags = lags if continuous else np.round(lags)
@@ -113,13 +160,16 @@ def plot_fit(fitted: FittedModel, kind: str | None, level: float, ax: AxesLike |
     """See `Fit.plot`."""
     data, columns = fitted.data, fitted.data.values.shape[1]
     as_level(level)
-    grid = panels.arrange(list(_PANELS), kind, columns, fitted.estimate.model._title(), ax)
+    if kind == "folded":
+        _period(fitted, 0)  # refused before a figure is made
+    narrow = bool(len(_oscillators(fitted, NARROW)))
+    grid = panels.arrange(list(_PANELS), kind, columns, fitted.estimate.model._title(), ax, narrow)
     for name, axes in grid.items():
         if name == "data":
             paths.draw_smoothed(data, _smoothed(fitted, level), fitted.flags, axes)
             continue
         for column, panel in enumerate(axes):
-            _PANELS[name](fitted, panel, column, level)
+            _PANELS.get(name, _folded)(fitted, panel, column, level)
             if columns > 1:
                 title = f"{panel.get_title('left')}\n{canvas.series_label(data, column)}"
                 panel.set_title(title, loc="left")

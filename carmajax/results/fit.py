@@ -8,9 +8,12 @@ from jaxtyping import Float
 
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled, Times
-from carmajax.data.extension import extended, future_times, observe_like
+from carmajax.data.extension import extended, observe_like
+from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.peaks import Peak, peaks_of
 from carmajax.estimators.refits import profile
+from carmajax.estimators.refits.rivals import Rival, rivals_of
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import normal_interval, standard_errors
@@ -34,7 +37,7 @@ class Fit:
 
     Attributes:
         method: the estimator.
-        time_unit: "day", "week", "month", "quarter" or "year" if times came from dates, else None.
+        time_unit: the unit of time, such as "day", if one was given or inferred, else None.
     """
 
     def __init__(self, fitted: FittedModel) -> None:
@@ -93,6 +96,34 @@ class Fit:
         return None if flags is None else self._data.like_input(flags.copy())
 
     @property
+    def rivals(self) -> list[Rival]:
+        """Other optima that the search met and the data hardly exclude, best first.
+
+        Each has `model`, `loglik` and `params`. There are at most five, within 4.6 of this fit's
+        log-likelihood (odds of 100). Aliases on a grid fit equally well, and `summary` names them.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).rivals
+        []
+        """
+        return rivals_of(self._fitted)
+
+    @property
+    def peaks(self) -> list[Peak]:
+        """The narrow peaks, of quality above 5, the longest period first.
+
+        Each has `period`, `quality`, `gain` and `false_alarm`. The gain g is the log-likelihood
+        that the peak adds to red and white noise and the other peaks. The probability that noise
+        gains as much at one of the periods searched is about 1 - exp(-N e^-g / √(1 + g)), where N
+        counts the cycles of the shortest period in the data's span.
+
+        >>> y = cj.simulate(cj.CARMA([0.1, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).peaks[0].false_alarm < 1e-6
+        True
+        """
+        return peaks_of(self._fitted)
+
+    @property
     def residuals(self) -> Labelled:
         """Standardised one-step prediction errors, in the shape, order and type of `y`.
 
@@ -141,8 +172,9 @@ class Fit:
 
         Args:
             steps: how many.
-            dt: their spacing, in the model's unit of time. By default it is the data's step, the
-                median step of irregular data, or the next weekdays for business days.
+            dt: their spacing, in the model's unit of time. By default it is the data's step, or
+                the weekly or monthly pattern of its dates. For other times it is the median step,
+                or where they come in tight clusters, up to a fifth of the process's time scale.
             regressors: (steps, k), their future values, if the fit has any.
             noise: whether the variance includes the fitted jitter. It never includes `yerr`.
 
@@ -150,8 +182,8 @@ class Fit:
         >>> cj.fit(y, order=(2, 1)).forecast(3).t.tolist()
         [500.0, 501.0, 502.0]
         """
-        labels, times = future_times(self._data, steps, dt)
-        return Prediction(self._fitted, labels, times, regressors, noise)
+        query = future_times(self._data, steps, dt, self._fitted.time_scale)
+        return Prediction(self._fitted, query, regressors, noise)
 
     def apply(
         self,
@@ -296,7 +328,8 @@ class Fit:
 
         Args:
             kind: one panel: "data" (with the smoothed band), "spectrum", "autocorrelation",
-                "residuals" or "normality". By default all five, for each series.
+                "residuals", "normality" or "folded" (at the period of the strongest oscillation).
+                By default the first five for each series, and the last for a narrow peak.
             level: of the bands.
             ax: matplotlib axes to draw on: one, one for each series, or five for each series.
                 Without `kind`, fewer than five for each series get the "data" panel.

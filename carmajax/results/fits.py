@@ -65,6 +65,7 @@ class Fits:
         failures: the reason for each series that has no fit, by its label.
         warnings: for each series, the list of its fit's warnings.
         labels: the keys or column names of `ys`, or else the positions.
+        time_unit: the unit of time of all the series, if they have one.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class Fits:
     ) -> None:
         """Each member has a record, or a place in one of the blocks."""
         self._spec, self._data, self._records, self._blocks = spec, data, records, blocks
+        self.time_unit = data.time_unit
         self.labels = list(range(len(data))) if labels is None else labels
         self._failed = {i: x["failure"] for i, x in records.items() if "failure" in x}
         if len(self._failed) == len(data):
@@ -165,6 +167,7 @@ class Fits:
             f"{self.converged.sum()} converged, {len(fitted) - self.converged.sum()} did not, "
             f"{len(self._failed)} failed"
         )
+        counts += f"; times in {self.time_unit}s" if self.time_unit else ""
         warned = ((label, x) for label, found in zip(self.labels, self.warnings) for x in found)
         return report(
             f"{len(self)} series by {METHODS[self._spec.method].title}",

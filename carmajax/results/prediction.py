@@ -1,13 +1,16 @@
 """The process at any times, given the data."""
 
+import html
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.types import ArrayLike, AxesLike, Figure, Frame, Index, Key, Labelled, Times
+from carmajax.core.types import ArrayLike, AxesLike, Figure, Frame, Key, Labelled, Times
 from carmajax.core.validation import as_count, as_flag, as_key
-from carmajax.data.extension import design_at, query_times
+from carmajax.data.extension import design_at
 from carmajax.data.observations import Observations
+from carmajax.data.queries import Query, query_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference.smoothing import Smoother
 from carmajax.inference.wald import normal_interval
@@ -20,16 +23,17 @@ class Forecast:
         t: (m,), the times or dates, in the order asked for.
         mean, std: (m,) or (m, d), as pandas objects if the data were.
         cov: (m, d, d), the covariance between the series at each time.
+        warnings: what is doubtful about the times.
     """
 
     def __init__(
         self,
         data: Observations,
-        t: Index | np.ndarray,
-        times: np.ndarray,
+        query: Query,
         mean: np.ndarray,
         cov: np.ndarray,
     ) -> None:
+        t, times, self.warnings = query.labels, query.times, list(query.warnings)
         self._data, self._times, self._mean, self.t, self.cov = data, times, mean, t, cov
         self._std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
         self.mean, self.std = data.labelled(mean, t), data.labelled(self._std, t)
@@ -70,10 +74,12 @@ class Forecast:
         )
 
     def __repr__(self) -> str:
-        return self.to_frame().to_string(max_rows=20, line_width=100, float_format="{:.6g}".format)
+        rows = self.to_frame().to_string(max_rows=20, line_width=100, float_format="{:.6g}".format)
+        return "\n".join([rows, *(f"Warning: {x}" for x in self.warnings)])
 
     def _repr_html_(self) -> str:
-        return self.to_frame().to_html(max_rows=20, escape=True)
+        notes = (f"<p>Warning: {html.escape(x)}</p>" for x in self.warnings)
+        return self.to_frame().to_html(max_rows=20, escape=True) + "".join(notes)
 
 
 class Prediction(Forecast):
@@ -83,24 +89,25 @@ class Prediction(Forecast):
         t: (m,), the times or dates, in the order asked for.
         mean, std: (m,) or (m, d), as pandas objects if the data were.
         cov: (m, d, d), the covariance between the series at each time.
+        warnings: what is doubtful about the times.
     """
 
     def __init__(
         self,
         fitted: FittedModel,
-        t: Index | np.ndarray,
-        times: np.ndarray,
+        query: Query,
         regressors: ArrayLike | None,
         noise: bool,
+        gaps: bool = False,
     ) -> None:
-        if not len(times):
+        if not len(times := query.times):
             raise ValueError("t is empty; give at least one time")
         data, estimate = fitted.data, fitted.estimate
-        regression = design_at(data, times, regressors, fitted.spec.trend) @ estimate.slopes
+        regression = design_at(data, times, regressors, fitted.spec.trend, gaps) @ estimate.slopes
         self._jitter = estimate.jitter * as_flag(noise, "noise")
         self._smoother = Smoother(fitted.system, data.times, fitted.values, fitted.noise, times)
         mean, cov = self._smoother.moments()
-        super().__init__(data, t, times, mean + regression, cov + np.diag(self._jitter))
+        super().__init__(data, query, mean + regression, cov + np.diag(self._jitter))
 
     def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
         """Joint Gaussian draws at these times given the data, of shape (paths, m) or (paths, m, d).
@@ -120,9 +127,11 @@ def predict(
     """At the times or dates `t`; by default the data's own, in the caller's order."""
     data = fitted.data
     if t is not None:
-        return Prediction(fitted, *query_times(data, t), regressors, noise)
+        return Prediction(fitted, query_times(data, t), regressors, noise)
     caller = slice(None) if data.order is None else data.order.argsort()
+    own = regressors is None and data.regressors is not None
     if regressors is None and data.regressors is not None:
         regressors = data.regressors[caller]
     times = data.times[caller]
-    return Prediction(fitted, times if data.index is None else data.index, times, regressors, noise)
+    query = Query(times if data.index is None else data.index, times)
+    return Prediction(fitted, query, regressors, noise, gaps=own)

@@ -40,6 +40,7 @@ def fit_record(fitted: FittedModel) -> Record:
             **attributes(spec, _SPEC),
             "options": {name: _option_record(x) for name, x in spec.options.items()},
             "given": spec.model is not None,
+            "periods": spec.periods,
         },
     }
 
@@ -52,6 +53,7 @@ def restore_fit(record: Record, build: Callable[[Array], Model] | None) -> Fitte
         structure=None if parametric else model._structure(),
         model=model if stored["given"] else None,
         optimizer=None,
+        periods=tuple(stored.get("periods") or ()) or None,
     )
     if build is not None:
         spec = dataclasses.replace(spec, mean=False)  # by now any mean is the model's own

@@ -1,17 +1,39 @@
 """The result of choosing an order."""
 
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from carmajax.core.types import Frame, Order
+from carmajax.estimators.peaks import CHANCE
 from carmajax.estimators.refits.orders import Candidate
 from carmajax.inference.criteria import information_criteria
-from carmajax.results.text import Text
+from carmajax.results.text import WIDTH, Text
 
 F = TypeVar("F")
 T = TypeVar("T")
+
+
+def _choose(
+    candidates: Mapping[Order, Candidate], scores: dict[Order, float]
+) -> tuple[Order, list[str]]:
+    """Each order is scored without what its chance peaks gain."""
+    adjusted, doubts = dict[Order, float](), {}
+    for order in sorted(scores, key=lambda x: np.nan_to_num(scores[x], nan=np.inf)):
+        if adjusted and not scores[order] < min(adjusted.values()):
+            break
+        doubts[order] = [x for x in candidates[order].peaks() if x.false_alarm > CHANCE]
+        adjusted[order] = scores[order] + 2 * sum(x.gain for x in doubts[order])
+    best = min(adjusted, key=adjusted.__getitem__)
+    return best, [
+        f"order {order} is passed over: it wins only by an oscillation of period "
+        f"{found[0].period:.5g} that may be due to chance, with a false-alarm probability of "
+        f"{found[0].false_alarm:.2g}"
+        for order, found in doubts.items()
+        if scores[order] < scores[best]
+    ]
 
 
 class Selection(Generic[F]):
@@ -20,7 +42,8 @@ class Selection(Generic[F]):
     Attributes:
         table: a pandas table with the columns order, parameters, loglik, aic, aicc, bic.
         criterion: the column that decided.
-        order: the order with the least criterion.
+        order: the order with the least criterion, among those that win by more than a chance peak.
+        warnings: why any order was passed over.
         best: its fit. `selection[order]` gives that of any other, and iteration the orders.
     """
 
@@ -43,9 +66,11 @@ class Selection(Generic[F]):
                 "loglik": loglik,
                 **information_criteria(loglik, k, nobs),
             }
-            for order, (loglik, k, _) in candidates.items()
+            for order, (loglik, k, *_) in candidates.items()
         )
-        self.order: Order = list(candidates)[int(np.argmin(self.table[criterion]))]
+        self.order, self.warnings = _choose(
+            candidates, dict(zip(candidates, self.table[criterion]))
+        )
         self.best = self[self.order]
 
     def __getitem__(self, order: Order) -> F:
@@ -65,7 +90,8 @@ class Selection(Generic[F]):
     def summary(self) -> Text:
         """The table, and the order that was chosen."""
         table = self.table.to_string(index=False, float_format="{:.3f}".format)
-        return Text(f"{table}\nBest by {self.criterion}: {self.order}")
+        notes = [textwrap.fill(f"Warning: {x}", WIDTH) for x in self.warnings]
+        return Text("\n".join([table, f"Best by {self.criterion}: {self.order}", *notes]))
 
     def to_frame(self) -> Frame:
         """A copy of `table`."""

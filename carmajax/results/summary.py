@@ -9,6 +9,8 @@ from carmajax.core.types import Frame
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.peaks import peaks_of
+from carmajax.estimators.refits.rivals import rivals_of
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import normal_interval
 from carmajax.models.base import Model
@@ -81,6 +83,40 @@ def fit_line(title: str, estimate: Estimate, nobs: int) -> str:
     )
 
 
+def _periods(model: Model) -> np.ndarray:
+    poles = np.asarray(model.poles)
+    return 2 * np.pi / poles.imag[poles.imag > 0]
+
+
+def search_notes(fitted: FittedModel) -> list[str]:
+    """The periods that were searched, and what else would fit."""
+    notes, details = [], fitted.estimate.details
+    if "periods" in details:
+        shortest, longest, grid = details["periods"]
+        end = "up" if np.isinf(longest) else f"to {longest:.5g}"
+        notes.append(f"Periods searched: from {shortest:.5g} {end}.")
+        for period in _periods(fitted.estimate.model) if grid else ():
+            own = abs((1 / period + 0.5 / grid) % (1 / grid) - 0.5 / grid) + 1e-300
+            aliases = 1 / (np.array([0, 1, 1, 2]) / grid + own * np.array([1, -1, 1, -1]))
+            others = ", ".join(f"{x:.5g}" for x in aliases[abs(aliases / period - 1) > 1e-9][:3])
+            notes.append(f"The times cannot tell {period:.5g} from its aliases {others}, ...")
+    for peak in peaks_of(fitted):
+        notes.append(
+            f"Peak at period {peak.period:.6g}: quality {peak.quality:.3g}, false-alarm "
+            f"probability {peak.false_alarm:.2g}."
+        )
+    for rival in rivals_of(fitted) if fitted.unbuilt is None else ():
+        periods = (
+            ", ".join(f"{x:.6g}" for x in _periods(rival.model)) if "periods" in details else ""
+        )
+        notes.append(
+            f"Rival optimum: log-likelihood {rival.loglik:.4f}"
+            + (f", period {periods}" if periods else "")
+            + " (see rivals)."
+        )
+    return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
+
+
 def fit_summary(fitted: FittedModel, level: float) -> Text:
     estimate, data = fitted.estimate, fitted.data
     sampling = "irregular" if data.step is None else f"step {data.step:.6g}"
@@ -94,5 +130,6 @@ def fit_summary(fitted: FittedModel, level: float) -> Text:
         names = ", ".join(f"[{i}] {x}" for i, x in enumerate(data.names))
         head += textwrap.wrap(f"Series: {names}", WIDTH)
     sections = [head, parameter_table(estimate, level), pole_table(estimate.model)]
+    sections += [notes] if (notes := search_notes(fitted)) else []
     title = f"{estimate.model._title()} by {METHODS[fitted.spec.method].title}"
     return report(title, sections, estimate.warnings)

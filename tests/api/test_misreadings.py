@@ -63,8 +63,8 @@ def test_apply_drops_neither_the_trend_nor_the_error_bars(regression):
         cj.fit(Y[:200], (2, 1), t=T, yerr=np.linspace(0.15, 0.25, 200)).apply(Y[:200], t=T)
 
 
-def test_an_index_of_text_is_reported():
-    y = pd.Series(Y, MONTHS[:500].strftime("%Y-%m-%d"))
+def test_an_index_of_text_with_no_reading_as_dates_is_reported():
+    y = pd.Series(Y, MONTHS[:500].strftime("%Y-%m-99"))
     assert any("text, not dates" in x for x in cj.fit(y, (2, 1)).warnings)
 
 

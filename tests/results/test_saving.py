@@ -116,3 +116,11 @@ def test_format_version_1_still_opens():
     assert str(found.t[0]) == "2009"
     expected = fit.apply(cj.example("sunspots").y.to_numpy()).forecast(2).mean
     np.testing.assert_allclose(found.mean, expected)
+
+
+def test_format_version_2_still_opens():
+    """The sample is a CARMA(2, 1) fit to business days, written as text, with dt and periods."""
+    fit = cj.load(SAMPLES / "fit-v2.npz")
+    assert fit.loglik == pytest.approx(cj.loglik(fit.model, Y, dt=0.5))
+    assert fit.residuals.index[0] == "2023-01-02" and "from 1 to 50" in fit.summary()
+    assert list(fit.forecast(2).t) == list(pd.bdate_range("2023-01-02", periods=502)[500:])

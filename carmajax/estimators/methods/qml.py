@@ -118,14 +118,15 @@ def finish(problem: ArrayProblem, start: Start) -> Outcome:
     assert white is not None
     if not problem.complete:
         scores = masked.compacted(scores, jnp.any(series.seen, axis=1))[0]
+    line = first.residual_line(problem, white)
     status = flagged(
-        search=is_doubtful(problem, start, optimum, white),
+        search=is_doubtful(problem, start, optimum, white, line),
         precision=least is not None and least < _LEAST_VARIANCE,
     )
     cov = parameter_covariance(optimum, scores, problem.cov_type, problem.nobs)
     spikes = count_spikes(series, white, problem.complete)
     gain = start.gain_at(optimum.value, problem.nobs)
-    return conclude(problem, optimum, cov, gain, status, spikes)
+    return conclude(problem, optimum, cov, gain, status, spikes, line)
 
 
 def solve(problem: Problem) -> Outcome:

@@ -52,7 +52,7 @@ def refit(
     """The outcome of a replicate, and whether it is final. To be traced."""
     plan, key, spec, design = shared
     y = draw_numbered(plan, key, index).reshape(plan.rows, -1)
-    outcome, settled = first_stage(spec, design.with_values(design.values[: plan.rows] + y))
+    outcome, settled = first_stage(spec, design.with_values(design.values[: plan.rows] + y), False)
     return outcome._replace(flags=None), settled & jnp.isfinite(y).all()
 
 

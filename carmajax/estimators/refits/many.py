@@ -17,7 +17,7 @@ from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.pure import solve
 from carmajax.estimators.specification import Specification
-from carmajax.estimators.status import UNSETTLED
+from carmajax.estimators.status import UNSETTLED, Status
 from carmajax.inference.wald import standard_errors
 
 
@@ -25,7 +25,7 @@ def can_compile(spec: Specification, example: Observations) -> bool:
     """Whether fits of data like these can be compiled whole, and are short enough to gain by it."""
     pure = METHODS[spec.method].pure
     plain = all(isinstance(x, str | int | float | None) for x in spec.options.values())
-    if pure is None or not plain or len(example.values) > LONG:
+    if pure is None or not plain or spec.periods or len(example.values) > LONG:
         return False
     try:
         problem = make_problem(spec, example)
@@ -35,10 +35,15 @@ def can_compile(spec: Specification, example: Observations) -> bool:
     return problem.relaxed is None
 
 
-def first_stage(spec: Specification, rows: Rows) -> tuple[Outcome, Bool[Array, ""]]:
-    """A member's outcome, and whether `fit` would return it. To be traced."""
+def first_stage(
+    spec: Specification, rows: Rows, worded: bool = True
+) -> tuple[Outcome, Bool[Array, ""]]:
+    """A member's outcome, and whether `fit` would return it. To be traced.
+
+    If it is to be `worded`, a narrow peak is left to the host, which has to weigh it.
+    """
     outcome = solve(spec, rows)
-    return outcome, (outcome.status & UNSETTLED) == 0
+    return outcome, (outcome.status & (UNSETTLED | worded * int(Status.PEAK))) == 0
 
 
 def estimate_of(outcome: Outcome, naming: Naming, data: Observations) -> Estimate:

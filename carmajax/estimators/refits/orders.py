@@ -12,14 +12,16 @@ from carmajax.core.tasks import run
 from carmajax.core.types import Order
 from carmajax.data.observations import Observations
 from carmajax.data.standard import TooFewObservations
-from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.fit import fitting, with_data_warnings
+from carmajax.estimators.estimate import Estimate, Naming, bare_estimate, searched_periods
+from carmajax.estimators.fit import DECISIVE, fitting, with_data_warnings
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.peaks import Peak, peaks_of
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.specification import Specification
 from carmajax.models.base import Model, Structure
+from carmajax.models.roots import NARROW
 from carmajax.models.starts.search import Optima
 
 T = TypeVar("T", covariant=True)
@@ -30,6 +32,7 @@ class Candidate(NamedTuple, Generic[T]):
     loglik: float
     parameters: int
     finish: Callable[[], T]  # the whole fit, which most orders are never asked for
+    peaks: Callable[[], list[Peak]] = list  # its oscillations, narrow or not
 
 
 def _feasible(specs: Specifications, data: Observations) -> Specifications:
@@ -55,17 +58,42 @@ def _settled(spec: Specification, data: Observations, found: Optima) -> FittedMo
     return FittedModel(with_data_warnings(estimate, spec, data), data, spec)
 
 
+def _oscillations(fitted: FittedModel) -> list[Peak]:
+    """Broad ones of several series may show only jointly, and are not weighed."""
+    return peaks_of(fitted, 0.5 if fitted.data.values.shape[1] == 1 else NARROW)
+
+
+def _rough_peaks(spec: Specification, data: Observations, found: Optima) -> list[Peak]:
+    """Of an optimum that is not finished, for that would compile a program for its order."""
+    problem = make_problem(spec, data)
+    if not problem.sample.oscillates:
+        return []
+    params = problem.layout.params(found.narrowed().solutions[0].z)
+    estimate = bare_estimate(params, Naming.of(problem))
+    estimate.details["periods"] = searched_periods(
+        problem.sample.cadence, problem.layout.units.time
+    )
+    return _oscillations(FittedModel(estimate, data, spec))
+
+
 def _in_one_search(
     specs: Specifications, data: Observations
 ) -> dict[Order, Candidate[FittedModel]]:
     """The search for the highest order passes through the others, in one compiled program."""
     problem = make_problem(specs[max(specs)], data)
     found = run(qml.explore(problem, every_order=True)).orders
+    if problem.sample.cadence.is_folded:
+        unfolded = {x: dataclasses.replace(own, unfolded=True) for x, own in specs.items()}
+        beyond = run(qml.explore(make_problem(unfolded[max(specs)], data), every_order=True)).orders
+        slow, fast = (float(x[max(specs)].solutions[0].value) for x in (found, beyond))
+        if (slow - fast) * problem.sample.nobs > DECISIVE:
+            specs, found = unfolded, beyond
     return {
         order: Candidate(
             problem.log_jacobian - problem.sample.nobs * float(found[order].solutions[0].value),
             len(spec.template(data.values.shape[1]).param_names) + int(problem.free_extras.sum()),
             partial(_settled, spec, data, found[order]),
+            partial(_rough_peaks, spec, data, found[order]),
         )
         for order, spec in specs.items()
     }
@@ -84,8 +112,11 @@ def _one_by_one(specs: Specifications, data: Observations) -> dict[Order, Candid
     step = float(np.median(np.diff(np.unique(data.times))))
     for order, spec in specs.items():
         found[order] = run(fitting(spec, data, list(_neighbours(order, found.values(), step))))
+    fits = {order: partial(FittedModel, x, data, specs[order]) for order, x in found.items()}
     return {
-        order: Candidate(x.loglik, int(x.free.sum()), partial(FittedModel, x, data, specs[order]))
+        order: Candidate(
+            x.loglik, int(x.free.sum()), fits[order], partial(_oscillations, fits[order]())
+        )
         for order, x in found.items()
     }
 
@@ -110,6 +141,10 @@ def compare_orders(
     assert spec.structure is not None
     family = spec.structure.family
     asked = {x: dataclasses.replace(spec, structure=Structure(family, x)) for x in orders}
+    if len(orders) > 1:  # a single state cannot oscillate, in any range
+        for order, own in asked.items():
+            if len(own.template(data.values.shape[1])._system().dynamics) == 1:
+                asked[order] = dataclasses.replace(own, periods=None)
     specs = _feasible(asked, data)
     if METHODS[spec.method].robust:
         return _on_kept_values(specs, data)

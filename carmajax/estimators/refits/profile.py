@@ -117,7 +117,11 @@ def profile_interval(fitted: FittedModel, name: str, level: float) -> Float[np.n
         return fitted.loglik_at(np.where(estimate.free, value, estimate.params))
 
     others = estimate.free.sum() > 1
-    profile = Profile(fitted.spec, fitted.data, estimate, index) if others else alone
+    # The refits keep the bounds within which the estimate was found.
+    spec = dataclasses.replace(
+        fitted.spec, unfolded=not estimate.details.get("periods", [0] * 3)[2]
+    )
+    profile = Profile(spec, fitted.data, estimate, index) if others else alone
     centre, stderr = float(estimate.params[index]), float(estimate.stderr[index])
     calibrate = estimate.cov_type == "sandwich"
     return interval(profile, centre, estimate.loglik, stderr, quantile, calibrate)

@@ -20,6 +20,10 @@ from carmajax.inference.scores import Derivatives
 from carmajax.likelihood.series import Series
 from carmajax.models.cadence import Cadence
 
+# An estimate that rests on a wall, as a pure sinusoid's does, has converged if no more
+# log-likelihood than this lies beyond.
+_SLIGHT = 0.25
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +38,7 @@ class ArrayProblem:
     stationary: bool = static()
     cov_type: str = static()
     optimizer: Optimizer | None = static()
+    oscillates: bool = static()  # see `Sample`
 
     @property
     def nobs(self) -> Int[Array, ""]:
@@ -72,7 +77,18 @@ class ArrayProblem:
         differentiate: Callable[[Array, Array], Derivatives],
         metric: Callable[[Array, Array], Array] | None = None,
     ) -> Optimum:
-        """The minimum-phase optimum of this pool."""
+        """The minimum-phase optimum of this pool, with the parameters of its rivals."""
         own = dataclasses.replace(self.objective(loss, data), metric=metric)
         unit_free = self.layout.coordinates.unit_free
-        return polish(own, pool, self.free, self.layout.canonical, differentiate, unit_free)
+
+        def against_walls(z: Array, directions: Array) -> Derivatives:
+            found = differentiate(z, directions)
+            push = self.nobs * jax.grad(lambda x: 1.0 * self.layout.penalty(x))(z) @ directions
+            return found._replace(
+                gradient=found.gradient + push * (backend(push).abs(push).max() < _SLIGHT)
+            )
+
+        found = polish(own, pool, self.free, self.layout.canonical, against_walls, unit_free)
+        if found.rivals is None or (self.layout.coordinates.is_simple and not self.oscillates):
+            return found._replace(rivals=None)
+        return found._replace(rivals=jax.vmap(self.layout.params)(found.rivals))

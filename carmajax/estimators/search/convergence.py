@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.search.objective import Objective
-from carmajax.estimators.search.race import POLISH, Pool, race
+from carmajax.estimators.search.race import POLISH, RIVALS, Pool, race
 from carmajax.inference.curvature import Curvature, analyse
 from carmajax.inference.scores import Derivatives
 from carmajax.models.starts.search import Solution
@@ -26,6 +26,7 @@ class Optimum(NamedTuple):
     value: Scalar  # of the objective
     derivatives: Derivatives
     curvature: Curvature
+    rivals: Array | None = None  # see `Winner`
 
 
 def free_directions(scales: np.ndarray) -> Float[np.ndarray, "k f"]:
@@ -86,11 +87,13 @@ def polish(
         value = jnp.where(better, winner.value, old.value)
         again = better & jnp.isfinite(value) & ~(curvature.decrement < 1e-7)
         admissible = jnp.where(better, winner.admissible, admissible)
-        return restarts, Optimum(z, value, found, curvature), admissible, count + 1, again
+        rivals = jnp.where(count == 0, winner.rivals, old.rivals)
+        return restarts, Optimum(z, value, found, curvature, rivals), admissible, count + 1, again
 
     def blank(z: Array) -> Optimum:
         found = differentiate(z, directions_at(z))
-        return Optimum(z, z[0], found, Curvature.blank(len(found.gradient), len(found.params)))
+        curvature = Curvature.blank(len(found.gradient), len(found.params))
+        return Optimum(z, z[0], found, curvature, jnp.zeros((RIVALS, len(z))))
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(blank, pool.z[0]))
     start = (jax.tree.map(jnp.asarray, pool), zeros, True, 0, True)

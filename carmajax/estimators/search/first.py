@@ -18,6 +18,8 @@ from carmajax.estimators.search.race import FINAL, ROWS, SCREEN, Pool, pool_of
 from carmajax.estimators.search.stand_ins import StandIn
 from carmajax.estimators.search.survey import LANES, survey
 from carmajax.inference.whiteness import is_correlated
+from carmajax.models import lines
+from carmajax.models.roots import NARROW, quality
 from carmajax.models.sketch import Sketch
 from carmajax.models.starts.search import RIVAL, SAME
 
@@ -27,6 +29,10 @@ _SIMPLER_SEEDS = (6, 0, 3, 1, 2, 4, 5)
 _WEAK = 0.35
 # A pole and a zero that gain less than this could do as well in many other places.
 _IDLE = 1.5
+# A line in the residuals is pursued if white noise gives one as high with less than this chance.
+_LINE = 0.01
+# A fit that gains less than this over white noise may lose to a line of any kind.
+_FAINT = 25.0
 
 
 @jax.tree_util.register_dataclass
@@ -169,8 +175,20 @@ def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
     return begin_on(None, problem, given_seeds)
 
 
+def residual_line(problem: ArrayProblem, white: Float[Array, "n d"]) -> Array | None:
+    """See `lines.strongest`. None where the seeds have covered all frequencies."""
+    series = problem.series
+    if not problem.oscillates or series.steps.ndim == 0:
+        return None
+    return lines.strongest(jnp.cumsum(series.steps), white, series.seen, problem.cadence.band)
+
+
 def is_doubtful(
-    problem: ArrayProblem, start: Start, optimum: Optimum, white: Float[Array, "n d"]
+    problem: ArrayProblem,
+    start: Start,
+    optimum: Optimum,
+    white: Float[Array, "n d"],
+    line: Array | None = None,
 ) -> Bool[Array, ""]:
     """Whether a wider search might find a better optimum.
 
@@ -186,4 +204,11 @@ def is_doubtful(
         weak = curvature.found_causes.any() | jnp.any(curvature.metric.diagonal()[:own] > _WEAK**2)
         doubtful |= weak | is_correlated(white, problem.series.seen)
         doubtful |= gain < 2 * RIVAL
+    if line is not None:
+        series, poles = problem.series, problem.layout.poles(optimum.z)
+        noise = -0.5 * series.seen.sum() * (1 + np.log(2 * np.pi))
+        doubtful |= (line[1] < np.log(_LINE)) | (optimum.derivatives.loglik - noise < _FAINT)
+        # Above the usual step's limit a line has aliases, which have to be compared.
+        doubtful |= jnp.any(jnp.abs(poles.imag) * problem.cadence.step > np.pi)
+        doubtful |= problem.cadence.is_folded & jnp.any(quality(poles) > NARROW)
     return doubtful & ~start.trusted

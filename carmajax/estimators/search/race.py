@@ -21,6 +21,8 @@ SCREEN, BRIEF, FINAL, POLISH = range(4)
 ROWS = 8
 # A loose optimum this close to the best may be ahead once both are tight.
 CLOSE = 0.5
+# The data hardly exclude an optimum against which the odds are below 100; so many are kept.
+HARDLY, RIVALS = 4.6, 5
 # A smaller gain in an objective of order one is lost in its rounding, however many rows it has.
 _RESOLVED = 1e-14
 
@@ -71,6 +73,7 @@ class Winner(NamedTuple):
     value: Float[Array, ""]  # inf if no start was valid
     admissible: Bool[Array, ""]
     metric: Float[Array, "k k"]
+    rivals: Float[Array, "rivals k"]  # other optima, best first, and then NaN
 
 
 class _State(NamedTuple):
@@ -131,4 +134,9 @@ def race(objective: Objective, pool: Pool, moving: int) -> Winner:
     state = lax.fori_loop(pool.heat, POLISH + 1, heat, _State(*pool[:3], *unknown))
     best = jnp.argmax(state.alive)
     value = jnp.where(state.alive[best], state.values[best], np.inf)
-    return Winner(state.z[best], value, state.admissible[best], state.metric[best])
+    behind = (state.values - value) * objective.count
+    others = state.converged & state.admissible & (behind > SAME) & (behind < HARDLY)
+    keys = jnp.where(others, state.values, np.inf)
+    places = distinct_ranks(keys, keys, same)[None] == np.arange(RIVALS)[:, None]
+    rivals = jnp.where(places.any(axis=1)[:, None], state.z[places.argmax(axis=1)], np.nan)
+    return Winner(state.z[best], value, state.admissible[best], state.metric[best], rivals)

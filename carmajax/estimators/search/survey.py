@@ -12,7 +12,7 @@ from carmajax.core.types import Array
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.search.optimiser import descend_together
-from carmajax.estimators.search.race import CLOSE, distinct_ranks
+from carmajax.estimators.search.race import CLOSE, HARDLY, distinct_ranks
 from carmajax.estimators.search.stand_ins import StandIn
 from carmajax.models.starts.search import RIVAL, SAME, Solution
 
@@ -95,7 +95,8 @@ def survey(
     values = jnp.where(simpler, np.inf, found.value).ravel()
     places = distinct_ranks(values, values, same)[None] == np.arange(_FINALISTS)[:, None]
     chosen = jnp.argmax(places, axis=1)
-    near = (values[chosen] - values.min()) * count < (CLOSE if stand_in.exact else RIVAL)
+    margin = jnp.where(found.converged.ravel()[chosen], HARDLY, CLOSE) if stand_in.exact else RIVAL
+    near = (values[chosen] - values.min()) * count < margin
     z, metric = (x.reshape(-1, *x.shape[2:])[chosen] for x in (found.z, found.inverse_hessian))
     if stand_in.level_variance is not None:
         metric += stand_in.level_variance * np.diag(1.0 * (levels & free))[None]

@@ -1,6 +1,7 @@
 """The global search for models in echelon form."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.linalg import polynomials
+from carmajax.models.lines import Line
 from carmajax.models.mcarma.coordinates import MCARMACoordinates
 from carmajax.models.starts.search import SAME, Optima, Search
-from carmajax.models.starts.subspace import Subspace
+from carmajax.models.starts.subspace import Subspace, sustaining
+from carmajax.models.starts.summaries import conjugates
 
 _MOST_ROUNDS = 12
 
@@ -56,8 +59,31 @@ class _Starts:
                 loading[state, i] = numerator[k] - polynomial[k:0:-1] @ loading[block[:k], i]
         return self.search.start(self.coordinates.point(drift, loading))
 
-    def mutated(self, z: np.ndarray) -> Iterator[np.ndarray]:
-        """An optimum with one real mode or pair moved elsewhere, and nearly cancelled there."""
+    def turned(self, z: np.ndarray) -> Iterator[np.ndarray]:
+        """An optimum with one pair of modes rotating the other way, at two speeds.
+
+        Near the Nyquist frequency, or if they are quick, the samples hardly show which way it is.
+        """
+        drift, loading = self.coordinates.matrices(z[: self.coordinates.size])
+        with contextlib.suppress(ValueError):
+            poles, vectors = np.linalg.eig(drift)
+            inputs = np.linalg.solve(vectors, loading)
+            spread = inputs @ inputs.conj().T / -np.add.outer(poles, poles.conj())
+            root = np.linalg.cholesky((vectors @ spread @ vectors.conj().T).real)
+            for pole, speed in itertools.product(poles[poles.imag > 0], (1.0, 0.7)):
+                own = (poles == pole) | (poles == pole.conj())
+                new = np.where(own, poles.real - 1j * speed * poles.imag, poles)
+                moved = (vectors * new @ np.linalg.inv(vectors)).real
+                basis = self.form.basis(moved, self.form.observation)
+                for noise in (loading, sustaining(moved, root, loading.shape[1])):
+                    point = basis @ moved @ np.linalg.inv(basis), basis @ noise
+                    yield self.search.start(self.coordinates.point(*point), z)
+
+    def mutated(self, z: np.ndarray, line: Line | None = None) -> Iterator[np.ndarray]:
+        """An optimum with one real mode or pair moved elsewhere, and nearly cancelled there.
+
+        With a `line`, a pair is moved to that, and has its amplitudes.
+        """
         drift, loading = self.coordinates.matrices(z[: self.coordinates.size])
         with contextlib.suppress(ValueError):
             poles, vectors = np.linalg.eig(drift)
@@ -69,10 +95,15 @@ class _Starts:
             )
             partners = partners[partners != first]
             moved = [first]
-            if len(partners) and (poles[first].imag or self.rng.random() < 0.6):
+            if len(partners) and (line or poles[first].imag or self.rng.random() < 0.6):
                 moved.append(self.rng.choice(partners))
             poles[moved] = self.summaries.random_roots(self.rng, len(moved))
             draws = self.rng.normal(size=(2, len(moved), len(outputs))) + 0j
+            if line and len(moved) == 2:
+                width = 0.3 * 1000 ** self.rng.random() / self.summaries.span
+                poles[moved] = conjugates(line.omega, min(width / line.omega, 0.25))
+                shape = line.amplitudes * np.sqrt(line.variance) / np.linalg.norm(line.amplitudes)
+                draws[0], draws[1] = 0.05 * draws[0] + [shape.real, shape.imag], 3 * draws[1]
             if poles[first].imag:
                 draws = np.array([[1, 1j], [1, -1j]]) @ draws
             outputs[:, moved] = draws[0].T
@@ -109,4 +140,12 @@ def explore(search: Search) -> Task[Optima]:
         rivals = sum(local.gain(found, [other]) < 15 for other in found[1:])
         if failures > min(rivals // 2, 2 * starts.hidden):
             break
+    turned = [z for x in found[:2] for z in starts.turned(x.z)]
+    found = local.ranked(found + (yield from local.race(turned, len(turned))))
+    for z in [None, found[0].z] if found and search.has_lines else []:
+        candidates = []
+        for line in (yield from search.lines(z, 5)):
+            group = [x for _ in range(12) for x in starts.mutated(found[0].z, line)]
+            candidates += yield from local.screen(group, 2)
+        found = local.ranked(found + (yield from local.race(candidates, 4)))
     return Optima(found)

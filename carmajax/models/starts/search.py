@@ -1,7 +1,7 @@
 """What a family's global search may ask of an estimator, and what it gives back."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, Order
 from carmajax.models.coordinates import Coordinates
+from carmajax.models.lines import Line
 from carmajax.models.starts.summaries import Summaries
 
 # Optima whose log-likelihoods are closer than this count as one.
@@ -58,10 +59,14 @@ class Optima:
 class LocalSearch(Protocol):
     """Descents on one objective. Gains are on the scale of a log-likelihood."""
 
+    @property
+    def scales(self) -> Callable[[Array], Array]:
+        """A natural step in each coordinate of a whole z; zero for one that is held."""
+
     def screen(self, starts: Sequence[np.ndarray], keep: int) -> Task[list[np.ndarray]]:
         """The starts with the lowest objective."""
 
-    def race(self, starts: Sequence[np.ndarray], finalists: int) -> Task[list[Solution]]:
+    def race(self, starts: Sequence[np.ndarray | Solution], finalists: int) -> Task[list[Solution]]:
         """Optima, best first, from the `finalists` starts that do best in a brief run."""
 
     def refine(self, rough: Sequence[Solution], scored: bool) -> Task[list[Solution]]:
@@ -96,6 +101,13 @@ class Search(Protocol):
 
     @property
     def seed(self) -> int: ...
+
+    @property
+    def has_lines(self) -> bool:
+        """Whether narrow lines have to be sought with `lines`."""
+
+    def lines(self, z: np.ndarray | None, count: int) -> Task[list[Line]]:
+        """So many sharp ones and a few broad, in the residuals at a whole z or else in the data."""
 
     def start(self, dynamics: Array, like: np.ndarray | None = None) -> np.ndarray:
         """A whole z from the family's coordinates, with the rest from `like` or the defaults."""

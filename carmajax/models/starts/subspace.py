@@ -69,11 +69,16 @@ class Subspace(NamedTuple):
         decay = xp.clip(-xp.log(xp.abs(usable) + 1e-300), self.slowest * self.step, 4.0)
         poles = (-decay + 1j * xp.clip(xp.angle(usable), -3.0, 3.0)) / self.step
         drift = with_eigenvalues(transition, roots, poles)
-        root = xp.linalg.cholesky(covariance)
-        white = xp.linalg.solve(root, drift @ root)
-        sizes, directions = xp.linalg.eigh(-(white + white.T))
-        spreads = xp.sqrt(xp.maximum(sizes[-d:], 1e-3 * sizes[-1]))
-        return drift, root @ directions[:, -d:] * spreads[None]
+        return drift, sustaining(drift, xp.linalg.cholesky(covariance), d)
+
+
+def sustaining(drift: Float[Array, "k k"], root: Float[Array, "k k"], drivers: int) -> Array:
+    """The B with so many columns that comes nearest to keeping the covariance at root root'."""
+    xp = backend(drift, root)
+    white = xp.linalg.solve(root, drift @ root)
+    sizes, directions = xp.linalg.eigh(-(white + white.T))
+    spreads = xp.sqrt(xp.maximum(sizes[-drivers:], 1e-3 * sizes[-1]))
+    return root @ directions[:, -drivers:] * spreads[None]
 
 
 def subspace_horizon(rows: int, columns: int) -> int:

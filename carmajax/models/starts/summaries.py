@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.types import Scalar
+from carmajax.models.lines import repeats
 from carmajax.models.sketch import CELLS, Gridded
 from carmajax.models.starts.subspace import Subspace, subspace, subspace_horizon
 
@@ -21,6 +22,7 @@ class Summaries:
     short: float  # a short step
     step: float  # the median step
     nyquist: Scalar
+    highest: Scalar  # see `Band`
 
     @property
     def span(self) -> float:
@@ -64,6 +66,14 @@ class Summaries:
             if len(chosen) < 8 and all(abs(top - other) > 0.1 * other for other in chosen):
                 chosen.append(top)
         return 2 * np.pi * np.array(chosen or [length // 8]) / (length * cell)
+
+    @cached_property
+    def _repeats(self) -> np.ndarray:
+        return repeats(self.times, 0.5 / self.step, 1.1 * float(self.highest))
+
+    def aliases(self, omega: float) -> np.ndarray:
+        found = abs(np.add.outer(self._repeats, [-omega, omega])).ravel()
+        return found[found < min(self.highest, self.nyquist)]
 
     def time_scales(self, count: int) -> Float[np.ndarray, " count"]:
         """Rates spread evenly in their logarithm from the span of the data to its short steps."""

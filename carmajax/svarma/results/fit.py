@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled
-from carmajax.data.extension import future_times
+from carmajax.data.queries import future_times
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import normal_interval, standard_errors
@@ -150,8 +150,8 @@ class SVARMAFit:
         The result has `mean`, `std`, `cov`, `conf_int(level)`, `to_frame()` and `plot()`. Its
         intervals are mean ± z std, whatever the densities.
         """
-        labels, times = future_times(self._data, steps, None)
-        return Forecast(self._data, labels, times, *self._fitted.ahead(steps))
+        query = future_times(self._data, steps, None, 1.0)
+        return Forecast(self._data, query, *self._fitted.ahead(steps))
 
     def diagnostics(self, lags: int | None = None) -> ShockTests:
         """Ljung-Box, McLeod-Li and Jarque-Bera tests of each shock; by default with 20 lags."""

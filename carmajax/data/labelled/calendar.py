@@ -3,13 +3,18 @@
 import dataclasses
 import datetime
 import sys
+from functools import cached_property
 from typing import Any, TypeGuard
 
 import numpy as np
 
 from carmajax.core.types import Frame, Index, Timestamp
+from carmajax.data.labelled.schedule import EVERY_DAY, Schedule, schedule_of, skips_days
+from carmajax.data.labelled.units import DAYS
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
+# More empty dates than this before new rows are a gap, and no holidays.
+_HOLIDAYS = 4
 
 
 def is_pandas(value: object, *kinds: str) -> TypeGuard[Frame]:
@@ -59,7 +64,51 @@ class Calendar:
     wall_clock: bool
     month_end: bool = False  # whether a monthly calendar's dates are the months' last days
     business: bool = False  # whether weekends are skipped, or moved off in a monthly calendar
-    scale: float = 1.0  # the time that one unit counts as, where the user gave a step
+    scale: float = 1.0  # the time that one unit counts as, where the user gave a step or a unit
+    # Where each row counts as one, and not each `unit`: the dates of the rows, in rising order.
+    rows: Index = None
+
+    @property
+    def own_unit(self) -> str | None:
+        """`unit`, if times count in it."""
+        return self.unit if self.scale == 1 and self.rows is None else None
+
+    @property
+    def counts_months(self) -> bool:
+        return self.unit in _MONTHS
+
+    def with_rows(self, dates: Index) -> "Calendar":
+        """For further rows, each of which counts as one too."""
+        if self.rows is None:
+            return self
+        stamps = self._zoned(_stamps(dates))
+        new = stamps[(stamps < self.rows[0]) | (stamps > self.rows[-1])].unique()
+        rows = self.rows.union(new)
+        for low, high in (
+            (new[new < self.rows[0]].max(), self.rows[0]),
+            (self.rows[-1], new[new > self.rows[-1]].min()),
+        ):
+            if low < high and len(gap := self._schedule.between(low, high)) > _HOLIDAYS + 2:
+                rows = rows.union(gap)
+        return dataclasses.replace(self, rows=rows.sort_values())
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        # Gaps between sets of rows are filled, so the pattern holds for all of them.
+        return schedule_of(self.rows) or EVERY_DAY
+
+    def _knots(self, first: Timestamp, last: Timestamp) -> tuple[Index, np.ndarray]:
+        """`rows`, carried on beyond these stamps, with their counts."""
+        margin, rows = np.timedelta64(32, "D"), self.rows
+        ends = ((min(first, rows[0]) - margin, rows[0]), (rows[-1], max(last, rows[-1]) + margin))
+        for low, high in ends:
+            rows = rows.union(self._schedule.between(low, high)).sort_values()
+        return rows, np.arange(len(rows), dtype=float) - rows.searchsorted(self.origin)
+
+    def _zoned(self, stamps: Index) -> Index:
+        if (stamps.tz is None) != (self.origin.tz is None):
+            raise ValueError("dates with a time zone cannot be mixed with dates that have none")
+        return stamps if stamps.tz is None else stamps.tz_convert(self.origin.tz)
 
     def times(self, dates: Index) -> np.ndarray:
         """The dates as numbers. Between a monthly calendar's dates, months count in fractions."""
@@ -70,6 +119,11 @@ class Calendar:
         import pandas as pd
 
         counts = times / self.scale
+        if self.rows is not None:
+            ahead = max(int(counts.max()) + 2, 1)
+            knots, places = self._knots(self.origin, self._schedule.after(self.origin, ahead)[-1])
+            days = np.interp(counts.round(9), places, _days(knots, self.origin))
+            return self.origin + pd.to_timedelta(days, unit="D").round("ms")
         if not self.wall_clock:
             return self.origin + pd.to_timedelta(counts, unit="D").round("us")
         origin = self.origin.tz_localize(None)
@@ -90,11 +144,13 @@ class Calendar:
         return local.tz_localize(self.origin.tz, ambiguous=summer, nonexistent="shift_forward")
 
     def _count(self, stamps: Index) -> np.ndarray:
-        if (stamps.tz is None) != (self.origin.tz is None):
-            raise ValueError("dates with a time zone cannot be mixed with dates that have none")
+        stamps = self._zoned(stamps)
+        if self.rows is not None:
+            knots, places = self._knots(stamps.min(), stamps.max())
+            return np.interp(_days(stamps, self.origin), _days(knots, self.origin), places)
         if not self.wall_clock:
             return _days(stamps, self.origin)
-        local = stamps if stamps.tz is None else stamps.tz_convert(self.origin.tz).tz_localize(None)
+        local = stamps.tz_localize(None)
         origin = self.origin.tz_localize(None)
         if self.unit not in _MONTHS:
             return _days(local, origin) / (7 if self.unit == "week" else 1)
@@ -128,7 +184,7 @@ def _monthly(local: Index, origin: Timestamp) -> Calendar | None:
     return None
 
 
-def infer_calendar(dates: Index) -> Calendar:
+def _coarsest(dates: Index) -> Calendar:
     """The coarsest regular calendar that holds all the dates; it may have gaps."""
     stamps = _stamps(dates)
     origin, local = stamps.min(), stamps.tz_localize(None)
@@ -141,3 +197,26 @@ def infer_calendar(dates: Index) -> Calendar:
         return Calendar("week", origin, wall_clock=True)
     business = weekdays == set(range(5)) and stamps.nunique() > 10
     return Calendar("day", origin, wall_clock=True, business=business)
+
+
+def infer_calendar(dates: Index, unit: str | None = None) -> Calendar:
+    """By default it counts in the unit of the coarsest calendar that holds the dates."""
+    own = _coarsest(dates)
+    if unit is None:
+        return own
+    if own.counts_months and unit not in _MONTHS:
+        own = Calendar("day", own.origin, wall_clock=True)
+    return dataclasses.replace(own, scale=DAYS[own.unit] / DAYS[unit])
+
+
+def sorted_stamps(dates: Index) -> Index:
+    return _stamps(dates).unique().sort_values()
+
+
+def by_rows(calendar: Calendar, dates: Index) -> Calendar | None:
+    """The calendar on which each row counts as one, if the dates are business days or the like."""
+    rows = sorted_stamps(dates)
+    schedule = schedule_of(rows) if len(rows) == len(dates) else None
+    if schedule is None or not skips_days(schedule):
+        return None
+    return Calendar("day", rows[0], calendar.wall_clock, business=calendar.business, rows=rows)

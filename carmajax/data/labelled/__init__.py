@@ -1,0 +1,1 @@
+"""What labelled objects say of their rows: dates, their patterns, names and units."""

@@ -1,0 +1,135 @@
+"""The times at which a fit is asked for predictions, on the clock of its data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.types import ArrayLike, Index, Times
+from carmajax.core.validation import as_count, as_step
+from carmajax.data.clock import dates_in, has_unit, spans
+from carmajax.data.inputs import regular_step
+from carmajax.data.labelled import foreign
+from carmajax.data.labelled.calendar import infer_calendar, is_pandas, sorted_stamps
+from carmajax.data.labelled.schedule import schedule_of
+from carmajax.data.observations import Observations
+from carmajax.models.times import as_times, step_quantiles, visit_step
+
+
+class Query(NamedTuple):
+    labels: Index | np.ndarray
+    times: Float[np.ndarray, " m"]
+    warnings: tuple[str, ...] = ()
+
+
+def in_time_unit(data: Observations, value: object, name: str) -> ArrayLike:
+    """Numbers, durations or quantities as numbers on the data's clock."""
+    if data.time_unit is None and foreign.library(value) == "astropy" and has_unit(value):
+        raise ValueError(
+            f"{name} has a unit, but the fit's times had none; give numbers, or fit with time_unit="
+        )
+    return spans(value, data.time_unit, name)[0]
+
+
+def query_times(data: Observations, t: Times) -> Query:
+    """Labels for the times or dates `t`, and those times on the data's clock."""
+    texts = (
+        foreign.library(t) != "astropy" and np.size(t) and isinstance(np.asarray(t).flat[0], str)
+    )
+    if texts and data.calendar is None:
+        raise ValueError("t holds text, but the fit's times are numbers; give numbers")
+    dates = dates_in(t, "t", data.captions.scale)
+    if dates is None:
+        if data.calendar is not None and np.size(t):
+            raise ValueError(
+                "the fit has dates, so t must hold dates, written like '2024-01-31'; for the times "
+                "after the data, use forecast"
+            )
+        times = np.asarray(as_times(in_time_unit(data, t, "t")))
+        if has_unit(t):
+            return Query(times if foreign.library(t) == "astropy" else foreign.native(t), times)
+        return Query(times, from_labels(data, times))
+    if data.calendar is None:
+        raise ValueError("t holds dates, but the fit's times are numbers; give numbers")
+    if texts and is_pandas(dates, "DatetimeIndex") and dates.tz is None:
+        dates = dates.tz_localize(data.calendar.origin.tz)
+    return Query(dates, data.calendar.times(dates))
+
+
+def has_labels(data: Observations) -> bool:
+    """Whether numbers refer to y's own index, such as years, which does more than count rows."""
+    if not data.index_ignored:
+        return False
+    return not np.array_equal(data.in_time_order(data.index), np.arange(len(data.times)))
+
+
+def label_rate(data: Observations) -> float | None:
+    """The labels' change in a unit of time, if they rise in step with it."""
+    labels = np.asarray(data.in_time_order(data.index), dtype=float)
+    elapsed = data.times - data.times[0]
+    if len(labels) < 2:
+        return 1 / (data.step or 1.0)
+    rate = (labels[-1] - labels[0]) / elapsed[-1]
+    margin = 1e-6 * rate * step_quantiles(data.times)[1]
+    return rate if rate > 0 and np.all(abs(labels - labels[0] - rate * elapsed) <= margin) else None
+
+
+def from_labels(data: Observations, labels: np.ndarray) -> np.ndarray:
+    if not has_labels(data):
+        return labels
+    if (rate := label_rate(data)) is None:
+        raise ValueError("t is ambiguous, for y has an uneven index; fit with t=y.index")
+    steps = (labels - data.in_time_order(data.index)[0]) / rate / (step := data.step or 1.0)
+    return data.times[0] + step * np.where(abs(steps - steps.round()) < 1e-9, steps.round(), steps)
+
+
+def to_labels(data: Observations, times: np.ndarray) -> np.ndarray:
+    """An evenly spaced numeric index carried on; otherwise the row numbers."""
+    index, rate = np.asarray(data.in_time_order(data.index)), label_rate(data)
+    last, rate = (index[-1], rate) if rate else (len(index) - 1, 1 / (data.step or 1.0))
+    labels = last + rate * (times - data.times[-1])
+    whole = np.asarray(last).dtype.kind in "iu" and np.all(abs(labels - labels.round()) < 1e-9)
+    return labels.round().astype(int) if whole else labels
+
+
+def _scheduled(data: Observations, count: int) -> Index | None:
+    """The next dates of data that are uneven on their clock, if they follow a pattern."""
+    stamps = sorted_stamps(data.clock.dates)
+    own = infer_calendar(stamps)
+    if own.counts_months:
+        times = own.times(stamps)
+        step = regular_step(times) or step_quantiles(times)[1]
+        return own.dates(times[-1] + step * np.arange(1, count + 1))
+    if own.business:
+        week = own.dates(own.times(stamps[-1:]) + np.arange(1, 2 * count + 3))
+        return week[week.day_of_week < 5][:count]
+    schedule = schedule_of(stamps)
+    return None if schedule is None else schedule.after(stamps[-1], count)
+
+
+def future_times(data: Observations, steps: int, dt: ArrayLike | None, scale: float) -> Query:
+    """The next `steps` rows: `dt` apart, or as the data typically are. The process has `scale`."""
+    counts, calendar = np.arange(1, as_count(steps, "steps") + 1), data.calendar
+    if dt is None:
+        step = data.step or visit_step(data.times, scale)
+    else:
+        step = float(
+            as_step(in_time_unit(data, dt, "dt") if foreign.library(dt) == "astropy" else dt)
+        )
+    times = data.times[-1] + step * counts
+    if calendar is None:
+        return Query(to_labels(data, times) if data.index_ignored else times, times)
+    dates, notes = None, []
+    if dt is None and calendar.rows is None and data.step is None:
+        dates = _scheduled(data, len(counts))
+        if dates is None:
+            notes.append(
+                f"the dates follow no weekly or monthly pattern, so these are {step:.4g} "
+                f"{data.time_unit or 'unit'}(s) apart; give dt=, or your own dates to predict"
+            )
+    dates, times = (
+        (calendar.dates(times), times) if dates is None else (dates, calendar.times(dates))
+    )
+    if is_pandas(data.clock.dates, "PeriodIndex"):
+        dates = dates.to_period(data.clock.dates.freq)
+    return Query(dates, times, tuple(notes))

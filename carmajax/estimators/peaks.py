@@ -1,0 +1,98 @@
+"""How likely each oscillation of a fit is to be the best of many tries in mere red noise."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from carmajax.core.arrays import to_host
+from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.fitted_model import FittedModel, system_loglik
+from carmajax.estimators.warnings import undamped_warning
+from carmajax.inference.red_noise import best_loglik
+from carmajax.likelihood.series import make_series
+from carmajax.models.roots import NARROW, quality
+
+# A peak with a higher false-alarm probability is put down to chance.
+CHANCE = 0.01
+# What the search over frequency and width amounts to, in tries for each cycle; from simulations.
+_TRIES = 0.3
+# The first rows of a long series are enough if they show this gain.
+_HEAD, _PLAIN = 4096, 40.0
+
+
+class Peak(NamedTuple):
+    """An oscillation of a fit; see `Fit.peaks`."""
+
+    period: float
+    quality: float
+    gain: float
+    false_alarm: float
+
+
+def _gain(fitted: FittedModel, column: int, rows: slice, pole: complex) -> float:
+    """What the mode adds to the log-likelihood of one column, over the best model without it."""
+    system, kept = to_host(fitted.system), np.flatnonzero(fitted.kept[:, column])[rows]
+    times, values = fitted.data.times[kept], fitted.values[kept, column]
+    noise = np.broadcast_to(fitted.noise, fitted.kept.shape)[kept, column]
+    series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
+    own = slice(column, column + 1)
+    system = dataclasses.replace(system, observation=system.observation[own], mean=system.mean[own])
+
+    poles, vectors = np.linalg.eig(system.dynamics)
+    place = abs(poles - pole).argmin()
+    others = np.delete(poles, place)
+    others = others[(others.imag > 0) & (quality(others + 0j) > 1)] + 0j
+    # The fit with this mode damped keeps a smooth background, which no sum of CAR(1)s can match.
+    projector = 2 * np.outer(vectors[:, place], np.linalg.pinv(vectors)[place]).real
+    damping = max(pole.imag / 2, -2 * pole.real)
+    damped = dataclasses.replace(system, dynamics=system.dynamics - damping * projector)
+    whole, smooth = (float(system_loglik(x, series)) for x in (system, damped))
+    plain = best_loglik(times, values, noise, others)
+    gain = whole - max(plain, smooth)
+    if gain < _PLAIN and quality(np.array([pole]))[0] > NARROW:
+        # A low order may have no room for both the peak and the noise.
+        both = best_loglik(times, values, noise, np.append(others, pole))
+        gain = max(gain, both - plain) if both > whole - 3 else gain
+    return max(gain, 0.0)
+
+
+def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
+    """Those of a higher quality than `least`, the longest period first."""
+    from scipy.special import chdtrc
+
+    searched, data = fitted.estimate.details.get("periods"), fitted.data
+    if searched is None or fitted.system.initial is not None:
+        return []
+    poles, columns = np.linalg.eigvals(fitted.system.dynamics) + 0j, range(data.values.shape[1])
+    cycles = max((data.times[-1] - data.times[0]) * (1 / searched[0] - 1 / searched[1]), 1.0)
+    found = []
+    for pole, sharpness in zip(poles, quality(poles)):
+        if pole.imag <= 0 or sharpness <= least:
+            continue
+        gain = max(_gain(fitted, j, slice(_HEAD), pole) for j in columns)
+        if gain < _PLAIN and len(data.times) > _HEAD:
+            gain = max(_gain(fitted, j, slice(None), pole) for j in columns)
+        # A broad bump has few places to be, but three more parameters than red noise.
+        expected = 2 * chdtrc(3, 2 * gain)
+        expected += (sharpness > NARROW) * _TRIES * cycles * np.exp(-gain) / np.sqrt(1 + gain)
+        chance = -np.expm1(-len(columns) * expected)
+        found.append(Peak(*map(float, (2 * np.pi / pole.imag, sharpness, gain, chance))))
+    return sorted(found, reverse=True)
+
+
+def checked(fitted: FittedModel) -> Estimate:
+    """The estimate with its warnings about narrow peaks."""
+    if not fitted.estimate.unchecked:
+        return fitted.estimate
+    warnings, lasting, times = [], [], fitted.data.times
+    for period, sharpness, _, chance in peaks_of(fitted):
+        if chance > CHANCE:
+            warnings.append(
+                f"the oscillation of period {period:.5g} may be due to chance: red noise gives as "
+                f"good a peak, at one of the periods searched, with probability {chance:.2g} (its "
+                "false-alarm probability); try select_order"
+            )
+        elif sharpness * period / np.pi > times[-1] - times[0]:
+            lasting.append(undamped_warning(period))
+    return dataclasses.replace(fitted.estimate, unchecked=False).warned(warnings + lasting[:1])
