@@ -175,7 +175,7 @@ def observe(
         y, clock, yerr, regressors = _by_band(y, clock, yerr, regressors, band)
         values, vector = as_values(y)
     errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
-    needed, times, dates = ~np.isnan(values).all(axis=1), clock.times, clock.dates
+    given, times, dates = values, clock.times, clock.dates
     order, step = None, None if clock.step is None else float(clock.step)
     if times is None:
         times = (step or 1.0) * np.arange(len(values))
@@ -194,6 +194,7 @@ def observe(
     design = None
     labels: tuple[str, ...] = ()
     if regressors is not None:
+        needed = ~np.isnan(given).all(axis=1)
         design, labels = as_regressors(aligned(regressors, y, "regressors"), len(values), needed)
         design = design if order is None else design[order]
     ignored = t is None and band is None and index is not None and index.dtype.kind in "fiu"

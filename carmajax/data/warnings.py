@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carmajax.data.labelled.labels import is_date_text
+from carmajax.data.labelled.labels import is_date_text, may_hold_members
 from carmajax.data.observations import Observations
 
 
@@ -23,6 +23,11 @@ def index_warnings(data: Observations) -> list[str]:
             "order given; pass t=y.index if it holds times"
         )
     unread = index is not None and data.calendar is None and data.step and not data.times[0]
+    if unread and may_hold_members(index):
+        warnings.append(
+            "the index of y has several levels, none of them times: the rows were taken as one "
+            "regular series; if they are several, use fit_many"
+        )
     if unread and is_date_text(index):
         warnings.append(
             "the index of y is text, not dates, and has no single reading as dates: the rows were "

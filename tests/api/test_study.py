@@ -46,7 +46,7 @@ def test_the_summary_shows_the_statistics(study):
 
 
 def test_failures_are_counted_and_miss(study, monkeypatch):
-    def fitting(spec, data, real=replication.fitting):
+    def fitting(spec, data, early, real=replication.fitting):
         if data.values[0, 0] > 0:
             raise ValueError(f"it starts at {data.values[0, 0]:.3f}")
         return real(spec, data)

@@ -175,6 +175,11 @@ def test_several_members_in_one_index_are_refused():
         assert len(batch) == 2 and batch.time_unit == "month"
 
 
+def test_levels_that_are_no_times_are_reported():
+    y = pd.Series(Y, pd.MultiIndex.from_product([range(19), list("abcdefghij")]))
+    assert "several levels" in cj.fit(y, (1, 0)).warnings[0]
+
+
 def test_masked_values_are_missing():
     mask, wild = np.arange(190) % 7 == 0, np.where(np.arange(190) % 7 == 0, 99.0, Y)
     column = MaskedColumn(wild, mask=mask, unit="mJy", name="flux")

@@ -9,6 +9,7 @@ under "stored" come from opening the files in STORED, which is by default FOLDER
 import contextlib
 import io
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -91,7 +92,7 @@ def describe(fit):
     return {
         **{name: getattr(fit, name) for name in names},
         "model": [type(fit.model).__name__, fit.model.params],
-        "summary": fit.summary(),
+        "summary": released(fit.summary()),
         "residuals": fit.residuals[-20:],
         "forecast": [str(forecast.t[0]), forecast.mean, forecast.std],
     }
@@ -152,6 +153,11 @@ def batches(y, found, folder):
     }
 
 
+def released(summary):
+    """Without the section on periods and rivals, which 001dcf4 did not print."""
+    return re.sub(r"-+\n(Periods searched|Rival optimum)[^=]*", "", summary)
+
+
 def command(*arguments):
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         assert main([str(x) for x in arguments]) == 0, arguments
@@ -162,7 +168,7 @@ def commands(folder):
     sunspots = ("--example", "sunspots", "--order", 2, 1)
     return {
         "fit": command("fit", *sunspots, "--save", folder / "command.npz", "--json"),
-        "text": command("fit", *sunspots, "--plot", folder / "fit.png"),
+        "text": released(command("fit", *sunspots, "--plot", folder / "fit.png")),
         "simulate": command("simulate", "--ar", 0.5, "-n", 20, "--key", 3),
         "study": command("study", "--ar", 0.5, "-n", 500, "--replications", 3, "--json"),
         "svarma": command(

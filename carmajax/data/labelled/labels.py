@@ -85,7 +85,8 @@ def _time_level(index: Index) -> Index | None:
     if len(own) == 1 and (len(varying) < 2 or _only_groups(levels, own[0])):
         found = levels[own[0]]
         return found if own[0] in dated or found.dtype.kind in "fiu" else None
-    if not own or (not dated and _counts_periods(index)):
+    timed = dated or levels[-1].dtype.kind in "fiu" or any(map(is_time_like, levels))
+    if not own or not timed or (not dated and _counts_periods(index)):
         return None
     raise ValueError(
         f"the index of y holds several members in its levels {list(index.names)}, but a fit takes "
@@ -107,6 +108,13 @@ def _counts_periods(index: Index) -> bool:
     """Such as years and weeks, in rising order."""
     calendar = all(str(x).lower() in (*_PARTS, "week", "period") for x in index.names)
     return calendar and index.is_monotonic_increasing and index.is_unique
+
+
+def may_hold_members(index: Index) -> bool:
+    """Whether an index that gives no times has several levels that vary."""
+    if not is_pandas(index, "MultiIndex") or _counts_periods(index):
+        return False
+    return sum(index.get_level_values(i).nunique() > 1 for i in range(index.nlevels)) > 1
 
 
 def index_times(index: Index) -> Index | None:
