@@ -51,7 +51,8 @@ class Estimate:
     jitter: Float[np.ndarray, " d"]  # variances; zero if not fitted
     details: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # the estimator's own
     unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
-    folded: bool = False  # whether it has, or leaves, a line of which an alias might fit better
+    folded: bool = False  # see `Cadence.is_folded`
+    lined: bool = False  # whether it has a narrow peak, or leaves a line in its residuals
 
     @property
     def stderr(self) -> Float[np.ndarray, " m"]:
@@ -169,7 +170,8 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         warnings=in_words(status, grounds, bare.model, naming.names, naming.cancelled),
         details=details,
         unchecked=Status.PEAK in status,
-        folded=bool(grounds.cadence.is_folded and lined and "periods" in details),
+        folded=bool(grounds.cadence.is_folded and "periods" in details),
+        lined=bool(lined),
     )
 
 

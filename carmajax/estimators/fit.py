@@ -25,6 +25,10 @@ _TRACED_FAULTS = int(Status.INVALID | Status.PRECISION)
 DECISIVE = 8.0
 
 
+def _shortest_period(model: Model) -> float:
+    return 2 * np.pi / (np.asarray(model.poles).imag.max() + 1e-300)
+
+
 def fitting(
     spec: Specification,
     data: Observations,
@@ -44,9 +48,16 @@ def fitting(
     found = yield from attempt(
         spec, None if early is None or early.status & _TRACED_FAULTS else early
     )
-    if found.folded and spec.starts != 1:
-        beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
-        found = beyond if beyond.loglik > found.loglik + DECISIVE else found
+    if found.folded:
+        # The user's own model, or fixed values, may lie beyond the limit already.
+        shortest = found.details["periods"][0]
+        given, outside = (
+            x is not None and _shortest_period(x) < 0.99 * shortest
+            for x in (spec.model, found.model)
+        )
+        if given or outside or (found.lined and spec.starts != 1):
+            beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
+            found = beyond if outside or beyond.loglik > found.loglik + DECISIVE else found
     return with_data_warnings(found, spec, data)
 
 

@@ -70,9 +70,10 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
     for pole, sharpness in zip(poles, quality(poles)):
         if pole.imag <= 0 or sharpness <= least:
             continue
-        gain = max(_gain(fitted, j, slice(_HEAD), pole) for j in columns)
-        if gain < _PLAIN and len(data.times) > _HEAD:
-            gain = max(_gain(fitted, j, slice(None), pole) for j in columns)
+        gain, rows = 0.0, _HEAD // 16
+        while gain < _PLAIN and (rows < _HEAD or rows < len(data.times)):
+            rows *= 16
+            gain = max(_gain(fitted, j, slice(rows), pole) for j in columns)
         # A broad bump has few places to be, but three more parameters than red noise.
         expected = 2 * chdtrc(3, 2 * gain)
         expected += (sharpness > NARROW) * _TRIES * cycles * np.exp(-gain) / np.sqrt(1 + gain)

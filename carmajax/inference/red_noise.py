@@ -47,7 +47,7 @@ def best_loglik(
     """Over the rate of the red noise and the variances of all parts. Each pole is a peak."""
     from scipy.optimize import minimize
 
-    scale, steps, span = values.std(), np.diff(times), times[-1] - times[0]
+    scale, steps, span = values.std() or 1.0, np.diff(times), times[-1] - times[0]
     values, noise = (values - values.mean()) / scale, noise / scale**2
     phases = np.outer(times - times[0], poles.imag)
     waves = np.column_stack([np.ones(len(times)), np.cos(phases), np.sin(phases)])

@@ -114,8 +114,9 @@ class Fit:
 
         Each has `period`, `quality`, `gain` and `false_alarm`. The gain g is the log-likelihood
         that the peak adds to red and white noise and the other peaks. The probability that noise
-        gains as much at one of the periods searched is about 1 - exp(-N e^-g / √(1 + g)), where N
-        counts the cycles of the shortest period in the data's span.
+        gains as much at one of the periods searched is about 1 - exp(-0.3 N e^-g / √(1 + g)), for
+        N cycles of the shortest period in the data's span. Like `rivals`, they belong to a search,
+        and are not carried over by `apply` and `append`.
 
         >>> y = cj.simulate(cj.CARMA([0.1, 2.0], [1.0, 0.5]), 500, key=0)
         >>> cj.fit(y, order=(2, 1)).peaks[0].false_alarm < 1e-6

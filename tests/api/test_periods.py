@@ -97,6 +97,13 @@ def test_small_offsets_that_do_tell_aliases_apart_are_believed(spread):
 
 
 @pytest.mark.slow
+def test_a_start_beyond_the_limit_of_a_near_grid_is_followed():
+    data = observed(pulsator(0.57), nights(0, 0.02), 0.03, 0)
+    fit = cj.fit(model=pulsator(0.57), starts=1, **data)
+    assert periods(fit.model) == pytest.approx([0.57], abs=0.002) and not fit.warnings
+
+
+@pytest.mark.slow
 def test_on_a_grid_the_slowest_alias_in_the_range_is_returned():
     slow, fit = cj.fit(Y, (2, 1)), cj.fit(Y, (2, 1), periods=(0.1, 0.9))
     assert periods(fit.model) == pytest.approx(1 / (1 + 1 / periods(slow.model)), rel=0.01)

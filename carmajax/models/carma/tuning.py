@@ -11,6 +11,7 @@ import numpy as np
 from carmajax.core.tasks import Task
 from carmajax.core.types import Order
 from carmajax.models.carma.candidates import Starts
+from carmajax.models.carma.coordinates import bounded_factors, unbounded_factors
 from carmajax.models.roots import NARROW, quality
 from carmajax.models.starts.search import RIVAL, SAME, Search, Solution
 from carmajax.models.starts.summaries import conjugates
@@ -69,16 +70,13 @@ def _harmonics(starts: Starts, order: Order, z: np.ndarray) -> Iterator[Iterator
 
 def _aliased(starts: Starts, z: np.ndarray) -> Iterator[np.ndarray]:
     """The model with a narrow peak at another frequency that the times would show alike."""
-    poles, numerator = starts.coordinates.poles(z), starts.coordinates.numerator(z)
-    for omega in _narrow(starts, (starts.p, starts.q), z):
-        own = abs(abs(poles.imag) - omega) < 1e-9 * omega
-        for alias in starts.summaries.aliases(omega):
-            moved = np.where(own, poles.real + 1j * np.sign(poles.imag) * alias, poles)
-            start = starts.at(moved, numerator, z)
-            start[starts.p + 1 : starts.p + 1 + starts.q] = z[
-                starts.p + 1 : starts.p + 1 + starts.q
-            ]
-            yield start
+    nyquist = starts.coordinates.rates.nyquist
+    for i in range(0, starts.p - 1, 2):
+        linear, square = bounded_factors(z[i : i + 2], nyquist)
+        if square > (NARROW * linear) ** 2:
+            for alias in starts.summaries.aliases(np.sqrt(square - linear**2 / 4)):
+                pair = unbounded_factors(np.array([linear, alias**2 + linear**2 / 4]), nyquist)
+                yield np.concatenate([z[:i], pair, z[i + 2 :]])
 
 
 def _primed(starts: Starts, z: np.ndarray) -> Solution:
