@@ -17,7 +17,7 @@ from carmajax.inference.sandwich import HESSIAN
 from carmajax.inference.wald import standard_errors
 from carmajax.models.base import Model
 from carmajax.models.cadence import Cadence
-from carmajax.models.roots import NARROW, quality
+from carmajax.models.roots import is_coherent
 
 _STORED = (
     "names",
@@ -52,7 +52,7 @@ class Estimate:
     details: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # the estimator's own
     unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
     folded: bool = False  # see `Cadence.is_folded`
-    lined: bool = False  # whether it has a narrow peak, or leaves a line in its residuals
+    lined: bool = False  # whether it has a coherent oscillation, or leaves a line in its residuals
 
     @property
     def stderr(self) -> Float[np.ndarray, " m"]:
@@ -160,7 +160,7 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         details["rivals"] = np.array(outcome.rivals)[found][:, named]
     if len(grounds.poles.values) > 1 and naming.continuous:
         details["periods"] = searched_periods(grounds.cadence, grounds.time)
-    lined = Status.LINE in status or (quality(grounds.poles.values) > NARROW).any()
+    lined = Status.LINE in status or is_coherent(grounds.poles.values, grounds.cadence.step)
     return dataclasses.replace(
         bare,
         cov=np.array(outcome.cov)[np.ix_(named, named)],

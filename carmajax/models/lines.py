@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float
 from carmajax.core.arrays import backend, is_traced
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array, Scalar
-from carmajax.models.cadence import Band
+from carmajax.models.cadence import Band, Cadence
 
 # The most cycles over the span of the data that a user may ask for.
 MOST_CYCLES = 2**22
+# Times nearly repeat at a frequency where their spectral window keeps this share of its height.
+_REPEATING = 0.25
 
 
 class Line(NamedTuple):
@@ -69,6 +71,14 @@ def strongest(
     score -= (columns - 1) * jnp.log(height) - math.lgamma(columns)
     trials = band.highest * (times[-1] - times[0]) / (2 * np.pi) * jnp.sqrt(height)
     return jnp.stack([band.highest * best / (2 * cycles), jnp.log(trials) - score])
+
+
+def has_repeats(times: Float[Array, " n"], seen: Bool[Array, "n d"], cadence: Cadence) -> Array:
+    """Whether there are any `repeats`. To be traced."""
+    rows, highest = 1.0 * seen.any(axis=1), cadence.band.highest
+    power = scan(times, rows[:, None], highest, usual_cycles(len(times)))
+    beyond = jnp.arange(len(power)) * (highest / len(power)) > 0.5 / cadence.step
+    return jnp.any(beyond & (power > _REPEATING * rows.sum()))
 
 
 def _fitted(times: np.ndarray, values: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -147,7 +157,7 @@ def repeats(times: np.ndarray, lowest: float, highest: float) -> np.ndarray:
     """The frequencies at which the times nearly repeat, and by which a line's aliases differ."""
     omega, power = _periodogram(times, np.ones((len(times), 1)), highest)
     tops = _tops(power)
-    tops = tops[(power[tops] > 0.25 * len(times)) & (omega[tops] > lowest)]
+    tops = tops[(power[tops] > _REPEATING * len(times)) & (omega[tops] > lowest)]
     tops = tops[np.argsort(-power[tops])[:30]]
     low, middle, high = (power[tops + k] ** 0.25 for k in (-1, 0, 1))
     return omega[tops] + omega[1] * 0.5 * (high - low) / (2 * middle - low - high + 1e-12)

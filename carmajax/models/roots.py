@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Scalar, Truth
 
 # A peak of a higher quality is narrow.
 NARROW = 5.0
@@ -98,3 +98,8 @@ def time_scale(poles: Array, continuous: bool) -> float:
 def quality(poles: Complex[Array, " n"]) -> Float[Array, " n"]:
     """|λ| / (-2 Re λ) in continuous time: a half for a real pole."""
     return backend(poles).abs(poles) / (2 * backend(poles).abs(poles.real) + 1e-300)
+
+
+def is_coherent(poles: Complex[Array, " n"], step: Scalar, least: float = NARROW) -> Truth:
+    """Whether an oscillation has this quality, or lasts ten steps, so that an alias of it has."""
+    return ((quality(poles) > least) | ((poles.imag > 0) & (poles.real * step > -0.1))).any()

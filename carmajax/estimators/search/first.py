@@ -1,7 +1,7 @@
 """The compiled search: a pool of starts, and afterwards the verdict on whether it was enough."""
 
 import dataclasses
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from carmajax.core.arrays import when
 from carmajax.core.compiled import kept, static
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.search import stand_ins
@@ -19,7 +20,7 @@ from carmajax.estimators.search.stand_ins import StandIn
 from carmajax.estimators.search.survey import LANES, survey
 from carmajax.inference.whiteness import is_correlated
 from carmajax.models import lines
-from carmajax.models.roots import NARROW, quality
+from carmajax.models.roots import is_coherent
 from carmajax.models.sketch import Sketch
 from carmajax.models.starts.search import RIVAL, SAME
 
@@ -205,10 +206,19 @@ def is_doubtful(
         doubtful |= weak | is_correlated(white, problem.series.seen)
         doubtful |= gain < 2 * RIVAL
     if line is not None:
-        series, poles = problem.series, problem.layout.poles(optimum.z)
+        series, cadence, poles = problem.series, problem.cadence, problem.layout.poles(optimum.z)
         noise = -0.5 * series.seen.sum() * (1 + np.log(2 * np.pi))
         doubtful |= (line[1] < np.log(_LINE)) | (optimum.derivatives.loglik - noise < _FAINT)
         # Above the usual step's limit a line has aliases, which have to be compared.
-        doubtful |= jnp.any(jnp.abs(poles.imag) * problem.cadence.step > np.pi)
-        doubtful |= problem.cadence.is_folded & jnp.any(quality(poles) > NARROW)
+        doubtful |= jnp.any(jnp.abs(poles.imag) * cadence.step > np.pi)
+        doubtful |= cadence.is_folded & is_coherent(poles, cadence.step)
+        # A slow alias can absorb a line so well that the residuals show nothing of it.
+        open_question = (
+            ~doubtful & ~start.trusted & ~cadence.is_folded & is_coherent(poles, cadence.step, 1.0)
+        )
+        doubtful |= when(
+            open_question,
+            partial(lines.has_repeats, jnp.cumsum(series.steps), series.seen, cadence),
+            np.asarray(False),
+        )
     return doubtful & ~start.trusted

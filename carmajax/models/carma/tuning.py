@@ -69,11 +69,11 @@ def _harmonics(starts: Starts, order: Order, z: np.ndarray) -> Iterator[Iterator
 
 
 def _aliased(starts: Starts, z: np.ndarray) -> Iterator[np.ndarray]:
-    """The model with a narrow peak at another frequency that the times would show alike."""
+    """The model with an oscillation at another frequency that the times would show alike."""
     nyquist = starts.coordinates.rates.nyquist
     for i in range(0, starts.p - 1, 2):
         linear, square = bounded_factors(z[i : i + 2], nyquist)
-        if square > (NARROW * linear) ** 2:
+        if square > linear**2 / 4:
             for alias in starts.summaries.aliases(np.sqrt(square - linear**2 / 4)):
                 pair = unbounded_factors(np.array([linear, alias**2 + linear**2 / 4]), nyquist)
                 yield np.concatenate([z[:i], pair, z[i + 2 :]])
