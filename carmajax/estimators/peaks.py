@@ -11,7 +11,9 @@ from carmajax.estimators.fitted_model import FittedModel, system_loglik
 from carmajax.estimators.warnings import undamped_warning
 from carmajax.inference.red_noise import best_loglik
 from carmajax.likelihood.series import make_series
+from carmajax.models.lines import repeats
 from carmajax.models.roots import NARROW, quality
+from carmajax.models.times import step_quantiles
 
 # A peak with a higher false-alarm probability is put down to chance.
 CHANCE = 0.01
@@ -19,6 +21,8 @@ CHANCE = 0.01
 _TRIES = 0.3
 # The first rows of a long series are enough if they show this gain.
 _HEAD, _PLAIN = 4096, 40.0
+# A slower alias that is less than this behind in log-likelihood cannot be told from the peak.
+_TIE = 2.0
 
 
 class Peak(NamedTuple):
@@ -28,21 +32,51 @@ class Peak(NamedTuple):
     quality: float
     gain: float
     false_alarm: float
+    alias: float | None = None
+
+
+def _column(fitted: FittedModel, column: int, rows: slice) -> tuple[np.ndarray, ...]:
+    """The times, values and noise variances of those kept."""
+    kept = np.flatnonzero(fitted.kept[:, column])[rows]
+    noise = np.broadcast_to(fitted.noise, fitted.kept.shape)[kept, column]
+    return fitted.data.times[kept], fitted.values[kept, column], noise
+
+
+def _other_peaks(poles: np.ndarray, pole: complex) -> np.ndarray:
+    others = np.delete(poles, abs(poles - pole).argmin()) + 0j
+    return others[(others.imag > 0) & (quality(others) > 1)]
+
+
+def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> float | None:
+    """The period of one that does as well, beside noise for which a low order has no room."""
+    data = fitted.data
+    if data.step is not None or len(data.times) > _HEAD:
+        return None
+    shifts = repeats(data.times, 0.5 / step_quantiles(data.times)[1], 2 * pole.imag)[:5]
+    slower = abs(pole.imag - shifts)
+    slowest = 2 * np.pi / fitted.estimate.details["periods"][1]
+    slower = slower[(slower < pole.imag + 3 * pole.real) & (slower > max(slowest, -pole.real))]
+    if not len(slower):
+        return None
+    columns = [_column(fitted, j, slice(None)) for j in range(data.values.shape[1])]
+
+    def loglik(omega: float) -> float:
+        both = np.append(_other_peaks(poles, pole), pole.real + 1j * omega)
+        return sum(best_loglik(t, y, noise, both) for t, y, noise in columns)
+
+    least = loglik(pole.imag) - _TIE
+    return next((float(2 * np.pi / x) for x in np.sort(slower[:2]) if loglik(x) > least), None)
 
 
 def _gain(fitted: FittedModel, column: int, rows: slice, pole: complex) -> float:
     """What the mode adds to the log-likelihood of one column, over the best model without it."""
-    system, kept = to_host(fitted.system), np.flatnonzero(fitted.kept[:, column])[rows]
-    times, values = fitted.data.times[kept], fitted.values[kept, column]
-    noise = np.broadcast_to(fitted.noise, fitted.kept.shape)[kept, column]
+    system, (times, values, noise) = to_host(fitted.system), _column(fitted, column, rows)
     series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
     own = slice(column, column + 1)
     system = dataclasses.replace(system, observation=system.observation[own], mean=system.mean[own])
 
     poles, vectors = np.linalg.eig(system.dynamics)
-    place = abs(poles - pole).argmin()
-    others = np.delete(poles, place)
-    others = others[(others.imag > 0) & (quality(others + 0j) > 1)] + 0j
+    place, others = abs(poles - pole).argmin(), _other_peaks(poles, pole)
     # The fit with this mode damped keeps a smooth background, which no sum of CAR(1)s can match.
     projector = 2 * np.outer(vectors[:, place], np.linalg.pinv(vectors)[place]).real
     damping = max(pole.imag / 2, -2 * pole.real)
@@ -78,8 +112,10 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
         expected = 2 * chdtrc(3, 2 * gain)
         expected += (sharpness > NARROW) * _TRIES * cycles * np.exp(-gain) / np.sqrt(1 + gain)
         chance = -np.expm1(-len(columns) * expected)
-        found.append(Peak(*map(float, (2 * np.pi / pole.imag, sharpness, gain, chance))))
-    return sorted(found, reverse=True)
+        alias = _slower_alias(fitted, poles, pole) if chance < 0.5 else None
+        period = float(2 * np.pi / pole.imag)
+        found.append(Peak(period, float(sharpness), float(gain), float(chance), alias))
+    return sorted(found, key=lambda x: -x.period)
 
 
 def checked(fitted: FittedModel) -> Estimate:
@@ -87,7 +123,12 @@ def checked(fitted: FittedModel) -> Estimate:
     if not fitted.estimate.unchecked:
         return fitted.estimate
     warnings, lasting, times = [], [], fitted.data.times
-    for period, sharpness, _, chance in peaks_of(fitted):
+    for period, sharpness, _, chance, alias in peaks_of(fitted):
+        if alias:
+            warnings.append(
+                f"the data hardly tell the period {period:.5g} from its slower alias {alias:.5g}, "
+                "which fits as well beside red and white noise; try a higher order, or periods="
+            )
         if chance > CHANCE:
             warnings.append(
                 f"the oscillation of period {period:.5g} may be due to chance: red noise gives as "

@@ -112,7 +112,8 @@ class Fit:
     def peaks(self) -> list[Peak]:
         """The narrow peaks, of quality above 5, the longest period first.
 
-        Each has `period`, `quality`, `gain` and `false_alarm`. The gain g is the log-likelihood
+        Each has `period`, `quality`, `gain`, `false_alarm`, and `alias`: the period of a slower
+        alias that the data hardly tell from it, or None. The gain g is the log-likelihood
         that the peak adds to red and white noise and the other peaks. The probability that noise
         gains as much at one of the periods searched is about 1 - exp(-0.3 N e^-g / √(1 + g)), for
         N cycles of the shortest period in the data's span. Like `rivals`, they belong to a search,

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -19,21 +20,34 @@ T = TypeVar("T")
 def _choose(
     candidates: Mapping[Order, Candidate], scores: dict[Order, float]
 ) -> tuple[Order, list[str]]:
-    """Each order is scored without what its chance peaks gain."""
-    adjusted, doubts = dict[Order, float](), {}
+    """Each order is scored without its chance peaks, and gives way to one with a slower alias."""
+    peaks = cache(lambda order: candidates[order].peaks())
+
+    def is_shown(period: float) -> bool:
+        found = (x for order in scores for x in peaks(order) if x.false_alarm <= CHANCE)
+        return any(abs(x.period / period - 1) < 0.5 / x.quality + 1e-3 for x in found)
+
+    adjusted, reasons = dict[Order, float](), {}
     for order in sorted(scores, key=lambda x: np.nan_to_num(scores[x], nan=np.inf)):
         if adjusted and not scores[order] < min(adjusted.values()):
             break
-        doubts[order] = [x for x in candidates[order].peaks() if x.false_alarm > CHANCE]
-        adjusted[order] = scores[order] + 2 * sum(x.gain for x in doubts[order])
+        adjusted[order] = scores[order]
+        for x in peaks(order):
+            if x.alias and is_shown(x.alias):
+                adjusted[order] = np.inf
+                reasons[order] = (
+                    f"its period {x.period:.5g} is an alias of {x.alias:.5g}, which another order "
+                    "shows, and the data cannot tell the two apart"
+                )
+            elif x.false_alarm > CHANCE:
+                adjusted[order] += 2 * x.gain
+                reasons[order] = (
+                    f"it wins only by an oscillation of period {x.period:.5g} that may be due to "
+                    f"chance, with a false-alarm probability of {x.false_alarm:.2g}"
+                )
     best = min(adjusted, key=adjusted.__getitem__)
-    return best, [
-        f"order {order} is passed over: it wins only by an oscillation of period "
-        f"{found[0].period:.5g} that may be due to chance, with a false-alarm probability of "
-        f"{found[0].false_alarm:.2g}"
-        for order, found in doubts.items()
-        if scores[order] < scores[best]
-    ]
+    passed = [order for order in reasons if scores[order] < scores[best]]
+    return best, [f"order {order} is passed over: {reasons[order]}" for order in passed]
 
 
 class Selection(Generic[F]):

@@ -13,7 +13,7 @@ from carmajax.inference.red_noise import banded_loglik
 from carmajax.models import lines
 from carmajax.models.cadence import Band
 from tests.oracles import M, dense_loglik
-from tests.shared_data import shared
+from tests.shared_data import light_curve, shared
 from tests.stars import nights, observed, periods, pulsator, seasons, walk, with_harmonic
 
 Y = np.asarray(cj.simulate(M, 500, key=0))
@@ -230,8 +230,14 @@ def test_plain_oscillations_are_still_chosen():
         found.append(np.any(abs(periods(best.model) / period - 1) < 0.05))
     print("oscillations found:", sum(found), "of 40")
     assert np.mean(found) >= 0.9
-    assert periods(cj.select_order(**cj.example("sunspots").data).best.model) == pytest.approx(
-        11, 0.1
+
+
+@pytest.mark.slow
+def test_real_cycles_are_chosen_and_not_their_aliases():
+    sunspots = cj.select_order(**cj.example("sunspots").data)
+    assert periods(sunspots.best.model) == pytest.approx(11, rel=0.1)
+    selection = cj.select_order(**light_curve("OGLE-LMC-LPV-00007.dat"))
+    assert periods(selection.best.model) == pytest.approx(23, rel=0.1)
+    assert "alias of 23" in selection.warnings[0] and "slower alias 23" in str(
+        selection[3, 0].warnings
     )
-    t, y, yerr = np.loadtxt(shared("lightcurves/OGLE-LMC-LPV-00007.dat")).T
-    assert np.any(abs(periods(cj.select_order(y, t=t, yerr=yerr).best.model) - 20) < 6)
