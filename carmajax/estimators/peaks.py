@@ -52,7 +52,7 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
     data = fitted.data
     if data.step is not None or len(data.times) > _HEAD:
         return None
-    shifts = repeats(data.times, 0.5 / step_quantiles(data.times)[1], 2 * pole.imag)[:5]
+    shifts = repeats(data.times, 0.5 / float(step_quantiles(data.times)[1]), 2 * pole.imag)[:5]
     slower = abs(pole.imag - shifts)
     slowest = 2 * np.pi / fitted.estimate.details["periods"][1]
     slower = slower[(slower < pole.imag + 3 * pole.real) & (slower > max(slowest, -pole.real))]

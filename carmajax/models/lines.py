@@ -75,7 +75,7 @@ def strongest(
 
 def has_repeats(times: Float[Array, " n"], seen: Bool[Array, "n d"], cadence: Cadence) -> Array:
     """Whether there are any `repeats`. To be traced."""
-    rows, highest = 1.0 * seen.any(axis=1), cadence.band.highest
+    rows, highest = jnp.any(seen, axis=1).astype(float), cadence.band.highest
     power = scan(times, rows[:, None], highest, usual_cycles(len(times)))
     beyond = jnp.arange(len(power)) * (highest / len(power)) > 0.5 / cadence.step
     return jnp.any(beyond & (power > _REPEATING * rows.sum()))

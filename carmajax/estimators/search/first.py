@@ -1,7 +1,7 @@
 """The compiled search: a pool of starts, and afterwards the verdict on whether it was enough."""
 
 import dataclasses
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -218,7 +218,7 @@ def is_doubtful(
         )
         doubtful |= when(
             open_question,
-            partial(lines.has_repeats, jnp.cumsum(series.steps), series.seen, cadence),
-            np.asarray(False),
+            lambda: jnp.asarray(lines.has_repeats(jnp.cumsum(series.steps), series.seen, cadence)),
+            jnp.asarray(False),
         )
     return doubtful & ~start.trusted
