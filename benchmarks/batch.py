@@ -130,31 +130,29 @@ def memory() -> Row:
 
 
 def study_alone():
+    """Also the share of a warm study's time that is not spent waiting for its compiled chunks."""
     found = timed(lambda: study(workers=1), repeats=2)
-    return found.best / REPLICATIONS, found.first, found.result.loglik.tolist()
-
-
-def python_share():
-    """Of a warm study's time, what is not spent waiting for its compiled chunks."""
-    from carmajax.batch import bulk
-
+    try:
+        from carmajax.batch import bulk
+    except ImportError:  # the release
+        return found.best / REPLICATIONS, found.first, found.result.loglik.tolist(), ""
     real, waits = bulk.dispatch, []
 
     def dispatch(*arguments):
-        found = timed(lambda: real(*arguments), 0)
-        waits.append(found.best)
-        return found.result
+        own = timed(lambda: real(*arguments), 0)
+        waits.append(own.best)
+        return own.result
 
-    study(workers=1)
     bulk.dispatch = dispatch
-    whole = timed(lambda: study(workers=1), 0).best
-    return whole, 1 - sum(waits) / whole, len(waits)
+    last = timed(lambda: study(workers=1), 0).best
+    note = f"; {1 - sum(waits) / last:.1%} of the time is outside its {len(waits)} dispatches"
+    return min(found.best, last) / REPLICATIONS, found.first, found.result.loglik.tolist(), note
 
 
 def survey_alone():
     ts, ys, errors = map(list, zip(*light_curves()))
     found = timed(lambda: cj.fit_many(ys, order=(2, 1), t=ts, yerr=errors, workers=1), repeats=1)
-    return found.best / CURVES, found.first, found.result.loglik.tolist()
+    return found.best / CURVES, found.first, found.result.loglik.tolist(), ""
 
 
 def beside_the_release() -> Iterator[Row]:
@@ -162,7 +160,7 @@ def beside_the_release() -> Iterator[Row]:
         ("the bivariate study", study_alone),
         ("the ragged light curves", survey_alone),
     ):
-        (best, first, logliks), before = on_one_core(function), on_one_core(function, RELEASE)
+        (best, first, logliks, note), before = on_one_core(function), on_one_core(function, RELEASE)
         if before is not None:
             check = f"least gain in log-likelihood {np.subtract(logliks, before[2]).min():+.1e}"
             yield Row(
@@ -171,7 +169,7 @@ def beside_the_release() -> Iterator[Row]:
                 f"carmajax at {RELEASE}",
                 before[0],
                 first,
-                check,
+                check + note,
             )
 
 
@@ -179,9 +177,6 @@ def cases() -> Iterator[Row]:
     yield from paper()
     yield survey()
     yield from beside_the_release()
-    seconds, share, dispatches = on_one_core(python_share)
-    note = f"{share:.1%} of the time is outside its {dispatches} dispatches"
-    yield Row("the bivariate study, one core", seconds, "none", np.nan, agreement=note)
     yield memory()
 
 
