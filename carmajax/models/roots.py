@@ -100,6 +100,6 @@ def quality(poles: Complex[Array, " n"]) -> Float[Array, " n"]:
     return backend(poles).abs(poles) / (2 * backend(poles).abs(poles.real) + 1e-300)
 
 
-def is_coherent(poles: Complex[Array, " n"], step: Scalar, least: float = NARROW) -> Truth:
-    """Whether an oscillation has this quality, or lasts ten steps, so that an alias of it has."""
-    return ((quality(poles) > least) | ((poles.imag > 0) & (poles.real * step > -0.1))).any()
+def is_coherent(poles: Complex[Array, " n"], step: Scalar) -> Truth:
+    """Whether an oscillation is narrow, or lasts ten steps, so that an alias of it is."""
+    return ((quality(poles) > NARROW) | ((poles.imag > 0) & (poles.real * step > -0.1))).any()

@@ -214,7 +214,7 @@ def is_doubtful(
         doubtful |= cadence.is_folded & is_coherent(poles, cadence.step)
         # A slow alias can absorb a line so well that the residuals show nothing of it.
         open_question = (
-            ~doubtful & ~start.trusted & ~cadence.is_folded & is_coherent(poles, cadence.step, 1.0)
+            ~doubtful & ~start.trusted & ~cadence.is_folded & is_coherent(poles, cadence.step)
         )
         doubtful |= when(
             open_question,
