@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carmajax.core.validation import as_choice
+from carmajax.data.labelled import foreign
 
 # Beside days, a year is the Julian one, and a month is its twelfth.
 DAYS = {
@@ -38,7 +39,7 @@ def as_time_unit(name: object) -> str | None:
 
 def unit_of(value: Any) -> str | None:
     """That of an astropy quantity or column, or of an xarray's attributes."""
-    library = type(value).__module__.partition(".")[0]
+    library = foreign.library(value)
     if library == "xarray":
         return str(value.attrs.get("units", "")) or None
     if library == "astropy" and getattr(value, "unit", None) is not None:
