@@ -22,7 +22,12 @@ from carmajax.models.base import Model
 # Doubts that may stem from tracing, and after which a fit begins afresh.
 _TRACED_FAULTS = int(Status.INVALID | Status.PRECISION)
 # Near a grid a fast alias must gain this much log-likelihood, for many are tried.
-DECISIVE = 8.0
+_DECISIVE = 8.0
+
+
+def is_decisive(slow: float, fast: float) -> bool:
+    """Whether a log-likelihood beyond a near grid's limit is to be preferred to one within it."""
+    return fast > slow + _DECISIVE
 
 
 def _shortest_period(model: Model) -> float:
@@ -57,7 +62,7 @@ def fitting(
         )
         if given or outside or (found.lined and spec.starts != 1):
             beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
-            found = beyond if outside or beyond.loglik > found.loglik + DECISIVE else found
+            found = beyond if outside or is_decisive(found.loglik, beyond.loglik) else found
     return with_data_warnings(found, spec, data)
 
 

@@ -70,6 +70,12 @@ class FittedModel:
     def system(self) -> System:
         return system_of(self.estimate.model)
 
+    def column(self, column: int, rows: int | None = None) -> tuple[np.ndarray, ...]:
+        """The times, values and noise variances of one series, without outliers."""
+        kept = np.flatnonzero(self.kept[:, column])[:rows]
+        noise = np.broadcast_to(self.noise, self.kept.shape)[kept, column]
+        return self.data.times[kept], self.values[kept, column], noise
+
     @property
     def time_scale(self) -> float:
         system = self.system

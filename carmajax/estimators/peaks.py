@@ -35,13 +35,6 @@ class Peak(NamedTuple):
     alias: float | None = None
 
 
-def _column(fitted: FittedModel, column: int, rows: slice) -> tuple[np.ndarray, ...]:
-    """The times, values and noise variances of those kept."""
-    kept = np.flatnonzero(fitted.kept[:, column])[rows]
-    noise = np.broadcast_to(fitted.noise, fitted.kept.shape)[kept, column]
-    return fitted.data.times[kept], fitted.values[kept, column], noise
-
-
 def _other_peaks(poles: np.ndarray, pole: complex) -> np.ndarray:
     others = np.delete(poles, abs(poles - pole).argmin()) + 0j
     return others[(others.imag > 0) & (quality(others) > 1)]
@@ -58,7 +51,7 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
     slower = slower[(slower < pole.imag + 3 * pole.real) & (slower > max(slowest, -pole.real))]
     if not len(slower):
         return None
-    columns = [_column(fitted, j, slice(None)) for j in range(data.values.shape[1])]
+    columns = [fitted.column(j) for j in range(data.values.shape[1])]
 
     def loglik(omega: float) -> float:
         both = np.append(_other_peaks(poles, pole), pole.real + 1j * omega)
@@ -68,9 +61,9 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
     return next((float(2 * np.pi / x) for x in np.sort(slower[:2]) if loglik(x) > least), None)
 
 
-def _gain(fitted: FittedModel, column: int, rows: slice, pole: complex) -> float:
+def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
     """What the mode adds to the log-likelihood of one column, over the best model without it."""
-    system, (times, values, noise) = to_host(fitted.system), _column(fitted, column, rows)
+    system, (times, values, noise) = to_host(fitted.system), fitted.column(column, rows)
     series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
     own = slice(column, column + 1)
     system = dataclasses.replace(system, observation=system.observation[own], mean=system.mean[own])
@@ -107,7 +100,7 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
         gain, rows = 0.0, _HEAD // 16
         while gain < _PLAIN and (rows < _HEAD or rows < len(data.times)):
             rows *= 16
-            gain = max(_gain(fitted, j, slice(rows), pole) for j in columns)
+            gain = max(_gain(fitted, j, rows, pole) for j in columns)
         # A broad bump has few places to be, but three more parameters than red noise.
         expected = 2 * chdtrc(3, 2 * gain)
         expected += (sharpness > NARROW) * _TRIES * cycles * np.exp(-gain) / np.sqrt(1 + gain)

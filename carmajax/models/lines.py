@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend, is_traced
@@ -31,26 +32,40 @@ def usual_cycles(rows: int) -> int:
     return min(128 << (padded_length(rows) - 1).bit_length(), 2**20)
 
 
+def _sparse_power(cells: Array, values: Float[Array, " n"], length: int) -> Array:
+    """The first quarter of the squared FFT of a grid that is empty but for these cells.
+
+    XLA does many short FFTs ten times sooner than one long one, so the first pass is summed here.
+    """
+    rows = 1 << max(min(length // 8192, length // (2 * len(cells))).bit_length() - 1, 1)
+    width, turns = length // rows, np.arange(rows // 2 + 1)[None] * cells[:, None] % length
+    angles = turns.astype("float32") * np.float32(-2 * np.pi / length)
+    waves = values[:, None].astype("float32") * lax.complex(jnp.cos(angles), jnp.sin(angles))
+    grid = jnp.zeros((rows // 2 + 1, width), "complex64").at[:, cells % width].add(waves.T)
+    transform = jnp.fft.fft(grid)
+    # The values are real, so the other rows are these backwards.
+    parts = transform[:, : width // 4], transform[-2:0:-1, : -width // 4 - 1 : -1]
+    return jnp.concatenate([x.real**2 + x.imag**2 for x in parts]).T.ravel()
+
+
 def scan(
     times: Float[Array, " n"], values: Float[Array, "n d"], highest: Scalar, cycles: int
 ) -> Float[Array, " m"]:
     """|Σ y exp(iωt)|² / Σ y², summed over the columns, at ω = highest k / (2 cycles).
 
-    Each time moves to the nearest of four cells in the shortest period, and one FFT does the rest.
+    Each time moves to the nearest of four cells in the shortest period, and an FFT does the rest.
     A line loses at most a third of its power to that and to the spacing of the frequencies.
     """
     xp, length = backend(times, values, highest), 8 * cycles
     cells = xp.round((times - times[0]) * (2 * highest / np.pi)).astype(int) % length
     values = (values / xp.sqrt((values**2).sum(axis=0) + 1e-300)[None]).T
-    gridded: Array
     if is_traced(cells, values):
-        gridded = (
-            jnp.zeros((len(values), length), "float32").at[:, cells].add(values.astype("float32"))
-        )
-    else:
-        gridded = np.stack([np.bincount(cells, y, length) for y in values]).astype("float32")
-    transform = xp.fft.rfft(gridded)[:, : 2 * cycles]
-    return sum(transform.real**2 + transform.imag**2)  # type: ignore[return-value]
+        return sum(_sparse_power(cells, y, length) for y in values)  # type: ignore[return-value]
+    from scipy.fft import rfft
+
+    gridded = np.stack([np.bincount(cells, y, length) for y in values]).astype("float32")
+    transform = rfft(gridded)[:, : 2 * cycles]
+    return (transform.real**2 + transform.imag**2).sum(axis=0)
 
 
 def strongest(

@@ -24,12 +24,9 @@ def _own(matrices: Array, column: int) -> np.ndarray:
     return matrices if matrices.ndim == 1 else matrices[:, column, column]
 
 
-def _column(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The times, centred values and noise variances of one series, without outliers."""
-    kept = fitted.kept[:, column]
-    values = fitted.values[kept, column]
-    noise = np.broadcast_to(fitted.noise, fitted.kept.shape)[kept, column]
-    return fitted.data.times[kept], values - values.mean(), noise
+def _centred(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times, values, noise = fitted.column(column)
+    return times, values - values.mean(), noise
 
 
 def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
@@ -69,7 +66,7 @@ def _period(fitted: FittedModel, column: int) -> float:
     ratios = poles.imag[(heights * -poles.real).argmax()] / poles.imag
     pole = min(poles[abs(ratios - ratios.round()) < 1e-3 * ratios], key=np.imag)
     # Over many cycles, the fold needs the best frequency within the peak's width.
-    times, values, _ = _column(fitted, column)
+    times, values, _ = _centred(fitted, column)
     width = min(-pole.real + 1 / (times[-1] - times[0]), pole.imag / 10)
     best = best_lines(times, values[:, None], Band(pole.imag - width, pole.imag + width, np.inf), 1)
     return 2 * np.pi / (best[0].omega if best else pole.imag)
@@ -81,7 +78,7 @@ def _folded(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
 
 def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     data, model = fitted.data, fitted.estimate.model
-    (times, values, noise), step = _column(fitted, column), data.step
+    (times, values, noise), step = _centred(fitted, column), data.step
     span, continuous = times[-1] - times[0], fitted.system.continuous
     narrow, highest = _oscillators(fitted, NARROW), np.pi / visit_step(times, fitted.time_scale)
     highest = highest if step else max(highest, 2 * narrow.imag.max(initial=0.0))
@@ -119,7 +116,7 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
 
 
 def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
-    times, values, noise = (x[: 20 * _MOST_ROWS] for x in _column(fitted, column))
+    times, values, noise = (x[: 20 * _MOST_ROWS] for x in _centred(fitted, column))
     model, continuous = fitted.estimate.model, fitted.system.continuous
     scale, span = fitted.time_scale, times[-1] - times[0]
     step = visit_step(times, scale)

@@ -13,7 +13,7 @@ from carmajax.core.types import Order
 from carmajax.data.observations import Observations
 from carmajax.data.standard import TooFewObservations
 from carmajax.estimators.estimate import Estimate, Naming, bare_estimate, searched_periods
-from carmajax.estimators.fit import DECISIVE, fitting, with_data_warnings
+from carmajax.estimators.fit import fitting, is_decisive, with_data_warnings
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.table import METHODS
@@ -85,8 +85,8 @@ def _in_one_search(
     if problem.sample.cadence.is_folded:
         unfolded = {x: dataclasses.replace(own, unfolded=True) for x, own in specs.items()}
         beyond = run(qml.explore(make_problem(unfolded[max(specs)], data), every_order=True)).orders
-        slow, fast = (float(x[max(specs)].solutions[0].value) for x in (found, beyond))
-        if (slow - fast) * problem.sample.nobs > DECISIVE:
+        values = (float(x[max(specs)].solutions[0].value) for x in (found, beyond))
+        if is_decisive(*(-problem.sample.nobs * x for x in values)):
             specs, found = unfolded, beyond
     return {
         order: Candidate(

@@ -90,6 +90,30 @@ class Stage:
     form: Form = dataclasses.field(metadata={"static": True})
 
 
+def regression_metric(
+    point: Point, past: Float[Array, "n 1+pd"], u: Float[Array, "n d"], used: Array, free: Array
+) -> Float[Array, "k k"]:
+    """A first inverse Hessian: that of a regression on the past values and errors `u`."""
+    xp, impact, (size, terms) = backend(past, u), point.impact, point.slopes.shape
+    q, a, b = (terms - past.shape[1]) // size, size * terms, len(free) - len(point.shape)
+    errors = lags.lagged(xp.vstack([np.zeros((q, size)), u]), q, q)
+    design = xp.hstack([past, errors]) * used[:, None]
+    moments = design.T @ design / used.sum()
+    # The ridge keeps the first steps short where the AR and MA parts cancel.
+    moments += xp.diag(0.02 * (np.arange(terms) >= past.shape[1]) * moments.diagonal())
+    precision = xp.linalg.pinv(impact @ impact.T, hermitian=True)
+    by_scale = (impact[:, :, None] * np.eye(size)[None]).reshape(-1, size)
+    moves = xp.hstack([xp.diag(xp.tile(xp.exp(point.log_scale), size)), by_scale])
+    information = (
+        xp.pad(xp.kron(precision, moments), (0, len(free) - a))
+        + xp.pad(moves.T @ xp.kron(precision, 2 * np.eye(size)) @ moves, (a, len(free) - b))
+        + np.diag(0.1 * (np.arange(len(free)) >= b))
+    )
+    both = xp.outer(free, free)
+    ridge = xp.where(free, 1e-10 * information.diagonal() + 1e-12, 1.0)
+    return xp.linalg.inv(information * both + xp.diag(ridge)) * both
+
+
 def _innovations(point: Point, stage: Stage) -> Float[Array, "n d"]:
     known = stage.past.shape[1]
     return unwound(point.slopes[:, known:], stage.values - stage.past @ point.slopes[:, :known].T)

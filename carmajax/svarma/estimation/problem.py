@@ -14,7 +14,7 @@ from carmajax.estimators.search.objective import Objective
 from carmajax.linalg import lags
 from carmajax.models.starts.search import Solution
 from carmajax.svarma.densities import all_shapes
-from carmajax.svarma.estimation.objective import Form, Point, Stage, loss
+from carmajax.svarma.estimation.objective import Form, Point, Stage, loss, regression_metric
 from carmajax.svarma.labelling import Labelling, factored
 from carmajax.svarma.model import SVARMA, free_entries
 
@@ -134,26 +134,10 @@ class Problem:
         return point._replace(mixing=mixing, log_scale=np.log(spread))
 
     def primed(self, point: Point, u: Float[np.ndarray, "m d"], gaussian: bool = False) -> Solution:
-        """A start whose metric is that of a regression on the past values and errors `u`."""
-        size, q, z, impact = self.form.size, self.form.q, point.z, point.impact
-        errors = lags.lagged(np.vstack([np.zeros((q, size)), u[: self.nobs]]), q, q)
-        design = np.hstack([self.past, errors])
-        moments = design.T @ design / self.nobs
-        # The ridge keeps the first steps short where the AR and MA parts cancel.
-        moments += np.diag(
-            0.02 * (np.arange(len(moments)) >= self.past.shape[1]) * moments.diagonal()
-        )
-        precision = np.linalg.pinv(impact @ impact.T, hermitian=True)
-        by_scale = (impact[:, :, None] * np.eye(size)).reshape(-1, size)
-        moves = np.hstack([np.diag(np.tile(np.exp(point.log_scale), size)), by_scale])
-        a, b = point.slopes.size, len(z) - len(point.shape)
-        information = 0.1 * np.eye(len(z))
-        information[:a, :a] = np.kron(precision, moments)
-        information[a:b, a:b] = moves.T @ np.kron(precision, 2 * np.eye(size)) @ moves
-        free, metric = np.ix_(*[self.scales(gaussian) > 0] * 2), np.zeros_like(information)
-        block = information[free]
-        metric[free] = np.linalg.inv(block + np.diag(1e-10 * block.diagonal() + 1e-12))
-        return Solution(z, np.asarray(np.inf), metric, np.asarray(False), np.asarray(0))
+        """A start whose metric is `regression_metric`, for the errors `u`."""
+        free = self.scales(gaussian) > 0
+        metric = regression_metric(point, self.past, u[: self.nobs], np.ones(self.nobs), free)
+        return Solution(point.z, np.asarray(np.inf), metric, np.asarray(False), np.asarray(0))
 
     def parts(self, z: np.ndarray, labels: Labelling | None = None) -> Parts:
         """Analytic in z, which may be complex."""

@@ -46,9 +46,8 @@ class Resampler:
 
     @cached_property
     def origin(self) -> Origin:
-        problem, errors = self.problem, self.shocks @ self.model._impact().T
-        start = problem.primed(problem.locate(self.model), errors / problem.scale)
-        return to_host(Origin(problem.stage(), start.z, start.inverse_hessian, problem.scales()))
+        problem = self.problem
+        return to_host(Origin(problem.stage(), problem.locate(self.model).z, problem.scales()))
 
     def drawn(self, indices: np.ndarray) -> Float[np.ndarray, "r n d"]:
         """The padded shocks of these replicates."""
@@ -59,8 +58,11 @@ class Resampler:
         ]
 
     def __call__(self, index: int, early: tuple | None = None) -> Task[Record]:
-        ((found, valid),) = yield [Call(refit, (self.origin, self.drawn(np.array([index]))[0]))]
-        if not valid:
+        """`early` is given only for a replicate that a batch's first stage found not valid."""
+        if early is None:
+            shocks = self.drawn(np.array([index]))[0]
+            ((found, valid),) = yield [Call(refit, (self.origin, shocks))]
+        if early is not None or not valid:
             require_optima([])
         return self.record(index, found)
 

@@ -17,7 +17,7 @@ from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.search.optimiser import descend
 from carmajax.linalg.small import matvec
 from carmajax.models.starts.search import Solution
-from carmajax.svarma.estimation.objective import Stage, loss
+from carmajax.svarma.estimation.objective import Stage, loss, regression_metric
 from carmajax.svarma.estimation.search import STAGES
 
 
@@ -26,7 +26,6 @@ class Origin(NamedTuple):
 
     stage: Stage  # its first row's past begins every path
     z: Float[Array, " k"]
-    metric: Float[Array, "k k"]
     scales: Float[Array, " k"]
 
 
@@ -58,6 +57,8 @@ def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Arra
         found = descend(lambda z: loss(z, own), *last, scales, *limits)
         return (found.z, found.inverse_hessian), found
 
+    point = stage.form.point(origin.z)
+    metric = regression_metric(point, stage.past, shocks @ point.impact.T, stage.used, scales > 0)
     stages = np.array([*STAGES, (0.0, STAGES[-1][1])])
-    found = lax.scan(tighten, (origin.z, origin.metric), stages)[1]
+    found = lax.scan(tighten, (origin.z, metric), stages)[1]
     return (found.z[-2:], found.converged[-2:]), jnp.isfinite(found.value).all()
