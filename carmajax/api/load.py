@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from carmajax.core.types import FilePath
-from carmajax.files.archive import damaged, read_archive
+from carmajax.files.archive import read_archive, reading
 from carmajax.models.base import Model
 from carmajax.models.families import WrongBuild
 from carmajax.results.fit import Fit
@@ -19,7 +19,9 @@ _KINDS: dict[str, tuple[Callable[..., Any], Callable[..., Fit | SVARMAFit]]] = {
 }
 
 
-def load(path: FilePath, *, build: Callable[..., Model] | None = None) -> Any:
+def load(
+    path: FilePath, *, build: Callable[..., Model] | None = None, max_bytes: int | None = None
+) -> Any:
     """Read a fit that `save` wrote. Nothing in the file is executed.
 
     Args:
@@ -28,15 +30,14 @@ def load(path: FilePath, *, build: Callable[..., Model] | None = None) -> Any:
             keeps its estimates and can predict, and its `model` is the one that was built; what
             must vary the parameters, such as a profile, is refused. For an `SVARMA` with densities
             of the user's own, the `shocks` of its model.
+        max_bytes: the most that the file may unpack to; by default 256 MB, or 100 times its size.
 
     Raises:
         ValueError: if the file is damaged, or comes from a newer version.
     """
-    record = read_archive(path)
-    try:
+    if max_bytes is not None and (type(max_bytes) is not int or max_bytes < 1):
+        raise ValueError(f"max_bytes must be a positive integer, got {max_bytes!r}")
+    record = read_archive(path, max_bytes)
+    with reading(path, WrongBuild, MemoryError):
         restore, wrap = _KINDS[record["kind"]]
         return wrap(restore(record, build))
-    except WrongBuild:
-        raise
-    except (LookupError, TypeError, ValueError) as error:
-        raise damaged(path, repr(error)) from error

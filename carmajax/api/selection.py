@@ -1,6 +1,7 @@
 """Choosing the order of a model by an information criterion."""
 
 import itertools
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from carmajax.core.validation import as_choice, as_count, as_flag
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.estimators.refits.orders import compare_orders
+from carmajax.estimators.specification import require_searchable
 from carmajax.inference.criteria import CRITERIA
 from carmajax.models.carma.forms import as_order
 from carmajax.models.mcarma.echelon import as_indices
@@ -60,6 +62,7 @@ def select_order(
     if columns == 1 or as_flag(diagonal, "diagonal"):
         p = as_count(3 if max_order is None else max_order, "max_order") if single else 0
         p, q = (p, p - 1) if single else as_order(max_order)
+        require_searchable(p * columns)
         orders = [(i, j) for i in range(1, p + 1) for j in range(min(i, q + 1))]
         spec = specify((1, 0), diagonal=diagonal, **keywords)
     else:
@@ -69,6 +72,8 @@ def select_order(
             if single
             else max_order,
         )
+        require_searchable(sum(as_indices(limits)))
+        require_searchable(math.prod(limits), "orders to try", 256)
         orders = sorted(itertools.product(*(range(1, k + 1) for k in as_indices(limits))), key=sum)
         spec = specify(indices=orders[0], **keywords)
     found = compare_orders(on_clock(spec, data.time_unit), data, orders)

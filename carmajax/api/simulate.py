@@ -11,7 +11,13 @@ from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.inputs import plain
 from carmajax.models.base import Model, system_of
 from carmajax.simulation.driver import Driver
-from carmajax.simulation.experiment import Experiment, draw, draw_many, plan_experiment
+from carmajax.simulation.experiment import (
+    Experiment,
+    draw,
+    draw_many,
+    plan_experiment,
+    require_room,
+)
 from carmajax.simulation.outliers import Outliers
 from carmajax.svarma.simulation import with_own_shocks
 
@@ -101,4 +107,5 @@ def simulate(
     )
     if paths is None:
         return draw(plan, as_key(key))
-    return draw_many(plan, as_key(key), as_count(paths, "paths"))
+    require_room(plan.system, plan.rows, count := as_count(paths, "paths"))
+    return draw_many(plan, as_key(key), count)

@@ -5,19 +5,22 @@ to processes.
 """
 
 import atexit
+import contextlib
+import gc
 import itertools
 import os
 import shutil
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
 
+from carmajax.core.memory import memory_limit
 from carmajax.core.tasks import Task, failure, run
 from carmajax.core.types import Record
 
@@ -28,6 +31,8 @@ Chunk = list[tuple[int, tuple]]
 Finished = list[tuple[int, Record]]
 
 _IDLE_SECONDS = 300
+# How often a chunk is run again after its worker died.
+_LIVES = 3
 _pools: dict[tuple, Any] = {}
 
 
@@ -40,25 +45,27 @@ def core_count() -> int:
 
 def free_memory() -> int:
     """Bytes of host memory that a batch may plan with."""
+    return memory_limit() // 2
+
+
+def _member(job: Job, arguments: tuple) -> Record:
     try:
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        free = 2**33
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            free = min(free, int(limit.read()))
-    except (OSError, ValueError):
-        pass
-    return free // 2
+        return run(job(*arguments))
+    except Exception as error:  # one member's fault must not cost the others
+        return failure(error)
 
 
 def run_chunk(job: Job, chunk: Chunk) -> Finished:
+    """A member that meets a passing fault, such as a lack of memory, has a second try."""
     finished = []
     for index, arguments in chunk:
-        try:
-            finished.append((index, run(job(*arguments))))
-        except Exception as error:  # one member's fault must not cost the others
-            finished.append((index, failure(error)))
+        record = None
+        with contextlib.suppress(Exception):
+            record = _member(job, arguments)
+        if record is None:
+            gc.collect()
+            record = _member(job, arguments)
+        finished.append((index, record))
     return finished
 
 
@@ -156,6 +163,29 @@ def _run_packed(packed: bytes, chunk: Chunk) -> Finished | None:
     return run_chunk(job, chunk)
 
 
+def _until_broken(
+    job: Job, packed: bytes, chunks: Iterable[Chunk], workers: int, limit: int
+) -> Generator[Finished, None, list[Chunk]]:
+    """Returns the chunks that were under way when a worker died; none once all are done."""
+    from loky import BrokenProcessPool
+
+    begun: dict[int, Chunk] = {}
+
+    def submit(chunk: Chunk) -> Future:
+        begun[id(chunk)] = chunk
+        return _pool(workers).submit(_run_packed, packed, chunk)
+
+    try:
+        for chunk, finished in completed(submit, chunks, limit):
+            del begun[id(chunk)]
+            yield run_chunk(job, chunk) if finished is None else finished
+    except BaseException as error:
+        close_pool(busy=True)
+        if not isinstance(error, BrokenProcessPool):
+            raise
+    return list(begun.values())
+
+
 def on_processes(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Finished]:
     """A job that cannot be sent through a pipe to the workers runs in this process."""
     import cloudpickle
@@ -165,10 +195,15 @@ def on_processes(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fi
     except Exception:  # a user's function may hold a lock or an open file
         yield from on_threads(job, chunks, workers)
         return
-    submit = partial(_pool(workers).submit, _run_packed, packed)
-    try:
-        for chunk, finished in completed(submit, chunks, 2 * workers):
-            yield run_chunk(job, chunk) if finished is None else finished
-    except BaseException:
-        close_pool(busy=True)
-        raise
+    waiting = iter(chunks)
+    while lost := (yield from _until_broken(job, packed, waiting, workers, 2 * workers)):
+        # One at a time, since memory may be what killed the worker.
+        for chunk in lost:
+            for _ in range(_LIVES):
+                if not (yield from _until_broken(job, packed, [chunk], workers, 1)):
+                    break
+            else:
+                raise RuntimeError(
+                    f"a worker died each time that it ran members {[i for i, _ in chunk]}, perhaps "
+                    "for lack of memory; use fewer workers, and a checkpoint to keep the others"
+                )

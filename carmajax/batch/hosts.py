@@ -5,6 +5,8 @@ a collective operation would time out while the slowest host is still fitting.
 """
 
 import itertools
+import sys
+import threading
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +17,7 @@ from carmajax.batch.records import decode, encode
 from carmajax.core.types import Record
 
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a host that has died is noticed by its heartbeat
+_REMINDER_SECONDS = 10.0
 _PIECE = 2**20
 _rounds = itertools.count()
 
@@ -23,6 +26,10 @@ def _client() -> Any:
     from jax._src.distributed import global_state  # JAX has no public name for its store
 
     return global_state.client
+
+
+def _remind(waiting: str) -> None:
+    print(f"carmajax: host {jax.process_index()} {waiting}", file=sys.stderr, flush=True)
 
 
 def _exchange(text: str) -> Iterator[str]:
@@ -45,7 +52,16 @@ def _exchange(text: str) -> Iterator[str]:
 
 def require_agreement(identity: dict[str, str]) -> None:
     """Refuse to mix the members of different batches."""
-    others = [decode(text) for text in _exchange(encode(identity))]
+    waiting = (
+        "is waiting for the other hosts; every host of a jax.distributed job must make the same "
+        "call, so do not put a batch under `if jax.process_index() == 0`"
+    )
+    reminder = threading.Timer(_REMINDER_SECONDS, _remind, [waiting])
+    reminder.start()
+    try:
+        others = [decode(text) for text in _exchange(encode(identity))]
+    finally:
+        reminder.cancel()
     changed = [name for name in identity if any(x.get(name) != identity[name] for x in others)]
     if changed:
         raise ValueError(

@@ -48,9 +48,18 @@ def _level(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.95; got {text}")
 
 
+def _pair(text: str) -> tuple[str, str]:
+    column, sign, label = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"must be a column and a label, as in id=7; got {text}")
+    return column, label
+
+
 def _add_file(command: argparse.ArgumentParser, per_value: bool = True) -> None:
     source = command.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE", help="a text table or xlsx workbook")
+    source.add_argument(
+        "file", nargs="?", metavar="FILE", help="a table: text, xlsx, FITS, Parquet, ..."
+    )
     source.add_argument(
         "--example", choices=["sunspots", "macro"], help="data that ship with the package"
     )
@@ -64,12 +73,22 @@ def _add_file(command: argparse.ArgumentParser, per_value: bool = True) -> None:
     bands = "labels that split the values into series" if per_value else f"{unused} band labels"
     add("--error", metavar="COL", **_LIST, help=errors)
     add("--band", metavar="COL", help=bands)
+    add("--group", metavar="COL", help="labels that tell objects apart; none joins them")
+    add("--where", metavar="COL=LABEL", type=_pair, action="append", help="read only these rows")
+    add("--flags", metavar="COL", **_LIST, help="anything but zero there drops the row")
     add("--missing", metavar="TEXT", **_LIST, help="marks of a missing value, such as -99, or none")
     add("--separator", metavar="CHAR", help="one character, tab, space or none")
     add("--decimal", choices=["point", "comma"])
     add("--date-order", choices=["dmy", "mdy", "ymd"])
     add("--encoding", metavar="NAME")
     add("--sheet", metavar="NAME")
+    add("--table", metavar="N", help="one of several tables, or a FITS extension")
+    add("--member", metavar="NAME", help="one of several files in a zip archive")
+
+
+def _add_inspect(command: argparse.ArgumentParser) -> None:
+    _add_file(command)
+    command.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def _add_output(command: argparse.ArgumentParser, save: bool = False) -> None:
@@ -190,6 +209,7 @@ def _add_study(command: argparse.ArgumentParser) -> None:
 _COMMANDS = {
     "fit": (_add_fit, "fit a model to a file, choosing the order if none is given"),
     "forecast": (_add_forecast, "predict from a saved fit, as CSV"),
+    "inspect": (_add_inspect, "show how a file would be read"),
     "simulate": (_add_process, "draw a sample path, as CSV"),
     "study": (_add_study, "run a Monte Carlo study of an estimator"),
     "svarma": (_add_svarma, "fit a structural VARMA model with independent shocks to a file"),

@@ -19,25 +19,24 @@ from carmajax.results.fit import Fit
 from carmajax.svarma.results.fit import SVARMAFit
 
 _READING = (
-    "time",
-    "value",
-    "error",
-    "band",
-    "missing",
-    "separator",
-    "decimal",
-    "date_order",
-    "encoding",
-    "sheet",
+    *("time", "value", "error", "band", "group", "flags", "missing", "separator", "decimal"),
+    *("date_order", "encoding", "sheet", "table", "member"),
 )
 
 
-def read(arguments: Namespace) -> Table:
-    """The table that the file options describe."""
-    options = {name: getattr(arguments, name) for name in _READING}
+def file_options(arguments: Namespace) -> tuple[Path, Keywords]:
+    """The arguments of `read_table`."""
+    options = {name: getattr(arguments, name) for name in _READING} | {"where": {}}
+    for column, label in arguments.where or ():
+        options["where"].setdefault(column, []).append(label)
     if arguments.example == "macro":
         options["value"] = options["value"] or [2, 3, 4]
-    return cj.read_table(arguments.file or EXAMPLES / f"{arguments.example}.csv", **options)
+    return Path(arguments.file or EXAMPLES / f"{arguments.example}.csv"), options
+
+
+def read(arguments: Namespace) -> Table:
+    path, options = file_options(arguments)
+    return cj.read_table(path, **options)
 
 
 def check_outputs(arguments: Namespace) -> None:

@@ -1,10 +1,18 @@
 """The two process-wide settings that importing the package makes."""
 
+import importlib.util
+import itertools
 import os
+import re
 import sys
+import traceback
+import warnings
+from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+# From this jaxlib on, loops are as fast without it.
+_UNNEEDED_FROM = (0, 12)
 
 
 def with_loop_option(flags: str) -> str:
@@ -21,10 +29,41 @@ def with_loop_option(flags: str) -> str:
     return f"{flags} {option}".strip()
 
 
+def caller_level() -> int:
+    """The stack level at which a warning points to the user's own line."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    return 1 + len(list(itertools.takewhile(("carmajax", "jaxtyping").__contains__, packages)))
+
+
+def needs_loop_option() -> bool:
+    """By jaxlib's version, which is read from its file because that is far quicker than import."""
+    try:
+        folder = Path(importlib.util.find_spec("jaxlib").origin).parent  # type: ignore[union-attr, arg-type]
+        found = re.search(r'\b_version = "(\d+)\.(\d+)', (folder / "version.py").read_text())
+    except (AttributeError, OSError, TypeError, ValueError):
+        return True
+    return found is None or tuple(map(int, found.groups())) < _UNNEEDED_FROM
+
+
+def _started_on_the_cpu() -> bool:
+    bridge = sys.modules.get("jax._src.xla_bridge")  # JAX has no public way to ask
+    started = getattr(bridge, "backends_are_initialized", bool)()
+    return started and sys.modules["jax"].default_backend() == "cpu"
+
+
 def configure() -> None:
     """Turn on 64-bit mode and the loop option, without importing JAX."""
-    if os.environ.get("CARMAJAX_XLA_FLAGS") != "0":
-        os.environ["XLA_FLAGS"] = with_loop_option(os.environ.get("XLA_FLAGS", ""))
+    flags = os.environ.get("XLA_FLAGS", "")
+    if os.environ.get("CARMAJAX_XLA_FLAGS") != "0" and needs_loop_option():
+        os.environ["XLA_FLAGS"] = with_loop_option(flags)
+        if _LOOP_OPTION not in flags and _started_on_the_cpu():
+            warnings.warn(
+                "JAX was started before carmajax was imported, so fits will run about 20 times "
+                "slower; import carmajax before any JAX computation, and before libraries such "
+                "as blackjax that make one (in a notebook, restart the kernel)",
+                stacklevel=3,
+            )
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     else:

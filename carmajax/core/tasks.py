@@ -5,6 +5,7 @@ a batch can instead stack the calls of many tasks and run them under vmap. Eithe
 estimator is written once, and does the same arithmetic.
 """
 
+import re
 import threading
 from collections.abc import Callable, Generator, Hashable
 from typing import NamedTuple, TypeVar
@@ -17,6 +18,10 @@ from carmajax.core.types import Record
 
 T = TypeVar("T")
 Kernel = Callable[..., PyTree]
+_EXHAUSTED = re.compile(
+    r"RESOURCE_EXHAUSTED|^\w*(Memory|OS)Error|[Oo]ut of memory|bad_alloc|Cannot allocate memory"
+    r"|can't start new thread"
+)
 
 
 class Call(NamedTuple):
@@ -93,7 +98,21 @@ def advance(task: Task[object], results: PyTree) -> list[Call]:
         return task.throw(results) if isinstance(results, Exception) else task.send(results)
 
 
+def is_passing(error: BaseException) -> bool:
+    """Whether a fault is the machine's, so that the same work may succeed later."""
+    own = isinstance(error, MemoryError | OSError) or bool(_EXHAUSTED.search(str(error)))
+    return own or (error.__cause__ is not None and is_passing(error.__cause__))
+
+
+def holds_passing_fault(record: Record) -> bool:
+    """The first version of checkpoints may have stored one."""
+    own = [record, *record.get("fits", {}).values()]
+    return any(_EXHAUSTED.search(x["failure"]) for x in own if "failure" in x)
+
+
 def failure(error: Exception) -> Record:
-    """The record of a member that raised."""
+    """The record of a member that raised. A passing fault is raised again, and is no result."""
+    if is_passing(error):
+        raise error
     kind = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
     return {"failure": f"{kind}{error}"}

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from carmajax.core.arrays import is_traced
+from carmajax.core.memory import require_memory
 from carmajax.core.types import Array
 
 
@@ -33,6 +34,18 @@ def users_function(name: str) -> Iterator[None]:
         raise TypeError(
             f"{name} is differentiated, so it must be written with jax.numpy: without NumPy's or "
             "math's functions, float(), or an if on a parameter"
+        ) from error
+
+
+@contextlib.contextmanager
+def on_host(name: str) -> Iterator[None]:
+    """Explain the failure of a front door under a JAX transformation. Also a decorator."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} needs concrete values and cannot run under jit, vmap or grad; loglik, "
+            "estimate, simulate and a model's own methods can"
         ) from error
 
 
@@ -81,6 +94,8 @@ def as_count(value: object, name: str, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    # Whatever is counted takes some words of memory each.
+    require_memory(32 * int(value), f"{name} = {value}")
     return int(value)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,11 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
     pending = target.with_name(f".pending-{uuid.uuid4().hex}")
     try:
         with pending.open("wb") as file:
+            # Before any byte is written, for the old file may be private.
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, pending)
+                if hasattr(os, "chown"):
+                    os.chown(pending, -1, target.stat().st_gid)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -1,9 +1,6 @@
 """The one reader of times: steps, numbers, durations and dates, with their order and their unit."""
 
 import dataclasses
-import itertools
-import sys
-import traceback
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,6 +8,7 @@ import jax
 import numpy as np
 
 from carmajax.core.arrays import is_traced
+from carmajax.core.runtime import caller_level
 from carmajax.core.types import Array, ArrayLike, Index, Scalar, Times
 from carmajax.core.validation import as_real, as_step
 from carmajax.data.inputs import aligned, is_stated, plain, regular_step
@@ -185,12 +183,10 @@ def read_clock(
 def announce_guess(unit: str | None, dt: ArrayLike | None, time_unit: str | None) -> None:
     """For a function that is given a model, and whose bare result cannot name a unit."""
     if unit not in (None, "day") and time_unit is None and not is_stated(dt):
-        frames = (x.f_globals.get("__name__", "") for x, _ in traceback.walk_stack(sys._getframe()))
-        own = itertools.takewhile(lambda x: x.startswith(("carmajax.", "jaxtyping.")), frames)
         warnings.warn(
             f"the times are counted in {unit}s, so the model's rates are taken as per "
             f"{unit}; say which unit they have, as in time_unit={unit!r}",
-            stacklevel=1 + len(list(own)),
+            stacklevel=caller_level(),
         )
 
 

@@ -1,11 +1,33 @@
 """What the user asked to fit, whatever data it is then applied to."""
 
 import dataclasses
+from functools import cache
 
 import jax
 
 from carmajax.core.types import Keywords, Optimizer, Record
 from carmajax.models.base import Model, Structure
+
+# Beyond these, compiling and searching take hours.
+MOST_STATES, _MOST_PARAMETERS = 30, 200
+
+
+def require_searchable(count: int, what: str = "states", limit: int = MOST_STATES) -> None:
+    if count > limit:
+        raise ValueError(
+            f"the model would have {count} {what}, over the limit of {limit} for a search; choose "
+            "a lower order or fewer series (fit_many fits them one by one), or start from model="
+        )
+
+
+@cache
+def _searchable(structure: Structure, columns: int) -> Model:
+    require_searchable(max(*structure.order, columns), "states or more")
+    model = structure.example(columns)
+    with jax.ensure_compile_time_eval():
+        require_searchable(len(model._system().dynamics))
+    require_searchable(len(model.param_names), "parameters", _MOST_PARAMETERS)
+    return model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,9 +64,9 @@ class Specification:
         if self.structure is None:
             assert self.model is not None
             return self.model._with_mean(None)
-        return self.structure.example(
-            columns if self.model is None else len(self.model._system().mean)
-        )
+        if self.model is None:
+            return _searchable(self.structure, columns)
+        return self.structure.example(len(self.model._system().mean))
 
 
 def _flatten(spec: Specification) -> tuple[tuple, tuple]:

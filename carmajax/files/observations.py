@@ -9,7 +9,7 @@ from carmajax.core.types import Index, Record
 from carmajax.data.labelled.calendar import Calendar, is_pandas
 from carmajax.data.labelled.units import Captions
 from carmajax.data.observations import Observations
-from carmajax.files.archive import attributes
+from carmajax.files.archive import attributes, require_shapes
 
 _DATA = (
     "values",
@@ -109,6 +109,10 @@ def data_record(data: Observations) -> Record:
 
 def restore_data(record: Record) -> Observations:
     calendar, times = record["calendar"], record["times"]
+    rows, columns = record["values"].shape
+    require_shapes(record, values=(max(rows, 1), max(columns, 1)))
+    require_shapes(record, **{x: (rows,) for x in ("times", "order") if record[x] is not None})
+    np.broadcast_to(record["errors"] ** 2, (rows, columns))
     if calendar is not None:
         stamps = {"origin": _index(calendar["origin"])[0], "rows": _index(calendar.get("rows"))}
         calendar = Calendar(**calendar | stamps)

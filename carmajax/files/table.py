@@ -1,20 +1,21 @@
 """A time series from a file."""
 
 import dataclasses
-from collections.abc import Sequence
-from functools import cache
+import os
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from carmajax.core.types import FilePath, Frame, Index, Keywords, PandasSeries
-from carmajax.files import roles, values
-from carmajax.files.cells import read_cells
-from carmajax.files.columns import Column, find_columns, numbers
-from carmajax.files.times import read_times
+from carmajax.files.column import Column
+from carmajax.files.formats.base import Choices
+from carmajax.files.reading import Arrays, Request, open_table, to_arrays
 
 EXAMPLES = Path(__file__).with_name("examples")
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ",", None: None}
+_ROLES = ("time", "value", "error", "band", "group", "flags")
 
 Choice = str | int | Sequence[str | int] | None
 
@@ -28,8 +29,10 @@ class Table:
         t: the times or dates, or None if the rows have none.
         yerr: the error bars, in the shape of `y`, or None.
         band: each row's band, or None.
-        columns: the names of the columns that were taken as "time", "value", "error" and "band".
-        notes: what else was assumed or skipped.
+        columns: the names of the columns that were taken as "time", "value", "error" and "band",
+            and as "group" and "flags" if there are any.
+        notes: what else was assumed or left out.
+        group: each row's object, or None.
     """
 
     y: PandasSeries | Frame
@@ -38,11 +41,37 @@ class Table:
     band: np.ndarray | None
     columns: dict[str, list[str]]
     notes: list[str]
+    group: np.ndarray | None = None
 
     @property
     def data(self) -> Keywords:
         """The keywords for `fit` and `select_order`."""
+        if self.group is not None:
+            raise ValueError(
+                f"the table holds a series for each {self.columns['group'][0]}; take one with "
+                "--where, or each in turn from read_table(..., group=...).split()"
+            )
         return {"y": self.y, "t": self.t, "yerr": self.yerr, "band": self.band}
+
+    def split(self) -> dict[str | int, "Table"]:
+        """A table for each label of `group`, in the order of the file.
+
+        Then `cj.fit_many([x.y for x in parts.values()], ...)` fits them all.
+        """
+        import pandas as pd
+
+        if self.group is None:
+            raise ValueError("split needs a table that was read with group=")
+        found = {}
+        for label, rows in pd.Series(self.group).groupby(self.group, sort=False).indices.items():
+            y = (
+                self.y.iloc[rows]
+                if self.t is not None
+                else self.y.iloc[rows].reset_index(drop=True)
+            )
+            arrays = (None if x is None else x[rows] for x in (self.t, self.yerr, self.band))
+            found[rows[0]] = np.asarray(label).item(), Table(y, *arrays, self.columns, self.notes)  # type: ignore[call-arg]
+        return dict(found[first] for first in sorted(found))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError("a Table holds several arguments; pass them as in fit(**table.data, ...)")
@@ -62,23 +91,46 @@ def _listed(choice: object) -> list | None:
     )
 
 
-def _refuse_placeholders(column: Column, x: np.ndarray) -> None:
-    """Stop at a value like -99 or 9999 that lies far from the rest."""
-    distinct = np.unique(x[~np.isnan(x)])
-    for value in distinct[[0, -1]] if len(distinct) > 3 else ():
-        digits = f"{abs(value):f}".rstrip("0").replace(".", "")
-        if (
-            (set(digits) == {"9"} and abs(value) >= 9)
-            or value in (-100, -1000, -32768)
-            or abs(value) >= 1e20
-        ):
-            others = distinct[1:-1]
-            if abs(others - value).min() > 2 * np.ptp(others):
-                raise column.fault(
-                    int(np.argmax(x == value)),
-                    f"probably a placeholder; give --missing={value:g} to leave such values "
-                    "out, or --missing none to keep them",
-                )
+def request(options: Keywords) -> Request:
+    """From the keywords of `read_table`."""
+    decimal, order, where = (options[x] for x in ("decimal", "date_order", "where"))
+    if decimal not in _DECIMALS or order not in (None, "dmy", "mdy", "ymd"):
+        raise ValueError("--decimal must be point or comma, and --date-order dmy, mdy or ymd")
+    if not isinstance(where, Mapping | None):
+        raise TypeError(f"where must be a dict such as {{'id': 7}}, got {where!r}")
+    marks = tuple(str(mark).lower() for mark in _listed(options["missing"]) or ())
+    layout = [options[x] for x in ("separator", "encoding", "sheet", "table")]
+    choices = Choices(*layout, _DECIMALS[decimal], marks)  # type: ignore[call-arg]
+    roles = {role: _listed(options[role]) for role in _ROLES}
+    return Request(choices, roles, where or {}, options["member"], order)  # type: ignore[arg-type]
+
+
+def _labels(columns: list[Column], keep: np.ndarray | slice, typed: bool) -> np.ndarray | None:
+    if not columns:
+        return None
+    codes, names = columns[0].levels
+    whole = typed and all(re.fullmatch(r"0|-?[1-9]\d*", x) and abs(int(x)) < 2**63 for x in names)
+    return np.array(list(map(int, names)) if whole else names)[codes[keep]]
+
+
+def as_table(found: Arrays, notes: list[str]) -> Table:
+    import pandas as pd
+
+    roles, keep = found.roles, found.keep
+    index, names = None if found.index is None else found.index[keep], [x.name for x in roles.value]
+    if len(names) == 1:
+        y = pd.Series(found.values[0][keep], index, name=names[0], copy=False)
+        yerr = found.errors[0][keep] if found.errors else None
+    else:
+        y = pd.DataFrame(np.column_stack(found.values)[keep], index, names, copy=False)
+        yerr = np.column_stack(found.errors)[keep] if found.errors else None
+    columns = {
+        role: [column.name for column in chosen]
+        for role, chosen in roles._asdict().items()
+        if chosen or role in _ROLES[:4]
+    }
+    band, group = _labels(roles.band, keep, False), _labels(roles.group, keep, True)
+    return Table(y, None if index is None else y.index, yerr, band, columns, notes, group)
 
 
 def read_table(
@@ -94,75 +146,41 @@ def read_table(
     date_order: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    group: str | int | None = None,
+    where: Mapping[str | int, object] | None = None,
+    flags: Choice = None,
+    table: str | int | None = None,
+    member: str | int | None = None,
 ) -> Table:
-    """Read a time series from a delimited text file of up to 200 MB, or an xlsx workbook.
+    """Read a time series from text, xlsx, FITS, ECSV, IPAC, VOTable, Parquet, Feather or Stata.
 
-    The layout is detected. What is ambiguous raises a ValueError that names the option to give, in
-    its command-line spelling: --date-order is `date_order`.
+    The format, any compression and the layout are detected. What is ambiguous raises a ValueError
+    that names the option to give, in its command-line spelling: --date-order is `date_order`, and
+    --where id=7 is `where={"id": 7}`.
 
     Args:
-        path: the file.
+        path: the file, of up to 2 GB unpacked.
         time, value, error, band: columns, by name or by number from one; "none" for no column.
-            Several for `time` are a date and a time of day, or a year, a month and a day.
+            Several for `time` are the parts of a date and of a time of day.
         missing: further spellings of a missing value, such as -99; "none" if there are no others.
         separator: one character, "tab", "space" or "none".
         decimal: "point" or "comma".
         date_order: "dmy", "mdy" or "ymd".
         encoding: of a text file.
         sheet: of a workbook.
+        group: the column that tells objects apart, for `Table.split`; "none" joins them.
+        where: columns with the label, or a list of those, that a row must have.
+        flags: columns in which anything but zero drops the row.
+        table: one of several in the file, by its number from one, or a FITS extension's name.
+        member: one of several files in a zip archive.
 
     Then fit it with `cj.fit(**table.data, order=(2, 1))`.
     """
-    import pandas as pd
-
-    if decimal not in _DECIMALS or date_order not in (None, "dmy", "mdy", "ymd"):
-        raise ValueError("--decimal must be point or comma, and --date-order dmy, mdy or ymd")
-    cells = read_cells(Path(path), separator, encoding, sheet)
-    marks = [str(mark).lower() for mark in _listed(missing) or ()]
-    placeholders = [float(mark.replace(",", ".")) for mark in marks if values.is_number(mark)]
-    columns = find_columns(cells, {*values.MISSING, *marks})
-
-    @cache
-    def read(column: Column) -> np.ndarray:
-        x = numbers(column, columns, _DECIMALS[decimal], cells.separator)
-        return np.where(np.isin(x, placeholders), np.nan, x)
-
-    given = {"time": time, "value": value, "error": error, "band": band}
-    found = roles.assign(columns, read, {role: _listed(choice) for role, choice in given.items()})
-    for column in found.value + found.error + found.time[:1]:
-        if "none" not in marks and column.kind == "number":
-            _refuse_placeholders(column, read(column))
-    y = np.column_stack([read(column) for column in found.value])
-    yerr = np.column_stack([read(column) for column in found.error]) if found.error else None
-    for j, column in enumerate(found.error):
-        seen, errors = ~np.isnan(y[:, j]), read(column)
-        if np.any(seen & (errors < 0)):
-            raise column.fault(
-                int(np.argmax(seen & (errors < 0))),
-                "a negative error bar; correct it, or name it with --missing",
-            )
-        if lost := np.count_nonzero(seen & np.isnan(errors)):
-            y[np.isnan(errors), j] = np.nan
-            cells.notes.append(
-                f"{lost} value(s) without an error bar in {column.label} are left out"
-            )
-
-    index, keep = pd.RangeIndex(len(y)), np.ones(len(y), dtype=bool)
-    if found.time:
-        index = read_times(found.time, read, date_order).rename(found.time[0].title or None)
-        keep = ~np.asarray(index.isna())
-        if lost := np.count_nonzero(~keep & ~np.isnan(y).all(axis=1)):
-            cells.notes.append(f"{lost} row(s) without a time are left out")
-    names = [column.name for column in found.value]
-    frame = pd.DataFrame(y[keep], index=index[keep], columns=names)
-    return Table(
-        frame if len(names) > 1 else frame.iloc[:, 0],
-        frame.index if found.time else None,
-        None if yerr is None else yerr[keep] if len(names) > 1 else yerr[keep, 0],
-        np.array(found.band[0].cells)[keep] if found.band else None,
-        {role: [column.name for column in chosen] for role, chosen in found._asdict().items()},
-        cells.notes,
-    )
+    asked = request(locals())
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
+    reading = open_table(Path(path), asked)
+    return as_table(to_arrays(reading, asked.date_order), reading.notes)
 
 
 def example(name: str) -> Table:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled, Times
+from carmajax.core.validation import on_host
 from carmajax.data.extension import extended, observe_like
 from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
@@ -70,6 +71,7 @@ class Fit:
         """-2 loglik + k log(nobs)."""
         return information_criteria(self.loglik, self._count, self.nobs)["bic"]
 
+    @on_host("conf_int")
     def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
         """Wald intervals, estimate ± z stderr, with one row (lower, upper) for each parameter."""
         return normal_interval(self.params, self.stderr, level)
@@ -135,6 +137,7 @@ class Fit:
         """
         return self._data.like_input(self._fitted.white.copy())
 
+    @on_host("predict")
     def predict(
         self,
         t: Times | None = None,
@@ -162,6 +165,7 @@ class Fit:
         """
         return prediction.predict(self._fitted, t, regressors, noise)
 
+    @on_host("forecast")
     def forecast(
         self,
         steps: int = 1,

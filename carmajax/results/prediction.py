@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.memory import require_memory
 from carmajax.core.types import ArrayLike, AxesLike, Figure, Frame, Key, Labelled, Times
 from carmajax.core.validation import as_count, as_flag, as_key
 from carmajax.data.extension import design_at
@@ -115,7 +116,9 @@ class Prediction(Forecast):
         Each is the mean plus the smoothing error of a simulated path, so the cost is linear.
         """
         process_key, jitter_key = jax.random.split(as_key(key))
-        draws = self._mean + self._smoother.errors(as_count(paths, "paths"), process_key)
+        rows, count = len(self._data.times) + len(self._times), as_count(paths, "paths")
+        require_memory(16 * rows * count, f"drawing {count:,} path(s) through {rows:,} times")
+        draws = self._mean + self._smoother.errors(count, process_key)
         if self._jitter.any():
             draws += np.sqrt(self._jitter) * np.asarray(jax.random.normal(jitter_key, draws.shape))
         return draws[:, :, 0] if self._data.vector else draws

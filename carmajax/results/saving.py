@@ -12,7 +12,7 @@ from carmajax.core.types import Array, Record
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.specification import Specification
-from carmajax.files.archive import attributes
+from carmajax.files.archive import attributes, require_shapes
 from carmajax.files.observations import data_record, restore_data
 from carmajax.models.base import Model
 from carmajax.models.families import model_record, restore_model
@@ -45,6 +45,14 @@ def fit_record(fitted: FittedModel) -> Record:
     }
 
 
+def restore_estimate(model: Model, record: Record) -> Estimate:
+    k = max(len(record["names"]), 1)
+    require_shapes(record, params=(k,), cov=(k, k), free=(k,), loglik=(), converged=())
+    if not all(isinstance(x, str) for x in (*record["names"], *record["warnings"])):
+        raise ValueError("its names or warnings are not text")
+    return Estimate(model, **record)
+
+
 def restore_fit(record: Record, build: Callable[[Array], Model] | None) -> FittedModel:
     model, stored = restore_model(record["model"], build), record["spec"]
     parametric = "parametric" in record["model"]
@@ -58,5 +66,5 @@ def restore_fit(record: Record, build: Callable[[Array], Model] | None) -> Fitte
     if build is not None:
         spec = dataclasses.replace(spec, mean=False)  # by now any mean is the model's own
     unbuilt = record["model"] if parametric and build is None else None
-    estimate = Estimate(model, **record["estimate"])
+    estimate = restore_estimate(model, record["estimate"])
     return FittedModel(estimate, restore_data(record["data"]), spec, unbuilt)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from carmajax.core.arrays import backend, is_traced
 from carmajax.core.compiled import compiled
+from carmajax.core.memory import require_memory
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_count
 from carmajax.models.base import Model, system_of
@@ -45,6 +46,12 @@ class Experiment:
     rows: int = dataclasses.field(metadata={"static": True})
 
 
+def require_room(system: System, rows: int, paths: int = 1) -> None:
+    """A path holds its random numbers, its states and its values."""
+    size = 2 * len(system.dynamics) + 2 * len(system.observation)
+    require_memory(8 * size * rows * paths, f"drawing {paths:,} path(s) of {rows:,} rows")
+
+
 def plan_experiment(
     model: Model,
     rows: int,
@@ -65,6 +72,7 @@ def plan_experiment(
         steps, rank = steps_between(times[order]), order.argsort()
     require_whole_steps(system, steps, "dt or t")
     columns = len(system.observation)
+    require_room(system, rows)
     errors = as_errors(yerr, (rows, columns))
     substeps = None if substeps is None else as_count(substeps, "substeps")
     force = None if driver is None else forcing(model, as_driver(driver), substeps)

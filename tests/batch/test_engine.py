@@ -109,7 +109,7 @@ def test_foreign_damaged_and_newer_checkpoints_are_refused(tmp_path):
     for text, message in [
         (content[:-20], "damaged"),
         ("[]", "damaged"),
-        (content.replace('"version": 1', '"version": 2'), "version 2"),
+        ('{"format": "carmajax-checkpoint", "version": 3}', "version 3"),
     ]:
         part.write_text(text)
         with pytest.raises(ValueError, match=message):
@@ -119,7 +119,8 @@ def test_foreign_damaged_and_newer_checkpoints_are_refused(tmp_path):
 def test_version_one_of_the_format_is_still_read(tmp_path):
     path = shutil.copytree(SAMPLE, tmp_path / "copy")
     identity = {"model": digest(cj.CARMA([0.5], [1.0])), "key": digest(0)}
-    members = dict(Checkpoint(path, identity).members())
+    with pytest.warns(UserWarning, match="from carmajax of an earlier release"):
+        members = dict(Checkpoint(path, identity).members())
     np.testing.assert_array_equal(members[0]["fits"]["qml"]["stderr"], [0.125, np.nan])
     assert members[0]["fits"]["qml"]["converged"] is True and members[1] == {"failure": "why"}
 

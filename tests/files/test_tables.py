@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import carmajax as cj
-from carmajax.files import cells
+from carmajax.files.formats import base
 from tests.shared_data import shared
 
 DATES = pd.date_range("1999-12-20", periods=20)
@@ -169,7 +169,7 @@ def test_what_is_no_table_is_refused(read, content, message):
 
 
 def test_the_size_limit(read, monkeypatch):
-    monkeypatch.setattr(cells, "LARGEST_TEXT", 100)
+    monkeypatch.setattr(base, "LARGEST", 100)
     with pytest.raises(ValueError, match="limit"):
         read(text())
 

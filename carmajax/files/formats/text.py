@@ -1,139 +1,118 @@
-"""Delimited text, in any encoding."""
+"""Delimited text."""
 
-import codecs
 import csv
+import itertools
 import re
-from collections import Counter
+from collections.abc import Iterator
+from typing import IO
 
 from carmajax.files.formats.base import Cells, Choices
-from carmajax.files.values import is_value
+from carmajax.files.formats.decoding import decoded
+from carmajax.files.formats.runs import parse_run
+from carmajax.files.formats.separators import COMMENT, aligned, find_separator, split
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# In order of preference. A space is any run of white space, and "" a single column.
-_SEPARATORS = ("\t", ";", "|", ",", " ", "")
+# So many characters at each end, where titles and footers are, are read cell by cell.
+EDGE = 2**14
+# The most that are, in all: each takes about twenty bytes of memory.
+IRREGULAR = 200 * 2**20
+
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": ""}
-COMMENT = ("#", "%", "//", "!")
 
 
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    head = raw[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise ValueError(f"--encoding {encoding!r} is not a known encoding") from error
-    except UnicodeError as error:
-        if encoding is not None:
-            raise ValueError(f"the file is not valid {encoding}; give --encoding") from error
-        text = _decode_legacy(raw, notes)
-    if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096].rstrip("\x00")):
-        raise ValueError("the file is not text or an xlsx workbook; save it as CSV")
-    return text.lstrip("\ufeff").rstrip("\x00\x1a")
+def _lines(text: str) -> list[str]:
+    lines = re.split(r"\r*\n|\r", text)
+    return lines[:-1] if not lines[-1] else lines
 
 
-def _decode_legacy(raw: bytes, notes: list[str]) -> str:
-    from charset_normalizer import from_bytes
-
-    # Numbers say nothing about a code page, so only lines with other bytes are shown to the
-    # detector.
-    unusual = b"\n".join(line for line in raw[: 2**20].splitlines() if not line.isascii())
-    matches = from_bytes(unusual[: 2**16], cp_exclusion=["utf_16", "utf_16_le", "utf_16_be"])
-    best = matches.best()
-    # A few accented letters among plain ones fit many code pages, of which this is the commonest.
-    western = not re.search(rb"[\x80-\xff]{3}", unusual)
-    encoding = "cp1252" if western or best is None else best.encoding
-    notes.append(f"read as {encoding}; if names look wrong, give --encoding")
-    return raw.decode(encoding, errors="replace")
+def _is_comment(line: str) -> bool:
+    start = line.lstrip(' \t"')
+    return start.startswith(COMMENT) and not re.match(r"#[A-Z/0]+[!?A](\W|$)", start)  # not #N/A
 
 
-def _split(lines: list[str], separator: str) -> list[list[str]]:
-    if separator == "":
-        return [[line.strip().strip('"')] for line in lines]
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows: list[list[str]] = []
-    for cells in reader:
-        rows.append([cell.strip() for cell in cells])
-        rows += [[]] * (reader.line_num - len(rows))  # a quoted cell may span lines
-    return rows
+def _cut(text: str, place: int) -> tuple[str, str]:
+    """At the next end of a line that is not within quotes."""
+    end = text.find("\n", max(place, 0)) + 1
+    quotes = text.count('"', 0, end) if '"' in text else 0
+    while end and quotes % 2 and (following := text.find("\n", end) + 1):
+        quotes, end = quotes + text.count('"', end, following), following
+    return (text[:end], text[end:]) if end else (text, "")
 
 
-def _separator(lines: list[str]) -> str:
-    """The one under which most cells are numbers or dates, in rows of one length."""
-    body = [line for line in lines if re.search(r"\d", line)]
-    sample = body[len(body) // 4 :: max(1, len(body) // 200)]
-
-    def score(separator: str) -> float:
-        rows = [_split([line], separator)[0] for line in sample]
-        width, alike = Counter(map(len, rows)).most_common(1)[0]
-        if width == 1 and separator:
-            return -1.0
-        cells = [cell for row in rows for cell in row if cell]
-        share = sum(map(is_value, cells)) / max(len(cells), 1)
-        # Commas and spaces also occur within values, which they would cut into valid pieces.
-        return share * (alike / len(rows)) ** 0.5 + 0.5 * (
-            separator in ("\t", ";", "|") and share > 0
+class _Reader:
+    def __init__(self, start: str, choices: Choices) -> None:
+        top, rest = _cut(start, 2**16)
+        lines = _lines(top + _cut(rest, len(rest) - 2**17)[len(rest) > 2**17])
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "")
+        given = choices.separator or (declared and declared[1])
+        self.separator = (
+            _NAMED.get(given, given)
+            if given
+            else find_separator([x for x in lines if not _is_comment(x)])
         )
+        self.separator = "" if choices.separator == "" else self.separator
+        if len(self.separator) > 1 or self.separator in ('"', "\n", "\r"):
+            raise ValueError(
+                f"--separator must be one character, tab, space or none; got {given!r}"
+            )
+        self.cells, self.choices = Cells("text", [], [], self.separator), choices
+        self.declared, self.line, self.size = bool(declared), 1, 0
 
-    if not sample:
-        raise ValueError("the file holds no numbers")
-    best = max(_SEPARATORS, key=lambda separator: round(score(separator), 2))
-    if best not in (",", " ") or score("") < 0.98:
-        return best
-    # Each line is also one valid value, like 3,5 or 1 234: a header or a rising first column
-    # decides.
-    titles = [
-        line
-        for line in lines[: lines.index(sample[0])]
-        if line.strip() and not is_value(line.strip())
-    ]
-    if titles:
-        return best if best == "," and "," in titles[-1] else ""
-    pieces = [_split([line], best)[0] for line in sample]
-    first = [row[0] for row in pieces]
-    paired = all(len(row) == 2 for row in pieces) and all(x.isdigit() for x in first)
-    if paired and all(int(a) < int(b) for a, b in zip(first, first[1:])):
-        return best
-    raise ValueError(
-        f"lines like {sample[0]!r} could be one number or two columns; give --separator "
-        f"{'comma' if best == ',' else 'space'} or --separator none"
-    )
+    def by_cells(self, text: str) -> None:
+        self.size += len(text)
+        if self.size > IRREGULAR:
+            raise ValueError(
+                f"the file is over the limit of {IRREGULAR >> 20} MB for text with irregular "
+                "lines; load it in Python and pass arrays"
+            )
+        lines, cells = _lines(text), self.cells
+        for i, line in enumerate(lines):
+            if _is_comment(line):
+                (own,) = split([line.strip().lstrip("#%/! ")], self.separator)
+                cells.comments[len(cells.rows) + i], lines[i] = own, ""
+        if self.declared and self.line == 1:
+            lines[0] = ""
+        rows = split(lines, self.separator)
+        cells.rows += aligned(lines, rows) if self.separator == " " else rows
+        cells.lines += range(self.line, self.line + len(rows))
+        self.line += len(rows)
+
+    def by_runs(self, text: str) -> None:
+        """Halves are tried in turn, so that an odd line costs only its neighbours their speed."""
+        if len(text) <= EDGE or not text.endswith("\n"):
+            return self.by_cells(text)
+        (first,) = split([text[: text.find("\n")].rstrip("\r")], self.separator)
+        if (run := parse_run(text, first, self.separator, self.choices)) is not None:
+            self.cells.runs[len(self.cells.rows)] = run
+            self.cells.rows.append(first)
+            self.cells.lines.append(self.line)
+            self.line += 1 + len(run[0].values)
+            return None
+        halves = _cut(text, len(text) // 2)
+        for half in halves:
+            (self.by_runs if halves[1] else self.by_cells)(half)
+        return None
 
 
-def read(raw: bytes, choices: Choices) -> Cells:
-    separator, encoding, sheet = choices
-    if sheet is not None:
-        raise ValueError("--sheet is only for xlsx workbooks")
+def _cells(pieces: Iterator[str], choices: Choices) -> Cells:
+    start = next(pieces, "")
+    reader = _Reader(start, choices)
+    top, rest = _cut(start, EDGE)
+    reader.by_cells(top)
+    for piece, following in itertools.pairwise(itertools.chain([rest], pieces, [None])):
+        assert piece is not None
+        middle, end = (piece, "") if following else _cut(piece, len(piece) - EDGE)
+        reader.by_runs(middle)
+        reader.by_cells(end)
+    return reader.cells
+
+
+def read(file: IO[bytes], choices: Choices) -> Cells:
     notes: list[str] = []
-    lines = re.split(r"\r*\n|\r", _decode(raw, encoding, notes))
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
-        lines[0], separator = "", separator or declared[1]
-    commented = {}
-    for i, line in enumerate(lines):
-        start = line.lstrip(' \t"')
-        if start.startswith(COMMENT) and not re.match(r"#[A-Z/0]+[!?A](\W|$)", start):  # not #N/A
-            commented[i], lines[i] = line.strip().lstrip("#%/! "), ""
-    separator = _separator(lines) if separator is None else _NAMED.get(separator, separator)
-    if len(separator) > 1:
-        raise ValueError(
-            f"--separator must be one character, tab, space or none; got {separator!r}"
-        )
     try:
-        rows = _split(lines, separator)
-        comments = {i: _split([line], separator)[0] for i, line in commented.items()}
+        cells = decoded(file, choices.encoding, notes, lambda pieces: _cells(pieces, choices))
     except csv.Error as error:
         raise ValueError(
             f"the file is not a table ({error}); look for an unclosed quote"
         ) from error
-    return Cells(rows, comments, separator, notes)
+    cells.notes = notes
+    return cells

@@ -26,6 +26,9 @@ from carmajax.svarma.model import SVARMA
 # "recursive", or entries of B by name.
 Restrictions = str | Mapping[str, float]
 
+# Beyond these, a search takes hours.
+_MOST_LAGS, _MOST_COEFFICIENTS = 30, 1500
+
 
 def as_restrictions(value: object, size: int, name: str) -> dict[tuple[int, int], float]:
     """Entries of B by position, from "recursive" or from a dict by name."""
@@ -73,6 +76,11 @@ def make_problem(
     require_x64()
     require_consecutive(data)
     size = data.values.shape[1]
+    if order[1] > _MOST_LAGS or (sum(order) + 1) * size**2 > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"order {order} with {size} series is over the limit of {_MOST_LAGS} MA lags and "
+            f"{_MOST_COEFFICIENTS} coefficients; choose a lower order or fewer series"
+        )
     form = Form(*order, as_densities(shocks, size))
     entries = {} if fixed is None else as_restrictions(fixed, size, "fixed")
     if not entries and set(form.densities) == {GAUSSIAN}:

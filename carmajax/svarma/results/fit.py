@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled
+from carmajax.core.validation import on_host
 from carmajax.data.queries import future_times
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
@@ -67,6 +68,7 @@ class SVARMAFit:
         """-2 loglik + k log(nobs)."""
         return information_criteria(self.loglik, self._problem.count, self.nobs)["bic"]
 
+    @on_host("conf_int")
     def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
         """Wald intervals, estimate ± z stderr, with one row (lower, upper) for each parameter."""
         return normal_interval(self.params, self.stderr, level)
@@ -144,6 +146,7 @@ class SVARMAFit:
         """The last `nobs` rows as a `baseline` plus the `contributions` of the shocks."""
         return History(self.model, self._data, self._fitted.shocks)
 
+    @on_host("forecast")
     def forecast(self, steps: int = 1) -> Forecast:
         """The conditional mean and covariance of the next `steps` rows, at the estimates.
 

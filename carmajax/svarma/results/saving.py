@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from carmajax.core.types import Record
-from carmajax.estimators.estimate import Estimate
 from carmajax.files.archive import attributes
 from carmajax.files.observations import data_record, restore_data
 from carmajax.models.families import WrongBuild
+from carmajax.results.saving import restore_estimate
 from carmajax.svarma.densities import DENSITIES, Densities, Density, as_densities
 from carmajax.svarma.estimation.estimate import FittedSVARMA
 from carmajax.svarma.estimation.objective import Form
@@ -51,7 +51,6 @@ def _densities(records: list[Record], build: Densities | None) -> tuple[Density,
 
 
 def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
-
     densities, settings = _densities(record["shocks"], build), record["settings"]
     model = SVARMA(**record["model"], shocks=densities, scheme=settings["scheme"])
     data, estimate = restore_data(record["data"]), record["estimate"]
@@ -61,4 +60,4 @@ def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
             raise WrongBuild("build does not give the saved likelihood; pass what was fitted")
     fixed = {(i, j): value for i, j, value in record["fixed"]}
     problem = Problem(data.values, Form(*model.order, densities), fixed=fixed, **settings)
-    return FittedSVARMA(model, Estimate(model, **estimate), data, problem)
+    return FittedSVARMA(model, restore_estimate(model, estimate), data, problem)

@@ -1,0 +1,146 @@
+"""FITS tables, VOTable, ECSV and IPAC, through astropy."""
+
+import importlib.util
+import io
+import re
+import warnings
+from typing import IO, Any
+
+import numpy as np
+
+from carmajax.files.formats import text
+from carmajax.files.formats.base import (
+    Cells,
+    Choices,
+    Field,
+    Fields,
+    chosen,
+    lacking,
+    parsing,
+    whole,
+)
+from carmajax.files.formats.decoding import decoded
+
+# The columns of Kepler's, K2's and TESS's light curves, the preferred first.
+_MISSIONS = {
+    "time": ("TIME",),
+    "value": ("PDCSAP_FLUX", "SAP_FLUX"),
+    "flags": ("QUALITY", "SAP_QUALITY"),
+}
+
+
+def _require(name: str) -> None:
+    if importlib.util.find_spec("astropy") is None:
+        raise ValueError(lacking("astropy", name))
+
+
+def _field(title: str, column: Any) -> Field:
+    import pandas as pd
+    from astropy.time import Time, TimeDelta
+
+    unit = getattr(column, "unit", None)
+    if isinstance(column, TimeDelta):
+        column, unit = column.to_value("jd"), "d"
+    elif isinstance(column, Time):
+        counted = np.asarray(column.value).dtype.kind == "f"
+        unit = f"{column.format}, {column.scale}" if counted else None
+        column = column.value if counted else column.datetime64
+    hidden = np.broadcast_to(getattr(column, "mask", False), np.shape(column))
+    data = np.asarray(getattr(column, "unmasked", column))
+    values = pd.Series(data.astype(data.dtype.newbyteorder("=")))
+    if data.dtype.kind in "iub" and hidden.any():
+        values = values.convert_dtypes()
+    return Field(title, values.mask(hidden) if hidden.any() else values, str(unit or "") or None)
+
+
+def _fields(name: str, table: Any, notes: list[str], units: dict | None = None) -> Fields:
+    from astropy.coordinates import SkyCoord
+
+    flat = [x for x in table.colnames if table[x].ndim == 1 and not isinstance(table[x], SkyCoord)]
+    if nested := [x for x in table.colnames if x not in flat]:
+        notes.append(f"columns of arrays are left out: {', '.join(nested)}")
+    fields = [_field(x, table[x]) for x in flat]
+    return Fields(
+        name, [x._replace(unit=(units or {}).get(x.title, x.unit)) for x in fields], notes
+    )
+
+
+def _one_of(names: list[str], sizes: list[int], wanted: str | int | None) -> tuple[int, list[str]]:
+    """The table that was asked for, or else the first that is not far shorter than another."""
+    if not names:
+        raise ValueError("the file holds no table; it may be an image")
+    if wanted is None:
+        place = next(i for i, size in enumerate(sizes) if 5 * size >= max(sizes))
+    else:
+        place = chosen(names, wanted, "--table")
+    others = [f"--table {i + 1} {x}".strip() for i, x in enumerate(names) if i != place]
+    return place, [f"other tables are left out: {', '.join(others[:10])}"] * bool(others)
+
+
+def read_fits(file: IO[bytes], choices: Choices) -> Fields:
+    _require("FITS")
+    from astropy.io import fits
+    from astropy.table import Table
+
+    raw = whole(file)
+    with parsing("FITS file"), warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("error", message=".*(truncated|Error validating header)")
+        parts = list(fits.open(io.BytesIO(raw), lazy_load_hdus=False, memmap=False))
+        tables = [x for x in parts if type(x) in (fits.BinTableHDU, fits.TableHDU)]
+        for part in tables:
+            if part.fileinfo()["datLoc"] + part.size > len(raw):
+                raise EOFError("it is cut short")
+            if part.verify_datasum() == 0:
+                raise ValueError("its data do not match their checksum")
+        names, sizes = [x.name for x in tables], [int(x.header["NAXIS2"]) for x in tables]
+    place, notes = _one_of(names, sizes, choices.table)
+    with parsing("FITS file"), warnings.catch_warnings(action="ignore"):
+        units = {x.name: x.unit for x in tables[place].columns if x.unit}
+        found = _fields("FITS", Table.read(tables[place]), notes, units)
+    titles = {x.title.upper(): x.title for x in found.fields}
+    if "TIME" in titles:
+        for role, usual in _MISSIONS.items():
+            if own := [titles[x] for x in usual if x in titles]:
+                found.usual[role] = own[0]
+    return found
+
+
+def read_votable(file: IO[bytes], choices: Choices) -> Fields:
+    _require("VOTable")
+    from astropy.io import votable
+
+    raw = whole(file)
+    if re.search(rb"<(\w+:)?STREAM[^>]*href|<!ENTITY", raw):
+        raise ValueError("the VOTable refers to data outside it, which are not fetched")
+    with parsing("VOTable"), warnings.catch_warnings(action="ignore"):
+        # Astropy would set memory aside for as many rows as the file claims.
+        raw = re.sub(rb"""(<(?:\w+:)?TABLE\b[^>]*?)\snrows\s*=\s*["'][^>"']*["']""", rb"\1", raw)
+        tables = list(votable.parse(io.BytesIO(raw), verify="ignore").iter_tables())
+    names, sizes = [x.name or "" for x in tables], [len(x.array) for x in tables]
+    place, notes = _one_of(names, sizes, choices.table)
+    with parsing("VOTable"), warnings.catch_warnings(action="ignore"):
+        return _fields("VOTable", tables[place].to_table(use_names_over_ids=True), notes)
+
+
+def _read_ascii(name: str, file: IO[bytes], choices: Choices) -> Cells | Fields:
+    """These are text too, and are read as such with a separator, or without astropy."""
+    if choices.separator is not None:
+        return text.read(file, choices)
+    if importlib.util.find_spec("astropy") is None:
+        cells = text.read(file, choices)
+        cells.notes.append(f"read as plain text, for {lacking('astropy', name)}")
+        return cells
+    from astropy.table import Table
+
+    _, notes = _one_of([""], [1], choices.table)
+    lines = decoded(file, choices.encoding, notes, lambda x: "".join(x).splitlines())
+    with parsing(f"{name} table"), warnings.catch_warnings(action="ignore"):
+        return _fields(name, Table.read(lines, format=f"ascii.{name.lower()}", guess=False), notes)
+
+
+def read_ecsv(file: IO[bytes], choices: Choices) -> Cells | Fields:
+    return _read_ascii("ECSV", file, choices)
+
+
+def read_ipac(file: IO[bytes], choices: Choices) -> Cells | Fields:
+    return _read_ascii("IPAC", file, choices)

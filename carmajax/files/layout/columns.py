@@ -1,0 +1,132 @@
+"""The columns of a table, from rows of text or from typed fields."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from carmajax.files import values
+from carmajax.files.column import Column, Spelling
+from carmajax.files.formats.base import Cells, Choices, Fields, Stretch
+from carmajax.files.formats.runs import stretch
+from carmajax.files.layout.across import months_across, time_across
+from carmajax.files.layout.blocks import one_table
+from carmajax.files.layout.body import Body, find_body
+from carmajax.files.layout.header import Header
+
+_WRONG_KIND = "its cells are numbers in some stretches and dates in others; correct the file"
+
+
+def _of_cells(cells: list[str]) -> Stretch:
+    places: dict[str, int] = {}
+    codes = [places.setdefault(cell, len(places)) for cell in cells]
+    return Stretch(np.array(codes, dtype=np.int32), list(places))
+
+
+def _column(
+    number: int, title: str, parts: list[Stretch], place: Callable[[int], str], choices: Choices
+) -> Column:
+    missing, places = values.MISSING | set(choices.missing), dict[str, int]()
+    renamed = [
+        [
+            -1
+            if (word := values.tidy(x)).lower() in missing
+            else places.setdefault(word, len(places))
+            for x in part.words or ()
+        ]
+        for part in parts
+    ]
+    ends = np.cumsum([0, *(len(part.values) for part in parts)])
+    codes, parsed = np.full(ends[-1], -1, np.min_scalar_type(-len(places) - 1)), None
+    typed = [x for x in parts if x.words is None and np.any(x.values == x.values)]
+    if len({(x.values.dtype.kind, x.zone is None) for x in typed}) > 1:
+        raise ValueError(f"column {number} cannot be read: {_WRONG_KIND}")
+    if typed:
+        kind = np.result_type(*{x.values.dtype for x in typed})
+        parsed = np.full(ends[-1], np.nan if kind.kind == "f" else "NaT", kind)
+    for part, names, start, end in zip(parts, renamed, ends, ends[1:]):
+        if part.words is not None:
+            codes[start:end] = np.array([*names, -1])[part.values]
+        elif parsed is not None and part.values.dtype.kind == parsed.dtype.kind:
+            parsed[start:end] = part.values
+    marks = frozenset(".,").intersection(*(x.mark for x in typed if x.mark))
+    zone = typed[0].zone if typed else None
+    return Column(number, title, list(places), codes, parsed, place, zone=zone, marks=marks)
+
+
+def _described(column: Column, header: Header, labelled: bool = False) -> Column:
+    j = column.number - 1
+    aliases = tuple(row[j] for row in header.below if row[j])
+    unit = None if labelled else header.unit(j)
+    return dataclasses.replace(column, unit=unit, aliases=aliases, labelled=labelled and j > 0)
+
+
+def _running_down(cells: Cells, body: Body, choices: Choices) -> list[Column]:
+    kept, runs = body.kept, cells.runs
+    lengths = {i: len(run[0].values) for i, run in runs.items()}
+    starts = np.cumsum([0, *(1 + lengths.get(i, 0) for i in kept)])
+    lines = [cells.lines[i] for i in kept]
+
+    def place(row: int) -> str:
+        own = int(np.searchsorted(starts, row, "right")) - 1
+        return f"line {lines[own] + row - starts[own]}"
+
+    ends = [0, *(k + 1 for k, i in enumerate(kept) if i in runs), len(kept)]
+    found = []
+    for j, title in enumerate(body.header.names):
+        parts = []
+        for group in (kept[a:b] for a, b in itertools.pairwise(ends) if a < b):
+            parts.append(_of_cells([(cells.rows[i][j : j + 1] or [""])[0] for i in group]))
+            # Each is taken from its run, so that no column is held twice.
+            if run := runs.get(group[-1]):
+                parts.append(run.pop(0))
+            elif group[-1] in runs:
+                parts.append(Stretch(np.full(lengths[group[-1]], -1, np.int8), []))
+        found.append(_described(_column(j + 1, title, parts, place, choices), body.header))
+    return found
+
+
+def _of_text(cells: Cells, choices: Choices, as_written: bool) -> list[Column]:
+    cells = one_table(cells, choices.table)
+    if not (turned := time_across(cells)):
+        body = find_body(cells)
+        if as_written or not (turned := months_across(cells, body)):
+            return _running_down(cells, body, choices)
+    return [
+        _described(
+            _column(j + 1, title, [_of_cells(own)], partial(turned.place, column=j), choices),  # type: ignore[call-arg]
+            turned.header,
+            turned.labelled,
+        )
+        for j, (title, own) in enumerate(zip(turned.header.names, turned.columns))
+    ]
+
+
+def _of_fields(source: Fields, choices: Choices) -> list[Column]:
+    if not source.fields or not len(source.fields[0].values):
+        raise ValueError("the file's table has no rows")
+    return [
+        dataclasses.replace(
+            _column(j + 1, x.title, [stretch(x.values)], lambda row: f"row {row + 1}", choices),
+            unit=x.unit,
+        )
+        for j, x in enumerate(source.fields)
+    ]
+
+
+def find_columns(source: Cells | Fields, choices: Choices, as_written: bool) -> list[Column]:
+    """With `as_written`, twelve columns of months stay twelve."""
+    if isinstance(source, Cells):
+        columns, separator = _of_text(source, choices, as_written), source.separator
+    else:
+        columns, separator = _of_fields(source, choices), None
+    columns = [x for x in columns if x.kind != "empty" or x.title]
+    if not columns:
+        raise ValueError("the file holds no values but those named as missing")
+    shown = [values.decimal_marks(x.words[:2000]) for x in columns[:1000] if x.kind == "number"]
+    evidence = frozenset(mark for marks in shown if len(marks) == 1 for mark in marks)
+    for column in columns:
+        column.spelling = Spelling(choices.decimal, choices.missing, separator, evidence)
+    return columns

@@ -1,0 +1,111 @@
+"""Which columns hold the time."""
+
+import numpy as np
+
+from carmajax.files.column import Column
+from carmajax.files.roles import names
+from carmajax.files.roles.times import is_whole, named_parts
+
+# So many rows are enough to tell what a column is like.
+SAMPLE = 2**16
+_UNREAD = "no time that can be read; write dates like 2024-01-31, or give --time none"
+
+
+def listed(columns: list[Column]) -> str:
+    return ", ".join(column.label for column in columns[:20]) + ", ..." * (len(columns) > 20)
+
+
+def is_counter(column: Column) -> bool:
+    return (
+        column.kind == "number"
+        and column.cell(0) in ("0", "1")
+        and all(map(str.isdigit, column.words))
+        and bool(np.all(np.diff(column.numbers) == 1))
+    )
+
+
+def is_ordered(column: Column) -> bool:
+    """Whether values mostly rise or mostly fall, or else repeat but never fall."""
+    x = column.numbers[:SAMPLE]
+    steps = np.diff(x[~np.isnan(x)])
+    rises, falls = (np.count_nonzero(sign * steps > 0) / max(len(steps), 1) for sign in (1, -1))
+    return bool(max(rises, falls) > 0.9 or (falls == 0 and rises > 0.15))
+
+
+def _repeats(parts: list[Column]) -> bool:
+    stamps = np.column_stack([x.numbers[:SAMPLE] for x in parts])
+    return len(np.unique(stamps, axis=0)) < 0.9 * len(stamps)
+
+
+def _bare_parts(columns: list[Column]) -> list[Column]:
+    """Year, month, day and so on without a header, by their values."""
+    parts: list[Column] = []
+    for column, (low, high) in zip(
+        columns[:-1], ((1000, 2200), (1, 12), (1, 31), (0, 24), (0, 59))
+    ):
+        if column.title or column.kind != "number" or not is_whole(column.numbers, low, high):
+            break
+        if len(parts) > 2 and not _repeats(parts):
+            break
+        parts.append(column)
+    return parts if len(parts) > 1 and _repeats(parts[:1]) else []
+
+
+def _same_clock(named: list[Column]) -> bool:
+    """Whether they differ only by an offset, and by light's time across the Earth's orbit."""
+    if not all(x.kind == "number" and "jd" in x.key for x in named):
+        return False
+    gaps = np.array([x.numbers[:SAMPLE] - named[0].numbers[:SAMPLE] for x in named])
+    return bool(np.all(np.fmax.reduce(gaps, axis=1) - np.fmin.reduce(gaps, axis=1) < 0.02))
+
+
+def _calendar(columns: list[Column]) -> list[Column]:
+    dated = [c for c in columns if c.kind == "date"]
+    if len(dated) > 1:
+        raise ValueError(f"{listed(dated)} all hold dates; choose one with --time")
+    clocks = [c for c in columns if c.kind in ("clock", "duration")][:1]
+    if dated:
+        # Only a date that repeats needs its hour, for a column of that name may be the series.
+        days = dated[0].levels[0][:SAMPLE] if dated[0].parsed is None else dated[0].parsed[:SAMPLE]
+        needed = len(np.unique(days)) < 0.9 * len(days)
+        clocks = [c for c in clocks if c.kind == "clock" or needed]
+        return dated + (clocks or list(named_parts(columns, True).values()) * needed)
+    parts = list(named_parts(columns, False).values()) or _bare_parts(columns)
+    packed = [c for c in columns if c.kind == "number" and c.key in ("date", "yyyymmdd")]
+    return (parts or packed[:1] * bool(clocks)) + clocks
+
+
+def nearest_time(time: Column, value: Column, columns: list[Column]) -> Column:
+    """Without a header, each band may have its own times, just before its values."""
+    for own in columns:
+        if own.number == value.number - 1 and not own.title and own.kind == time.kind == "number":
+            t, other = time.numbers[:SAMPLE], own.numbers[:SAMPLE]
+            if np.mean(abs(other - t) < 1e-3 * (np.fmax.reduce(t) - np.fmin.reduce(t))) > 0.7:
+                return own
+    return time
+
+
+def find_time(columns: list[Column]) -> list[Column]:
+    if found := _calendar(columns):
+        return found
+    named = [c for c in columns if names.TIME.search(c.key) and not names.ERROR.search(c.key)]
+    numeric = [c for c in columns if c.kind == "number"]
+    named = named or [c for c in numeric if names.OTHER_TIME.fullmatch(c.key) and is_ordered(c)][:1]
+    if len(named) > 1 and not _same_clock(named):
+        raise ValueError(f"{listed(named)} could each be the time; choose one with --time")
+    first = named[0] if named else columns[0]
+    if first.kind == "text" and (named or len(first.words) > 0.5 * len(first.codes)):
+        raise first.fault(0, _UNREAD)
+    if len(numeric) < 2:
+        return []
+    if len(numeric) > 2 and not numeric[0].title and is_counter(numeric[0]):
+        numeric = numeric[is_ordered(numeric[1]) :]
+    if named and (len(first.key) > 1 or first is numeric[0] or is_ordered(first)):
+        return named[:1]
+    numeric = [c for c in numeric if not names.OBJECT.fullmatch(c.key) or is_counter(c)] or numeric
+    if is_ordered(numeric[0]) or [c.key for c in numeric[:2]] == ["x", "y"]:
+        return numeric[:1]
+    raise ValueError(
+        "no column is clearly the time; name it with --time, or give --time none for evenly "
+        f"spaced rows (the file has {listed(columns)})"
+    )
