@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,8 @@ def write(path, kind, rows):
 
 
 def _measure(side, path):
-    read = cj.read_table if side == "ours" else pd.read_csv
+    dates = ["date"] if side == "dates" else False
+    read = cj.read_table if side == "ours" else partial(pd.read_csv, parse_dates=dates)
     before, start = peak_memory(), time.perf_counter()
     read(path)
     print(json.dumps([time.perf_counter() - start, peak_memory() - before]))
@@ -43,7 +45,10 @@ def cases():
                 write(path := Path(folder, "table.csv"), kind, rows)
                 command = [sys.executable, "-m", "benchmarks.reading"]
                 runs = [
-                    [json.loads(subprocess.check_output([*command, x, path])) for x in ("ours", "")]
+                    [
+                        json.loads(subprocess.check_output([*command, x, path]))
+                        for x in ("ours", kind)
+                    ]
                     for _ in range(3)
                 ]
             (ours, own), (theirs, other) = np.min(runs, axis=0)

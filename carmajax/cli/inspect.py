@@ -27,9 +27,9 @@ def _role(column: Column, found: Arrays | None) -> str:
 
 
 def _time(found: Arrays) -> Record | None:
-    if found.index is None:
+    if found.times is None:
         return None
-    index = found.index[found.keep].unique().sort_values()
+    index = found.times[found.keep].unique().sort_values()
     clock = read_clock(None, len(index), None, index)
     times = clock.step * np.arange(len(index)) if clock.times is None else clock.times  # type: ignore[operator]
     return {

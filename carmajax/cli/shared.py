@@ -26,7 +26,7 @@ _READING = (
 
 def file_options(arguments: Namespace) -> tuple[Path, Keywords]:
     """The arguments of `read_table`."""
-    options = {name: getattr(arguments, name) for name in _READING} | {"where": {}}
+    options: Keywords = {name: getattr(arguments, name) for name in _READING} | {"where": {}}
     for column, label in arguments.where or ():
         options["where"].setdefault(column, []).append(label)
     if arguments.example == "macro":

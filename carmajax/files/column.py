@@ -44,20 +44,30 @@ class Column:
     marks: frozenset[str] = frozenset(".,")  # the decimal marks that its parsing allows
     labelled: bool = False  # whether its title is a label from the data, which implies no role
 
+    def _sample(self) -> Int[np.ndarray, " m"]:
+        """Up to 500 rows that are not missing, from all over the column."""
+        rows = np.arange(0, len(self.codes), 1 + len(self.codes) // 5000)
+        if len(rows := rows[self._holds(rows)]) < 50:
+            rows = np.flatnonzero(self.present)
+        return rows[:: 1 + len(rows) // 500]
+
+    def _holds(self, rows: np.ndarray | slice) -> np.ndarray:
+        parsed = self.parsed is not None and self.parsed[rows] == self.parsed[rows]
+        return (self.codes[rows] >= 0) | parsed
+
     @cached_property
     def kind(self) -> str:
         """That of most cells: number, date, clock, text or empty."""
-        count, tally = 0, Counter[str]()
-        if self.parsed is not None:
-            own = {"M": "date", "m": "duration"}.get(self.parsed.dtype.kind, "number")
-            count = tally[own] = int(np.count_nonzero(self.parsed == self.parsed))
-        worded = self.codes[self.codes >= 0]
-        sample = worded[:: 1 + len(worded) // 500]
-        for code, times in Counter(sample.tolist()).items():
-            kind = next((name for name, test in _KINDS.items() if test(self.words[code])), "text")
-            tally[kind] += times * len(worded) // len(sample)
-        if not count + len(worded):
+        tally, rows = Counter[str](), self._sample()
+        if not len(rows):
             return "empty"
+        for code, count in Counter(self.codes[rows].tolist()).items():
+            if code < 0:
+                own = self.parsed.dtype.kind  # type: ignore[union-attr]
+                tally[{"M": "date", "m": "duration"}.get(own, "number")] += count
+            else:
+                kinds = (name for name, test in _KINDS.items() if test(self.words[code]))
+                tally[next(kinds, "text")] += count
         return next((name for name, x in tally.items() if 2 * x > tally.total()), "text")
 
     @property
@@ -82,7 +92,7 @@ class Column:
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:
-        return (self.codes >= 0) | (self.parsed is not None and self.parsed == self.parsed)
+        return self._holds(slice(None))
 
     def cell(self, row: int) -> str:
         if self.codes[row] >= 0:
@@ -100,7 +110,8 @@ class Column:
 
     def where(self, test: Callable[[str], object]) -> Bool[np.ndarray, " n"]:
         found = np.array([bool(test(word)) for word in self.words], dtype=bool)
-        return self.by_word(found, np.zeros(len(self.codes), dtype=bool))
+        rows = np.zeros(len(self.codes), dtype=bool)
+        return self.by_word(found, rows) if found.any() else rows
 
     def take(self, keep: Bool[np.ndarray, " n"]) -> "Column":
         used, codes = np.unique(np.append(self.codes[keep], -1), return_inverse=True)
@@ -143,9 +154,13 @@ class Column:
         cells = ["" if values.is_limit(word) else word for word in self.words]
         each = values.to_numbers(cells, self._decimal_mark([x for x in cells if x]))
         floats = self.parsed is not None and self.parsed.dtype.kind == "f"
-        x = self.by_word(
-            each, np.array(self.parsed if floats else np.full(len(self.codes), np.nan))
+        # A long column is not held twice: the words' values go among the parsed ones.
+        whole = (
+            np.require(self.parsed, requirements="W")
+            if floats
+            else np.full(len(self.codes), np.nan)
         )
+        x = self.by_word(each, whole)
         for mark in (text.replace(",", ".") for text in self.spelling.missing):
             if "." in values.decimal_marks([mark]):
                 value = values.to_numbers([mark], ".")[0]

@@ -78,7 +78,7 @@ def later(dates: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     far = np.any((dates < np.datetime64("1679")) | (dates > np.datetime64("2260")))
     unit = "us" if far or not np.any(ticks % 1000) else "ns"
     moved = dates.astype(f"M8[{unit}]") + ticks.astype("m8[ns]").astype(f"m8[{unit}]")
-    return np.where(known, moved, np.datetime64("NaT", unit))
+    return np.where(known, moved, np.array("NaT", moved.dtype))
 
 
 def at_clocks(dates: np.ndarray, seconds: np.ndarray, ahead: np.ndarray) -> Stamps:
@@ -92,7 +92,7 @@ def full_years(years: np.ndarray) -> np.ndarray:
     unwrapped, known = years.astype(float), ~np.isnan(years)
     unwrapped[known] = np.unwrap(unwrapped[known] % 100, period=100)
     horizon = datetime.date.today().year + 15
-    full = unwrapped + 100 * ((horizon - unwrapped[known].max(initial=-np.inf)) // 100)
+    full = unwrapped + 100 * ((horizon - unwrapped[known].max(initial=-1e6)) // 100)
     return np.where(years >= 100, years, full)
 
 

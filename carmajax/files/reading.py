@@ -45,7 +45,7 @@ class Arrays(NamedTuple):
     roles: Roles  # their columns have all rows
     unused: list[Column]
     keep: np.ndarray | slice
-    index: Index | None
+    times: Index | None
     values: list[np.ndarray]
     errors: list[np.ndarray]
 
@@ -62,7 +62,9 @@ def open_table(path: Path, request: Request) -> Reading:
 def _errors(reading: Reading, error: Column, value: Column, y: np.ndarray) -> np.ndarray:
     """In the unit of the values. Those of `y` that have none are set to NaN."""
     seen, bars = ~np.isnan(y), error.numbers
-    omissions.check_placeholders(error, np.where(seen, bars, np.nan), False, reading.notes)
+    omissions.check_placeholders(
+        error, bars if seen.all() else np.where(seen, bars, np.nan), False, reading.notes
+    )
     if np.any(wrong := seen & (bars < 0)):
         row = int(wrong.argmax())
         advice = f"correct it, or give --missing={error.cell(row)}"
@@ -127,7 +129,7 @@ def to_arrays(reading: Reading, date_order: str | None) -> Arrays:
         t = np.asarray(index) if index.dtype.kind == "f" else index.asi8
     if lost.any() and (roles.time or roles.group):
         keep = ~lost  # type: ignore[assignment]
-    if reading.given["group"] is None and reading.given["band"] != ["none"]:
+    if spare and reading.given["group"] is None and reading.given["band"] != ["none"]:
         others = [x.take(~lost) if isinstance(keep, np.ndarray) else x for x in spare + roles.band]
         own = t if t is None else t[keep]
         check_labels(others[: len(spare)], others[len(spare) :], own, values[0][keep], notes)

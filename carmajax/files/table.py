@@ -69,8 +69,9 @@ class Table:
                 if self.t is not None
                 else self.y.iloc[rows].reset_index(drop=True)
             )
-            arrays = (None if x is None else x[rows] for x in (self.t, self.yerr, self.band))
-            found[rows[0]] = np.asarray(label).item(), Table(y, *arrays, self.columns, self.notes)  # type: ignore[call-arg]
+            t, yerr, band = (None if x is None else x[rows] for x in (self.t, self.yerr, self.band))
+            part = Table(y, t, yerr, band, self.columns, self.notes)
+            found[rows[0]] = np.asarray(label).item(), part
         return dict(found[first] for first in sorted(found))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
@@ -117,7 +118,7 @@ def as_table(found: Arrays, notes: list[str]) -> Table:
     import pandas as pd
 
     roles, keep = found.roles, found.keep
-    index, names = None if found.index is None else found.index[keep], [x.name for x in roles.value]
+    index, names = None if found.times is None else found.times[keep], [x.name for x in roles.value]
     if len(names) == 1:
         y = pd.Series(found.values[0][keep], index, name=names[0], copy=False)
         yerr = found.errors[0][keep] if found.errors else None

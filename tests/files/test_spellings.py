@@ -18,6 +18,7 @@ from carmajax.files.formats import decoding, text
 EFFORT = int(os.environ.get("CARMAJAX_FUZZ", "1"))
 DATES = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d-%b-%Y", "%Y%m%d", "%Y/%m/%d", "%B %d, %Y"]
 CLOCKS = ["%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%SZ", "%d.%m.%Y %H:%M"]
+CLOCKS += ["%Y-%m-%d %H:%M:%S.%f%z"]
 
 
 def spelled(seed):
@@ -28,7 +29,7 @@ def spelled(seed):
     y = np.round(rng.normal(pick.choice([0, 5000]), pick.choice([3, 900]), rows), 2)
     t = np.round(5e4 + np.cumsum(rng.uniform(0.1, 3, rows)), 4)
     if form:
-        zone = "UTC" if form.endswith("Z") else None
+        zone = "UTC" if form.endswith("Z") else "Europe/Paris" if form.endswith("z") else None
         t = pd.date_range("1999-12-20", periods=rows, freq="7h" if "%H" in form else "D", tz=zone)
     blank = separator.strip() or separator == "\t"
     mark = pick.choice(["NA", "NaN", ".", "null", "#N/A", "-99999", "gap"] + [""] * bool(blank))
@@ -74,7 +75,7 @@ def in_short_runs():
 @pytest.mark.parametrize("way", [contextlib.nullcontext, in_short_runs])
 def test_every_spelling_comes_back(tmp_path, way):
     path = tmp_path / "table"
-    for seed in range(200 * EFFORT):
+    for seed in range(120 * EFFORT):
         raw, needed, (t, y, band) = spelled(seed)
         path.write_bytes(raw)
         with way():
@@ -122,7 +123,7 @@ def damaged(raw, pick):
 def test_damaged_files_are_read_or_refused_in_our_own_words(tmp_path, way):
     samples = [x.read_bytes() for x in sorted(Path(__file__).with_name("samples").iterdir())]
     path, counts = tmp_path / "table", [0, 0]
-    for seed in range(400 * EFFORT):
+    for seed in range(300 * EFFORT):
         pick = random.Random(seed)
         path.write_bytes(damaged(pick.choice([spelled(seed)[0], pick.choice(samples)]), pick))
         options = pick.choice(

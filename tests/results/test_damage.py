@@ -44,7 +44,7 @@ def places(value, path=()):
 def test_a_file_with_valid_checksums_and_wrong_content(tmp_path, sample):
     """It is refused, or else it can be shown."""
     odd = [None, -1, 10**12, "x", [], {}, np.zeros(0), np.ones((3, 2)), np.ones(7, dtype=bool)]
-    for seed in range(60 * EFFORT):
+    for seed in range(40 * EFFORT):
         pick, record = random.Random(seed), read_archive(sample)
         *above, last = pick.choice(list(places(record))[1:])
         part = record

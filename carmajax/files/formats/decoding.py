@@ -1,7 +1,6 @@
 """Bytes in any encoding as pieces of text that end with a line."""
 
 import codecs
-import io
 import re
 from collections.abc import Callable, Iterator
 from typing import IO, TypeVar
@@ -10,7 +9,7 @@ from carmajax.files.formats.base import require_size
 from carmajax.files.formats.packing import head
 
 T = TypeVar("T")
-PIECE = 2**22
+PIECE, _LONGEST_LINE = 2**22, 2**23
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,28 +22,33 @@ _MARKS = {
 _QUOTED_LINES = 100
 
 
+def _last_line_end(text: str) -> int:
+    """Outside quotes. A final carriage return may be the first half of a line's end."""
+    end = last = (text.rfind("\n") + 1) or (text.rfind("\r", 0, -1) + 1)
+    odd = '"' in text and text.count('"', 0, end) % 2
+    for _ in range(_QUOTED_LINES if odd else 0):
+        before = text.rfind("\n", 0, max(end - 1, 0)) + 1
+        if text.count('"', before, end) % 2:
+            return before or last
+        end = before
+    return last
+
+
 def _pieces(file: IO[bytes], encoding: str, errors: str) -> Iterator[str]:
     file.seek(0)
-    stream, size = io.TextIOWrapper(file, encoding, errors, newline=""), 0  # type: ignore[type-var]
-    try:
-        while piece := stream.read(PIECE):
-            if not size and re.search(r"[\x00-\x08\x0e-\x19]", piece[:4096].rstrip("\x00")):
-                raise ValueError(
-                    "the file is not text, or in a format that is read; save it as CSV"
-                )
-            rest = [stream.readline(2**22)]
-            odd = '"' in piece and (piece.count('"') + rest[0].count('"')) % 2
-            while odd and rest[-1] and len(rest) < _QUOTED_LINES:
-                rest.append(stream.readline(2**22))
-                odd ^= rest[-1].count('"') % 2
-            if max(map(len, rest)) == 2**22:
-                raise ValueError("the file is no table: a line is over the limit of 4 MB")
-            piece = "".join([piece if size else piece.lstrip("\ufeff"), *rest])
-            require_size(size := size + len(piece))
-            yield piece.rstrip("\x00\x1a")
-    finally:
-        if not file.closed:
-            stream.detach()
+    decoder, size, rest = codecs.getincrementaldecoder(encoding)(errors), 0, ""
+    while raw := file.read(PIECE):
+        text = decoder.decode(raw) if size else decoder.decode(raw).lstrip("\ufeff")
+        if not size and re.search(r"[\x00-\x08\x0e-\x19]", text[:4096].rstrip("\x00")):
+            raise ValueError("the file is not text, or in a format that is read; save it as CSV")
+        require_size(size := size + len(raw))
+        text = rest + text
+        end = _last_line_end(text) if len(raw) == PIECE else 0
+        if len(rest := text[end:]) > _LONGEST_LINE and len(raw) == PIECE:
+            raise ValueError(f"a line is over the limit of {_LONGEST_LINE >> 20} MB for a table")
+        if end:
+            yield text[:end]
+    yield (rest + decoder.decode(b"", True)).rstrip("\x00\x1a")
 
 
 def _code_page(file: IO[bytes]) -> str:

@@ -5,17 +5,30 @@ Whatever pandas might read in another way than the cell-by-cell reader is left t
 
 import io
 import re
-import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
 from carmajax.core.types import Keywords, PandasSeries
 from carmajax.files import values
+from carmajax.files.dates import clock_parts
 from carmajax.files.formats.base import Choices, Stretch
-from carmajax.files.formats.separators import COMMENT
+from carmajax.files.formats.separators import COMMENT, split
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+-]\d\d:?\d\d)?)?")
+_LONGEST = 36
 _MISSING = [form for x in values.MISSING for form in (x, x.upper(), x.title())] + ["NaN", "NaT"]
+
+
+class _Bytes:
+    """A file that pandas does not take for binary, and so does not decode and encode again."""
+
+    def __init__(self, raw: bytes) -> None:
+        self._file = io.BytesIO(raw)
+        self.read = self._file.read
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._file
 
 
 def _word(value: object) -> str:
@@ -46,12 +59,27 @@ def stretch(column: PandasSeries) -> Stretch:
     return Stretch(codes, [_word(x).strip() for x in distinct])
 
 
-def _dates(column: PandasSeries, zoned: bool) -> Stretch | None:
-    import pandas as pd
-
-    # Pandas would take a stamp without a zone, among those with one, for UTC.
-    found = pd.to_datetime(column, format="ISO8601", utc=zoned, cache=False)
-    return stretch(found) if zoned == (found.dt.tz is not None) else None
+def _dates(column: PandasSeries, first: re.Match) -> Stretch | None:
+    """ISO dates from their bytes, which is several times sooner than from Python's strings."""
+    cells = np.ascontiguousarray(column.to_numpy(), f"S{_LONGEST}")
+    letters, (end, length) = cells.view(np.uint8).reshape(-1, _LONGEST), first.span(2)
+    if np.any(letters[:, [4, 7]] != ord("-")) or letters[:, -1].any():
+        return None
+    ahead = np.zeros(1)
+    if first[2]:
+        if letters[:, length].any() or not letters[:, length - 1].all():
+            return None
+        zones = letters[:, end:length].copy().view(f"S{length - end}").ravel()
+        distinct, places = np.unique(zones, return_inverse=True)
+        ahead = clock_parts([f"0:00{x.decode()}" for x in distinct])[1][places]
+        cells = cells.astype(f"S{end}")
+    elif any(map(letters[:, 10:].tobytes().__contains__, b"-+Zz")):
+        return None
+    fine = letters[:, 26].any() and (not first[2] or end > 26)
+    found = cells.astype("M8[ns]" if fine else "M8[us]")
+    if not first[2]:
+        return Stretch(found)
+    return None if np.isnan(ahead).any() else Stretch(found - ahead.astype("m8[s]"), zone="UTC")
 
 
 def _parsed(text: str, first: list[str], separator: str, choices: Choices) -> list | None:
@@ -64,13 +92,18 @@ def _parsed(text: str, first: list[str], separator: str, choices: Choices) -> li
     # Before 3.1, pandas' own parser is off in the last digits.
     exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
     options: Keywords = {} if exact else {"float_precision": "round_trip"}
-    stamps = [_ISO.fullmatch(cell) for cell in cells]
+    stamps = [_ISO.fullmatch(cell) for cell in first]
+    # Whether midnights with a zone are plain days is decided among all the words.
+    stamps = [None if x and x[2] and not x[1].strip("0:.") else x for x in stamps]
+    raw = text.encode()
     frame = pd.read_csv(
-        io.BytesIO(text.encode()),
+        _Bytes(raw),
         sep={" ": r"\s+", "": "\x1f"}.get(separator, separator),
         header=None,
         decimal=mark,
-        dtype={j: object if stamps[j] else "category" for j, x in enumerate(numeric) if not x},
+        dtype={
+            j: f"S{_LONGEST}" if stamps[j] else "category" for j, x in enumerate(numeric) if not x
+        },
         na_values=_MISSING + [x for x in choices.missing if not values.is_number(x)],
         keep_default_na=False,
         skipinitialspace=True,
@@ -78,7 +111,7 @@ def _parsed(text: str, first: list[str], separator: str, choices: Choices) -> li
         low_memory=False,
         **options,
     )
-    if frame.shape != (text.count("\n"), len(cells)):
+    if frame.shape != (np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")), len(cells)):
         return None
     # Such rows may be blank or short.
     empty = frame.iloc[:, -1].isna().to_numpy()
@@ -91,25 +124,22 @@ def _parsed(text: str, first: list[str], separator: str, choices: Choices) -> li
             return None
         if kind == "f" and (np.isinf(column).any() or (cell.isdigit() and len(cell) > 15)):
             return None
-        # Whether midnights with a zone are plain days is decided among all the words.
-        dated = stamp and not (stamp[2] and not stamp[1].strip("0:."))
-        own = _dates(column, bool(stamp[2])) if stamp and dated else stretch(column)
+        own = _dates(column, stamp) if stamp else stretch(column)
         if own is None:
             return None
         found.append(own._replace(mark=mark) if kind == "f" and mark in text else own)
     return found
 
 
-def parse_run(
-    text: str, first: list[str], separator: str, choices: Choices
-) -> list[Stretch] | None:
-    """The columns of all lines but the `first`, or None unless they are all like it."""
+def parse_run(text: str, separator: str, choices: Choices) -> tuple[list[str], list] | None:
+    """The cells of the first line and the columns of the others, if they are all like it."""
+    (first,) = split([text[: text.find("\n")].rstrip("\r")], separator)
     if not any(map(values.is_value, first)) or "\x00" in text:
         return None
     if any(x[0] in text and re.search(rf'(^|\n)[ \t"]*{x}', text) for x in COMMENT):
         return None
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return _parsed(text, first, separator, choices)
-    except (ValueError, OverflowError, AttributeError):
+        columns = _parsed(text, first, separator, choices)
+    except (ValueError, OverflowError):
         return None
+    return None if columns is None else (first, columns)

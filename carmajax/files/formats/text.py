@@ -2,8 +2,11 @@
 
 import csv
 import itertools
+import os
 import re
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO
 
 from carmajax.files.formats.base import Cells, Choices
@@ -76,33 +79,40 @@ class _Reader:
         cells.lines += range(self.line, self.line + len(rows))
         self.line += len(rows)
 
-    def by_runs(self, text: str) -> None:
-        """Halves are tried in turn, so that an odd line costs only its neighbours their speed."""
+    def parts(self, text: str) -> list[str | tuple[list[str], list]]:
+        """Runs, and the text between them. An odd line costs only its neighbours their speed."""
         if len(text) <= EDGE or not text.endswith("\n"):
-            return self.by_cells(text)
-        (first,) = split([text[: text.find("\n")].rstrip("\r")], self.separator)
-        if (run := parse_run(text, first, self.separator, self.choices)) is not None:
-            self.cells.runs[len(self.cells.rows)] = run
-            self.cells.rows.append(first)
+            return [text]
+        if run := parse_run(text, self.separator, self.choices):
+            return [run]
+        top, rest = _cut(text, len(text) // 2)
+        return self.parts(top) + self.parts(rest) if rest else [text]
+
+    def add(self, parts: list[str | tuple[list[str], list]]) -> None:
+        for part in parts:
+            if isinstance(part, str):
+                self.by_cells(part)
+                continue
+            self.cells.runs[len(self.cells.rows)] = part[1]
+            self.cells.rows.append(part[0])
             self.cells.lines.append(self.line)
-            self.line += 1 + len(run[0].values)
-            return None
-        halves = _cut(text, len(text) // 2)
-        for half in halves:
-            (self.by_runs if halves[1] else self.by_cells)(half)
-        return None
+            self.line += 1 + len(part[1][0].values)
 
 
 def _cells(pieces: Iterator[str], choices: Choices) -> Cells:
     start = next(pieces, "")
-    reader = _Reader(start, choices)
+    reader, pending, end = _Reader(start, choices), deque[Future](), ""
     top, rest = _cut(start, EDGE)
     reader.by_cells(top)
-    for piece, following in itertools.pairwise(itertools.chain([rest], pieces, [None])):
-        assert piece is not None
-        middle, end = (piece, "") if following else _cut(piece, len(piece) - EDGE)
-        reader.by_runs(middle)
-        reader.by_cells(end)
+    # Pandas parses without the GIL.
+    with ThreadPoolExecutor(threads := min(os.cpu_count() or 1, 8)) as pool:
+        for piece, following in itertools.pairwise(itertools.chain([rest], pieces, [None])):
+            assert piece is not None
+            middle, end = _cut(piece, len(piece) - EDGE) if following is None else (piece, "")
+            pending.append(pool.submit(reader.parts, middle))
+            while len(pending) > threads * (following is not None):
+                reader.add(pending.popleft().result())
+    reader.by_cells(end)
     return reader.cells
 
 

@@ -74,7 +74,7 @@ def read(file: IO[bytes], choices: Choices) -> Cells:
     ]
     if sheet is None and len(tables) == 1:
         sheet = tables[0]
-    if sheet not in sheets:
+    if sheet is None or sheet not in sheets:
         raise ValueError(f"choose a sheet with --sheet; the workbook has {book.sheetnames}")
     rows, notes = sheets[sheet], [f"sheet {sheet!r}"] if len(book.sheetnames) > 1 else []
     with parsing("xlsx workbook"), warnings.catch_warnings(action="ignore"):

@@ -25,6 +25,10 @@ def _of_cells(cells: list[str]) -> Stretch:
     return Stretch(np.array(codes, dtype=np.int32), list(places))
 
 
+def _has_values(x: np.ndarray) -> bool:
+    return bool(np.any(x[:8] == x[:8]) or np.any(x == x))
+
+
 def _column(
     number: int, title: str, parts: list[Stretch], place: Callable[[int], str], choices: Choices
 ) -> Column:
@@ -40,17 +44,19 @@ def _column(
     ]
     ends = np.cumsum([0, *(len(part.values) for part in parts)])
     codes, parsed = np.full(ends[-1], -1, np.min_scalar_type(-len(places) - 1)), None
-    typed = [x for x in parts if x.words is None and np.any(x.values == x.values)]
+    typed = [x for x in parts if x.words is None and _has_values(x.values)]
     if len({(x.values.dtype.kind, x.zone is None) for x in typed}) > 1:
         raise ValueError(f"column {number} cannot be read: {_WRONG_KIND}")
     if typed:
-        kind = np.result_type(*{x.values.dtype for x in typed})
-        parsed = np.full(ends[-1], np.nan if kind.kind == "f" else "NaT", kind)
+        parsed = np.empty(ends[-1], np.result_type(*{x.values.dtype for x in typed}))
     for part, names, start, end in zip(parts, renamed, ends, ends[1:]):
         if part.words is not None:
-            codes[start:end] = np.array([*names, -1])[part.values]
-        elif parsed is not None and part.values.dtype.kind == parsed.dtype.kind:
-            parsed[start:end] = part.values
+            codes[start:end] = np.array([*names, -1], codes.dtype).take(part.values)
+        if parsed is not None:
+            own = part.words is None and part.values.dtype.kind == parsed.dtype.kind
+            parsed[start:end] = (
+                part.values if own else np.nan if parsed.dtype.kind == "f" else "NaT"
+            )
     marks = frozenset(".,").intersection(*(x.mark for x in typed if x.mark))
     zone = typed[0].zone if typed else None
     return Column(number, title, list(places), codes, parsed, place, zone=zone, marks=marks)

@@ -103,7 +103,7 @@ def _suspects(x: np.ndarray) -> tuple[list[float], float, float]:
 
 def check_placeholders(column: Column, x: np.ndarray, signed: bool, notes: list[str]) -> None:
     """Stop at a value like -99 or 9999 that lies far from the rest; note a nearer one."""
-    if "none" in column.spelling.missing or np.isnan(x).all():
+    if "none" in column.spelling.missing:
         return
 
     def advice(marks: list[float]) -> str:
@@ -111,7 +111,7 @@ def check_placeholders(column: Column, x: np.ndarray, signed: bool, notes: list[
         return " ".join(f"--missing={shlex.quote(text)}" for text in texts)
 
     found, low, high = _suspects(x)
-    if not np.any((low < x) & (x < high)) and (len(x) < 10 or not low < high):
+    if not low < high or (len(x) < 10 and not np.any((low < x) & (x < high))):
         return
     gaps = {value: max(low - value, value - high) / (high - low) for value in found}
     if far := [x for x, gap in gaps.items() if gap > 2 or (x <= -99 and low >= 0)]:

@@ -137,7 +137,9 @@ class Problem:
         """A start whose metric is `regression_metric`, for the errors `u`."""
         free = self.scales(gaussian) > 0
         metric = regression_metric(point, self.past, u[: self.nobs], np.ones(self.nobs), free)
-        return Solution(point.z, np.asarray(np.inf), metric, np.asarray(False), np.asarray(0))
+        return Solution(
+            point.z, np.asarray(np.inf), np.asarray(metric), np.asarray(False), np.asarray(0)
+        )
 
     def parts(self, z: np.ndarray, labels: Labelling | None = None) -> Parts:
         """Analytic in z, which may be complex."""

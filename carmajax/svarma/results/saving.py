@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from carmajax.core.types import Record
-from carmajax.files.archive import attributes
+from carmajax.files.archive import attributes, require_shapes
 from carmajax.files.observations import data_record, restore_data
 from carmajax.models.families import WrongBuild
 from carmajax.results.saving import restore_estimate
@@ -52,6 +52,7 @@ def _densities(records: list[Record], build: Densities | None) -> tuple[Density,
 
 def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
     densities, settings = _densities(record["shocks"], build), record["settings"]
+    require_shapes(settings, first=(), mean=(), seed=())
     model = SVARMA(**record["model"], shocks=densities, scheme=settings["scheme"])
     data, estimate = restore_data(record["data"]), record["estimate"]
     if build is not None:
@@ -60,4 +61,6 @@ def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
             raise WrongBuild("build does not give the saved likelihood; pass what was fitted")
     fixed = {(i, j): value for i, j, value in record["fixed"]}
     problem = Problem(data.values, Form(*model.order, densities), fixed=fixed, **settings)
+    if not 0 < problem.nobs <= len(data.values):
+        raise ValueError("its sample is impossible")
     return FittedSVARMA(model, restore_estimate(model, estimate), data, problem)
