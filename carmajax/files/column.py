@@ -43,6 +43,7 @@ class Column:
     zone: object = None  # of parsed dates, which are then in UTC
     marks: frozenset[str] = frozenset(".,")  # the decimal marks that its parsing allows
     labelled: bool = False  # whether its title is a label from the data, which implies no role
+    doubt: str = ""  # about its numbers, once they have been read
 
     def _sample(self) -> Int[np.ndarray, " m"]:
         """Up to 500 rows that are not missing, from all over the column."""
@@ -139,6 +140,11 @@ class Column:
             return max(self.marks, default=".")
         if len(marks) == 2 and len(shown) == 1:  # 1.234 or 1,234: other columns show which
             marks = set(shown)
+            if not marks & set(doubtful):
+                self.doubt = (
+                    f"{doubtful} in {self.label} is read as thousands, since other columns have "
+                    f"the decimal mark {max(marks)!r}; --decimal changes that"
+                )
         elif len(marks) == 2 and "." in doubtful and separator != ";":
             marks = {"."}
         if len(marks) == 2 or not marks <= self.marks:

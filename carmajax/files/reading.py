@@ -135,6 +135,7 @@ def to_arrays(reading: Reading, date_order: str | None) -> Arrays:
         check_labels(others[: len(spare)], others[len(spare) :], own, values[0][keep], notes)
     if t is not None:
         _check_order(roles, t[keep], notes)
+    notes += [x.doubt for x in roles.time + roles.value + roles.error if x.doubt]
     named = [x.name for x in spare if (x.title or not is_counter(x)) and not x.labelled]
     if named:
         notes.append(f"columns not used: {', '.join(named[:12])}{', ...' * (len(named) > 12)}")

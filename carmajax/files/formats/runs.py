@@ -5,11 +5,13 @@ Whatever pandas might read in another way than the cell-by-cell reader is left t
 
 import io
 import re
+import warnings
 from collections.abc import Iterator
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from carmajax.core.types import Keywords, PandasSeries
+from carmajax.core.types import Frame, Keywords, PandasSeries
 from carmajax.files import values
 from carmajax.files.dates import clock_parts
 from carmajax.files.formats.base import Choices, Stretch
@@ -18,6 +20,18 @@ from carmajax.files.formats.separators import COMMENT, split
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+-]\d\d:?\d\d)?)?")
 _LONGEST = 36
 _MISSING = [form for x in values.MISSING for form in (x, x.upper(), x.title())] + ["NaN", "NaT"]
+
+
+class Run(NamedTuple):
+    first: list[str]  # the cells of the first line
+    columns: list[Stretch]  # of the others
+
+
+class Rest(NamedTuple):
+    """A file on disk, which pandas reads sooner than it does pieces of text."""
+
+    path: str
+    skipped: int  # lines
 
 
 class _Bytes:
@@ -59,87 +73,108 @@ def stretch(column: PandasSeries) -> Stretch:
     return Stretch(codes, [_word(x).strip() for x in distinct])
 
 
-def _dates(column: PandasSeries, first: re.Match) -> Stretch | None:
+def _dates(column: PandasSeries, first: re.Match) -> Stretch:
     """ISO dates from their bytes, which is several times sooner than from Python's strings."""
     cells = np.ascontiguousarray(column.to_numpy(), f"S{_LONGEST}")
     letters, (end, length) = cells.view(np.uint8).reshape(-1, _LONGEST), first.span(2)
     if np.any(letters[:, [4, 7]] != ord("-")) or letters[:, -1].any():
-        return None
-    ahead = np.zeros(1)
-    if first[2]:
-        if letters[:, length].any() or not letters[:, length - 1].all():
-            return None
-        zones = letters[:, end:length].copy().view(f"S{length - end}").ravel()
-        distinct, places = np.unique(zones, return_inverse=True)
-        ahead = clock_parts([f"0:00{x.decode()}" for x in distinct])[1][places]
-        cells = cells.astype(f"S{end}")
-    elif any(map(letters[:, 10:].tobytes().__contains__, b"-+Zz")):
-        return None
-    fine = letters[:, 26].any() and (not first[2] or end > 26)
-    found = cells.astype("M8[ns]" if fine else "M8[us]")
+        raise ValueError("no ISO dates")
+    kind = "M8[ns]" if letters[:, 26].any() and (not first[2] or end > 26) else "M8[us]"
     if not first[2]:
-        return Stretch(found)
-    return None if np.isnan(ahead).any() else Stretch(found - ahead.astype("m8[s]"), zone="UTC")
+        if any(map(letters[:, 10:].tobytes().__contains__, b"-+Zz")):
+            raise ValueError("some have a zone")
+        return Stretch(cells.astype(kind))
+    zones = letters[:, end:].copy().view(f"S{_LONGEST - end}").ravel()
+    distinct, places = np.unique(zones, return_inverse=True)
+    ahead = clock_parts([f"0:00{x.decode()}" for x in distinct])[1]
+    if np.isnan(ahead).any() or any(len(x) != length - end for x in distinct):
+        raise ValueError("some have no zone, or other digits")
+    return Stretch(cells.astype(f"S{end}").astype(kind) - ahead[places].astype("m8[s]"), zone="UTC")
 
 
-def _parsed(text: str, first: list[str], separator: str, choices: Choices) -> list | None:
+def _joined(frames: list[Frame]) -> Frame:
+    import pandas as pd
+
+    columns = {}
+    for j, parts in enumerate(zip(*([x for _, x in frame.items()] for frame in frames))):
+        if len({x.dtype.kind in "fiu" for x in parts}) > 1:
+            raise ValueError("numbers and words")
+        if isinstance(parts[0].dtype, pd.CategoricalDtype):
+            columns[j] = pd.Series(pd.api.types.union_categoricals(parts))
+        else:
+            columns[j] = pd.concat(parts, ignore_index=True)
+    return pd.DataFrame(columns, copy=False)
+
+
+def _parsed(
+    text: str, first: list[str], separator: str, choices: Choices, rest: Rest | None
+) -> list:
+    """Raises a ValueError if the lines are not alike."""
     import pandas as pd
 
     commas = separator != "," and re.search(r"\d,\d", text[:4096])
     mark = choices.decimal or ("," if commas else ".")
     cells = [values.tidy(cell) for cell in first]
     numeric = [x.lower() in values.MISSING or values.is_number(x) for x in cells]
-    # Before 3.1, pandas' own parser is off in the last digits.
-    exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-    options: Keywords = {} if exact else {"float_precision": "round_trip"}
     stamps = [_ISO.fullmatch(cell) for cell in first]
     # Whether midnights with a zone are plain days is decided among all the words.
     stamps = [None if x and x[2] and not x[1].strip("0:.") else x for x in stamps]
-    raw = text.encode()
-    frame = pd.read_csv(
-        _Bytes(raw),
-        sep={" ": r"\s+", "": "\x1f"}.get(separator, separator),
-        header=None,
-        decimal=mark,
-        dtype={
+    spaced = " " in text and (re.search(r"[\n,;|\t] ", text[:4096]) or '"' in text)
+    options: Keywords = {
+        "sep": {" ": r"\s+", "": "\x1f"}.get(separator, separator),
+        "header": None,
+        "decimal": mark,
+        "dtype": {
             j: f"S{_LONGEST}" if stamps[j] else "category" for j, x in enumerate(numeric) if not x
         },
-        na_values=_MISSING + [x for x in choices.missing if not values.is_number(x)],
-        keep_default_na=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-        low_memory=False,
-        **options,
-    )
-    if frame.shape != (np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")), len(cells)):
-        return None
-    # Such rows may be blank or short.
+        "na_values": _MISSING + [x for x in choices.missing if not values.is_number(x)],
+        "keep_default_na": False,
+        "skipinitialspace": bool(spaced),
+        "skip_blank_lines": False,
+    }
+    # Before 3.1, pandas' own parser is off in the last digits.
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"
+    if rest:
+        with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(rest.path, skiprows=rest.skipped, compression=None, **options)
+    else:
+        # In chunks, the parser uses its buffers again.
+        size, raw = 1 + 2**17 // len(cells), text.encode()
+        frame = _joined(list(pd.read_csv(_Bytes(raw), chunksize=size, low_memory=False, **options)))
+        if len(frame) != np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")):
+            raise ValueError("a cell spans lines")
     empty = frame.iloc[:, -1].isna().to_numpy()
     if empty.any() and (separator == " " or frame[empty].isna().all(axis=1).any()):
-        return None
+        raise ValueError("a line may be blank or short")
     found = []
-    for cell, stamp, (_, column) in zip(cells, stamps, frame.iloc[1:].items()):
+    for cell, stamp, (_, column) in zip(cells, stamps, frame.iloc[1:].items(), strict=True):
         kind = column.dtype.kind
         if kind == "b" or (values.is_number(cell) and kind not in "fiu"):
-            return None
+            raise ValueError("words among numbers")
         if kind == "f" and (np.isinf(column).any() or (cell.isdigit() and len(cell) > 15)):
-            return None
+            raise ValueError("numbers that a float does not hold")
         own = _dates(column, stamp) if stamp else stretch(column)
-        if own is None:
-            return None
         found.append(own._replace(mark=mark) if kind == "f" and mark in text else own)
     return found
 
 
-def parse_run(text: str, separator: str, choices: Choices) -> tuple[list[str], list] | None:
-    """The cells of the first line and the columns of the others, if they are all like it."""
+def parse_run(text: str, separator: str, choices: Choices, rest: Rest | None = None) -> Run | None:
+    """The lines of `text`, or of the `rest` of a file that begins so, if all are like the first."""
     (first,) = split([text[: text.find("\n")].rstrip("\r")], separator)
     if not any(map(values.is_value, first)) or "\x00" in text:
         return None
     if any(x[0] in text and re.search(rf'(^|\n)[ \t"]*{x}', text) for x in COMMENT):
         return None
     try:
-        columns = _parsed(text, first, separator, choices)
-    except (ValueError, OverflowError):
+        return Run(first, _parsed(text, first, separator, choices, rest))
+    except (ValueError, TypeError, OverflowError, Warning):
         return None
-    return None if columns is None else (first, columns)
+
+
+def is_plain(file: IO[bytes]) -> bool:
+    """Whether the rest of a file is ASCII, with nothing that could be a comment or a quote."""
+    return not any(
+        not x.isascii() or any(map(x.__contains__, b'\x00"#%!')) or (b"/" in x and b"//" in x)
+        for x in iter(lambda: file.read(2**18), b"")
+    )

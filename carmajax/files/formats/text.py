@@ -1,6 +1,7 @@
 """Delimited text."""
 
 import csv
+import io
 import itertools
 import os
 import re
@@ -11,8 +12,9 @@ from typing import IO
 
 from carmajax.files.formats.base import Cells, Choices
 from carmajax.files.formats.decoding import decoded
-from carmajax.files.formats.runs import parse_run
+from carmajax.files.formats.runs import Rest, Run, is_plain, parse_run
 from carmajax.files.formats.separators import COMMENT, aligned, find_separator, split
+from carmajax.files.values import is_value
 
 # So many characters at each end, where titles and footers are, are read cell by cell.
 EDGE = 2**14
@@ -79,7 +81,7 @@ class _Reader:
         cells.lines += range(self.line, self.line + len(rows))
         self.line += len(rows)
 
-    def parts(self, text: str) -> list[str | tuple[list[str], list]]:
+    def parts(self, text: str) -> list[str | Run]:
         """Runs, and the text between them. An odd line costs only its neighbours their speed."""
         if len(text) <= EDGE or not text.endswith("\n"):
             return [text]
@@ -88,22 +90,47 @@ class _Reader:
         top, rest = _cut(text, len(text) // 2)
         return self.parts(top) + self.parts(rest) if rest else [text]
 
-    def add(self, parts: list[str | tuple[list[str], list]]) -> None:
+    def add(self, parts: list[str | Run]) -> None:
         for part in parts:
             if isinstance(part, str):
                 self.by_cells(part)
                 continue
-            self.cells.runs[len(self.cells.rows)] = part[1]
-            self.cells.rows.append(part[0])
+            self.cells.runs[len(self.cells.rows)] = part.columns
+            self.cells.rows.append(part.first)
             self.cells.lines.append(self.line)
-            self.line += 1 + len(part[1][0].values)
+            self.line += 1 + len(part.columns[0].values)
 
 
-def _cells(pieces: Iterator[str], choices: Choices) -> Cells:
+def _at_once(file: IO[bytes], top: str, rest: str, reader: _Reader) -> Run | None:
+    """All that follows `top` in a long and plain file on disk, whose last line is data too."""
+    if not isinstance(file, io.BufferedReader) or os.fstat(file.fileno()).st_size < 2 * len(rest):
+        return None
+    with open(file.name, "rb") as own:
+        if not rest or own.read(len(start := top.encode())) != start:
+            return None
+        own.seek(-min(EDGE, len(rest)), os.SEEK_END)
+        end = _cut(own.read().decode("latin-1"), 0)[1]
+        last = parse_run(end.removesuffix("\n") + "\n", reader.separator, reader.choices)
+        if last is None or is_value(last.first[0]) != is_value(
+            split(_lines(end), reader.separator)[-1][0]
+        ):
+            return None
+        own.seek(len(start))
+        # Pandas counts the lines to skip in its own way.
+        if re.search(r'"|\r(?!\n)', top) or not is_plain(own):
+            return None
+    whole = Rest(os.path.abspath(file.name), top.count("\n"))
+    return parse_run(rest, reader.separator, reader.choices, whole)
+
+
+def _cells(file: IO[bytes], pieces: Iterator[str], choices: Choices) -> Cells:
     start = next(pieces, "")
     reader, pending, end = _Reader(start, choices), deque[Future](), ""
     top, rest = _cut(start, EDGE)
     reader.by_cells(top)
+    if run := _at_once(file, top, rest, reader):
+        reader.add([run])
+        return reader.cells
     # Pandas parses without the GIL.
     with ThreadPoolExecutor(threads := min(os.cpu_count() or 1, 8)) as pool:
         for piece, following in itertools.pairwise(itertools.chain([rest], pieces, [None])):
@@ -119,7 +146,7 @@ def _cells(pieces: Iterator[str], choices: Choices) -> Cells:
 def read(file: IO[bytes], choices: Choices) -> Cells:
     notes: list[str] = []
     try:
-        cells = decoded(file, choices.encoding, notes, lambda pieces: _cells(pieces, choices))
+        cells = decoded(file, choices.encoding, notes, lambda pieces: _cells(file, pieces, choices))
     except csv.Error as error:
         raise ValueError(
             f"the file is not a table ({error}); look for an unclosed quote"
