@@ -258,3 +258,8 @@ def test_every_public_file_is_read_or_its_advice_leads_there(inspect):
     five = cj.read_table(shared("lightcurves/1627677"), value=8, missing=-99.99)
     one = cj.read_table(shared("lightcurves/s82_1627677_r.csv"))
     assert five.t.tolist() == one.t.tolist() and five.yerr.tolist() == one.yerr.tolist()
+
+
+def test_dates_before_1678_have_a_clock(write, inspect):
+    rows = "".join(f"{x.strftime('%Y-%m')},{y}\n" for x, y in zip(MONTHS, Y))
+    assert inspect(write(f"month,y\n{rows}"))["time"]["span"] == 35
