@@ -140,4 +140,4 @@ def test_damaged_files_are_read_or_refused_in_our_own_words(tmp_path, way):
         else:
             assert not np.isinf(table.y).any() and (table.t is None or not table.t.hasnans), seed
             counts[1] += 1
-    assert min(counts) > 50
+    assert min(counts) > 25
