@@ -1,4 +1,5 @@
 from . import levy as levy
+from . import priors as priors
 from .api.autoregression import robust_ar as robust_ar
 from .api.bootstrap import bootstrap_car as bootstrap_car
 from .api.estimate import estimate as estimate
@@ -27,6 +28,7 @@ from .models.state_space.discrete import DiscreteStateSpace as DiscreteStateSpac
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.fits import Fits as Fits
+from .results.posterior import Posterior as Posterior
 from .results.prediction import Prediction as Prediction
 from .results.selection import Selection as Selection
 from .results.study import Study as Study

@@ -11,6 +11,7 @@ import carmajax as cj
 RESULTS = [
     "results.identifiability.Identifiability",
     "results.prediction.Forecast",
+    "results.mixed_prediction.MixedPrediction",
     "results.wald.Derived",
     "results.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",
@@ -24,7 +25,17 @@ RESULTS = [
     "results.study.Comparison",
     "files.table.Table",
 ]
-_RETURNED = {"Bootstrap", "Fit", "Fits", "Prediction", "Selection", "Study", "SVARMAFit"}
+MODULES = {"levy": cj.levy, "priors": cj.priors}
+_RETURNED = {
+    "Posterior",
+    "Bootstrap",
+    "Fit",
+    "Fits",
+    "Prediction",
+    "Selection",
+    "Study",
+    "SVARMAFit",
+}
 
 
 def signature(function):
@@ -53,8 +64,9 @@ def members(kind):
 
 def entries():
     """Each public object as (heading, docstring, members)."""
-    named = {name: getattr(cj, name) for name in cj.__all__ if name != "levy"}
-    named |= {f"levy.{name}": getattr(cj.levy, name) for name in cj.levy.__all__}
+    named = {name: getattr(cj, name) for name in cj.__all__ if name not in MODULES}
+    for title, module in MODULES.items():
+        named |= {f"{title}.{name}": getattr(module, name) for name in module.__all__}
     for name, item in sorted(named.items(), key=lambda pair: ("." in pair[0], pair[0].lower())):
         heading = f"cj.{name}" + ("" if name in _RETURNED else signature(item))
         yield heading, inspect.getdoc(item), list(members(item)) if inspect.isclass(item) else []

@@ -1,5 +1,7 @@
 """The front door for the bootstrap of a CAR process."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -123,4 +125,20 @@ def bootstrap_car(
     replicates = np.concatenate(
         [apply(x) for x in bootstrap.resample(fitted, key, range(count), rows)]
     )
-    return collect(estimate, replicates, truth, names, bootstrap.car_warnings(fitted))
+    found = collect(estimate, replicates, truth, names, bootstrap.car_warnings(fitted))
+
+    def studentised(tail: float) -> np.ndarray:
+        if rows < 10 * (3 + (0 if callable(statistic) else 2 * counts.max())):
+            raise ValueError(f"{rows} rows are too few to studentise this statistic")
+        paths = itertools.chain(
+            [blocks[None, :, -1]], bootstrap.resample(fitted, key, range(count), rows)
+        )
+        spreads = np.concatenate([bootstrap.stretch_spreads(apply, x) for x in paths])
+        # A statistic that cannot vary, such as the correlation at lag zero, has no error.
+        ratios = (replicates - found.centre).reshape(count, -1) / (spreads[1:] + 1e-300)
+        if not np.isfinite(spreads[0]).all():
+            raise ValueError("to be studentised, statistic must be finite on a tenth of the series")
+        ends = bootstrap.tail_quantiles(ratios[np.isfinite(ratios).all(axis=1)], tail)
+        return estimate.reshape(-1, 1) - spreads[0][:, None] * ends[:, ::-1]
+
+    return dataclasses.replace(found, _kinds={"studentised": studentised})

@@ -33,7 +33,8 @@ def estimate(
 ) -> PureFit:
     """`fit` as one compiled function, which works under `jit`, `vmap`, `shard_map` and `grad`.
 
-    The arguments are those of `fit`, and `method` is "qml" or "whittle". `y`, `t`, `yerr`, `dt` and
+    The arguments are those of `fit`, and `method` is "qml", "reml" or "whittle".
+    `y`, `t`, `yerr`, `dt` and
     the values of `model` may be traced. Trailing rows of NaN in `y` are padding, whatever `t` and
     `yerr` hold there, so that series of different lengths can be stacked.
 

@@ -63,7 +63,8 @@ def fit(
         regressors: (n,) or (n, k), variables whose slopes are estimated with the rest.
         jitter: whether to estimate the variance of further white measurement noise.
         fixed: values of parameters to hold, by their names in `param_names`.
-        method: "qml" (quasi-maximum likelihood), "whittle", "adjusted_whittle", "indirect" or
+        method: "qml" (quasi-maximum likelihood), "reml" (its restricted form, for short series with
+            a mean, trend or regressors), "whittle", "adjusted_whittle", "indirect" or
             "robust".
         cov_type: "sandwich", which is valid for non-Gaussian drivers too, "hessian" or "opg".
         starts: a number of local searches to run in place of the default, adaptive search. With

@@ -8,21 +8,23 @@ from carmajax.files.archive import read_archive, reading
 from carmajax.models.base import Model
 from carmajax.models.families import WrongBuild
 from carmajax.results.fit import Fit
+from carmajax.results.posterior import restore_posterior
 from carmajax.results.saving import restore_fit
 from carmajax.svarma.results.fit import SVARMAFit
 from carmajax.svarma.results.saving import restore_svarma
 
-# Each kind of saved result: what restores its record, and what wraps that.
-_KINDS: dict[str, tuple[Callable[..., Any], Callable[..., Fit | SVARMAFit]]] = {
-    "fit": (restore_fit, Fit),
-    "svarma": (restore_svarma, SVARMAFit),
+# What restores each kind of saved result.
+_KINDS: dict[str, Callable[..., object]] = {
+    "fit": lambda *saved: Fit(restore_fit(*saved)),
+    "svarma": lambda *saved: SVARMAFit(restore_svarma(*saved)),
+    "posterior": restore_posterior,
 }
 
 
 def load(
     path: FilePath, *, build: Callable[..., Model] | None = None, max_bytes: int | None = None
 ) -> Any:
-    """Read a fit that `save` wrote. Nothing in the file is executed.
+    """Read a fit or a posterior that `save` wrote. Nothing in the file is executed.
 
     Args:
         path: the file.
@@ -39,5 +41,4 @@ def load(
         raise ValueError(f"max_bytes must be a positive integer, got {max_bytes!r}")
     record = read_archive(path, max_bytes)
     with reading(path, WrongBuild, MemoryError):
-        restore, wrap = _KINDS[record["kind"]]
-        return wrap(restore(record, build))
+        return _KINDS[record["kind"]](record, build)

@@ -1,5 +1,6 @@
 """The front door for Monte Carlo studies."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -188,6 +189,18 @@ def monte_carlo(
         "outliers": outliers,
         "fit settings": job.methods,
     }
+
+    def features(label: str, level: float) -> dict[int, Record]:
+        assert isinstance(job, Replicator)
+        own, plain = (
+            partial(job.features, label, level),
+            dataclasses.replace(execution, checkpoint=None),
+        )
+        size = example.values.size
+        return dict(run_batch(own, range(count), plain, values=size, identity=lambda: identity))
+
+    for label, study in studies.items() if truth is None else ():
+        study._features = partial(features, label)
 
     def take(block: Block) -> None:
         for (label, naming), found in zip(block.bulk.about.items(), block.results):

@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = str(error)
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}"
-        elif not isinstance(error, ValueError | TypeError | OSError):
+        elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
             message = f"{type(error).__name__}: {message}"
         print("carmajax: error:", " ".join(message.split()), file=sys.stderr)
         return 1

@@ -149,7 +149,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         "--method",
         default="qml",
         metavar="M",
-        help="qml (default), whittle, adjusted_whittle, indirect or robust",
+        help="qml (default), reml, whittle, adjusted_whittle, indirect or robust",
     )
     add("--dt", type=float, help="the time step of rows that have no times (default: 1)")
     add("--time-unit", metavar="UNIT", help="what times count in: second, hour, day, ..., year")
@@ -158,6 +158,15 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="estimate a linear trend")
     add("--jitter", action="store_true", help="estimate extra white noise")
+    add(
+        "--posterior",
+        type=int,
+        nargs="?",
+        const=2000,
+        metavar="DRAWS",
+        help="sample the posterior, which --plot and --save then write (default: 2000 draws)",
+    )
+    add("--key", type=int, help="the posterior's random seed (default: 0)")
     _add_output(command, save=True)
 
 
@@ -199,6 +208,7 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     _add_process(command)
     command.add_argument("--replications", type=int, default=200, help="(default: 200)")
     command.add_argument("--method", default="qml", metavar="M", help="as for fit")
+    command.add_argument("--features", action="store_true", help="report their intervals' coverage")
     command.add_argument(
         "--checkpoint", metavar="FOLDER", help="a folder from which a stopped study resumes"
     )

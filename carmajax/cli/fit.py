@@ -8,6 +8,7 @@ import carmajax as cj
 from carmajax.cli import shared
 from carmajax.core.types import Keywords
 from carmajax.files.table import Table
+from carmajax.results.features import is_affordable
 
 
 def _chosen_bands(table: Table, labels: list[str] | None) -> Keywords:
@@ -22,6 +23,8 @@ def _chosen_bands(table: Table, labels: list[str] | None) -> Keywords:
 
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
+    if arguments.key is not None and arguments.posterior is None:
+        raise ValueError("--key is only for --posterior")
     table = shared.read(arguments)
     data = _chosen_bands(table, arguments.only_band)
     if arguments.only_band:
@@ -46,18 +49,30 @@ def run(arguments: Namespace) -> None:
             max_order=largest, criterion=arguments.criterion, diagonal=diagonal, **options
         )
         fit = selection.best
+    posterior = None
+    if arguments.posterior is not None:
+        posterior = fit.posterior(key=arguments.key or 0, draws=arguments.posterior)
     if arguments.save:
-        fit.save(arguments.save)
+        (posterior or fit).save(arguments.save)
     if arguments.plot:
-        shared.save_figure(fit.plot(), arguments.plot)
+        shared.save_figure((posterior or fit).plot(), arguments.plot)
     if not arguments.json:
-        print(*filter(None, [table, selection, fit.summary()]), sep="\n\n")
+        parts = [table, selection, fit.summary(), posterior and posterior.summary()]
+        print(*filter(None, parts), sep="\n\n")
         return
+    sampled = posterior and {
+        "intervals": dict(zip(posterior.param_names, posterior.conf_int())),
+        "features": posterior.features().to_dict("index"),
+        "priors": {name: repr(x) for name, x in posterior.priors.items()},
+        "warnings": posterior.warnings,
+    }
     shared.print_json(
         {
             "model": fit.model._title(),
             "method": fit.method,
             **shared.fit_record(fit),
+            "features": fit.features().to_dict("index") if is_affordable(fit._fitted) else None,
+            "posterior": sampled,
             "time_unit": fit.time_unit,
             "columns": table.columns,
             "notes": table.notes + (selection.warnings if selection else []),

@@ -80,6 +80,8 @@ def process(arguments: Namespace) -> Keywords:
         raise ValueError("--ma and --mean go with --ar, not with --fit")
     else:
         fit = cj.load(arguments.fit)
+        if isinstance(fit, cj.Posterior):
+            raise ValueError(f"--fit needs a saved fit, and {arguments.fit} is a posterior")
         model = fit.model
         step = 1.0 if isinstance(fit, cj.SVARMAFit) else fit._data.step or 1.0
         if unused := _beyond_the_model(fit):

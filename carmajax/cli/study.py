@@ -16,9 +16,13 @@ def run(arguments: Namespace) -> None:
     )
     if arguments.plot:
         shared.save_figure(study.plot(), arguments.plot)
+    features = study.features() if arguments.features else None
     if not arguments.json:
         print(study.summary())
+        if features is not None:
+            print("", features.to_string(float_format="{:.4g}".format), sep="\n")
         return
     rows = zip(study.param_names, zip(*(getattr(study, name) for name in _COLUMNS)))
     params = {name: dict(zip(_COLUMNS, row)) for name, row in rows}
-    shared.print_json({"params": params, "failures": study.failures, "warnings": study.warnings})
+    facts = {"params": params, "failures": study.failures, "warnings": study.warnings}
+    shared.print_json(facts | ({} if features is None else {"features": features.to_dict("index")}))

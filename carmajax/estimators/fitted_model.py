@@ -1,7 +1,7 @@
 """An estimate together with its data: what is filtered, smoothed, tested and refitted."""
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.methods.robust.flags import as_threshold, screen
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification
+from carmajax.inference.mixture import at_params
 from carmajax.inference.scores import Residuals, linearise
 from carmajax.likelihood.exact import series_loglik
 from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.restricted import flat_terms
 from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.models.base import Model, system_of
 from carmajax.models.roots import time_scale
@@ -34,11 +36,7 @@ def system_loglik(system: System, series: Series) -> float:
 
 def _innovations_at(model: Model, series: Series, params: Array) -> Innovations:
     """At a fit's `params`, which end with any slopes and jitter."""
-    size, columns = len(model.param_names), series.values.shape[1]
-    last = size + (0 if series.regressors is None else columns * series.regressors.shape[1])
-    jitter = params[last:] if last < len(params) else None
-    series = series.adjusted(params[size:last].reshape(-1, columns), jitter)
-    return kalman_innovations(model.with_params(params[:size])._system(), series)
+    return kalman_innovations(*at_params(model, series, params)[:2])
 
 
 @compiled
@@ -49,6 +47,11 @@ def _residuals(model: Model, series: Series, params: Array, directions: Array) -
 @compiled
 def _loglik(model: Model, series: Series, params: Array) -> Float[Array, ""]:
     return _innovations_at(model, series, params).loglik(series.seen)
+
+
+@partial(compiled, static_argnums=3)
+def _restricted(model: Model, series: Series, params: Array, flat: tuple[bool, ...]) -> Array:
+    return flat_terms(*at_params(model, series, params)[:2], flat).restricted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,6 +126,15 @@ class FittedModel:
 
     def loglik_at(self, params: Float[np.ndarray, " m"]) -> float:
         return float(_loglik(self.estimate.model, self._unadjusted, params))
+
+    def restricted_loglik(self) -> float:
+        estimate, columns = self.estimate, self.data.values.shape[1]
+        first = len(estimate.model.param_names) - columns * self.spec.mean
+        last = len(estimate.model.param_names) + estimate.slopes.size
+        flat = (False,) * (columns * (not self.spec.mean)) + tuple(
+            estimate.free[first:last].tolist()
+        )
+        return float(_restricted(estimate.model, self._unadjusted, estimate.params, flat))
 
     def linearised(self) -> Residuals:
         """The standardised innovations with their derivatives in each free parameter."""

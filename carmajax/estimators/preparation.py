@@ -126,7 +126,7 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     template = spec.template(columns)
     system = system_of(template)
     require_columns(system, columns)
-    if spec.method != "qml":
+    if spec.method not in ("qml", "reml"):
         system.require_stationary()
     oscillates = system.continuous and len(system.dynamics) > 1
     if spec.periods and not oscillates:

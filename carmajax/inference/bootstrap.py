@@ -18,6 +18,7 @@ from carmajax.core.types import Array, ArrayLike
 _BURN_IN = 64
 # A batch of paths holds at most about this many values.
 _BATCH = 2**22
+_STRETCHES = 10
 
 
 class Autoregression(NamedTuple):
@@ -163,6 +164,20 @@ def named_statistic(
 
     truth = finished(fitted.autocovariances(wanted)[None])[0]
     return lambda paths: finished(sample_autocovariances(paths, wanted)), truth
+
+
+def tail_quantiles(values: Float[np.ndarray, "r m"], tail: float) -> Float[np.ndarray, "m 2"]:
+    return np.quantile(values, [tail, 1 - tail], axis=0, method="weibull").T
+
+
+def stretch_spreads(
+    apply: Callable[[np.ndarray], np.ndarray], paths: Float[np.ndarray, "b n"]
+) -> Float[np.ndarray, "b m"]:
+    """The standard deviation of a statistic over the stretches of each path."""
+    length = paths.shape[1] // _STRETCHES
+    stretches = paths[:, paths.shape[1] - length * _STRETCHES :].reshape(-1, length)
+    with np.errstate(all="ignore"):
+        return apply(stretches).reshape(len(paths), _STRETCHES, -1).std(axis=1)
 
 
 def as_statistic(value: object) -> np.ndarray:

@@ -17,7 +17,7 @@ _smooth = compiled(smooth)
 
 
 @compiled
-def _smoothing_error(system: System, series: Series, key: PRNGKeyArray, path: Array) -> Array:
+def smoothing_error(system: System, series: Series, key: PRNGKeyArray, path: Array) -> Array:
     """A draw of the process less its smoothed value, which does not depend on the data."""
     path_key, noise_key = jax.random.split(jax.random.fold_in(key, path))
     truth = gaussian_path(system, series.steps, len(series.values), path_key)
@@ -35,7 +35,10 @@ class Smoother:
         values: Float[np.ndarray, "n d"],
         variances: Float[np.ndarray, "*rows d"],
         queries: Float[np.ndarray, " m"],
+        design: Float[np.ndarray, "n+m k"] | None = None,
     ) -> None:
+        if not len(queries):
+            raise ValueError("t is empty; give at least one time")
         require_whole_steps(system, queries - times[0], "t")
         if system.initial is not None and queries.min() < times[0]:
             raise ValueError("t is before the first row, where a non-stationary model starts")
@@ -46,15 +49,20 @@ class Smoother:
             np.vstack([np.broadcast_to(x, values.shape), unseen])[order]
             for x in (values, variances)
         )
-        self._system, self._rows = system, np.argsort(order)[len(values) :]
-        self._series = make_series(next(rows), steps_between(merged[order]), next(rows))
+        self._system, self.rows = system, np.argsort(order)[len(values) :]
+        self.series = make_series(
+            next(rows),
+            steps_between(merged[order]),
+            next(rows),
+            None if design is None else design[order],
+        )
 
     def moments(self) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, "m d d"]]:
         """The conditional mean and covariance at each query."""
-        mean, cov = _smooth(self._system, self._series)
-        return np.asarray(mean)[self._rows], np.asarray(cov)[self._rows]
+        mean, cov = _smooth(self._system, self.series)
+        return np.asarray(mean)[self.rows], np.asarray(cov)[self.rows]
 
     def errors(self, paths: int, key: PRNGKeyArray) -> Float[np.ndarray, "paths m d"]:
         """Joint draws of the process less its conditional mean."""
-        draws = (_smoothing_error(self._system, self._series, key, i) for i in range(paths))
-        return np.stack([np.asarray(x)[self._rows] for x in draws])
+        draws = (smoothing_error(self._system, self.series, key, i) for i in range(paths))
+        return np.stack([np.asarray(x)[self.rows] for x in draws])

@@ -55,10 +55,31 @@ class Coordinates(abc.ABC):
         """A natural step in each coordinate; zero for one that is not in use."""
         return np.ones(self.size)
 
+    @property
+    def non_negative(self) -> Bool[np.ndarray, " k"]:
+        """The parameters that no fit reports below zero."""
+        return np.zeros(self.size, dtype=bool)
+
     def poles(self, z: Array, units: Units) -> Array:
         """The poles in standard units."""
         dynamics = self.system(z, units).dynamics
         return eigenvalues(backend(dynamics).asarray(dynamics))
+
+    # A family of one series whose features, with some further shape, are coordinates too.
+
+    has_features: ClassVar[bool] = False
+
+    @property
+    def shape_ranges(self) -> list[tuple[float, float]]:
+        return []
+
+    def composed(self, factors: list[list[Array]], log_sd: Array, shape: Array) -> Array:
+        """z, for the linear and quadratic factors of the modes, in standard units."""
+        raise NotImplementedError
+
+    def decomposed(self, z: Array) -> tuple[Array, Array]:
+        """The standard deviation and the shape."""
+        raise NotImplementedError
 
     # The compiled search.
 

@@ -1,7 +1,8 @@
 """The result of a bootstrap, and the parametric bootstrap of a fit."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ import numpy as np
 from carmajax.batch.bulk import Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import brief
+from carmajax.core.tasks import run
 from carmajax.core.types import ArrayLike, Frame, Key, Record
-from carmajax.core.validation import as_choice, as_count, as_level
+from carmajax.core.validation import as_choice, as_count, as_level, users_function
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
+from carmajax.estimators.profiles.calibration import Calibration
 from carmajax.estimators.refits.bootstrap import refit, refitter
 from carmajax.estimators.refits.many import can_compile
-from carmajax.inference.bootstrap import as_statistic
+from carmajax.inference.bootstrap import as_statistic, tail_quantiles
 from carmajax.results.text import Text, number, report, table
 from carmajax.results.wald import ModelFunction
 from carmajax.simulation.driver import Driver
@@ -42,6 +45,8 @@ class Bootstrap:
     centre: np.ndarray
     param_names: list[str]
     warnings: list[str]
+    # Further kinds of interval, each from the share in one tail to the ends for all entries.
+    _kinds: dict[str, Callable[[float], np.ndarray]] = dataclasses.field(default_factory=dict)
 
     @property
     def _errors(self) -> np.ndarray:
@@ -69,6 +74,12 @@ class Bootstrap:
 
         For the quantiles (a, b) of `replicates - centre`, the "basic" interval is
         (estimate - b, estimate - a), and the "percentile" interval (estimate + a, estimate + b).
+        Both cover too seldom on short series. The kinds that hold up go over the replicates again:
+
+        - "likelihood", for a fit: its restricted profile interval, with the critical values that
+          the replicates' signed likelihood roots have. A statistic must be written with jax.numpy.
+        - "studentised", for `bootstrap_car`: the basic interval for errors that are divided by the
+          spread of the statistic over ten stretches of each series.
         """
         tail, errors = (1 - as_level(level)) / 2, self._errors
         if tail * (len(errors) + 1) < 1 - 1e-9:
@@ -76,10 +87,10 @@ class Bootstrap:
                 f"level={level} needs at least {int(np.ceil(1 / tail - 1 - 1e-9))} replicates, "
                 f"but there are {len(errors)}; lower it, or use more replications"
             )
-        ends = np.quantile(errors, [tail, 1 - tail], axis=0, method="weibull").T
-        ends = (
-            -ends[:, ::-1] if as_choice(kind, "kind", ("basic", "percentile")) == "basic" else ends
-        )
+        if as_choice(kind, "kind", ("basic", "percentile", *self._kinds)) in self._kinds:
+            return self._kinds[kind](tail).reshape(*np.shape(self.estimate), 2)
+        ends = tail_quantiles(errors, tail)
+        ends = -ends[:, ::-1] if kind == "basic" else ends
         return (np.reshape(self.estimate, (-1, 1)) + ends).reshape(*np.shape(self.estimate), 2)
 
     def summary(self, level: float = 0.95, kind: str = "percentile") -> Text:
@@ -132,6 +143,33 @@ def collect(
         names = ["statistic" + str(list(at) or "") for at in np.ndindex(estimate.shape)]
     centre = replicates[good].mean(axis=0) if centre is None else centre
     return Bootstrap(estimate[()], replicates, np.asarray(centre)[()], names, warnings)
+
+
+def _calibrated(
+    job: Calibration, count: int, execution: Execution
+) -> Callable[[float], np.ndarray]:
+    """The replicates are gone over once, when the first such interval is asked for."""
+
+    @cache
+    def roots() -> np.ndarray:
+        with users_function("statistic"):
+            run(job.prepare())
+        # Threads share the program that has just been compiled.
+        own = Execution("threads", execution.workers, progress=execution.progress)
+        size = job.fitted.data.values.size
+        found = run_batch(
+            job, range(count), own, values=size, identity=lambda: {"key": job.refitter.key}
+        )
+        good = [x["roots"] for _, x in found if np.isfinite(x.get("roots", np.nan)).all()]
+        if len(good) < 0.9 * count:
+            raise ValueError(f"only {len(good)} of {count} replicates have a likelihood ratio")
+        return np.array(good)
+
+    def ends(tail: float) -> np.ndarray:
+        reaches = tail_quantiles(roots(), tail)[:, ::-1] * np.array([[1.0, -1.0]])
+        return run(job.intervals(np.maximum(reaches, 0.1)))
+
+    return ends
 
 
 def bootstrap_fit(
@@ -194,4 +232,8 @@ def bootstrap_fit(
         )
     names = list(fit.names) if statistic is None else None
     reasons = [failures[min(failures)]] if failures else []
-    return collect(estimate, replicates, estimate, names, warnings, *reasons)
+    found = collect(estimate, replicates, estimate, names, warnings, *reasons)
+    calibration = Calibration(fitted, job, statistic, estimate.ravel())
+    return dataclasses.replace(
+        found, _kinds={"likelihood": _calibrated(calibration, count, execution)}
+    )

@@ -7,21 +7,36 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.batch.engine import Execution
-from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled, Times
-from carmajax.core.validation import on_host
+from carmajax.core.tasks import run
+from carmajax.core.types import (
+    ArrayLike,
+    AxesLike,
+    Figure,
+    FilePath,
+    Frame,
+    Key,
+    Labelled,
+    Record,
+    Times,
+)
+from carmajax.core.validation import as_choice, as_level, on_host
 from carmajax.data.extension import extended, observe_like
 from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.peaks import Peak, peaks_of
+from carmajax.estimators.posterior.sampling import sample
+from carmajax.estimators.profiles.intervals import feature_intervals, parameter_intervals
 from carmajax.estimators.refits import profile
 from carmajax.estimators.refits.rivals import Rival, rivals_of
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
+from carmajax.inference.priors import Prior
 from carmajax.inference.wald import normal_interval, standard_errors
 from carmajax.inference.whiteness import Verdict
-from carmajax.results import prediction, saving, summary, wald
+from carmajax.results import features, prediction, saving, summary, wald
 from carmajax.results.bootstrap import Bootstrap, bootstrap_fit
 from carmajax.results.diagnostics import Diagnostics, diagnose
+from carmajax.results.posterior import Posterior
 from carmajax.results.prediction import Prediction
 from carmajax.results.text import Text
 from carmajax.results.wald import Derived, ModelFunction
@@ -50,6 +65,7 @@ class Fit:
         self.converged, self.warnings = estimate.converged, estimate.warnings
         self.nobs, self._count = data.nobs, int(estimate.free.sum())
         self.method, self.time_unit = fitted.spec.method, data.time_unit
+        self._intervals: dict[float, Record] = {}
 
     @property
     def stderr(self) -> Float[np.ndarray, " k"]:
@@ -72,9 +88,71 @@ class Fit:
         return information_criteria(self.loglik, self._count, self.nobs)["bic"]
 
     @on_host("conf_int")
-    def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
-        """Wald intervals, estimate ± z stderr, with one row (lower, upper) for each parameter."""
-        return normal_interval(self.params, self.stderr, level)
+    def conf_int(self, level: float = 0.95, kind: str = "wald") -> Float[np.ndarray, "k 2"]:
+        """Intervals, with one row (lower, upper) for each parameter.
+
+        Args:
+            level: their nominal coverage.
+            kind: "wald" is estimate ± z stderr, which covers too seldom unless the data span about
+                100 time scales. "likelihood" holds the values at which twice the fall of the
+                restricted profile likelihood is below z². Under heavy tails that fall is scaled by
+                the sandwich. An end that the data do not bound is infinite, or zero.
+        """
+        if as_choice(kind, "kind", ("wald", "likelihood")) == "wald":
+            return normal_interval(self.params, self.stderr, level)
+        return run(parameter_intervals(self._fitted, as_level(level), self._estimate.free))
+
+    def _features(self, level: float) -> Record:
+        if (level := as_level(level)) not in self._intervals:
+            self._intervals[level] = run(feature_intervals(level, self._fitted))
+        return self._intervals[level]
+
+    @on_host("features")
+    def features(self, level: float = 0.95) -> Frame:
+        """What people publish, as a table of estimate, lower and upper, with likelihood intervals.
+
+        The rows are "amplitude", the standard deviation of the process, for each series; and for
+        the slowest mode λ that has one, "time_scale" -1 / Re λ, "period" 2π / Im λ and "quality"
+        |λ| / (-2 Re λ); then "time_scale[1]" and so on. A period without an upper bound, or a
+        quality below a half, means that the mode need not oscillate.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).features().index.tolist()
+        ['amplitude', 'time_scale', 'period', 'quality']
+        """
+        return features.feature_frame(self._features(level))
+
+    @property
+    def restricted_loglik(self) -> float:
+        """What method="reml" maximises, at this fit's estimates.
+
+        It is -½ [(n - k) log 2π + log det K + log det(X' K⁻¹ X) + r' K⁻¹ r], for the design X of
+        the k estimated means and slopes, and the residuals r of generalised least squares. Fits
+        with different designs do not compare by it.
+        """
+        self._fitted.require_build("the restricted likelihood")
+        return self._fitted.restricted_loglik()
+
+    @on_host("posterior")
+    def posterior(
+        self,
+        *,
+        key: Key = 0,
+        draws: int = 2000,
+        priors: Mapping[str, Prior] | None = None,
+        chains: int = 4,
+    ) -> Posterior:
+        """Sample the posterior under the Gaussian likelihood. It needs BlackJAX, and no tuning.
+
+        Args:
+            key: a JAX key or an integer.
+            draws: how many, in all. Each chain also warms up for 200 steps.
+            priors: laws from `carmajax.priors`, in the data's units. A CARMA takes them for the
+                rows of `features`, a `Parametric` model or one with fixed dynamics for its
+                parameters, and any fit for its jitter. The summary prints the defaults.
+            chains: how many; they start from the fit and its rivals in turn.
+        """
+        return Posterior(self._fitted, sample(self._fitted, key, draws, chains, priors))
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """A pandas table of estimates, standard errors and intervals, indexed by name."""
@@ -84,8 +162,9 @@ class Fit:
         return self.summary()._repr_html_()
 
     def summary(self, level: float = 0.95) -> Text:
-        """A table of estimates, errors, intervals, criteria, time scales and warnings."""
-        return summary.fit_summary(self._fitted, level)
+        """A table of estimates, errors, intervals, criteria, poles, features and warnings."""
+        lines = features.feature_lines(self._fitted, lambda: self._features(level), as_level(level))
+        return summary.fit_summary(self._fitted, level, lines)
 
     @property
     def outliers(self) -> Labelled | None:
@@ -163,7 +242,8 @@ class Fit:
         >>> (between.std > 1e-6).tolist()
         [False, True]
         """
-        return prediction.predict(self._fitted, t, regressors, noise)
+        query, regressors, gaps = prediction.asked(self._fitted, t, regressors)
+        return Prediction(self._fitted, query, regressors, noise, gaps)
 
     @on_host("forecast")
     def forecast(

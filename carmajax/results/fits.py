@@ -2,21 +2,25 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
+from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.types import Frame, Record
+from carmajax.core.validation import as_level
 from carmajax.data.catalogue import Catalogue
 from carmajax.estimators.estimate import Estimate, model_at
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.profiles.intervals import feature_intervals
 from carmajax.estimators.refits.many import Outcomes
 from carmajax.estimators.specification import Specification
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import standard_errors
+from carmajax.results.features import feature_columns
 from carmajax.results.fit import Fit
 from carmajax.results.text import Text, number, report, table, tally
 
@@ -145,6 +149,25 @@ class Fits:
     def __iter__(self) -> Iterator[Fit | None]:
         """Each series' fit, or None where it failed."""
         return (None if i in self._failed else self._at(i) for i in range(len(self)))
+
+    def features(
+        self, level: float = 0.95, *, engine: str = "auto", workers: int | None = None
+    ) -> Frame:
+        """`Fit.features` as columns: "time_scale", "lower[time_scale]", "upper[time_scale]", ...
+
+        A feature that a series lacks is NaN, and "failure" says why a series has none. `engine`
+        and `workers` are as in `fit_many`.
+        """
+        fitted = [i for i in range(len(self)) if i not in self._failed]
+        found = run_batch(
+            partial(feature_intervals, as_level(level)),
+            [self._at(i)._fitted for i in fitted],
+            Execution(engine, workers),
+            values=self._data.largest,
+            identity=lambda: {"estimates": self.params, "level": level},
+        )
+        failed = {i: {"failure": reason} for i, reason in self._failed.items()}
+        return feature_columns(failed | {fitted[place]: x for place, x in found}, self.labels)
 
     def to_frame(self) -> Frame:
         """A pandas table with one row for each series."""

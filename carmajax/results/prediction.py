@@ -101,12 +101,10 @@ class Prediction(Forecast):
         noise: bool,
         gaps: bool = False,
     ) -> None:
-        if not len(times := query.times):
-            raise ValueError("t is empty; give at least one time")
-        data, estimate = fitted.data, fitted.estimate
-        regression = design_at(data, times, regressors, fitted.spec.trend, gaps) @ estimate.slopes
+        data, estimate, times = fitted.data, fitted.estimate, query.times
         self._jitter = estimate.jitter * as_flag(noise, "noise")
         self._smoother = Smoother(fitted.system, data.times, fitted.values, fitted.noise, times)
+        regression = design_at(data, times, regressors, fitted.spec.trend, gaps) @ estimate.slopes
         mean, cov = self._smoother.moments()
         super().__init__(data, query, mean + regression, cov + np.diag(self._jitter))
 
@@ -124,17 +122,17 @@ class Prediction(Forecast):
         return draws[:, :, 0] if self._data.vector else draws
 
 
-def predict(
-    fitted: FittedModel, t: Times | None, regressors: ArrayLike | None, noise: bool
-) -> Prediction:
-    """At the times or dates `t`; by default the data's own, in the caller's order."""
+def asked(
+    fitted: FittedModel, t: Times | None, regressors: ArrayLike | None
+) -> tuple[Query, ArrayLike | None, bool]:
+    """The times, by default the data's own; the regressors there; and whether those may be NaN."""
     data = fitted.data
     if t is not None:
-        return Prediction(fitted, query_times(data, t), regressors, noise)
+        return query_times(data, t), regressors, False
     caller = slice(None) if data.order is None else data.order.argsort()
     own = regressors is None and data.regressors is not None
     if regressors is None and data.regressors is not None:
         regressors = data.regressors[caller]
     times = data.times[caller]
     query = Query(times if data.index is None else data.index, times)
-    return Prediction(fitted, query, regressors, noise, gaps=own)
+    return query, regressors, own

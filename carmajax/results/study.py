@@ -2,19 +2,24 @@
 
 import sys
 import textwrap
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import to_host
 from carmajax.core.types import AxesLike, Figure, Frame, Record
+from carmajax.core.validation import as_level
 from carmajax.data.observations import Observations
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.refits.many import Outcomes
 from carmajax.inference.theory.bounds import CramerRao
 from carmajax.inference.wald import normal_quantile
+from carmajax.models.base import system_of
+from carmajax.models.features import features_of
 from carmajax.plots.study import plot_studies
+from carmajax.results.features import feature_coverage
 from carmajax.results.text import WIDTH, Text, number, report, table, tally
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
@@ -73,6 +78,8 @@ class Study:
         self._failures: dict[int, str] = {}
         self._warned: dict[int, list[str]] = {}
         self._unworded: list[tuple[Outcomes, Observations]] = []
+        # From a level to the features of each replication, by its number.
+        self._features: Callable[[float], dict[int, Record]] | None = None
 
     def _enter_block(self, block: Outcomes, design: Observations) -> None:
         own = block.members
@@ -121,6 +128,18 @@ class Study:
         inside = abs(self.estimates - self.truth) <= normal_quantile(0.95) * self.stderr
         share = (inside & self.converged[:, None]).mean(axis=0)
         return np.where(self._free & ~np.isnan(self.truth), share, np.nan)
+
+    def features(self, level: float = 0.95) -> Frame:
+        """How well `Fit.features` does, for each feature of the true model.
+
+        The columns are the truth; the medians of the estimates and of the lower and upper ends;
+        the shares of intervals that are unbounded, and of fits that report the feature; and the
+        coverage among those, in which a failure counts as a miss. Each call fits all paths again.
+        """
+        if self._features is None:
+            raise ValueError("a study of a structural VARMA has no features")
+        truth = features_of(to_host(system_of(self._cramer_rao.model)))
+        return feature_coverage(self._features(as_level(level)), truth)
 
     @cached_property
     def _bounds(self) -> tuple[dict[str, float], list[str]]:

@@ -117,7 +117,7 @@ def search_notes(fitted: FittedModel) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
 
 
-def fit_summary(fitted: FittedModel, level: float) -> Text:
+def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
     estimate, data = fitted.estimate, fitted.data
     sampling = "irregular" if data.step is None else f"step {data.step:.6g}"
     if data.time_unit:
@@ -130,6 +130,6 @@ def fit_summary(fitted: FittedModel, level: float) -> Text:
         names = ", ".join(f"[{i}] {x}" for i, x in enumerate(data.names))
         head += textwrap.wrap(f"Series: {names}", WIDTH)
     sections = [head, parameter_table(estimate, level), pole_table(estimate.model)]
-    sections += [notes] if (notes := search_notes(fitted)) else []
+    sections += [x for x in (features, search_notes(fitted)) if x]
     title = f"{estimate.model._title()} by {METHODS[fitted.spec.method].title}"
     return report(title, sections, estimate.warnings)

@@ -155,7 +155,7 @@ def batches(y, found, folder):
 
 def released(summary):
     """Without the section on periods and rivals, which 001dcf4 did not print."""
-    return re.sub(r"-+\n(Periods searched|Rival optimum)[^=]*", "", summary)
+    return re.sub(r"-+\n(feature, by|Periods searched|Rival optimum)(.|\n)*?(?=={9})", "", summary)
 
 
 def command(*arguments):

@@ -19,6 +19,7 @@ from carmajax.estimators.outcome import Outcome, conclude, parameter_covariance
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.arrays import ArrayProblem
+from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.first import Start, is_doubtful, trusted_start
 from carmajax.estimators.search.metric import informed, is_worthwhile
 from carmajax.estimators.search.objective import Objective, tamed
@@ -113,7 +114,12 @@ def finish(problem: ArrayProblem, start: Start) -> Outcome:
     series = problem.series
     differentiate = partial(derivatives, problem.layout, series)
     metric = partial(informed, problem) if is_worthwhile(problem) else None
-    optimum = problem.polished(loss, series, start.pool, differentiate, metric)
+    return judged(problem, start, problem.polished(loss, series, start.pool, differentiate, metric))
+
+
+def judged(problem: ArrayProblem, start: Start, optimum: Optimum) -> Outcome:
+    """An optimum with its covariance and its doubts."""
+    series = problem.series
     scores, white, least = optimum.derivatives[-3:]
     assert white is not None
     if not problem.complete:

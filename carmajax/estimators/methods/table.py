@@ -6,7 +6,7 @@ from typing import NamedTuple
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.methods import qml, whittle
+from carmajax.estimators.methods import qml, reml, whittle
 from carmajax.estimators.methods.robust import indirect, refined
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
@@ -32,6 +32,11 @@ class Method(NamedTuple):
 
 METHODS = {
     "qml": Method("quasi-maximum likelihood", qml.estimate, pure=Pure(qml.solve, qml.criteria)),
+    "reml": Method(
+        "restricted maximum likelihood",
+        reml.estimate,
+        pure=Pure(reml.solve, reml.criteria, reml.require),
+    ),
     "whittle": Method(
         "Whittle's likelihood",
         whittle.estimate,

@@ -32,12 +32,15 @@ class Refitter:
     # Its values are what is added to a path: the regression, and NaN where there was no value.
     design: Observations
 
-    def __call__(self, index: int, early: Outcome | None = None) -> Task[Record]:
+    def drawn(self, index: int) -> Task[Observations]:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
         if not np.isfinite(y).all():
             raise ValueError("the simulated path was not finite; check the driver's increments")
         values = self.design.values + y.reshape(self.design.values.shape)
-        data = dataclasses.replace(self.design, values=values)
+        return dataclasses.replace(self.design, values=values)
+
+    def __call__(self, index: int, early: Outcome | None = None) -> Task[Record]:
+        data = yield from self.drawn(index)
         estimate = yield from fitting(self.spec, data, early=early)
         return {"params": estimate.params, "converged": estimate.converged}
 

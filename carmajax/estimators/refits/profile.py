@@ -111,7 +111,10 @@ def profile_interval(fitted: FittedModel, name: str, level: float) -> Float[np.n
     estimate, method = fitted.estimate, fitted.spec.method
     index, quantile = estimate.free_index(name), normal_quantile(level)
     if method != "qml":
-        raise ValueError(f'a profile needs a fit by method="qml", not "{method}"')
+        raise ValueError(
+            f'profile_interval needs a fit by method="qml", not "{method}"; use '
+            'conf_int(kind="likelihood")'
+        )
 
     def alone(value: float) -> float:
         return fitted.loglik_at(np.where(estimate.free, value, estimate.params))

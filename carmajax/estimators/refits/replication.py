@@ -15,8 +15,10 @@ from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows, rows_of
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fit import fitting
+from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.profiles.intervals import feature_intervals
 from carmajax.estimators.refits.many import first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.likelihood.gaussian import planned_loglik
@@ -142,15 +144,24 @@ class Replicator:
     methods: dict[str, StudyMethod]
 
     def __call__(self, index: int, early: list[Outcome] | None = None) -> Task[Record]:
-        (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
-        if not np.isfinite(y).all():
-            raise ValueError("the simulated path is not finite; check the driver's increments")
-        data, found = self.design.with_values(y), {}
+        data, found = (yield from self._drawn(index)), {}
         for i, (label, way) in enumerate(self.methods.items()):
             found[label] = yield from outcome(
                 self._fit(way, data, index, early[i] if early else None)
             )
         return {"fits": found}
+
+    def _drawn(self, index: int) -> Task[Observations]:
+        (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
+        if not np.isfinite(y).all():
+            raise ValueError("the simulated path is not finite; check the driver's increments")
+        return self.design.with_values(y)
+
+    def features(self, label: str, level: float, index: int) -> Task[Record]:
+        """Another job. A study keeps too little of a fit for this, so the fit is made again."""
+        data, way = (yield from self._drawn(index)), self.methods[label]
+        fitted = FittedModel((yield from self._fit(way, data, index, None)), data, way.spec)
+        return (yield from feature_intervals(level, fitted))
 
     def _guess(self, spec: Specification, index: int) -> Model:
         assert spec.model is not None

@@ -52,6 +52,14 @@ class ArrayProblem:
         counts = self.series.rows if self.complete else self.series.seen.sum(axis=0)
         return -(counts * backend(self).log(self.layout.units.scale)).sum()
 
+    @property
+    def flat(self) -> tuple[bool, ...]:
+        """Which of the means and slopes are estimated."""
+        columns = len(self.layout.units.scale)
+        return self.free[
+            self.layout.coordinates.size : len(self.free) - columns * self.layout.jitter
+        ]
+
     def without(self, flags: Bool[Array, "n d"]) -> "ArrayProblem":
         """With these values missing, and for the filter for gaps even if there are none."""
         series = self.series.planned(steady=False)

@@ -83,7 +83,7 @@ class CARMACoordinates(Coordinates):
     the lower orders too: spare states are decoupled and spare coordinates stay at zero.
     """
 
-    may_alias = False
+    may_alias, has_features = False, True
 
     rates: Rates
     order: Int[Array, " 2"]
@@ -165,10 +165,29 @@ class CARMACoordinates(Coordinates):
         xp = backend(moved)
         return xp.where(xp.isfinite(moved).all(), moved, z)
 
+    @property
+    def non_negative(self) -> Bool[np.ndarray, " k"]:
+        return np.ones(self.size, dtype=bool)
+
     def scales(self, z: Array) -> Array:
         p, q = self.order
         used = [np.arange(self.p) < p, np.arange(self.q + 1) <= q]
         return backend(used).concatenate(used).astype(float)
+
+    @property
+    def shape_ranges(self) -> list[tuple[float, float]]:
+        """With one zero, a quarter turn holds the minimum-phase models."""
+        return [(0.0, np.pi / 2)] if self.q == 1 else [(0.0, np.pi)] * self.q
+
+    def composed(self, factors: list[list[Array]], log_sd: Array, shape: Array) -> Array:
+        xp, decays = backend(factors, shape), [f[0] for f in factors if len(f) == 1]
+        pairs = [f for f in factors if len(f) == 2]
+        pairs += [[a + b, a * b] for a, b in zip(decays[::2], decays[1::2])]
+        whole = xp.stack([x for pair in pairs for x in pair] + decays[len(decays) // 2 * 2 :])
+        return xp.concatenate([unbounded_factors(whole, self.rates.nyquist), log_sd[None], shape])
+
+    def decomposed(self, z: Array) -> tuple[Array, Array]:
+        return backend(z).exp(z[self.p]), z[self.p + 1 :]
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
         factors, angles = seeds(sketch, sketch.decay[0], self.p, self.q, draws)

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import static
@@ -79,6 +79,10 @@ class DiagonalCoordinates(Coordinates):
             return jnp.stack([carma.factor_penalty(x, self.rates) for x in parts if len(x)])
 
         return jax.vmap(of_row)(self.rows(z)).sum()
+
+    @property
+    def non_negative(self) -> Bool[np.ndarray, " k"]:
+        return np.arange(self.size) < self.series * (self.p + self.q + 1)
 
     def poles(self, z: Array, units: Units | None = None) -> Array:
         factors = (carma.bounded_factors(row[: self.p], self.rates.nyquist) for row in self.rows(z))

@@ -1,0 +1,135 @@
+"""One chain of the No-U-Turn sampler (Hoffman and Gelman 2014), through BlackJAX.
+
+The mean and slopes are integrated out, and then drawn from their normal law.
+"""
+
+import importlib.util
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, PRNGKeyArray
+
+from carmajax.core.compiled import compiled
+from carmajax.core.types import Array, Scalar
+from carmajax.estimators.methods import reml
+from carmajax.estimators.posterior.chart import Chart
+from carmajax.estimators.profiles.quantities import rates
+from carmajax.estimators.search.arrays import ArrayProblem
+from carmajax.inference.priors import quantiles
+from carmajax.models.features import amplitudes
+
+WARM_UP, BLOCK = 200, 125
+_DOUBLINGS = 8
+
+
+class Target(NamedTuple):
+    """A chain moves in v, in which the posterior is nearly standard."""
+
+    problem: ArrayProblem
+    chart: Chart
+    origin: Float[Array, " m"]
+    root: Float[Array, "m m"]
+    # The amplitude follows the logarithm of a long time scale, and not its score, so a shear takes
+    # the bend out of that ridge. It has this size and this slope, and changes no volume.
+    shear: Float[Array, " 2"]
+
+    def scores(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
+        scores = self.origin + self.root @ v
+        if not self.chart.has_ridge:
+            return scores
+        here, start = (jnp.log(quantiles(self.chart.codes, x)[1]) for x in (scores, self.origin))
+        bend = (here - start) / self.shear[1] - (scores[1] - self.origin[1])
+        return scores.at[0].add(self.shear[0] * bend)
+
+
+class Draws(NamedTuple):
+    params: Float[Array, "*draws k"]  # of the layout
+    scores: Float[Array, "*draws m"]
+    rates: Array  # the poles, in the user's units
+    amplitudes: Float[Array, "*draws d"]
+    density: Float[Array, "*draws"]  # its logarithm, in the scores
+    diverging: Array
+
+
+def require_blackjax() -> None:
+    if importlib.util.find_spec("blackjax") is None:
+        raise ImportError(
+            "a posterior needs BlackJAX, which is not installed; run: pip install blackjax"
+        )
+
+
+def log_density(target: Target, v: Float[Array, " m"]) -> Scalar:
+    problem, chart = target[:2]
+    scores = target.scores(v)
+    z = chart.z(problem, scores)
+    found = reml.terms(problem, z).restricted - 0.5 * scores @ scores - chart.disorder(scores)
+    if chart.modes is None:
+        found -= problem.nobs * problem.layout.penalty(z)
+    return jnp.where(jnp.isnan(found), -np.inf, found)
+
+
+@compiled
+def warmed(target: Target, key: PRNGKeyArray) -> tuple[Any, dict[str, Array]]:
+    """A state, with the step size and the metric."""
+    import blackjax
+
+    start_key, key = jax.random.split(key)
+    start = 0.3 * jax.random.normal(start_key, target.origin.shape)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        partial(log_density, target),
+        is_mass_matrix_diagonal=False,
+        target_acceptance_rate=0.85,
+        max_num_doublings=_DOUBLINGS,
+    )
+    with jax.numpy_rank_promotion("allow"):
+        (state, tuning), _ = adaptation.run(key, start, WARM_UP)
+    return state, {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
+
+
+def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]:
+    problem, layout = target.problem, target.problem.layout
+    scores = target.scores(v)
+    z = target.chart.z(problem, scores)
+    if any(problem.flat):
+        found = reml.terms(problem, z)
+        normal = found.pull + jax.random.normal(key, found.pull.shape)
+        moves = jax.scipy.linalg.solve_triangular(found.root.T, normal)
+        z = z.at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
+    sizes = (
+        amplitudes(layout.system(z)) * layout.units.scale if problem.stationary else jnp.zeros(0)
+    )
+    own = layout.canonical(z) if len(layout.coordinates.shape_ranges) != 1 else z
+    params = jnp.where(np.array(problem.free), layout.params(own), problem.held)
+    return params, scores, rates(problem, z) / layout.units.time, sizes
+
+
+@compiled
+def block(
+    target: Target, state: Any, tuning: dict[str, Array], key: PRNGKeyArray
+) -> tuple[Any, Draws]:
+    import blackjax
+
+    sampler = blackjax.nuts(partial(log_density, target), max_num_doublings=_DOUBLINGS, **tuning)
+
+    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Draws]:
+        step_key, level_key = jax.random.split(key)
+        with jax.numpy_rank_promotion("allow"):
+            state, facts = sampler.step(step_key, state)
+        own = _described(target, state.position, level_key)
+        return state, Draws._make((*own, state.logdensity, facts.is_divergent))
+
+    return lax.scan(step, state, jax.random.split(key, BLOCK))
+
+
+def chain(target: Target, key: PRNGKeyArray, length: int) -> Draws:
+    keys = jax.random.split(key, 1 + -(-length // BLOCK))
+    (state, tuning), blocks = warmed(target, keys[0]), []
+    for own in keys[1:]:
+        state, found = block(target, state, tuning, own)
+        blocks.append(found)
+    return jax.tree.map(lambda *x: np.concatenate(x)[:length], *blocks)

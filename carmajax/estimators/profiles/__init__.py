@@ -1,0 +1,1 @@
+"""Intervals from the restricted profile likelihood."""

@@ -1,0 +1,82 @@
+"""Likelihood intervals whose critical values come from a parametric bootstrap."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Task
+from carmajax.core.types import Array, ArrayLike, Record
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.profiles import spring
+from carmajax.estimators.profiles.intervals import holding, likelihood_problem, starts_of
+from carmajax.estimators.profiles.quantities import Quantity, of_entry, of_parameters
+from carmajax.estimators.profiles.region import Region
+from carmajax.estimators.refits.bootstrap import Refitter
+from carmajax.estimators.search.arrays import ArrayProblem
+from carmajax.models.base import Model
+
+# In standard errors, this spring leaves a quantity within a hundredth of its target.
+_STIFF = 400.0
+
+
+def _of_statistic(
+    model: Model,
+    named: np.ndarray,
+    statistic: Callable[[Model], ArrayLike],
+    problem: ArrayProblem,
+    quantity: Quantity,
+    z: Array,
+) -> Array:
+    params = problem.layout.params(z)[named][: len(model.param_names)]
+    return jnp.ravel(jnp.asarray(statistic(model.with_params(params)), float))[quantity.place]
+
+
+@dataclasses.dataclass(eq=False)
+class Calibration:
+    """The job: the signed roots of a replicate's likelihood ratios against the truth."""
+
+    fitted: FittedModel
+    refitter: Refitter
+    statistic: Callable[[Model], ArrayLike] | None
+    estimate: Float[np.ndarray, " m"]
+
+    def prepare(self) -> Task[None]:
+        problem = likelihood_problem(self.fitted)
+        self.region, self.varied = Region(problem), self.fitted.estimate.free
+        self.quantities = [x for x, own in zip(of_parameters(problem), self.varied) if own]
+        if self.statistic is not None:
+            named = np.array([x is not None for x in problem.names])
+            value = partial(_of_statistic, self.fitted.estimate.model, named, self.statistic)
+            self.region.kernel = compiled(partial(spring.pulled, value))
+            self.varied = np.ones(len(self.estimate), dtype=bool)
+            self.quantities = [of_entry(j) for j in range(len(self.estimate))]
+        yield from self.region.climb(starts_of(self.fitted))
+        self.truth = yield from self.region.start(self.region.at(self.fitted.estimate.params))
+        self.errors = []
+        for quantity in self.quantities:
+            self.errors.append((yield from self.region.measured(quantity, self.truth))[1])
+
+    def __call__(self, index: int) -> Task[Record]:
+        data = yield from self.refitter.drawn(index)
+        region = Region(likelihood_problem(self.fitted, data), self.region.kernel)
+        truth, roots = self.truth._replace(z=region.at(self.fitted.estimate.params)), []
+        free = yield from region.pulled(self.quantities[0], spring.Spring(), truth)
+        for quantity, true, error in zip(self.quantities, self.estimate[self.varied], self.errors):
+            held = yield from region.pulled(
+                quantity, spring.Spring(true, error, 0.0, _STIFF), truth
+            )
+            # The spring gives way towards the maximum, and its force says what that saved.
+            slack = np.arcsinh((held.value - true) / error)
+            rise = held.height + _STIFF * slack**2 - free.height
+            roots.append(np.sign(slack) * np.sqrt(2 * max(rise, 0.0)))
+        return {"roots": np.array(roots)}
+
+    def intervals(self, reaches: Float[np.ndarray, "v 2"]) -> Task[Float[np.ndarray, "m 2"]]:
+        ends = np.column_stack([self.estimate, self.estimate])
+        ends[self.varied] = yield from self.region.intervals(self.quantities, reaches)
+        return holding(ends, self.estimate)

@@ -1,0 +1,72 @@
+"""Likelihood intervals for the parameters and the features of a fit, however it was made."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.arrays import to_host
+from carmajax.core.tasks import Task
+from carmajax.core.types import Record
+from carmajax.data.observations import Observations
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.problem import Problem
+from carmajax.estimators.profiles.quantities import Quantity, of_feature, of_parameters
+from carmajax.estimators.profiles.region import Region
+from carmajax.models.features import features_of
+
+
+def likelihood_problem(fitted: FittedModel, data: Observations | None = None) -> Problem:
+    """That of the fit's Gaussian likelihood, without its outliers, or of other data."""
+    fitted.require_build("the likelihood")
+    estimate = fitted.estimate
+    if data is None:
+        data = dataclasses.replace(
+            fitted.data, values=np.where(fitted.kept, fitted.data.values, np.nan)
+        )
+    # The bounds stay those within which the estimate was found.
+    unfolded = not estimate.details.get("periods", [0] * 3)[2]
+    model = estimate.model if fitted.spec.structure is None else None
+    changes = {"method": "qml", "options": {}, "optimizer": None, "unfolded": unfolded}
+    spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)  # type: ignore[arg-type]
+    return make_problem(spec, data)
+
+
+def starts_of(fitted: FittedModel) -> list[np.ndarray]:
+    return [fitted.estimate.params, *fitted.estimate.details.get("rivals", ())]
+
+
+def holding(ends: np.ndarray, estimates: np.ndarray) -> Float[np.ndarray, "m 2"]:
+    """An estimate that does not maximise the restricted likelihood stays inside its interval."""
+    return np.column_stack([np.minimum(ends[:, 0], estimates), np.maximum(ends[:, 1], estimates)])
+
+
+def _intervals(
+    region: Region, fitted: FittedModel, quantities: list[Quantity], level: float
+) -> Task[np.ndarray]:
+    yield from region.climb(starts_of(fitted))
+    reaches = yield from region.reaches(quantities, level)
+    return (yield from region.intervals(quantities, reaches[:, None]))
+
+
+def parameter_intervals(
+    fitted: FittedModel, level: float, wanted: np.ndarray
+) -> Task[Float[np.ndarray, "k 2"]]:
+    """Those of the parameters that are not `wanted` have no width."""
+    region, params = Region(likelihood_problem(fitted)), fitted.estimate.params
+    quantities = [x for x, own in zip(of_parameters(region.problem), wanted) if own]
+    ends = np.column_stack([params, params])
+    ends[wanted] = yield from _intervals(region, fitted, quantities, level)
+    return holding(ends, params)
+
+
+def feature_intervals(level: float, fitted: FittedModel) -> Task[Record]:
+    """The names, and a row of estimate, lower and upper for each."""
+    region, features = Region(likelihood_problem(fitted)), features_of(to_host(fitted.system))
+    ends = yield from _intervals(region, fitted, list(map(of_feature, features)), level)
+    values = np.array([x.value for x in features])
+    return {
+        "names": [x.name for x in features],
+        "rows": np.column_stack([values, holding(ends, values)]),
+    }

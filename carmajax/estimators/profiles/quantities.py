@@ -1,0 +1,104 @@
+"""The functions of z whose intervals are sought, in the user's units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Complex, Float
+
+from carmajax.core.types import Array, Scalar
+from carmajax.estimators.problem import Problem
+from carmajax.estimators.search.arrays import ArrayProblem
+from carmajax.models.features import Feature, amplitudes, rates_of
+
+_KINDS = ("parameter", "amplitude", "time_scale", "period", "quality")
+_LOGARITHMIC = (1, 2, 4)
+
+
+class Quantity(NamedTuple):
+    """A parameter, the logarithm of a feature, or for a period the square of its frequency.
+
+    That square is smooth where the oscillation ends, and is negative beyond.
+    """
+
+    kind: np.ndarray
+    place: np.ndarray  # see `Feature`
+    pole: np.ndarray
+    floor: np.ndarray  # its least value
+
+    def ends(self, lower: float, upper: float) -> tuple[float, float]:
+        """From an interval of the quantity to one of the feature."""
+        with np.errstate(all="ignore"):
+            if self.kind == _KINDS.index("period"):
+                return tuple(2 * np.pi / np.sqrt(np.maximum([upper, lower], 0.0)))
+            return tuple(np.exp([lower, upper])) if self.kind in _LOGARITHMIC else (lower, upper)
+
+
+def _quantity(kind: str, place: int, pole: complex, floor: float) -> Quantity:
+    return Quantity._make(map(np.asarray, (_KINDS.index(kind), place, pole, floor)))
+
+
+def of_feature(feature: Feature) -> Quantity:
+    floor = 0.0 if feature.kind == "period" else -np.inf
+    return _quantity(feature.kind, feature.place, feature.pole, floor)
+
+
+def of_entry(place: int, positive: bool = False) -> Quantity:
+    return _quantity("parameter", place, 0j, 0.0 if positive else -np.inf)
+
+
+def of_parameters(problem: Problem) -> list[Quantity]:
+    """One for each that has a name."""
+    own = (problem.relaxed or problem.layout.coordinates).non_negative
+    places = np.arange(len(problem.names))
+    jitter = problem.layout.split(places)[3]
+    return [
+        of_entry(j, j in jitter or (j < len(own) and own[j]))
+        for j, name in enumerate(problem.names)
+        if name is not None
+    ]
+
+
+def rates(problem: ArrayProblem, z: Array) -> Complex[Array, " p"]:
+    """The poles in continuous time and standard units, with their derivatives."""
+    layout = problem.layout
+    poles = layout.poles(z)
+    if layout.coordinates.may_alias:  # these are eigenvalues, which come without derivatives
+        drift = layout.system(z).dynamics
+        fixed = lax.stop_gradient(drift)
+        shifted = poles + 1e-9 * abs(poles) + 1e-13 * abs(poles).max()
+        resolvents = jnp.linalg.inv(shifted[:, None, None] * np.eye(len(drift))[None] - fixed[None])
+        projectors = resolvents / jnp.trace(resolvents, axis1=1, axis2=2)[:, None, None]
+        poles = poles + jnp.sum(jnp.nan_to_num(projectors) * (drift - fixed).T[None], axis=(1, 2))
+    return rates_of(poles, problem.continuous)
+
+
+def _pair(poles: Array, near: Array, continuous: bool) -> tuple[Array, Array]:
+    """(a, b) of z² + a z + b, for the pole that is nearest and its partner."""
+    distances = abs(poles - near) / (abs(poles) + abs(near))
+    first = poles[distances.argmin()]
+    others = jnp.where(
+        jnp.arange(len(poles)) == distances.argmin(), np.inf, abs(poles - first.conj())
+    )
+    second = poles[others.argmin()] if continuous else first.conj()
+    return -(first + second).real, (first * second).real
+
+
+def value(problem: ArrayProblem, quantity: Quantity, z: Float[Array, " k"]) -> Scalar:
+    layout, place = problem.layout, quantity.place
+
+    def amplitude() -> Array:
+        if not problem.stationary:
+            return jnp.zeros(())
+        return jnp.log((amplitudes(layout.system(z)) * layout.units.scale)[place])
+
+    def of_poles() -> Array:
+        poles = rates(problem, z) / layout.units.time
+        time_scale = -jnp.log(-poles.real[jnp.argsort(-poles.real)[place]])
+        if len(poles) == 1:
+            return time_scale
+        a, b = _pair(poles, jnp.asarray(quantity.pole), problem.continuous)
+        return jnp.stack([time_scale, b - a**2 / 4, jnp.log(b / a**2) / 2])[quantity.kind - 2]
+
+    return lax.switch(quantity.kind, [lambda: layout.params(z)[place], amplitude, of_poles])

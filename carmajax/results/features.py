@@ -1,0 +1,100 @@
+"""Features and their intervals as tables."""
+
+import textwrap
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from carmajax.core.types import Frame, Record
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.models.features import Feature
+from carmajax.results.text import WIDTH, number, table
+
+_COLUMNS = ["estimate", "lower", "upper"]
+# A summary waits for the profiles up to so many rows times the square of the states.
+_AFFORDABLE = 2**17
+# Wald intervals cover well under their level where the data span fewer time scales than this.
+_SCALES = 100
+
+
+def feature_frame(found: Record) -> Frame:
+    import pandas as pd
+
+    return pd.DataFrame(np.array(found["rows"]), pd.Index(found["names"], name="feature"), _COLUMNS)
+
+
+def feature_columns(records: dict[int, Record], labels: Sequence[Hashable]) -> Frame:
+    """One row for each series, with NaN for a feature that it lacks."""
+    import pandas as pd
+
+    names = list(
+        dict.fromkeys(x for _, own in sorted(records.items()) for x in own.get("names", ()))
+    )
+    values = np.full((len(labels), len(names), 3), np.nan)
+    for i, own in records.items():
+        if "names" in own:
+            values[i, [names.index(x) for x in own["names"]]] = own["rows"]
+    titles = [x for name in names for x in (name, f"lower[{name}]", f"upper[{name}]")]
+    index = pd.Index(labels, name="series", tupleize_cols=False)
+    frame = pd.DataFrame(values.reshape(len(labels), -1), index, titles)
+    return frame.assign(failure=[records[i].get("failure", "") for i in range(len(labels))])
+
+
+def feature_coverage(records: dict[int, Record], truth: list[Feature]) -> Frame:
+    """See `Study.features`."""
+    import pandas as pd
+
+    found, rows = feature_columns(records, range(len(records))), {}
+    for name, _, true, *_ in truth:
+        own = found.reindex(columns=[name, f"lower[{name}]", f"upper[{name}]"]).dropna(subset=name)
+        estimate, lower, upper = (x.astype(float) for _, x in own.items())
+        counted = len(own) + (found["failure"] != "").sum()
+        rows[name] = {
+            "truth": true,
+            "median": estimate.median(),
+            "lower": lower.median(),
+            "upper": upper.median(),
+            "unbounded": ((lower <= 0) | (upper == np.inf)).mean(),
+            "reported": len(own) / len(found),
+            "coverage": ((lower <= true) & (true <= upper)).sum() / (counted or np.nan),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("feature")
+
+
+def _wald_doubt(fitted: FittedModel, rows: np.ndarray) -> str:
+    estimate, times = fitted.estimate, fitted.data.times
+    decay = np.linalg.eigvals(fitted.system.dynamics).real.max() if fitted.system.continuous else 0
+    scales = (times[-1] - times[0]) * (-decay if decay < 0 else 1 / fitted.time_scale)
+    if np.isnan(estimate.stderr[estimate.free]).any():
+        return "some errors do not exist"
+    if scales < _SCALES:
+        return f"the data span only {scales:.2g} of the longest time scale"
+    return "the data leave a feature unbounded" * bool(np.isinf(rows).any() or (rows == 0).any())
+
+
+def is_affordable(fitted: FittedModel) -> bool:
+    return fitted.data.nobs * len(fitted.system.dynamics) ** 2 <= _AFFORDABLE
+
+
+def feature_lines(fitted: FittedModel, intervals: Callable[[], Record], level: float) -> list[str]:
+    """A summary's section on the features."""
+    if fitted.unbuilt is not None:
+        return []
+    if not is_affordable(fitted):
+        return ["With so many rows, the intervals of the features are left to features()."]
+    try:
+        names, rows = intervals().values()
+    except ValueError as error:
+        return textwrap.wrap(f"The features have no intervals: {error}.", WIDTH)
+    tail, notes = 50 * (1 - level), []
+    header = ["feature, by likelihood", "estimate", f"[{tail:.3g}%", f"{100 - tail:.4g}%]"]
+    for side, ends, bound in (("upper", rows[:, 2], np.inf), ("lower", rows[:, 1], 0)):
+        if open_ := [name for name, x in zip(names, ends) if x == bound]:
+            notes.append(f"The data set no {side} bound on {', '.join(open_)}.")
+    if doubt := _wald_doubt(fitted, rows):
+        notes.append(
+            f"Do not trust the parameters' Wald intervals above: {doubt}. Use these, or "
+            'conf_int(kind="likelihood").'
+        )
+    body = table(header, [[name, *(number(x, 4) for x in row)] for name, row in zip(names, rows)])
+    return body + [line for note in notes for line in textwrap.wrap(note, WIDTH)]

@@ -1,0 +1,75 @@
+"""The process at any times, given the data and the posterior of the parameters."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from carmajax.core.arrays import to_host
+from carmajax.core.memory import require_memory
+from carmajax.core.types import ArrayLike, Key
+from carmajax.core.validation import as_count, as_flag, as_key
+from carmajax.data.extension import design_at
+from carmajax.data.queries import Query
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.inference import mixture
+from carmajax.inference.smoothing import Smoother, smoothing_error
+from carmajax.results.prediction import Forecast
+
+
+class MixedPrediction(Forecast):
+    """A mixture of the predictions of a posterior's draws. Its intervals are the mixture's own.
+
+    Attributes:
+        t: (m,), the times or dates, in the order asked for.
+        mean, std: (m,) or (m, d), as pandas objects if the data were.
+        cov: (m, d, d), the covariance between the series at each time.
+        warnings: what is doubtful about the times.
+    """
+
+    def __init__(
+        self,
+        fitted: FittedModel,
+        draws: Float[np.ndarray, "s k"],
+        query: Query,
+        regressors: ArrayLike | None,
+        noise: bool,
+        gaps: bool = False,
+    ) -> None:
+        fitted.require_build("a posterior's prediction")
+        data, times, columns = fitted.data, query.times, fitted.data.values.shape[1]
+        require_memory(
+            32 * len(draws) * len(times) * columns**2, f"predicting {len(times):,} times"
+        )
+        new = design_at(data, times, regressors, fitted.spec.trend, gaps)
+        design = np.vstack([data.design(fitted.spec.trend), new]) if new.size else None
+        values = np.where(fitted.kept, data.values, np.nan)
+        self._smoother = Smoother(fitted.system, data.times, values, data.errors**2, times, design)
+        self._model, self._draws = fitted.estimate.model, draws
+        found = mixture.moments(self._model, self._smoother.series, self._smoother.rows, draws)
+        self._means, covs, jitter = to_host(found)
+        self._jitter = jitter * as_flag(noise, "noise")
+        covs = covs + self._jitter[:, None, :, None] * np.eye(columns)[None, None]
+        self._sds = np.sqrt(np.maximum(covs.diagonal(axis1=2, axis2=3), 0.0))
+        apart = self._means - self._means.mean(axis=0, keepdims=True)
+        cov = np.mean(covs + apart[..., None] * apart[..., None, :], axis=0)
+        super().__init__(data, query, self._means.mean(axis=0), cov)
+
+    def _bounds(self, level: float) -> Float[np.ndarray, "m d 2"]:
+        return mixture.mixture_interval(self._means, self._sds, level)
+
+    def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
+        """Joint draws at these times, each under another draw of the parameters."""
+        count, (choice_key, path_key, jitter_key) = (
+            as_count(paths, "paths"),
+            jax.random.split(as_key(key), 3),
+        )
+        require_memory(16 * count * self._mean.size, f"drawing {count:,} path(s)")
+        chosen = np.asarray(jax.random.randint(choice_key, (count,), 0, len(self._draws)))
+        found = self._means[chosen]
+        for i, place in enumerate(chosen):
+            own = mixture.at_params(self._model, self._smoother.series, self._draws[place])[:2]
+            found[i] += np.asarray(smoothing_error(*own, path_key, i))[self._smoother.rows]
+        found += np.sqrt(self._jitter[chosen])[:, None] * np.asarray(
+            jax.random.normal(jitter_key, found.shape)
+        )
+        return found[:, :, 0] if self._data.vector else found
