@@ -179,12 +179,15 @@ def test_a_fits_bootstrap_follows_the_driver_the_trend_and_the_method():
         assert np.all(abs(found.bias) < 0.6 * found.stderr)
 
 
+KINDS = ("basic", "percentile", "studentised")
+
+
 def study(h, count=1000):
     """The median bootstrap variance of √n times the error, and the coverage of 90% intervals."""
     variances, covered = [], []
     for i, y in enumerate(blocks(JUMPY, 1000, h, 0, JUMPS, count)):
         found = cj.bootstrap_car(y, "autocorrelation", h=h, key=i)
-        ends = np.array([found.conf_int(0.9, kind) for kind in ("basic", "percentile")])
+        ends = np.array([found.conf_int(0.9, kind) for kind in KINDS])
         variances.append(1000 * found.stderr**2)
         covered.append(
             [*((ends[:, 0] < -0.097645) & (ends[:, 1] > -0.097645)), bool(found.warnings)]
@@ -203,7 +206,8 @@ def test_the_bootstrap_sees_the_jumps(h):
     estimates = robust_oracles.autocorrelation(blocks(JUMPY, 1000, h, 0, JUMPS, 1000)[..., 1])
     print(f"limit {limit[0, 0]:.3f}, simulated {1000 * estimates.var():.3f}")
     assert 1000 * estimates.var() == pytest.approx(float(limit[0, 0]), rel=0.15)
-    variance, (basic, percentile), warned = study(h)
+    variance, (basic, percentile, studentised), warned = study(h)
+    assert studentised > 0.88
     assert 1.7 < variance < 2.1 and percentile >= 0.86 and warned < 0.02
     assert basic > 0.83  # the basic interval covers less with so few jumps, and is not the default
 

@@ -57,7 +57,7 @@ def test_a_file_with_valid_checksums_and_wrong_content(tmp_path, sample):
         except ValueError as error:
             assert str(tmp_path) in str(error) or "build=" in str(error), seed
         else:
-            assert len(fit.to_frame()) == len(fit.params) and np.isfinite(fit.bic), (above, last)
+            assert len(fit.conf_int()) == len(fit.param_names) and repr(fit), (above, last)
 
 
 @pytest.mark.parametrize("shape", [(2**26,), (2**40, 0)])

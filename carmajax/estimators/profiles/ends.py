@@ -33,7 +33,8 @@ def end(
     limit = min(float(np.arcsinh((edge - origin) / scale)), _FARTHEST)
     if limit < 1e-6:
         return End(edge, lowest)
-    inside, outside, start = 0.0, np.inf, centre
+    # `walled` is whether the walls hold the nearest point outside.
+    inside, outside, start, walled = 0.0, np.inf, centre, False
     aim, slope, stalls = float(np.arcsinh(reach)), 0.0, 0
     for _ in range(_MOST_STEPS):
         aim = min(aim, limit)
@@ -47,7 +48,9 @@ def end(
         place, rise = float(np.arcsinh((point.value - origin) / scale)), float(point.height) - least
         root, slope = np.sqrt(2 * max(rise, 0.0)), max(stiffness * (target - place), 0.0)
         held = point.walls > centre.walls + _HELD
-        if (held and root < reach + 0.3) or (root < reach and place >= limit):
+        walled = held or (walled and root < reach)
+        touches = held or (walled and point.walls > centre.walls + 1e-4 * _HELD)
+        if (touches and root < reach + 0.3) or (root < reach and place >= limit):
             return End(edge, lowest)
         aim = place + (reach - root) * root / slope if slope > 0 and root > 0.05 else np.inf
         if abs(root - reach) < 0.02 and abs(aim - place) < 0.05:
@@ -64,7 +67,7 @@ def end(
             farthest = inside + max(inside, 1.0)
             aim, slope = (aim, slope) if inside < aim < farthest else (farthest, 0.0)
         elif held or not inside < aim < outside - 0.02 * (root > reach + 0.1) * (outside - inside):
-            aim, slope = (inside + outside) / 2, 0.0
+            aim, slope = (inside + outside) / 2, slope * (root < reach)
     # Without a point outside, the quantity has come to the edge of the valid models.
     found = (inside + outside) / 2 if outside < np.inf else inside
     near = found >= limit or (outside == np.inf and found > 0.97 * limit)
