@@ -153,7 +153,7 @@ class Posterior:
         axes = canvas.stacked_axes(ax, columns, 6.5, 4.0)
         for j, own in enumerate(axes):
             names = canvas.series_label(data, j), data.time_unit
-            posterior.draw_spectrum(own, omega, curves[..., j, j].real, level, *names)
+            posterior.draw_spectrum(own, omega, np.asarray(curves)[..., j, j].real, level, *names)
         return canvas.figure_of(axes[0])
 
     def to_arviz(self) -> Any:

@@ -54,7 +54,7 @@ def test_reml_maximises_it(fit):
     best = greatest(lambda *x: walk_loglik(DATA, *np.exp(x)), np.log([0.2, 100]))
     assert dense == pytest.approx(best, abs=1e-6) and dense > fit.restricted_loglik
     assert found.params[2] == pytest.approx(mean, abs=1e-6) and found.params[0] < fit.params[0]
-    assert found.loglik == pytest.approx(cj.loglik(found.model, **DATA), abs=1e-8)
+    assert found.loglik == pytest.approx(float(cj.loglik(found.model, **DATA)), abs=1e-8)
     columns = ["lower", "upper"]
     np.testing.assert_allclose(found.features()[columns], fit.features()[columns], rtol=2e-3)
     with pytest.raises(ValueError, match="needs a mean, trend or regressors"):
@@ -87,7 +87,7 @@ def test_what_the_data_do_not_bound_is_infinite_and_said_to_be():
 
 
 def test_on_a_long_series_they_are_the_wald_intervals():
-    fit = cj.fit(Y, (2, 1))
+    fit = cj.fit(Y, (2, 1), cov_type="hessian")
     widths = np.diff(fit.conf_int(kind="likelihood")) / np.diff(fit.conf_int())
     np.testing.assert_allclose(widths, 1, atol=0.15)
     period = fit.delta_method(lambda m: 2 * np.pi / (m.ar[1] - m.ar[0] ** 2 / 4) ** 0.5)
@@ -185,9 +185,10 @@ def test_several_series_and_discrete_time():
         assert np.all((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"]))
         np.testing.assert_allclose(found["estimate"][:2], y.std(axis=0), rtol=0.05)
     data = walk("monthly 20", 3)[0]["y"]
-    discrete = cj.fit(
-        data, model=cj.DiscreteStateSpace([[0.5]], [[1.0]], [[1.0]], [[1.0]]), mean=True, fixed={}
+    model = cj.Parametric(
+        lambda x: cj.DiscreteStateSpace([[x[0]]], [[1.0]], [[x[1] ** 2]]), [0.5, 0.1]
     )
+    discrete = cj.fit(data, model=model, mean=True)
     np.testing.assert_allclose(discrete.features(), cj.fit(data, (1, 0)).features(), rtol=0.01)
 
 

@@ -101,7 +101,7 @@ def drawn(prior, rng):
 
 @pytest.mark.parametrize(("order", "count"), [((1, 0), 300), ((2, 1), 150)])
 def test_simulation_based_calibration(order, count):
-    """A truth that is drawn from the prior has a uniform rank among the draws (Talts et al. 2018)."""
+    """A truth from the prior has a uniform rank among the draws (Talts et al. 2018)."""
     law, rng, ranks = cj.priors.LogUniform, np.random.default_rng(order), []
     priors = {"amplitude": law(0.5, 2), "time_scale": law(3, 60 if order == (1, 0) else 15)}
     priors |= {"period": law(4, 12)} if order == (2, 1) else {}
