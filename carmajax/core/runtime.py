@@ -33,7 +33,9 @@ def caller_level() -> int:
     """The stack level at which a warning points to the user's own line."""
     frames = traceback.walk_stack(sys._getframe(1))
     packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
-    return 1 + len(list(itertools.takewhile(("carmajax", "jaxtyping").__contains__, packages)))
+    # A type checker's wrappers may lie between the package's frames, and around this one.
+    own = itertools.takewhile(("carmajax", "jaxtyping").__contains__, packages)
+    return 1 + len(list(itertools.dropwhile("jaxtyping".__eq__, own)))
 
 
 def needs_loop_option() -> bool:

@@ -26,7 +26,7 @@ def rates_of(poles: Complex[Array, "*m p"], continuous: bool) -> Complex[Array, 
     if continuous:
         return poles
     xp = backend(poles)
-    rates = xp.log(xp.where(abs(poles) < 1e-100, 1e-100, poles))
+    rates = xp.log(xp.where(xp.abs(poles) < 1e-100, 1e-100, poles))
     return xp.where(poles.imag == 0, rates.real + 0j, rates)
 
 

@@ -16,8 +16,8 @@ from carmajax.core.validation import as_choice, as_count, as_level, users_functi
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
-from carmajax.estimators.profiles.calibration import Calibration
 from carmajax.estimators.refits.bootstrap import refit, refitter
+from carmajax.estimators.refits.calibration import Calibration
 from carmajax.estimators.refits.many import can_compile
 from carmajax.inference.bootstrap import as_statistic, tail_quantiles
 from carmajax.results.text import Text, number, report, table

@@ -166,7 +166,7 @@ class Posterior:
 
         sampled = self._sampled
         chains = self._all.T.reshape(-1, *sampled.diverging.shape)
-        groups = {
+        groups: Record = {
             "posterior": dict(zip(self._names, chains)),
             "sample_stats": {"diverging": sampled.diverging, "lp": sampled.density},
         }

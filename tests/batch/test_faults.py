@@ -71,7 +71,8 @@ def test_killed_workers(tmp_path):
     records = run_toy(job=partial(fatal, tmp_path), **keywords)
     np.testing.assert_array_equal(values(records), expected)
     assert not list(tmp_path.iterdir())
-    os.kill(records[-1]["process"], signal.SIGKILL)  # while it is idle
+    (pool,) = cores._pools.values()
+    os.kill(next(iter(pool._processes)), signal.SIGKILL)  # while it is idle
     np.testing.assert_array_equal(values(run_toy(**keywords)), expected)
 
 

@@ -85,6 +85,12 @@ def test_a_missing_library_gives_the_install_line(path, monkeypatch, name):
         cj.read_table(path)
 
 
+def test_a_votable_with_a_word_among_its_numbers(path):
+    WRITERS["votable"](path)
+    with pytest.raises(ValueError, match="oops"):
+        read(path, path.read_bytes().replace(b"<TD>15.", b"<TD>oops15.", 1))
+
+
 def test_a_tess_light_curve(path):
     quality = 128 * (np.arange(30) % 10 == 9)
     names = "TIME TIMECORR CADENCENO SAP_FLUX SAP_FLUX_ERR PDCSAP_FLUX PDCSAP_FLUX_ERR QUALITY"

@@ -43,7 +43,7 @@ class Target(NamedTuple):
             return scores
         here, start = (jnp.log(quantiles(self.chart.codes, x)[1]) for x in (scores, self.origin))
         bend = (here - start) / self.shear[1] - (scores[1] - self.origin[1])
-        return scores.at[0].add(self.shear[0] * bend)
+        return jnp.asarray(scores).at[0].add(self.shear[0] * bend)
 
 
 class Draws(NamedTuple):
@@ -99,7 +99,7 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
         found = reml.terms(problem, z)
         normal = found.pull + jax.random.normal(key, found.pull.shape)
         moves = jax.scipy.linalg.solve_triangular(found.root.T, normal)
-        z = z.at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
+        z = jnp.asarray(z).at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
     sizes = (
         amplitudes(layout.system(z)) * layout.units.scale if problem.stationary else jnp.zeros(0)
     )

@@ -49,7 +49,7 @@ def _default(problem: Problem, feature: Feature, first: bool) -> Prior:
     cadence, (time, _, scale) = problem.sample.cadence, problem.layout.units
     span, short = float(time * cadence.span), float(time * cadence.short)
     if feature.kind == "amplitude":
-        return LogUniform(scale[0] / 1e3, scale[0] * 1e3)
+        return LogUniform(float(scale[0]) / 1e3, float(scale[0]) * 1e3)
     if feature.kind == "period":
         lowest, highest = (float(x / time) for x in cadence.band[:2])
         longest = 2 * np.pi / max(lowest, 2 * np.pi / (10 * span))
@@ -116,7 +116,7 @@ def choose(problem: Problem, z: np.ndarray, given: Mapping[str, Prior]) -> Choic
             priors[f"shape[{j}]"] = Uniform(low, high)
     else:
         natural, steps = not coordinates.unit_free, np.asarray(problem.scales(z))
-        for j in np.flatnonzero(free[:size]):
+        for j in np.flatnonzero(free[:size]).tolist():
             name = str(problem.names[j]) if natural else f"coordinate[{j}]"
             priors[name] = Normal(z[j], (10 if natural else 4) * steps[j])
         known = list(priors) * natural

@@ -70,7 +70,7 @@ def sample(
     if not isinstance(given, Mapping | None):
         raise TypeError(f"priors must be a dict from names to carmajax.priors, got {given!r}")
     chains.require_blackjax()
-    region, points = Region(likelihood_problem(fitted)), []
+    region, points = Region(likelihood_problem(fitted)), list[np.ndarray]()
     for params in starts_of(fitted):
         with contextlib.suppress(ValueError) if points else contextlib.nullcontext():
             points.append(np.asarray(region.problem.layout.canonical(region.at(params))))

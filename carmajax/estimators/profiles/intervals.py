@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import to_host
 from carmajax.core.tasks import Task
-from carmajax.core.types import Record
+from carmajax.core.types import Keywords, Record
 from carmajax.data.observations import Observations
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.preparation import make_problem
@@ -28,8 +28,8 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
     # The bounds stay those within which the estimate was found.
     unfolded = not estimate.details.get("periods", [0] * 3)[2]
     model = estimate.model if fitted.spec.structure is None else None
-    changes = {"method": "qml", "options": {}, "optimizer": None, "unfolded": unfolded}
-    spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)  # type: ignore[arg-type]
+    changes: Keywords = {"method": "qml", "options": {}, "optimizer": None, "unfolded": unfolded}
+    spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)
     return make_problem(spec, data)
 
 

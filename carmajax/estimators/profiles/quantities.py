@@ -67,7 +67,7 @@ def rates(problem: ArrayProblem, z: Array) -> Complex[Array, " p"]:
     if layout.coordinates.may_alias:  # these are eigenvalues, which come without derivatives
         drift = layout.system(z).dynamics
         fixed = lax.stop_gradient(drift)
-        shifted = poles + 1e-9 * abs(poles) + 1e-13 * abs(poles).max()
+        shifted = poles + 1e-9 * jnp.abs(poles) + 1e-13 * jnp.abs(poles).max()
         resolvents = jnp.linalg.inv(shifted[:, None, None] * np.eye(len(drift))[None] - fixed[None])
         projectors = resolvents / jnp.trace(resolvents, axis1=1, axis2=2)[:, None, None]
         poles = poles + jnp.sum(jnp.nan_to_num(projectors) * (drift - fixed).T[None], axis=(1, 2))
@@ -76,10 +76,10 @@ def rates(problem: ArrayProblem, z: Array) -> Complex[Array, " p"]:
 
 def _pair(poles: Array, near: Array, continuous: bool) -> tuple[Array, Array]:
     """(a, b) of z² + a z + b, for the pole that is nearest and its partner."""
-    distances = abs(poles - near) / (abs(poles) + abs(near))
+    distances = jnp.abs(poles - near) / (jnp.abs(poles) + jnp.abs(near))
     first = poles[distances.argmin()]
     others = jnp.where(
-        jnp.arange(len(poles)) == distances.argmin(), np.inf, abs(poles - first.conj())
+        jnp.arange(len(poles)) == distances.argmin(), np.inf, jnp.abs(poles - first.conj())
     )
     second = poles[others.argmin()] if continuous else first.conj()
     return -(first + second).real, (first * second).real

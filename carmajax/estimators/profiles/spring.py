@@ -51,7 +51,7 @@ def _further_walls(problem: ArrayProblem, z: Array) -> Scalar:
     """Coordinates that may leave the valid models are stopped where the others are."""
     if not (problem.layout.coordinates.may_alias and problem.stationary):
         return 0.0
-    decays, limits = jnp.log(abs(quantities.rates(problem, z).real)), problem.cadence.rates
+    decays, limits = jnp.log(jnp.abs(quantities.rates(problem, z).real)), problem.cadence.rates
     below, above = jnp.log(limits.slowest) - decays, decays - jnp.log(limits.fastest)
     return jnp.sum(jnp.maximum(below, 0.0) ** 2 + jnp.maximum(above, 0.0) ** 2)
 

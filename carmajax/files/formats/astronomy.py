@@ -113,9 +113,11 @@ def read_votable(file: IO[bytes], choices: Choices) -> Fields:
     if re.search(rb"<(\w+:)?STREAM[^>]*href|<!ENTITY", raw):
         raise ValueError("the VOTable refers to data outside it, which are not fetched")
     with parsing("VOTable"), warnings.catch_warnings(action="ignore"):
+        # Or a cell that is no number would count as missing.
+        warnings.simplefilter("error", votable.exceptions.W30)
         # Astropy would set memory aside for as many rows as the file claims.
         raw = re.sub(rb"""(<(?:\w+:)?TABLE\b[^>]*?)\snrows\s*=\s*["'][^>"']*["']""", rb"\1", raw)
-        tables = list(votable.parse(io.BytesIO(raw), verify="ignore").iter_tables())
+        tables = list(votable.parse(io.BytesIO(raw), verify="warn").iter_tables())
     names, sizes = [x.name or "" for x in tables], [len(x.array) for x in tables]
     place, notes = _one_of(names, sizes, choices.table)
     with parsing("VOTable"), warnings.catch_warnings(action="ignore"):
