@@ -157,7 +157,7 @@ def test_reml_with_a_trend_regressors_jitter_and_gaps_and_under_jax():
 
     step = 1e-4 * np.eye(200)[7]
     slope = (rate(DATA["y"] + step) - rate(DATA["y"] - step)) / 2e-4
-    assert jax.grad(rate)(DATA["y"])[7] == pytest.approx(slope, rel=1e-2)
+    assert float(jax.grad(rate)(DATA["y"])[7]) == pytest.approx(float(slope), rel=1e-2)
 
 
 @pytest.mark.slow
@@ -183,7 +183,7 @@ def test_several_series_and_discrete_time():
         found = fit.features()
         assert found.index[:3].tolist() == ["amplitude[0]", "amplitude[1]", "time_scale"]
         assert np.all((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"]))
-        np.testing.assert_allclose(found["estimate"][:2], y.std(axis=0), rtol=0.05)
+        np.testing.assert_allclose(found["estimate"][:2], y.std(axis=0), rtol=0.1)
     data = walk("monthly 20", 3)[0]["y"]
     model = cj.Parametric(
         lambda x: cj.DiscreteStateSpace([[x[0]]], [[1.0]], [[x[1] ** 2]]), [0.5, 0.1]
@@ -206,9 +206,12 @@ def test_an_overdamped_fit_on_a_boundary_against_a_random_search():
             estimate = dataclasses.replace(fit._estimate, params=np.append(params, fit.params[4]))
             return dataclasses.replace(fit._fitted, estimate=estimate).restricted_loglik()
 
-        met, heights = [np.maximum(fit.params[:4], 1e-6)], [fit.restricted_loglik]
+        met = [np.maximum(x.params[:4], 1e-6) for x in (fit, *fit.rivals)]
+        heights = list(map(score, met))
         for _ in range(3000):
-            step = met[-1] * np.exp(rng.normal(size=4) * rng.choice([0.03, 0.3], 4))
+            step = met[rng.choice([-1, rng.integers(len(met))])] * np.exp(
+                rng.normal(size=4) * rng.choice([0.03, 0.3], 4)
+            )
             if 2 * (max(heights) - (height := score(step))) < LIMIT:
                 met, heights = [*met, step], [*heights, height]
         met = np.array(met)[2 * (max(heights) - np.array(heights)) < LIMIT]

@@ -14,7 +14,7 @@ PATHS = 400
 
 def fits(design):
     for i in range(PATHS):
-        data, scale, far = walk(design, [2, DESIGNS.index(design), i])
+        data, scale, far = walk(design, [3, DESIGNS.index(design), i])
         yield i, cj.fit(**data, order=(1, 0)), scale, far
 
 

@@ -129,6 +129,6 @@ def choose(problem: Problem, z: np.ndarray, given: Mapping[str, Prior]) -> Choic
     priors |= given
     if not priors:
         raise ValueError("the fit has only a mean or slopes, whose posterior is their normal law")
-    ordered = any(name.startswith("time_scale") for name in given) or len(set(modes or ())) > 1
+    ordered = any(name.startswith("time_scale") for name in given)
     codes = np.column_stack([x._code() for x in priors.values()])
     return Choice(priors, to_host(Chart(codes, z, np.asarray(1.0 * ordered), modes)))

@@ -11,6 +11,8 @@ from carmajax.estimators.profiles.spring import Point, Spring
 Pull = Callable[[Spring, Point], Task[Point]]
 # In asinh of standard errors: so far away, an end is infinite.
 _FARTHEST = 30.0
+# A quantity that falls to this share of its estimate has reached zero.
+_ZERO = 1e-7
 _MOST_STEPS = 40
 # The walls hold the quantity back if they add this much to minus the log-likelihood.
 _HELD = 1e-3
@@ -30,9 +32,12 @@ def end(
     """
     origin, lowest = float(centre.value), centre
     edge = floor if scale < 0 else np.inf
-    limit = min(float(np.arcsinh((edge - origin) / scale)), _FARTHEST)
-    if limit < 1e-6:
-        return End(edge, lowest)
+    spring, limit = Spring(origin, scale), _FARTHEST
+    if edge == 0:
+        if origin < -1e-4 * scale:
+            return End(edge, lowest)
+        spring = Spring(float(np.arcsinh(1 / _ZERO)), max(scale / origin, -1.0), _ZERO * origin)
+        limit = float(spring.place(spring.tiny))
     # `walled` is whether the walls hold the nearest point outside.
     inside, outside, start, walled = 0.0, np.inf, centre, False
     aim, slope, stalls = float(np.arcsinh(reach)), 0.0, 0
@@ -41,11 +46,11 @@ def end(
         stiffness = 50 * max(reach, 1.0) ** 2 / min(aim, 2.0) ** 2
         # To be sure of passing a limit, the spring aims beyond it.
         target = aim * (1.03 if aim == limit else 1.0) + slope / stiffness
-        point = yield from pull(Spring(origin, scale, target, stiffness), start)
+        point = yield from pull(spring._replace(target=target, stiffness=stiffness), start)
         if not np.isfinite(point.height):
             break
         lowest = point if point.height < lowest.height else lowest
-        place, rise = float(np.arcsinh((point.value - origin) / scale)), float(point.height) - least
+        place, rise = float(spring.place(point.value)), float(point.height) - least
         root, slope = np.sqrt(2 * max(rise, 0.0)), max(stiffness * (target - place), 0.0)
         held = point.walls > centre.walls + _HELD
         walled = held or (walled and root < reach)
@@ -70,5 +75,5 @@ def end(
             aim, slope = (inside + outside) / 2, slope * (root < reach)
     # Without a point outside, the quantity has come to the edge of the valid models.
     found = (inside + outside) / 2 if outside < np.inf else inside
-    near = found >= limit or (outside == np.inf and found > 0.97 * limit)
-    return End(edge if near else origin + scale * float(np.sinh(found)), lowest)
+    near = found >= limit or (outside == np.inf and found > 0.85 * limit)
+    return End(edge if near else spring.value(found), lowest)

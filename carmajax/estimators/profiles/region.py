@@ -20,6 +20,7 @@ from carmajax.inference.wald import normal_quantile
 _HEAVY = 2.33
 # A maximum that a profile passes by this much log-likelihood was not the greatest.
 _BETTER = 0.01
+_NUDGE = 0.05  # in standard errors
 
 
 @dataclasses.dataclass(eq=False)
@@ -48,6 +49,10 @@ class Region:
     ) -> Task[Point]:
         """A search that has not converged goes on once more, with a first metric."""
         z, metric, steps = start.z, start.metric, np.asarray(budget or 40 + 20 * len(start.z))
+        if spring.stiffness and self.centres:
+            # A search would never leave a point of symmetry, such as b0 = 0 or no jitter.
+            sizes, axes = np.linalg.eigh(self.centres[0].metric / self.problem.sample.nobs)
+            z = z + _NUDGE * (self.problem.scales(z) > 0) * (axes @ np.sqrt(np.maximum(sizes, 0)))
         for _ in range(2):
             arguments = (self.problem.arrays, quantity, np.array(spring, float), z, metric, steps)
             (found,) = yield [Call(self.kernel, arguments)]

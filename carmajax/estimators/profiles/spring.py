@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import backend
 from carmajax.core.compiled import kept
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.methods import reml
@@ -29,12 +30,25 @@ _TOLERANCE = 1e-6
 
 
 class Spring(NamedTuple):
-    """It acts on u = asinh((quantity - origin) / scale), so that few steps reach very far."""
+    """It acts on u = asinh((quantity - origin) / scale), so that few steps reach very far.
+
+    On the way to zero, a quantity is first replaced by asinh(quantity / tiny), like a logarithm.
+    """
 
     origin: float = 0.0
     scale: float = 1.0
+    tiny: float = 0.0
     target: float = 0.0
     stiffness: float = 0.0
+
+    def place(self, x: Scalar) -> Scalar:
+        xp = backend(x, self)
+        logarithm = xp.arcsinh(x / xp.where(self.tiny > 0, self.tiny, 1.0))
+        return xp.arcsinh((xp.where(self.tiny > 0, logarithm, x) - self.origin) / self.scale)
+
+    def value(self, place: float) -> float:
+        x = self.origin + self.scale * np.sinh(place)
+        return float(self.tiny * np.sinh(x) if self.tiny else x)
 
 
 class Point(NamedTuple):
@@ -60,16 +74,16 @@ def pulled(
     value: Value,
     problem: ArrayProblem,
     quantity: Quantity,
-    spring: Float[Array, " 4"],
+    settings: Float[Array, " 5"],
     z: Array,
     metric: Array,
     budget: Array,
 ) -> Point:
-    (origin, scale, target, stiffness), count = spring, problem.nobs
+    spring, count = Spring._make(settings), problem.nobs
     own = jax.jit(jax.value_and_grad(partial(value, problem, quantity)))
 
     def energy(x: Array) -> Array:
-        return 0.5 * stiffness * (jnp.arcsinh((x - origin) / scale) - target) ** 2
+        return jnp.asarray(0.5 * spring.stiffness * (spring.place(x) - spring.target) ** 2)
 
     def objective(z: Array) -> Array:
         x, slope = own(jax.lax.stop_gradient(z))
@@ -79,9 +93,10 @@ def pulled(
 
     # Along the quantity, the curvature is the spring's.
     x, slope = own(z)
-    moved = metric @ slope / jnp.hypot(scale, x - origin)
-    variance = moved @ slope / jnp.hypot(scale, x - origin)
-    stretched = metric + (count / stiffness - variance) / variance**2 * jnp.outer(moved, moved)
+    slope *= jax.grad(spring.place)(x)
+    moved, variance = metric @ slope, slope @ metric @ slope
+    change = (count / spring.stiffness - variance) / variance**2
+    stretched = metric + change * jnp.outer(moved, moved)
     metric = jnp.where(jnp.isfinite(stretched).all(), stretched, metric)
     found = descend(objective, z, metric, problem.scales(z), _TOLERANCE / count, budget)
     x, slope = own(found.z)

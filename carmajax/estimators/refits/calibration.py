@@ -68,7 +68,7 @@ class Calibration:
         free = yield from region.pulled(self.quantities[0], spring.Spring(), truth)
         for quantity, true, error in zip(self.quantities, self.estimate[self.varied], self.errors):
             held = yield from region.pulled(
-                quantity, spring.Spring(true, error, 0.0, _STIFF), truth
+                quantity, spring.Spring(true, error, stiffness=_STIFF), truth
             )
             # The spring gives way towards the maximum, and its force says what that saved.
             slack = np.arcsinh((held.value - true) / error)
