@@ -68,7 +68,7 @@ def _wald_doubt(fitted: FittedModel, rows: np.ndarray) -> str:
     if np.isnan(estimate.stderr[estimate.free]).any():
         return "some errors do not exist"
     if scales < _SCALES:
-        return f"the data span only {scales:.2g} of the longest time scale"
+        return f"the data span only {scales:.2g} times the longest time scale"
     return "the data leave a feature unbounded" * bool(np.isinf(rows).any() or (rows == 0).any())
 
 

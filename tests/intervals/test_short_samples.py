@@ -1,5 +1,7 @@
 """The coverage of 95% intervals on short series. Run with -s for the manual's figures."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -12,9 +14,9 @@ pytestmark = pytest.mark.slow
 PATHS = 400
 
 
-def fits(design):
-    for i in range(PATHS):
-        data, scale, far = walk(design, [3, DESIGNS.index(design), i])
+def fits(design, seeds=(3,)):
+    for seed, i in itertools.product(seeds, range(PATHS)):
+        data, scale, far = walk(design, [seed, DESIGNS.index(design), i])
         yield i, cj.fit(**data, order=(1, 0)), scale, far
 
 
@@ -33,7 +35,7 @@ def covered(title, ends, truths):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_features(design):
     ends, truths = [], []
-    for _, fit, scale, _ in fits(design):
+    for _, fit, scale, _ in fits(design, (3, 4)):
         wald = fit.conf_int()
         own = fit.features()[["lower", "upper"]].to_numpy()
         mean = fit.conf_int(kind="likelihood")[2]

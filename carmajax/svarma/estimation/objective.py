@@ -91,7 +91,7 @@ class Stage:
 
 
 def regression_metric(
-    point: Point, past: Float[Array, "n 1+pd"], u: Float[Array, "n d"], used: Array, free: Array
+    point: Point, past: Float[Array, "n known"], u: Float[Array, "n d"], used: Array, free: Array
 ) -> Float[Array, "k k"]:
     """A first inverse Hessian: that of a regression on the past values and errors `u`."""
     xp, impact, (size, terms) = backend(past, u), point.impact, point.slopes.shape
