@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -15,6 +16,16 @@ def _edges(x: np.ndarray) -> tuple[np.ndarray, str]:
     if low > 0 and high > 8 * low:
         return np.geomspace(low, high, 31), "log"
     return np.linspace(low, high + 1e-12 * abs(high) + 1e-300, 31), "linear"
+
+
+def _ticks(axis: Axis, edges: np.ndarray, scale: str) -> None:
+    """Few enough for a small panel, and never only one."""
+    if scale == "linear":
+        axis.set_major_locator(MaxNLocator(3))
+    elif edges[-1] < 300 * edges[0]:
+        axis.set_major_locator(LogLocator(subs=(1.0, 3.0)))
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def plot_corner(names: list[str], draws: Float[np.ndarray, "s k"], level: float) -> Figure:
@@ -39,12 +50,9 @@ def plot_corner(names: list[str], draws: Float[np.ndarray, "s k"], level: float)
             )
             ax.set(yscale=bins[i][1], ylim=bins[i][0][[0, -1]])
             ax.set_ylabel(literal(names[i]) * (j == 0))
-            ax.yaxis.set_minor_formatter(NullFormatter())
+            _ticks(ax.yaxis, *bins[i])
         ax.set(xscale=bins[j][1], xlim=bins[j][0][[0, -1]])
-        ax.xaxis.set_major_locator(
-            LogLocator(numticks=4) if bins[j][1] == "log" else MaxNLocator(3)
-        )
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        _ticks(ax.xaxis, *bins[j])
         ax.set_xlabel(literal(names[j]) * (i == size - 1))
         ax.tick_params(labelbottom=i == size - 1, labelleft=j == 0 and i > 0)
     return figure

@@ -7,14 +7,15 @@ import numpy as np
 
 from carmajax.core.types import Frame, Record
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.models.features import Feature
+from carmajax.models.features import Feature, rates_of
 from carmajax.results.text import WIDTH, number, table
 
 _COLUMNS = ["estimate", "lower", "upper"]
 # A summary waits for the profiles up to so many rows times the square of the states.
 _AFFORDABLE = 2**17
-# Wald intervals cover well under their level where the data span fewer time scales than this.
-_SCALES = 100
+# Wald intervals cover well under their level where the data span fewer time scales than this:
+# of a plain decay, and of an oscillation.
+_SCALES = (100, 40)
 
 
 def feature_frame(found: Record) -> Frame:
@@ -63,11 +64,12 @@ def feature_coverage(records: dict[int, Record], truth: list[Feature]) -> Frame:
 
 def _wald_doubt(fitted: FittedModel, rows: np.ndarray) -> str:
     estimate, times = fitted.estimate, fitted.data.times
-    decay = np.linalg.eigvals(fitted.system.dynamics).real.max() if fitted.system.continuous else 0
-    scales = (times[-1] - times[0]) * (-decay if decay < 0 else 1 / fitted.time_scale)
+    poles = np.linalg.eigvals(fitted.system.dynamics) + 0j
+    slowest = max(np.asarray(rates_of(poles, fitted.system.continuous)), key=np.real)
+    scales = (times[-1] - times[0]) * abs(slowest.real)
     if np.isnan(estimate.stderr[estimate.free]).any():
         return "some errors do not exist"
-    if scales < _SCALES:
+    if 0 < scales < _SCALES[bool(slowest.imag)]:
         return f"the data span only {scales:.2g} times the longest time scale"
     return "the data leave a feature unbounded" * bool(np.isinf(rows).any() or (rows == 0).any())
 
