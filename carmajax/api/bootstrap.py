@@ -128,7 +128,7 @@ def bootstrap_car(
     found = collect(estimate, replicates, truth, names, bootstrap.car_warnings(fitted))
 
     def studentised(tail: float) -> np.ndarray:
-        if rows < 10 * (3 + (0 if callable(statistic) else 2 * counts.max())):
+        if rows < 10 * (1 if callable(statistic) else 1 + counts.max()):
             raise ValueError(f"{rows} rows are too few to studentise this statistic")
         paths = itertools.chain(
             [blocks[None, :, -1]], bootstrap.resample(fitted, key, range(count), rows)
@@ -137,7 +137,9 @@ def bootstrap_car(
         # A statistic that cannot vary, such as the correlation at lag zero, has no error.
         ratios = (replicates - found.centre).reshape(count, -1) / (spreads[1:] + 1e-300)
         if not np.isfinite(spreads[0]).all():
-            raise ValueError("to be studentised, statistic must be finite on a tenth of the series")
+            raise ValueError(
+                "to be studentised, statistic must be finite on nine tenths of the series"
+            )
         ends = bootstrap.tail_quantiles(ratios[np.isfinite(ratios).all(axis=1)], tail)
         return estimate.reshape(-1, 1) - spreads[0][:, None] * ends[:, ::-1]
 

@@ -173,11 +173,14 @@ def tail_quantiles(values: Float[np.ndarray, "r m"], tail: float) -> Float[np.nd
 def stretch_spreads(
     apply: Callable[[np.ndarray], np.ndarray], paths: Float[np.ndarray, "b n"]
 ) -> Float[np.ndarray, "b m"]:
-    """The standard deviation of a statistic over the stretches of each path."""
+    """A statistic's standard deviation as each stretch of a path is left out in turn."""
     length = paths.shape[1] // _STRETCHES
-    stretches = paths[:, paths.shape[1] - length * _STRETCHES :].reshape(-1, length)
     with np.errstate(all="ignore"):
-        return apply(stretches).reshape(len(paths), _STRETCHES, -1).std(axis=1)
+        found = [
+            apply(np.delete(paths, slice(i * length, (i + 1) * length), axis=1))
+            for i in range(_STRETCHES)
+        ]
+        return np.reshape(found, (_STRETCHES, len(paths), -1)).std(axis=0)
 
 
 def as_statistic(value: object) -> np.ndarray:

@@ -78,8 +78,8 @@ class Bootstrap:
 
         - "likelihood", for a fit: its restricted profile interval, with the critical values that
           the replicates' signed likelihood roots have. A statistic must be written with jax.numpy.
-        - "studentised", for `bootstrap_car`: the basic interval for errors that are divided by the
-          spread of the statistic over ten stretches of each series.
+        - "studentised", for `bootstrap_car`: the basic interval for errors that are divided by a
+          jackknife's, which leaves out each tenth of the series in turn.
         """
         tail, errors = (1 - as_level(level)) / 2, self._errors
         if tail * (len(errors) + 1) < 1 - 1e-9:

@@ -179,6 +179,16 @@ def test_a_fits_bootstrap_follows_the_driver_the_trend_and_the_method():
         assert np.all(abs(found.bias) < 0.6 * found.stderr)
 
 
+def test_a_studentised_interval_is_the_bootstrap_t_of_a_jackknife():
+    y = np.asarray(cj.simulate(cj.CARMA([0.5], [1.0]), 400, key=0))
+    found = cj.bootstrap_car(y, lambda x: x.mean(), key=0, replications=199)
+    named = cj.bootstrap_car(y, "autocorrelation", lags=[0, 1], key=0, replications=199)
+    assert named.conf_int(0.9, "studentised")[0].tolist() == [1.0, 1.0]
+    # For a mean it is Student's interval from the means of the ten stretches.
+    half = 1.833 * y.reshape(10, 40).mean(axis=1).std(ddof=1) / np.sqrt(10)
+    assert np.diff(found.conf_int(0.9, "studentised"))[0] == pytest.approx(2 * half, rel=0.2)
+
+
 KINDS = ("basic", "percentile", "studentised")
 
 

@@ -58,7 +58,9 @@ class Region:
             (found,) = yield [Call(self.kernel, arguments)]
             if found.converged or budget or not self.centres:
                 break
-            z, metric = found.z, self.centres[0].metric
+            # The nudge may have left the valid models.
+            valid = np.isfinite(found.height)
+            z, metric = (found.z, self.centres[0].metric) if valid else (start.z, start.metric)
         return found
 
     def scores(self, z: np.ndarray) -> Task[tuple[np.ndarray, ...]]:
