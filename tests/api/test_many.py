@@ -52,6 +52,7 @@ def test_a_checkpoint_restores_fits_and_knows_its_data(paths, tmp_path, monkeypa
     first = cj.fit_many(paths[:3], order=(2, 1), checkpoint=tmp_path)
     monkeypatch.setattr(tasks, "execute", None)
     again = cj.fit_many(paths[:3], order=(2, 1), checkpoint=tmp_path)
+    monkeypatch.undo()  # a summary has calls of its own
     assert again[2].summary() == first[2].summary()
     with pytest.raises(ValueError, match="differs in its data"):
         cj.fit_many(paths[1:4], order=(2, 1), checkpoint=tmp_path)
