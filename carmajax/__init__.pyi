@@ -28,7 +28,7 @@ from .models.state_space.discrete import DiscreteStateSpace as DiscreteStateSpac
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.fits import Fits as Fits
-from .results.posterior import Posterior as Posterior
+from .results.posterior.result import Posterior as Posterior
 from .results.prediction import Prediction as Prediction
 from .results.selection import Selection as Selection
 from .results.study import Study as Study

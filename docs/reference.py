@@ -11,7 +11,7 @@ import carmajax as cj
 RESULTS = [
     "results.identifiability.Identifiability",
     "results.prediction.Forecast",
-    "results.mixed_prediction.MixedPrediction",
+    "results.posterior.prediction.MixedPrediction",
     "results.wald.Derived",
     "results.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",

@@ -8,7 +8,7 @@ from carmajax.files.archive import read_archive, reading
 from carmajax.models.base import Model
 from carmajax.models.families import WrongBuild
 from carmajax.results.fit import Fit
-from carmajax.results.posterior import restore_posterior
+from carmajax.results.posterior.result import restore_posterior
 from carmajax.results.saving import restore_fit
 from carmajax.svarma.results.fit import SVARMAFit
 from carmajax.svarma.results.saving import restore_svarma

@@ -36,7 +36,7 @@ from carmajax.inference.whiteness import Verdict
 from carmajax.results import features, prediction, saving, summary, wald
 from carmajax.results.bootstrap import Bootstrap, bootstrap_fit
 from carmajax.results.diagnostics import Diagnostics, diagnose
-from carmajax.results.posterior import Posterior
+from carmajax.results.posterior.result import Posterior
 from carmajax.results.prediction import Prediction
 from carmajax.results.text import Text
 from carmajax.results.wald import Derived, ModelFunction

@@ -22,7 +22,7 @@ from carmajax.inference.priors import restore_prior
 from carmajax.models.base import Model
 from carmajax.results import prediction, saving
 from carmajax.results.features import feature_frame
-from carmajax.results.mixed_prediction import MixedPrediction
+from carmajax.results.posterior.prediction import MixedPrediction
 from carmajax.results.text import WIDTH, Text, number, report, table
 
 # Predictions and spectra take so many of the draws, evenly spread.

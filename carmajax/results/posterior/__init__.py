@@ -1,0 +1,1 @@
+"""What `Fit.posterior` gives back, and its predictions."""
