@@ -26,27 +26,28 @@ def require_x64() -> None:
 
 
 @contextlib.contextmanager
-def users_function(name: str) -> Iterator[None]:
+def _explained(message: str) -> Iterator[None]:
+    """In place of JAX's errors for a tracer that was used as a concrete value."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(message) from error
+
+
+def users_function(name: str) -> contextlib._GeneratorContextManager[None]:
     """Explain the failure of a function that JAX cannot differentiate."""
-    try:
-        yield
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} is differentiated, so it must be written with jax.numpy: without NumPy's or "
-            "math's functions, float(), or an if on a parameter"
-        ) from error
+    return _explained(
+        f"{name} is differentiated, so it must be written with jax.numpy: without NumPy's or "
+        "math's functions, float(), or an if on a parameter"
+    )
 
 
-@contextlib.contextmanager
-def on_host(name: str) -> Iterator[None]:
+def on_host(name: str) -> contextlib._GeneratorContextManager[None]:
     """Explain the failure of a front door under a JAX transformation. Also a decorator."""
-    try:
-        yield
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} needs concrete values and cannot run under jit, vmap or grad; loglik, "
-            "estimate, simulate and a model's own methods can"
-        ) from error
+    return _explained(
+        f"{name} needs concrete values and cannot run under jit, vmap or grad; loglik, "
+        "estimate, simulate and a model's own methods can"
+    )
 
 
 def as_real(value: object, name: str) -> Array:
