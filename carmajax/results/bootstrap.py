@@ -26,6 +26,12 @@ from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
 
 
+def _left_behind(tail: float) -> np.ndarray:
+    raise ValueError(
+        "this kind of interval draws the replicates again, which a copy cannot do; ask the original"
+    )
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """A statistic with its bootstrap distribution.
@@ -47,6 +53,10 @@ class Bootstrap:
     warnings: list[str]
     # Further kinds of interval, each from the share in one tail to the ends for all entries.
     _kinds: dict[str, Callable[[float], np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    def __getstate__(self) -> Record:
+        """Users' process pools pickle results, and the user's statistic may not allow that."""
+        return vars(self) | {"_kinds": dict.fromkeys(self._kinds, _left_behind)}
 
     @property
     def _errors(self) -> np.ndarray:

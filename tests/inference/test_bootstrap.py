@@ -1,3 +1,5 @@
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -189,13 +191,22 @@ def test_a_studentised_interval_is_the_bootstrap_t_of_a_jackknife():
     assert np.diff(found.conf_int(0.9, "studentised"))[0] == pytest.approx(2 * half, rel=0.2)
 
 
+def test_a_result_can_come_back_from_a_process_pool():
+    y = np.asarray(cj.simulate(cj.CARMA([0.5], [1.0]), 400, key=0))
+    found = cj.bootstrap_car(y, lambda x: x.mean(), key=0, replications=199)
+    other = copy.deepcopy(found)  # by the state that a pool would send
+    np.testing.assert_array_equal(other.conf_int(), found.conf_int())
+    with pytest.raises(ValueError, match="ask the original"):
+        other.conf_int(kind="studentised")
+
+
 KINDS = ("basic", "percentile", "studentised")
 
 
 def study(h, count=1000):
     """The median bootstrap variance of √n times the error, and the coverage of 90% intervals."""
     variances, covered = [], []
-    for i, y in enumerate(blocks(JUMPY, 1000, h, 0, JUMPS, count)):
+    for i, y in enumerate(blocks(JUMPY, 1000, h, 1, JUMPS, count)):
         found = cj.bootstrap_car(y, "autocorrelation", h=h, key=i)
         ends = np.array([found.conf_int(0.9, kind) for kind in KINDS])
         variances.append(1000 * found.stderr**2)

@@ -1,11 +1,11 @@
 """One chain of the No-U-Turn sampler (Hoffman and Gelman 2014), through BlackJAX.
 
-The mean and slopes are integrated out, and then drawn from their normal law.
+Its steps alternate with `leaps`. The mean and slopes are integrated out, and then drawn from their normal law.
 """
 
 import importlib.util
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.methods import reml
 from carmajax.estimators.posterior.chart import Chart
+from carmajax.estimators.posterior.leaps import kernels_of, leap
 from carmajax.estimators.profiles.quantities import rates
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.inference.priors import quantiles
@@ -73,8 +74,8 @@ def log_density(target: Target, v: Float[Array, " m"]) -> Scalar:
 
 
 @compiled
-def warmed(target: Target, key: PRNGKeyArray) -> tuple[Any, dict[str, Array]]:
-    """A state, with the step size and the metric."""
+def warmed(target: Target, key: PRNGKeyArray) -> tuple[Float[Array, "b m"], dict[str, Array]]:
+    """The last positions, with the step size and the metric."""
     import blackjax
 
     start_key, key = jax.random.split(key)
@@ -87,8 +88,9 @@ def warmed(target: Target, key: PRNGKeyArray) -> tuple[Any, dict[str, Array]]:
         max_num_doublings=_DOUBLINGS,
     )
     with jax.numpy_rank_promotion("allow"):
-        (state, tuning), _ = adaptation.run(key, start, WARM_UP)
-    return state, {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
+        (_, tuning), facts = adaptation.run(key, start, WARM_UP)
+    tuning = {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
+    return facts.state.position[-BLOCK:], tuning
 
 
 def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]:
@@ -110,26 +112,31 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
 
 @compiled
 def block(
-    target: Target, state: Any, tuning: dict[str, Array], key: PRNGKeyArray
-) -> tuple[Any, Draws]:
+    target: Target, position: Array, tuning: dict[str, Array], past: Array, key: PRNGKeyArray
+) -> tuple[Array, tuple[Float[Array, "b m"], Draws]]:
     import blackjax
 
-    sampler = blackjax.nuts(partial(log_density, target), max_num_doublings=_DOUBLINGS, **tuning)
+    density, kernels = jax.jit(partial(log_density, target)), kernels_of(past)
+    sampler = blackjax.nuts(density, max_num_doublings=_DOUBLINGS, **tuning)
 
-    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Draws]:
-        step_key, level_key = jax.random.split(key)
+    def step(position: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Draws]]:
+        step_key, level_key, leap_key = jax.random.split(key, 3)
         with jax.numpy_rank_promotion("allow"):
-            state, facts = sampler.step(step_key, state)
+            state, facts = sampler.step(step_key, sampler.init(position))
         own = _described(target, state.position, level_key)
-        return state, Draws._make((*own, state.logdensity, facts.is_divergent))
+        position = leap(density, kernels, state.position, state.logdensity, leap_key)
+        return position, (position, Draws._make((*own, state.logdensity, facts.is_divergent)))
 
-    return lax.scan(step, state, jax.random.split(key, BLOCK))
+    return lax.scan(step, position, jax.random.split(key, BLOCK))
 
 
 def chain(target: Target, key: PRNGKeyArray, length: int) -> Draws:
     keys = jax.random.split(key, 1 + -(-length // BLOCK))
-    (state, tuning), blocks = warmed(target, keys[0]), []
+    (past, tuning), blocks = warmed(target, keys[0]), list[Draws]()
+    position = np.asarray(past)[-1]
     for own in keys[1:]:
-        state, found = block(target, state, tuning, own)
+        position, (visited, found) = block(target, position, tuning, past, own)
+        # The first block mixes better than the warm-up did. Proposals then stay as they are.
+        past = past if blocks else visited
         blocks.append(found)
     return jax.tree.map(lambda *x: np.concatenate(x)[:length], *blocks)
