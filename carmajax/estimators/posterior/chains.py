@@ -1,6 +1,7 @@
 """One chain of the No-U-Turn sampler (Hoffman and Gelman 2014), through BlackJAX.
 
-Its steps alternate with `leaps`. The mean and slopes are integrated out, and then drawn from their normal law.
+Its steps alternate with `leaps`. The mean and slopes are integrated out, and then drawn from their
+normal law.
 """
 
 import importlib.util
