@@ -21,10 +21,15 @@ from .files.table import example as example
 from .files.table import read_table as read_table
 from .models.carma.model import CARMA as CARMA
 from .models.diagonal.model import DiagonalCARMA as DiagonalCARMA
+from .models.lagged.model import Lagged as Lagged
 from .models.mcarma.model import MCARMA as MCARMA
 from .models.parametric.model import Parametric as Parametric
 from .models.state_space.continuous import StateSpace as StateSpace
 from .models.state_space.discrete import DiscreteStateSpace as DiscreteStateSpace
+from .models.sums.model import Sum as Sum
+from .models.sums.terms import Cycle as Cycle
+from .models.sums.terms import Integrated as Integrated
+from .models.sums.terms import RandomWalk as RandomWalk
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.fits import Fits as Fits

@@ -12,6 +12,7 @@ RESULTS = [
     "results.identifiability.Identifiability",
     "results.prediction.Forecast",
     "results.posterior.prediction.MixedPrediction",
+    "results.views.states.States",
     "results.wald.Derived",
     "results.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",

@@ -20,12 +20,15 @@ from carmajax.data.clock import has_unit, spans
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification
 from carmajax.inference.sandwich import COV_TYPES
+from carmajax.likelihood.series import INITIAL
 from carmajax.models.base import Model, Structure, system_of
 from carmajax.models.carma.forms import as_order
 from carmajax.models.carma.model import CARMA
 from carmajax.models.diagonal.model import DiagonalCARMA
 from carmajax.models.mcarma.echelon import as_indices
 from carmajax.models.mcarma.model import MCARMA
+from carmajax.models.sums.names import Components, named_sum
+from carmajax.models.sums.terms import NO_MEAN
 from carmajax.models.system import System
 from carmajax.svarma.model import SVARMA
 
@@ -68,18 +71,29 @@ def specify(
     optimizer: Optimizer | None = None,
     key: Key | None = None,
     periods: Any = None,
+    components: Components | None = None,
+    initial: str = "stationary",
+    lags: Any = None,
+    random_mean: bool = False,
     **options: Any,
 ) -> Specification:
     """Validate the keywords of `fit` that do not describe data."""
     require_x64()
-    if sum(x is not None for x in (order, indices, model)) != 1:
+    if sum(x is not None for x in (order, indices, model, components)) != 1:
         raise ValueError(
-            "give exactly one of order=(p, q), indices=(...) and model=, or use select_order"
+            "give exactly one of order=(p, q), indices=(...), components=[...] and model=, or use "
+            "select_order"
         )
+    blank = False
+    if components is not None:
+        model, has_values = named_sum(components)
+        blank, mean = not has_values, not model._system().unit_roots if mean is None else mean
+    if lags is not None and (diagonal or indices is not None):
+        raise ValueError("lags are of one process: give order, components or a model of one series")
     if as_flag(diagonal, "diagonal") and order is None:
         raise ValueError("diagonal=True needs order=(p, q)")
-    if model is not None:
-        second_order_system(model)
+    if model is not None and second_order_system(model).unit_roots and mean is True:
+        raise ValueError(NO_MEAN)
     unknown = sorted(set(options) - set(METHODS[as_choice(method, "method", METHODS)].options))
     if unknown:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r} for method={method!r}")
@@ -104,22 +118,36 @@ def specify(
         as_seed(key),
         options,
         periods,
+        initial=as_choice(initial, "initial", INITIAL),
+        lags=lags,
+        random_mean=as_flag(random_mean, "random_mean"),
+        blank=blank,
     )
 
 
-def on_clock(spec: Specification, time_unit: str | None) -> Specification:
-    """With `periods` as two numbers in the data's unit of time."""
-    if spec.periods is None:
-        return spec
-    ends = list(spec.periods) if np.iterable(spec.periods) else []
+def _range(given: Any, name: str, time_unit: str | None) -> tuple[float, float] | None:
+    """Two rising numbers in the data's unit of time."""
+    if given is None:
+        return None
+    ends = list(given) if np.iterable(given) else []
     if time_unit is None and any(map(has_unit, ends)):
-        raise ValueError("periods has a unit, but the times have none; give numbers, or time_unit=")
-    found = as_real([spans(x, time_unit, "periods")[0] for x in ends], "periods")
-    if found.shape != (2,) or not 0 < found[0] < found[1]:
-        raise ValueError(
-            f"periods must be (shortest, longest), both positive; got {spec.periods!r}"
-        )
-    return dataclasses.replace(spec, periods=(float(found[0]), float(found[1])))
+        raise ValueError(f"{name} has a unit, but the times have none; give numbers, or time_unit=")
+    found, signed = as_real([spans(x, time_unit, name)[0] for x in ends], name), name == "lags"
+    least, most = (-1e300, 1e300) if signed else (0, np.inf)
+    if found.shape != (2,) or not least < found[0] < found[1] <= most:
+        form = "(least, greatest), both finite" if signed else "(shortest, longest), both positive"
+        raise ValueError(f"{name} must be {form}; got {given!r}")
+    return float(found[0]), float(found[1])
+
+
+def on_clock(spec: Specification, time_unit: str | None, grouped: bool = False) -> Specification:
+    """For data with this unit of time, which are a panel if `grouped`."""
+    if spec.random_mean and not grouped:
+        raise ValueError("random_mean needs group=, which tells the members apart")
+    if spec.periods is None and spec.lags is None and not grouped:
+        return spec
+    periods, lags = (_range(getattr(spec, x), x, time_unit) for x in ("periods", "lags"))
+    return dataclasses.replace(spec, periods=periods, lags=lags, grouped=grouped)
 
 
 def structural(model: Model) -> SVARMA | None:

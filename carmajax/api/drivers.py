@@ -47,6 +47,8 @@ def recover(
         if t is not None or yerr is not None or dt != 1:
             raise ValueError("dt, t and yerr describe y; leave them out to use the fit's own data")
         fitted = model._fitted
+        if not fitted.data.is_plain or fitted.spec.initial != "stationary":
+            raise ValueError("recover takes no fit with window, group or initial")
         return Increments(*recover_increments(model.model, fitted.data, fitted.series(), every))
     if y is None:
         raise ValueError("give the data y with a model, or give a fit")

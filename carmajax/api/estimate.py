@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 
-from carmajax.api.arguments import specify
+from carmajax.api.arguments import on_clock, specify
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import ArrayLike, Times
+from carmajax.core.types import ArrayLike, Labels, Times, Window
 from carmajax.core.validation import as_choice
 from carmajax.data.inputs import UNIT_STEP
+from carmajax.data.observations import observe
 from carmajax.data.rows import rows_of
-from carmajax.data.traced import traced_rows, unpadded
+from carmajax.data.traced import exposed_rows, traced_rows, unpadded
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.pure import PureFit, pure_fit
 from carmajax.models.base import Model
+from carmajax.models.sums.names import Components
 
 
 def estimate(
@@ -30,13 +32,18 @@ def estimate(
     method: str = "qml",
     cov_type: str = "sandwich",
     starts: int | None = None,
+    components: Components | None = None,
+    initial: str = "stationary",
+    window: Window | None = None,
+    group: Labels | None = None,
+    random_mean: bool = False,
 ) -> PureFit:
     """`fit` as one compiled function, which works under `jit`, `vmap`, `shard_map` and `grad`.
 
-    The arguments are those of `fit`, and `method` is "qml", "reml" or "whittle".
-    `y`, `t`, `yerr`, `dt` and
-    the values of `model` may be traced. Trailing rows of NaN in `y` are padding, whatever `t` and
-    `yerr` hold there, so that series of different lengths can be stacked.
+    The arguments are those of `fit`, and `method` is "qml", "reml" or "whittle". `y`, `t`, `yerr`,
+    `dt` and the values of `model` may be traced; with `window` or `group`, the times may not.
+    Trailing rows of NaN in `y` are padding, whatever `t` and `yerr` hold there, so that series of
+    different lengths can be stacked. Lags need `fit`.
 
     The result is a pytree with `model`, `params` (m,), `stderr` (m,), `cov` (m, m), `loglik`,
     `converged` and `status`. Where the status is 0 it is the result of `fit`, which would give no
@@ -44,7 +51,7 @@ def estimate(
 
     - 1: the data are not valid, and all figures are NaN. Concrete data raise an error instead.
     - 2: the optimiser has not converged.
-    - 4: a wider search, as `fit` would now run, might find a better optimum.
+    - 4: a wider search, as `fit` would now run, might find a better optimum. Sums always have it.
     - 8: some parameters are not identified, and their standard errors are NaN.
     - 16: the order may be too high.
     - 32: the model is nearly non-stationary.
@@ -80,10 +87,18 @@ def estimate(
         method=method,
         cov_type=cov_type,
         starts=starts,
+        components=components,
+        initial=initial,
+        random_mean=random_mean,
     )
+    spec, placed = on_clock(spec, None, group is not None), window is not None or group is not None
     if is_traced(y, dt, t, yerr):
+        if placed:
+            return pure_fit(spec, exposed_rows(y, yerr, dt=dt, t=t, window=window, group=group))
         return pure_fit(spec, traced_rows(y, dt, t, yerr))
-    data = unpadded(y, dt, t, yerr)
+    data = (
+        observe(y, dt, t, yerr, window=window, group=group) if placed else unpadded(y, dt, t, yerr)
+    )
     if not is_traced(model):
         way.require(make_problem(spec, data))
     return pure_fit(spec, rows_of(data))

@@ -5,12 +5,13 @@ from typing import Any
 
 from carmajax.api.arguments import on_clock, specify
 from carmajax.core.tasks import run
-from carmajax.core.types import ArrayLike, Key, Optimizer, Times
+from carmajax.core.types import ArrayLike, Key, Labels, Optimizer, Times, Window
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.estimators.fit import fitting
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.models.base import Model
+from carmajax.models.sums.names import Components
 from carmajax.results.fit import Fit
 
 
@@ -37,6 +38,12 @@ def fit(
     key: Key | None = None,
     time_unit: str | None = None,
     periods: tuple[float, float] | None = None,
+    components: Components | None = None,
+    initial: str = "stationary",
+    window: Window | None = None,
+    lags: tuple[float, float] | None = None,
+    group: Labels | None = None,
+    random_mean: bool = False,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -75,6 +82,17 @@ def fit(
             dates and durations count in, and what bare times are in. By default it is inferred.
         periods: (shortest, longest), the range in which oscillations are sought. By default it
             follows from the times, and the summary prints it.
+        components: the parts of a `Sum`, in place of `order`: a list, or a dict that names them.
+            Each is "drw", "oscillator", "cycle", "random_walk", "integrated", (p, q) or a model.
+        initial: "stationary"; "conditional", for the likelihood given the first row; or "free",
+            for a flat start. In a panel, a free start has a mean and a covariance to estimate.
+        window: (start, end), each (n,) or (n, d), in place of `t`: each value is the mean of the
+            process over its window. One of no width is a point.
+        lags: (least, greatest), the range searched. The series then show one process, each with
+            its own delay, scale and mean; see `Lagged`.
+        group: (n,), the member of a panel that each row belongs to. All have the same parameters,
+            and errors are clustered. A MultiIndex of members and times serves too.
+        random_mean: whether each member has its own level, of a variance "between" to estimate.
         options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
             manual's page on each method lists them.
 
@@ -98,8 +116,14 @@ def fit(
         optimizer=optimizer,
         key=key,
         periods=periods,
+        components=components,
+        initial=initial,
+        lags=lags,
+        random_mean=random_mean,
         **options,
     )
-    data = observe(y, dt, t, yerr, regressors, band, time_unit)
-    spec = on_clock(spec, data.time_unit)
+    data = observe(
+        y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
+    )
+    spec = on_clock(spec, data.time_unit, data.members is not None)
     return Fit(FittedModel(run(fitting(spec, data)), data, spec))

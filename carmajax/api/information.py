@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from carmajax.api.arguments import second_order_system
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import Array, ArrayLike, Times
+from carmajax.core.types import Array, ArrayLike, Labels, Times, Window
 from carmajax.core.validation import as_choice, as_flag, as_lags, as_step
-from carmajax.data.traced import design_series
+from carmajax.data.traced import design_series, placed_design
 from carmajax.inference.theory.bartlett import limit_covariance
 from carmajax.inference.theory.identification import identify
 from carmajax.inference.theory.information import (
@@ -15,7 +15,9 @@ from carmajax.inference.theory.information import (
     row_information,
     total_information,
 )
+from carmajax.likelihood.events.entries import require_suited
 from carmajax.models.base import Model, system_of
+from carmajax.models.panel.model import with_levels
 from carmajax.models.system import require_whole_steps
 from carmajax.results.identifiability import Identifiability
 from carmajax.simulation.driver import Driver, as_driver, cumulants_in
@@ -25,7 +27,14 @@ _METHODS = ("qml", "whittle", "adjusted_whittle")
 
 
 def fisher_information(
-    model: Model, *, dt: ArrayLike = 1.0, t: Times | None = None, yerr: ArrayLike | None = None
+    model: Model,
+    *,
+    dt: ArrayLike = 1.0,
+    t: Times | None = None,
+    yerr: ArrayLike | None = None,
+    window: Window | None = None,
+    group: Labels | None = None,
+    random_mean: ArrayLike | None = None,
 ) -> Float[Array, "k k"]:
     """Fisher's information about `model.params` in Gaussian data.
 
@@ -40,12 +49,20 @@ def fisher_information(
         t: (n,), the times of a design, in any order.
         yerr: standard deviations of measurement errors: one number or (d,), and with `t` also (n,)
             or (n, d). With `t`, NaN or inf marks an entry that is not observed.
+        window, group: (n,), the windows or the members of a design, as in `fit`.
+        random_mean: the variance between the members' levels. Its entries are then parameters
+            too, which stand before the mean, as in a fit.
 
     >>> information = cj.fisher_information(cj.CARMA([0.6, 2.0], [1.0, 0.5]))
     >>> np.sqrt(np.diag(np.linalg.inv(information))).round(3).tolist()
     [1.595, 2.891, 2.672, 1.376]
     """
     system = second_order_system(model)
+    model = with_levels(model, random_mean, group is not None)
+    if window is not None or group is not None:
+        require_suited(system, True, group is not None, "stationary")
+        design = placed_design(system, yerr, dt=dt, t=t, window=window, group=group)
+        return total_information(model, design)
     if t is None:
         return row_information(model, dt, yerr)[0]
     return total_information(model, design_series(system, dt, t, yerr))

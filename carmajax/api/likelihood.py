@@ -5,12 +5,16 @@ from jaxtyping import Float
 
 from carmajax.api.arguments import structural
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import Array, ArrayLike, Times
+from carmajax.core.types import Array, ArrayLike, Keywords, Labels, Times, Window
+from carmajax.core.validation import as_choice
 from carmajax.data import inputs, observations
 from carmajax.data.clock import announce_guess, read_clock
-from carmajax.data.traced import traced_series
+from carmajax.data.traced import exposed_rows, traced_series
+from carmajax.likelihood.events.entries import require_suited
 from carmajax.likelihood.exact import series_loglik
+from carmajax.likelihood.series import INITIAL
 from carmajax.models.base import Model, system_of
+from carmajax.models.panel.model import with_levels
 from carmajax.svarma.likelihood import require_consecutive, structural_loglik
 
 
@@ -24,11 +28,19 @@ def loglik(
     band: ArrayLike | None = None,
     steady_state: bool = False,
     time_unit: str | None = None,
+    window: Window | None = None,
+    initial: str = "stationary",
+    group: Labels | None = None,
+    random_mean: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """The exact Gaussian log-likelihood from a stationary start, by a Kalman filter.
 
     It is -½ Σ (log det 2πV_k + e_k' V_k^-1 e_k), over the innovations e_k with covariances V_k.
     It works under `jit`, `vmap`, `grad` and `hessian`; a traced model that is not valid gives -inf.
+
+    With k flat states of design X, as a unit root or a free start has, it is
+    -½ [(n - k) log 2π + log det K + log det(X' K⁻¹ X) + r' K⁻¹ r]. For a free start X is taken to
+    be the identity on the first k values, which gives the likelihood of the others given them.
 
     For an `SVARMA` it is instead the likelihood under the shocks' own densities, given the first p
     rows and with earlier shocks zero, of complete and consecutive rows. The exact Gaussian one is
@@ -46,12 +58,18 @@ def loglik(
             (2012) do. It needs complete, regular data and constant errors.
         time_unit: the model's unit of time, for dates and durations; see `fit`. If it is left out
             and the dates suggest another than the day, a `UserWarning` names that guess.
+        window, initial, group: as in `fit`. With `window` or `group` the times must be concrete.
+            A free start is flat here for each member, too.
+        random_mean: the variance between the levels of a panel's members: a number, or (d, d).
 
     >>> model = cj.CARMA(ar=[0.5], ma=[1.0])
     >>> round(float(cj.loglik(model, [0.3, -0.1, 0.4], t=[0.0, 0.7, 2.0])), 4)
     -2.5364
     """
-    system = system_of(model)
+    system_of(model)
+    as_choice(initial, "initial", INITIAL)
+    placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
+    placed = window is not None or group is not None
     if (own := structural(model)) is not None:
         stepped = dt is not None and (is_traced(dt) or not np.array_equal(dt, 1))
         if stepped or yerr is not None or band is not None or steady_state or time_unit:
@@ -59,16 +77,23 @@ def loglik(
                 "the conditional likelihood of an SVARMA takes no dt, yerr, band or steady_state, "
                 "nor time_unit; model.state_space() has a Gaussian likelihood that does"
             )
+        if placed or initial != "stationary" or random_mean is not None:
+            raise ValueError("an SVARMA takes no window, initial, group or random_mean")
         if is_traced(y) and t is None:
             return structural_loglik(own, inputs.as_values(y)[0])
         require_consecutive(data := observations.observe(y, t=t))
         return structural_loglik(own, data.values)
-    if band is None and is_traced(y, dt, t, yerr):
+    guess = None
+    if band is None and is_traced(y, dt, t, yerr) and placed:
+        series = exposed_rows(y, yerr, **placing).series()
+    elif band is None and is_traced(y, dt, t, yerr):
         clock = read_clock(y, len(inputs.as_values(y)[0]), dt, t, time_unit)
-        series = traced_series(y, clock, yerr)
+        guess, series = clock.guess, traced_series(y, clock, yerr)
     else:
-        data = observations.observe(y, dt, t, yerr, band=band, time_unit=time_unit)
+        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **placing)
         observations.require_distinct_times(data)
-        clock, series = data.clock, data.series()
-    announce_guess(clock.guess, dt, time_unit)
-    return series_loglik(system, series, steady_state)
+        guess, series = data.clock.guess, data.series()
+    announce_guess(guess, dt, time_unit)
+    system = with_levels(model, random_mean, series.members is not None)._system()
+    require_suited(system, series.schedule is not None, series.members is not None, initial)
+    return series_loglik(system, series.planned(initial=initial), steady_state)

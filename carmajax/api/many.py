@@ -9,10 +9,11 @@ from carmajax.batch.bulk import Block, Bulk, taken
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import FilePath, Record
-from carmajax.data.catalogue import Catalogue
 from carmajax.data.inputs import UNIT_STEP
-from carmajax.data.members import ForEach, as_members, for_each
+from carmajax.data.many.catalogue import Catalogue
+from carmajax.data.many.members import ForEach, as_members, for_each
 from carmajax.data.observations import Observations
+from carmajax.data.windows import window_sides
 from carmajax.estimators.estimate import Naming
 from carmajax.estimators.fit import member_record
 from carmajax.estimators.outcome import Outcome
@@ -25,7 +26,8 @@ from carmajax.results.fits import Fits
 def _numbers(data: Observations | Record) -> tuple | None:
     if not isinstance(data, Observations):
         return None
-    return data.values, data.steps, data.errors, data.regressors, data.regressor_labels, data.names
+    own = data.values, data.steps, data.errors, data.regressors, data.regressor_labels, data.names
+    return *own, *data.placing
 
 
 def _bulks(spec: Specification, data: Catalogue, least: int) -> Iterator[Bulk]:
@@ -55,6 +57,7 @@ def fit_many(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     time_unit: str | None = None,
+    window: tuple[ForEach, ForEach] | None = None,
     **keywords: Any,
 ) -> Fits:
     """Fit the same kind of model to each of many series, on every core, device and host.
@@ -76,6 +79,7 @@ def fit_many(
         checkpoint: a directory in which finished fits are saved, and from which a run resumes.
         progress: whether to show a progress bar; by default on terminals and in notebooks.
         time_unit: as in `fit`. All series count in one unit, by default the finest that any has.
+        window: (start, end), each of which is given like `t`.
         keywords: any others of `fit`, such as `indices`, `model`, `method` or `starts`.
 
     >>> ys = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0, paths=2)
@@ -92,6 +96,11 @@ def fit_many(
     members, labels = as_members(ys)
     given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [for_each(value, name, members, labels) for name, value in given.items()]
+    if window is None:
+        columns.append([None] * len(members))
+    else:
+        sides = (for_each(x, "window", members, labels) for x in window_sides(window))
+        columns.append(list(zip(*sides)))
     data = Catalogue(list(zip(members, *columns)), time_unit)
     spec = on_clock(spec, data.time_unit)
     found: list[Block] = []

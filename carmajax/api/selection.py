@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from carmajax.api.arguments import on_clock, specify
-from carmajax.core.types import ArrayLike, Order, Times
+from carmajax.core.types import ArrayLike, Labels, Order, Times, Window
 from carmajax.core.validation import as_choice, as_count, as_flag
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
@@ -32,6 +32,8 @@ def select_order(
     band: ArrayLike | None = None,
     regressors: ArrayLike | None = None,
     time_unit: str | None = None,
+    window: Window | None = None,
+    group: Labels | None = None,
     **keywords: Any,
 ) -> Selection[Fit]:
     """Fit every order up to `max_order`, and choose by -2 loglik + a penalty.
@@ -41,8 +43,8 @@ def select_order(
     only by an oscillation that red noise could have given by chance is passed over, with a warning.
 
     Args:
-        y: as for `fit`, like `dt`, `t`, `yerr`, `band`, `regressors`, `time_unit` and any further
-            keywords.
+        y: as for `fit`, like `dt`, `t`, `yerr`, `band`, `regressors`, `time_unit`, `window`,
+            `group` and any further keywords.
         max_order: for one series, or with `diagonal`, the largest (p, q), or p alone for every
             q < p; by default 3. For several series, the largest Kronecker index, or one for each
             series; by default 2.
@@ -54,10 +56,13 @@ def select_order(
     [(1, 0), (2, 0), (2, 1)]
     """
     as_choice(criterion, "criterion", CRITERIA)
-    for name in {"order", "indices", "model"} & set(keywords):
+    for name in {"order", "indices", "model", "components"} & set(keywords):
         raise TypeError(f"select_order chooses the order itself: give max_order, not {name}")
-    data = observe(y, dt, t, yerr, regressors, band, time_unit)
-    columns, single = data.values.shape[1], not np.iterable(max_order)
+    data = observe(
+        y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
+    )
+    columns = 1 if keywords.get("lags") is not None else data.values.shape[1]
+    single = not np.iterable(max_order)
     orders: list[Order]
     if columns == 1 or as_flag(diagonal, "diagonal"):
         p = as_count(3 if max_order is None else max_order, "max_order") if single else 0
@@ -76,5 +81,5 @@ def select_order(
         require_searchable(math.prod(limits), "orders to try", 256)
         orders = sorted(itertools.product(*(range(1, k + 1) for k in as_indices(limits))), key=sum)
         spec = specify(indices=orders[0], **keywords)
-    found = compare_orders(on_clock(spec, data.time_unit), data, orders)
+    found = compare_orders(on_clock(spec, data.time_unit, data.members is not None), data, orders)
     return Selection(found, data.nobs, criterion, Fit)

@@ -1,15 +1,20 @@
 """The public simulator."""
 
+import dataclasses
 from collections.abc import Sized
 
+import numpy as np
 from jaxtyping import Float
 
 from carmajax.api.arguments import structural
-from carmajax.core.types import Array, ArrayLike, Key, Times
+from carmajax.core.types import Array, ArrayLike, Key, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_count, as_key
 from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.inputs import plain
+from carmajax.data.traced import blank_design
+from carmajax.likelihood.events.entries import require_suited
 from carmajax.models.base import Model, system_of
+from carmajax.models.panel.model import with_levels
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.experiment import (
     Experiment,
@@ -33,9 +38,24 @@ def experiment(
     outliers: Outliers | None = None,
     substeps: int | None = None,
     time_unit: str | None = None,
+    window: Window | None = None,
+    group: Labels | None = None,
 ) -> Experiment:
     """Validate the arguments of `simulate`."""
-    system_of(model)
+    system = system_of(model)
+    if window is not None or group is not None:
+        require_suited(system, True, group is not None, "stationary")
+        count = None if n is None else as_count(n, "n")
+        placing: Keywords = {"dt": dt, "t": t, "window": window, "group": group}
+        design = blank_design(len(system.mean), count, time_unit=time_unit, **placing)
+        announce_guess(design.clock.guess, None, time_unit)
+        noise = plain(yerr, "yerr"), driver, outliers, substeps
+        plan = plan_experiment(
+            model, len(design.times), np.ones(()), None, *noise, design.events[0]
+        )
+        return dataclasses.replace(
+            plan, rank=None if design.order is None else design.order.argsort()
+        )
     if n is None and t is None:
         raise ValueError("give n (the number of regular samples) or t (their times)")
     if n is not None:
@@ -66,6 +86,9 @@ def simulate(
     paths: int | None = None,
     substeps: int | None = None,
     time_unit: str | None = None,
+    window: Window | None = None,
+    group: Labels | None = None,
+    random_mean: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
     """Draw sample paths from a stationary start.
 
@@ -88,14 +111,20 @@ def simulate(
         substeps: the number of sub-steps between two rows, rounded up to an even one. By default
             there are 8, and more if the model is fast.
         time_unit: the model's unit of time, as in `loglik`.
+        window: (start, end), in place of `t`, for the means over those windows.
+        group: (n,), the member of each row. Each member has its own path, at its rows of `t`.
+        random_mean: the variance between the members' levels: a number, or (d, d).
+
+    A unit root starts at zero. Windows, panels, lags and unit roots take no `driver`.
 
     Returns shape (n,) for one series and (n, d) for several; `paths` adds a leading axis.
 
     >>> cj.simulate(cj.CARMA([0.5], [1.0]), 100, key=0, paths=3).shape
     (3, 100)
     """
+    system_of(model)
     plan = experiment(
-        model,
+        with_levels(model, random_mean, group is not None),
         n,
         dt=dt,
         t=t,
@@ -104,6 +133,8 @@ def simulate(
         outliers=outliers,
         substeps=substeps,
         time_unit=time_unit,
+        window=window,
+        group=group,
     )
     if paths is None:
         return draw(plan, as_key(key))

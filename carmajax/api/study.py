@@ -12,9 +12,9 @@ from carmajax.api.simulate import experiment
 from carmajax.batch.bulk import Block, Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced, to_host
-from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Record, Times
+from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Labels, Record, Times, Window
 from carmajax.core.validation import as_count, as_key
-from carmajax.data.observations import observe
+from carmajax.data.observations import Observations, observe
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of
@@ -26,7 +26,8 @@ from carmajax.estimators.refits.replication import (
     true_values,
 )
 from carmajax.inference.theory.bounds import CramerRao
-from carmajax.models.base import Model
+from carmajax.models.base import Model, system_of
+from carmajax.models.panel.model import with_levels
 from carmajax.results.study import Comparison, Study
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
@@ -52,27 +53,37 @@ def _variants(method: object) -> dict[str, Keywords]:
     return {label: dict(keywords) for label, keywords in entries}
 
 
-def _study_method(model: Model, keywords: Keywords, time_unit: str | None) -> StudyMethod:
+def _own_names(model: Model) -> list[str]:
+    """A sum that `components` names has no mean yet."""
+    return (model._with_mean(None) if model._components() else model).param_names
+
+
+def _study_method(model: Model, keywords: Keywords, design: Observations) -> StudyMethod:
     """Validate the keywords of `fit` for a study of `model`."""
     if "model" in keywords:
         raise TypeError("give a model to start from as start=, not as model=")
     keywords, structure = dict(keywords), model._structure()
     start = keywords.pop("start", None)
-    given = start is not None or any(keywords.get(x) is not None for x in ("order", "indices"))
+    given = start is not None or any(
+        keywords.get(x) is not None for x in ("order", "indices", "components")
+    )
     own = {"model": model} if structure is None else structure.keywords
     defaults = {"model": start} if given else own
     if start is None and structure is not None:
         defaults = defaults | {"mean": model._space().mean is not None}
-    spec = on_clock(specify(**defaults | keywords), time_unit)
+    spec = on_clock(specify(**defaults | keywords), design.time_unit, design.members is not None)
+    if structure is None and not given and model._starts_itself():
+        spec = dataclasses.replace(spec, blank=True)
     correct = spec.structure == structure
     if correct and structure is None and spec.model is not None:
-        correct = spec.model.param_names == model.param_names
+        correct = _own_names(spec.model) == _own_names(model)
     quick = model._search_is_costly and not (given or spec.fixed or "starts" in keywords)
-    return StudyMethod(spec, quick, structure is None and not given, correct)
+    quick &= design.is_plain and spec.initial == "stationary"
+    return StudyMethod(spec, quick, structure is None and not (given or spec.blank), correct)
 
 
 def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> Iterator[Bulk]:
-    if not isinstance(job, Replicator) or count < least or job.plan.system.initial is not None:
+    if not isinstance(job, Replicator) or count < least:
         return
     specs, design = {label: way.spec for label, way in job.methods.items()}, job.design
     if all(can_compile(spec, design) for spec in specs.values()):
@@ -104,6 +115,9 @@ def monte_carlo(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     time_unit: str | None = None,
+    window: Window | None = None,
+    group: Labels | None = None,
+    random_mean: ArrayLike | None = None,
     **keywords: Any,
 ) -> Any:
     """Simulate a model many times, fit each data set, and compare the estimates with the truth.
@@ -117,7 +131,8 @@ def monte_carlo(
 
     Args:
         model: the true model. Its structure is fitted, with a mean if it has one.
-        n, key, dt, t, yerr, driver, outliers, substeps, time_unit: as in `simulate`.
+        n, key, dt, t, yerr, driver, outliers, substeps, time_unit, window, group: as in `simulate`.
+        random_mean: the true variance between a panel's members, which the fits then estimate.
         replications: the number of data sets.
         method: an estimator of `fit`. To compare several on the same paths, give a list of them,
             or a dict from labels to keywords of `fit`.
@@ -136,8 +151,11 @@ def monte_carlo(
     """
     if is_traced(model, key, dt, t, yerr, driver):
         raise TypeError("monte_carlo needs concrete arguments; it cannot run under jit or vmap")
+    system_of(model)
+    whole = with_levels(model, random_mean, group is not None)
+    keywords |= {"random_mean": True} if whole is not model else {}
     plan = experiment(
-        model,
+        whole,
         n,
         driver=driver,
         outliers=outliers,
@@ -146,6 +164,8 @@ def monte_carlo(
         t=t,
         yerr=yerr,
         time_unit=time_unit,
+        window=window,
+        group=group,
     )
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress)
@@ -153,7 +173,15 @@ def monte_carlo(
 
     # Stand-in data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
-    example = observe(np.random.default_rng(0).normal(size=shape), dt, t, yerr, time_unit=time_unit)
+    example = observe(
+        np.random.default_rng(0).normal(size=shape),
+        dt,
+        t,
+        yerr,
+        time_unit=time_unit,
+        window=window,
+        group=group,
+    )
     studies: dict[str, Study] = {}
     job: Replicator | StructuralReplicator
     if (truth := structural(model)) is not None:
@@ -167,14 +195,12 @@ def monte_carlo(
         for label, problem in problems.items():
             studies[label] = StructuralStudy(truth, plan, problem, example, count)
     else:
-        methods = {
-            label: _study_method(model, own, example.time_unit) for label, own in variants.items()
-        }
+        methods = {label: _study_method(model, own, example) for label, own in variants.items()}
         job = Replicator(to_host(plan), as_key(key), example, methods)
         noise = plan.forcing and driver and (driver, driver.cumulants(), substeps)
-        cramer_rao = CramerRao(model, example)
+        cramer_rao = CramerRao(whole, example)
         for label, way in methods.items():
-            names, values, notices = true_values(model, way, example)
+            names, values, notices = true_values(whole, way, example)
             fitted = (way.spec.method, way.spec.fixed, way.correct)
             studies[label] = Study(
                 cramer_rao, *fitted, names, values, count, notices, driver, outliers
@@ -183,7 +209,7 @@ def monte_carlo(
     identity = {
         "model": (model, plan.system),
         "key": job.key,
-        "n or times": (plan.rows, plan.steps, plan.rank),
+        "n or times": (plan.rows, plan.steps, plan.rank, *example.placing),
         "yerr": plan.errors,
         "driver": noise,
         "outliers": outliers,

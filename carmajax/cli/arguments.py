@@ -73,7 +73,7 @@ def _add_file(command: argparse.ArgumentParser, per_value: bool = True) -> None:
     bands = "labels that split the values into series" if per_value else f"{unused} band labels"
     add("--error", metavar="COL", **_LIST, help=errors)
     add("--band", metavar="COL", help=bands)
-    add("--group", metavar="COL", help="labels that tell objects apart; none joins them")
+    add("--group", metavar="COL", help="labels of the members of a panel; none joins them")
     add("--where", metavar="COL=LABEL", type=_pair, action="append", help="read only these rows")
     add("--flags", metavar="COL", **_LIST, help="anything but zero there drops the row")
     add("--missing", metavar="TEXT", **_LIST, help="marks of a missing value, such as -99, or none")
@@ -131,6 +131,11 @@ def _add_criterion(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _component(text: str) -> str | tuple[int, ...]:
+    numbers = text.split(",")
+    return tuple(map(int, numbers)) if all(map(str.isdigit, numbers)) else text
+
+
 def _add_fit(command: argparse.ArgumentParser) -> None:
     _add_file(command)
     add = command.add_argument
@@ -140,6 +145,13 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     )
     structure.add_argument(
         "--indices", type=int, nargs="+", metavar="K", help="MCARMA with these Kronecker indices"
+    )
+    structure.add_argument(
+        "--components",
+        type=_component,
+        nargs="+",
+        metavar="PART",
+        help="a sum of drw, oscillator, cycle, random_walk, integrated or orders such as 2,1",
     )
     structure.add_argument(
         "--max-order", type=int, metavar="P", help="the largest order to try, if none is given"
@@ -158,6 +170,10 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="estimate a linear trend")
     add("--jitter", action="store_true", help="estimate extra white noise")
+    add("--initial", choices=["stationary", "conditional", "free"], default="stationary")
+    add("--window-end", metavar="COL", help="each value is the mean from its time to this one")
+    add("--lags", type=float, nargs=2, metavar=("LOW", "HIGH"), help="one process, delayed")
+    add("--random-mean", action="store_true", help="with --group, a level for each member")
     add(
         "--posterior",
         type=int,
@@ -198,6 +214,8 @@ def _add_forecast(command: argparse.ArgumentParser) -> None:
     when = command.add_mutually_exclusive_group()
     when.add_argument("--steps", type=int, default=10, help="how many steps ahead (default: 10)")
     when.add_argument("--at", metavar="TIME", **_LIST, help="times, or dates like 2024-01-31")
+    command.add_argument("--component", metavar="NAME", help="with --at, one part of a sum")
+    command.add_argument("--group", metavar="LABEL", help="one member of a panel")
     command.add_argument(
         "--level", type=_level, default=0.95, help="of the intervals (default: 0.95)"
     )

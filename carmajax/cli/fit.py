@@ -11,22 +11,38 @@ from carmajax.files.table import Table
 from carmajax.results.features import is_affordable
 
 
-def _chosen_bands(table: Table, labels: list[str] | None) -> Keywords:
+def _read(arguments: Namespace) -> tuple[Table, Keywords]:
+    """The table, and its keywords with any ends of windows as "end"."""
+    table = shared.read(arguments)
+    if arguments.window_end is None:
+        return table, table.data
+    own = {"time": arguments.window_end, "value": arguments.value or table.columns["value"]}
+    ends = shared.read(Namespace(**vars(arguments) | own))
+    if table.t is None or ends.t is None or len(ends.t) != len(table.t):
+        raise ValueError("--window-end needs a start in --time, and an end, in every row")
+    table.columns["window end"] = ends.columns["time"]
+    table.notes[:] = [x for x in table.notes if x != f"columns not used: {ends.columns['time'][0]}"]
+    return table, table.data | {"end": ends.t}
+
+
+def _chosen_bands(table: Table, data: Keywords, labels: list[str] | None) -> Keywords:
     if labels is None:
-        return table.data
+        return data
     bands = [] if table.band is None else np.unique(table.band).tolist()
     if not set(labels) <= set(bands):
         raise ValueError(f"--only-band must be among the file's bands, which are {bands}")
     rows = np.isin(np.asarray(table.band), labels)
-    return {name: None if x is None else x[rows] for name, x in table.data.items()}
+    return {name: None if x is None else x[rows] for name, x in data.items()}
 
 
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     if arguments.key is not None and arguments.posterior is None:
         raise ValueError("--key is only for --posterior")
-    table = shared.read(arguments)
-    data = _chosen_bands(table, arguments.only_band)
+    table, data = _read(arguments)
+    data = _chosen_bands(table, data, arguments.only_band)
+    if "end" in data:
+        data["window"] = data.pop("t"), data.pop("end")
     if arguments.only_band:
         table.notes.append(f"--only-band keeps {len(data['y'])} of the rows")
     series = len(table.columns["value"]) if table.band is None else len(set(data["band"]))
@@ -34,9 +50,12 @@ def run(arguments: Namespace) -> None:
         name: getattr(arguments, name)
         for name in ("dt", "method", "trend", "jitter", "time_unit", "periods")
     }
-    options |= {"mean": not arguments.no_mean, **data}
-    selection = None
-    if arguments.order or arguments.indices:
+    options |= {name: getattr(arguments, name) for name in ("initial", "lags", "random_mean")}
+    options |= {"mean": False if arguments.no_mean else None, **data}
+    selection, series = None, 1 if arguments.lags else series
+    if arguments.components:
+        fit = cj.fit(components=arguments.components, **options)
+    elif arguments.order or arguments.indices:
         diagonal = series > 1 and not arguments.indices
         fit = cj.fit(order=arguments.order, indices=arguments.indices, diagonal=diagonal, **options)
     else:

@@ -7,6 +7,9 @@ import numpy as np
 
 import carmajax as cj
 from carmajax.cli import shared
+from carmajax.core.types import Keywords
+from carmajax.data.observations import Observations
+from carmajax.files.values import as_text
 
 
 def _numbers(texts: list[str]) -> np.ndarray:
@@ -16,6 +19,17 @@ def _numbers(texts: list[str]) -> np.ndarray:
         raise ValueError(f"the fit has no dates, so --at takes numbers; {error}") from error
 
 
+def _chosen(arguments: Namespace, data: Observations) -> Keywords:
+    """The component and the member, whose label may be a number."""
+    if arguments.component is not None and not arguments.at:
+        raise ValueError("--component needs --at")
+    if arguments.group is not None and data.members is None:
+        raise ValueError("--group is for a fit of a panel")
+    known = {str(x): x for x in (data.members.labels if data.members else ())}
+    own = {"component": arguments.component, "group": known.get(arguments.group, arguments.group)}
+    return {name: x for name, x in own.items() if x is not None}
+
+
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     fit = cj.load(arguments.file)
@@ -23,13 +37,17 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--at needs a continuous-time fit; use --steps")
     if fit._data.regressors is not None:
         raise ValueError("the fit has regressors, whose new values only Python's forecast can take")
+    own = _chosen(arguments, fit._data)
     if not arguments.at:
-        found = fit.forecast(arguments.steps)
+        found = fit.forecast(arguments.steps, **own)
     else:
-        found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at))
+        found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at), **own)
     for note in found.warnings:
         print("carmajax: note:", note, file=sys.stderr)
-    frame = found.to_frame(arguments.level)
+    frame, members = found.to_frame(arguments.level), {}
+    if frame.index.nlevels > 1:
+        members = {"member": frame.index.get_level_values(0).tolist()}
+        frame = frame.droplevel(0)
     times = (
         frame.index.tolist()
         if frame.index.dtype.kind in "fiu"
@@ -42,9 +60,13 @@ def run(arguments: Namespace) -> None:
         columns = columns[:, 0] if columns.shape[1] == 1 else columns
         fields = dict(zip(("mean", "std", "lower", "upper"), np.moveaxis(columns, -1, 0)))
         names = fit._data.names and list(map(str, fit._data.names))
-        shared.print_json({"time": times, "series": names, "level": arguments.level, **fields})
+        facts = {"time": times, "series": names, "level": arguments.level}
+        shared.print_json(members | facts | fields)
     else:
         header = [" ".join(map(str, x)) if isinstance(x, tuple) else x for x in frame.columns]
+        labels = [
+            [as_text(x) if isinstance(x, str) else x for x in own] for own in members.values()
+        ]
         shared.print_csv(
-            ["time", *header], ([t, *row] for t, row in zip(times, frame.to_numpy().tolist()))
+            [*members, "time", *header], zip(*labels, times, *frame.to_numpy().T.tolist())
         )

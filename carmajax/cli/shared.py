@@ -14,6 +14,7 @@ import carmajax as cj
 from carmajax.core.types import Figure, Keywords, Record
 from carmajax.core.writing import replacing
 from carmajax.files.table import EXAMPLES, Table
+from carmajax.files.values import as_text
 from carmajax.models.base import Model
 from carmajax.results.fit import Fit
 from carmajax.svarma.results.fit import SVARMAFit
@@ -66,6 +67,8 @@ def _beyond_the_model(fit: Fit | SVARMAFit) -> list[str]:
         "jitter": np.any(estimate.jitter),
         "error bars": data.errors.any(),
         "irregular times": data.step is None,
+        "windows": data.windows is not None,
+        "members": data.members is not None,
     }
     return [name for name, present in parts.items() if present]
 
@@ -117,9 +120,8 @@ def fit_record(fit: Fit | SVARMAFit) -> Record:
 
 
 def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A spreadsheet would run a heading that begins like a formula, so such a one is quoted."""
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow("'" * name.lstrip().startswith(tuple("=+-@")) + name for name in header)
+    writer.writerow(map(as_text, header))
     writer.writerows(rows)
 
 

@@ -1,7 +1,7 @@
 """Names for the kinds of value that cross the package's signatures."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -37,6 +37,10 @@ Count: TypeAlias = Array | np.integer | int
 Truth: TypeAlias = Array | np.bool_ | bool
 # Numbers or dates, as users give them.
 Times: TypeAlias = ArrayLike | Index
+# The starts and the ends of the windows over which values are averages.
+Window: TypeAlias = Sequence[Times] | Index
+# The member of each row of a panel.
+Labels: TypeAlias = ArrayLike | Index | Sequence[Hashable] | Hashable
 # Numbers as users get them back: a pandas object if they gave one.
 Labelled: TypeAlias = np.ndarray | PandasSeries | Frame
 # One matplotlib Axes, or one for each panel.

@@ -2,18 +2,31 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from carmajax.core.types import ArrayLike, Frame, Index, Times
+from carmajax.core.types import ArrayLike, Frame, Index, Labels, Times, Window
 from carmajax.data.clock import dates_in, has_times, has_unit
-from carmajax.data.inputs import as_regressors, regular_step, require_dates
+from carmajax.data.inputs import as_regressors, is_stated, regular_step, require_dates
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas
 from carmajax.data.labelled.labels import is_time_like
 from carmajax.data.observations import Observations, in_value_units, observe
 from carmajax.data.queries import from_labels, has_labels, in_time_unit, query_times, to_labels
+
+
+class NewRows(NamedTuple):
+    """The arguments of `apply` and `append`."""
+
+    y: ArrayLike
+    dt: float | None
+    t: Times | None
+    yerr: ArrayLike | None
+    regressors: ArrayLike | None
+    band: ArrayLike | None
+    window: Window | None
+    group: Labels | None
 
 
 def _matched(
@@ -76,23 +89,24 @@ def _numeric_labels(data: Observations, y: ArrayLike, t: Times | None) -> Index 
     return cast(Frame, y).index if timed else None
 
 
-def _new_rows(
-    data: Observations,
-    y: ArrayLike,
-    dt: float | None,
-    t: Times | None,
-    yerr: ArrayLike | None,
-    regressors: ArrayLike | None,
-    band: ArrayLike | None,
-) -> tuple[Observations, bool]:
+def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
     """New observations of the same series, and whether they have times of their own."""
+    y, dt, t, yerr, regressors, band, window, group = given
+    if window is None and data.windows is not None:
+        raise ValueError(
+            "the fit is of averages, so the new rows need window= (points have no width)"
+        )
+    if window is not None and has_labels(data):
+        raise ValueError("window needs a fit with times; fit with t=y.index")
+    if group is not None and data.members is None:
+        raise ValueError("group is for a fit of a panel, and this fit is of one series")
     if yerr is None and data.errors.any():
         raise ValueError("the fit has error bars, so the new rows need yerr (which may be 0)")
     regressors = _matched(regressors, _fit_labels(data), "regressors")
     labels = _numeric_labels(data, y, t) if dt is None else None
     if labels is not None:
         t = from_labels(data, np.asarray(labels, dtype=float))
-    timed = has_times(y, t, dt)
+    timed = window is not None or data.members is not None or has_times(y, t, dt)
     if not timed and dt is None:
         if data.step is None:
             raise ValueError("the fit's times are irregular, so the new data need t= or dt=")
@@ -100,7 +114,24 @@ def _new_rows(
     for name, value in (("t", t), ("dt", dt)):
         if foreign.library(value) == "astropy" and has_unit(value):
             in_time_unit(data, value, name)
-    new = observe(y, dt, t, yerr, regressors, band, data.time_unit, data.clock)
+    new = observe(
+        y,
+        dt,
+        t,
+        yerr,
+        regressors,
+        band,
+        data.time_unit,
+        data.clock,
+        window=window,
+        group=group,
+        pooled=data.members is not None,
+    )
+    if data.members is not None and new.members is None:
+        raise ValueError("the fit is of a panel, so the new rows need group=")
+    indexed = is_pandas(getattr(y, "index", None), "MultiIndex")
+    if data.members and not (window is not None or indexed or is_stated(dt) or has_times(y, t, dt)):
+        raise ValueError("the fit is of a panel, so the new rows need t= or dt=")
     if labels is not None:
         new = dataclasses.replace(new, index=labels, index_ignored=True)
     if new.calendar is not None and data.calendar is None:
@@ -117,7 +148,11 @@ def _new_rows(
         values = np.full((len(values), len(data.names)), np.nan)
         errors = np.zeros((*errors.shape[:-1], len(data.names)))
         values[:, columns], errors[..., columns] = new.values, new.errors
-        new = dataclasses.replace(new, names=data.names, vector=data.vector)
+        windows = None
+        if new.windows is not None:
+            windows = new.windows[..., :1].repeat(len(data.names), axis=2)
+            windows[..., columns] = new.windows
+        new = dataclasses.replace(new, names=data.names, vector=data.vector, windows=windows)
     if values.shape[1] != data.values.shape[1]:
         raise ValueError(
             f"y has {values.shape[1]} column(s), but the fit has {data.values.shape[1]}"
@@ -175,8 +210,10 @@ def _joined(old: Observations, new: Observations, continues: bool) -> Observatio
     regressors = None
     if old.regressors is not None and new.regressors is not None:
         regressors = np.vstack([old.regressors, new.regressors])[sort]
+    plain = old.windows is None and new.windows is None
     return dataclasses.replace(
         old,
+        windows=None if plain else np.concatenate([old.extents, new.extents], axis=1)[:, sort],
         values=np.vstack([old.values, new.values])[sort],
         times=times[sort],
         errors=errors[0] if np.all(errors == errors[0]) else errors,
@@ -189,18 +226,9 @@ def _joined(old: Observations, new: Observations, continues: bool) -> Observatio
     )
 
 
-def observe_like(
-    data: Observations,
-    y: ArrayLike,
-    dt: float | None,
-    t: Times | None,
-    yerr: ArrayLike | None,
-    regressors: ArrayLike | None,
-    band: ArrayLike | None,
-    trend: bool,
-) -> Observations:
+def observe_like(data: Observations, given: NewRows, trend: bool) -> Observations:
     """Other rows of the same series, on the same clock."""
-    new, timed = _new_rows(data, y, dt, t, yerr, regressors, band)
+    new, timed = _new_rows(data, given)
     if trend and not timed:
         raise ValueError(
             "the fit has a trend, so the new rows need t= to place them on it; for rows that "
@@ -209,15 +237,9 @@ def observe_like(
     return new
 
 
-def extended(
-    data: Observations,
-    y: ArrayLike,
-    dt: float | None,
-    t: Times | None,
-    yerr: ArrayLike | None,
-    regressors: ArrayLike | None,
-    band: ArrayLike | None,
-) -> Observations:
+def extended(data: Observations, given: NewRows) -> Observations:
     """`data` with further rows. Those without times come next."""
-    new, timed = _new_rows(data, y, dt, t, yerr, regressors, band)
+    if data.members is not None:
+        raise ValueError("append does not take a panel; give all the rows to apply, with group=")
+    new, timed = _new_rows(data, given)
     return _joined(data, new, continues=not timed)

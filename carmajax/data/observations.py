@@ -3,25 +3,32 @@
 import dataclasses
 from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import ArrayLike, Frame, Index, Labelled, Times
-from carmajax.data.clock import Clock, read_clock
+from carmajax.core.types import Array, ArrayLike, Index, Labelled, Labels, Times, Window
+from carmajax.data.bands import Given, by_band
+from carmajax.data.clock import Clock, has_times, read_clock
 from carmajax.data.inputs import (
     aligned,
     as_regressors,
     as_values,
     errors_of,
+    is_stated,
     regular_step,
     units_of,
 )
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import Calendar, is_pandas
+from carmajax.data.labelled.labels import is_time_like
 from carmajax.data.labelled.units import Captions, factor
-from carmajax.likelihood.series import Series, make_series
+from carmajax.data.panels import Members, read_members
+from carmajax.data.windows import Windows, read_windows, require_independent
+from carmajax.likelihood.series import Exposure, Series, make_series
+from carmajax.models.events.schedule import make_schedule
 from carmajax.models.times import as_errors, steps_between
 
 
@@ -45,6 +52,8 @@ class Observations:
     time_unit: str | None = None
     dates: Index = None  # in the caller's order, where `index` holds them only as text or a level
     captions: Captions = Captions()
+    windows: Windows | None = None  # over which each value is a mean; `times` are then the middles
+    members: Members | None = None  # of a panel, whose rows are in time order member by member
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -67,11 +76,55 @@ class Observations:
     @property
     def steps(self) -> np.ndarray:
         """The regular step, or each row's time since the previous one."""
-        return np.asarray(steps_between(self.times) if self.step is None else self.step)
+        return np.asarray(steps_between(self.axis) if self.step is None else self.step)
 
-    def series(self) -> Series:
+    @property
+    def filter_steps(self) -> np.ndarray:
+        """`steps`, of which a filter with a schedule has no need."""
+        return self.steps if self.is_plain else np.ones(())
+
+    @cached_property
+    def axis(self) -> Float[np.ndarray, " n"]:
+        """Rising times that show the time scales: in a panel, one member after another."""
+        return self.times if self.members is None else self.members.stitched(self.times)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.windows is None and self.members is None
+
+    @property
+    def placing(self) -> tuple[np.ndarray, ...]:
+        """For a fingerprint: what `steps` leave unsaid."""
+        codes = () if self.members is None else (self.members.codes,)
+        return () if self.is_plain else (self.extents, *codes)
+
+    @property
+    def extents(self) -> Windows:
+        """`windows`, which for points have no width."""
+        points = np.broadcast_to(self.times[None, :, None], (2, *self.values.shape))
+        return points if self.windows is None else self.windows
+
+    @property
+    def wanted(self) -> np.ndarray:
+        """The entries that are events. A path begins at its first row, even if that is empty."""
+        wanted = self.seen.copy()
+        first = np.arange(len(wanted)) == 0 if self.members is None else self.members.first
+        wanted[:, 0] |= first & ~wanted.any(axis=1)
+        return wanted
+
+    @cached_property
+    def events(self) -> Exposure:
+        codes = None if self.members is None else self.members.codes
+        return Exposure(make_schedule(self.extents[0], self.extents[1], self.wanted, codes), codes)
+
+    @property
+    def exposure(self) -> Exposure | None:
+        return None if self.is_plain else self.events
+
+    def series(self, initial: str = "stationary") -> Series:
         """The data for a filter, in the user's units."""
-        return make_series(self.values, self.steps, self.errors**2)
+        steps = self.filter_steps
+        return make_series(self.values, steps, self.errors**2, None, self.exposure, initial)
 
     def with_values(self, y: Float[np.ndarray, "n ..."]) -> "Observations":
         """The same design with other values, given in the caller's order."""
@@ -117,39 +170,28 @@ class Observations:
         return pd.DataFrame(rows, index=index, columns=list(self.names))
 
 
-def _by_band(
+def _placed(
     y: ArrayLike,
-    clock: Clock,
-    yerr: ArrayLike | None,
-    regressors: ArrayLike | None,
-    band: ArrayLike | None,
-) -> tuple[Frame, Clock, np.ndarray, Frame | None]:
-    """Long-format rows as a table with one column a band. Values at one time share a row."""
-    import pandas as pd
-
-    values, _ = as_values(y)
-    times, dates = clock.times, clock.dates
-    labels = pd.Series(np.asarray(foreign.native(aligned(band, y, "band"))).ravel())
-    if times is None or clock.step is not None or values.shape[1] > 1 or len(labels) != len(values):
-        raise ValueError("with band=, give y, t and band as three columns of the same length")
-    if labels.isna().any():
-        raise ValueError(f"band is missing in row {labels.isna().argmax()}; drop or label that row")
-    errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
-    column, names = pd.factorize(labels, sort=True)
-    keys = pd.DataFrame({"time": times, "column": column})
-    # A repeated measurement needs a row of its own, as does each row of regressors.
-    repeat = keys.groupby(["time", "column"]).cumcount() if regressors is None else keys.index
-    row = keys.assign(repeat=repeat).groupby(["time", "repeat"]).ngroup().to_numpy()
-    first = np.unique(row, return_index=True)[1]
-    wide = np.full((2, len(first), len(names)), [[[np.nan]], [[0.0]]])
-    wide[0, row, column], wide[1, row, column] = values[:, 0], errors[..., 0]
-    when = times[first] if dates is None else dates[first]
-    if regressors is not None:
-        given, needed = aligned(regressors, y, "regressors"), ~np.isnan(values[:, 0])
-        design, titles = as_regressors(given, len(values), needed)
-        regressors = pd.DataFrame(design[first], index=when, columns=list(titles))
-    clock = clock._replace(times=times[first], dates=None if dates is None else when)
-    return pd.DataFrame(wide[0], index=when, columns=list(names)), clock, wide[1], regressors
+    values: Array,
+    dt: ArrayLike | None,
+    t: Times | None,
+    window: Window | None,
+    members: Members | None,
+    *units: Any,
+) -> tuple[Clock, Windows | None]:
+    """The clock of the caller's rows, and their windows."""
+    if window is not None:
+        if t is not None or (is_stated(dt) and dt != 1):
+            raise ValueError("window takes the place of t and dt; give only one of the three")
+        return read_windows(window, y, ~np.isnan(values), *units)
+    if members is None or has_times(y, t, dt):
+        if members is not None and t is None and is_stated(dt) and dt != 1:
+            raise ValueError("with group=, dates need no dt; give time_unit= for their unit")
+        return read_clock(y, len(values), dt, t, *units), None
+    if is_pandas(y, "Series", "DataFrame") and is_time_like(y.index) and not is_stated(dt):
+        return read_clock(y, len(values), None, y.index, *units), None
+    clock = read_clock(None, len(values), dt, None, *units)
+    return clock._replace(step=None, times=clock.step * members.counts()), None  # type: ignore[operator]
 
 
 def observe(
@@ -161,18 +203,27 @@ def observe(
     band: ArrayLike | None = None,
     time_unit: str | None = None,
     like: Clock | None = None,
+    *,
+    window: Window | None = None,
+    group: Labels | None = None,
+    pooled: bool = False,
 ) -> Observations:
-    """Validate concrete data and put them in time order. See `read_clock` for `like`."""
+    """Validate concrete data and put them in time order.
+
+    See `read_clock` for `like`. If `pooled`, an index that holds several members makes a panel.
+    """
     if is_traced(y, dt, t, yerr, regressors):
         raise TypeError(
             "this function needs concrete data and cannot run under jit, vmap or grad; "
             "use loglik there, or fit_many for many series"
         )
     values, vector = as_values(y)
-    clock = read_clock(y, len(values), dt, t, time_unit, like)
+    members, t = read_members(group, y, len(values), t, pooled and window is None)
+    clock, windows = _placed(y, values, dt, t, window, members, time_unit, like)
     captions = Captions(foreign.name_of(y), units_of(y), clock.name, clock.scale)
     if band is not None:
-        y, clock, yerr, regressors = _by_band(y, clock, yerr, regressors, band)
+        own = by_band(Given(y, clock, yerr, regressors, windows, members), band)
+        y, clock, yerr, regressors, windows, members = own
         values, vector = as_values(y)
     errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
     given, times, dates = values, clock.times, clock.dates
@@ -180,24 +231,26 @@ def observe(
     if times is None:
         times = (step or 1.0) * np.arange(len(values))
     else:
-        if np.any(np.diff(times) < 0):
-            order = np.argsort(times, kind="stable")
+        if members is not None or np.any(np.diff(times) < 0):
+            order = np.lexsort((times, members.codes) if members else (times,))
             values, times = values[order], times[order]
             errors = errors[order] if errors.ndim == 2 else errors
-        step = step or regular_step(times)
+            windows = None if windows is None else windows[:, order]
+        step = None if members else step or regular_step(times)
     if errors.ndim == 2 and np.all(errors == errors[0]):
         errors = errors[0]
     names, index = None, dates
     if is_pandas(y, "Series", "DataFrame"):
         names = (y.name,) if vector else tuple(y.columns)
-        index = y.index if dates is None or t is None else dates
+        index = y.index if dates is None or t is None or members else dates
     design = None
     labels: tuple[str, ...] = ()
     if regressors is not None:
         needed = ~np.isnan(given).all(axis=1)
         design, labels = as_regressors(aligned(regressors, y, "regressors"), len(values), needed)
         design = design if order is None else design[order]
-    ignored = t is None and band is None and index is not None and index.dtype.kind in "fiu"
+    bare = all(x is None for x in (t, band, window, members))
+    ignored = bare and index is not None and index.dtype.kind in "fiu"
     # Copies, so that a result does not change when the caller's arrays do.
     values, times, errors = (np.array(x) for x in (values, times, errors))
     return Observations(
@@ -213,10 +266,12 @@ def observe(
         design,
         labels,
         ignored,
-        float(times[0]),
+        float(times.min()),
         clock.unit,
         None if is_pandas(index, "DatetimeIndex", "PeriodIndex") else dates,
         captions,
+        windows,
+        None if members is None else members.taken(order),  # type: ignore[arg-type]
     )
 
 
@@ -233,12 +288,17 @@ def in_value_units(data: Observations, wanted: tuple[str | None, ...]) -> Observ
 
 def require_distinct_times(data: Observations) -> None:
     """Two exact values of one series at one time have no Gaussian density."""
-    if data.step is not None:
+    if data.step is not None and data.is_plain:
         return
-    exact = data.seen & (data.errors == 0)
+    exact, codes = data.seen & (data.errors == 0), np.zeros(len(data.times), dtype=int)
+    codes = codes if data.members is None else data.members.codes
     for column in range(exact.shape[1]):
-        rows = np.flatnonzero(exact[:, column])
-        repeats = np.flatnonzero(np.diff(data.times[rows]) == 0)
+        own = data.extents[:, :, column]
+        if len(rows := np.flatnonzero(exact[:, column] & (own[1] > own[0]))):
+            require_independent(own[:, rows], codes[rows], data.column_label(column))
+        rows = np.flatnonzero(exact[:, column] & (own[1] == own[0]))
+        rows = rows if data.windows is None else rows[np.lexsort((own[0, rows], codes[rows]))]
+        repeats = np.flatnonzero((np.diff(own[0, rows]) == 0) & (np.diff(codes[rows]) == 0))
         if len(repeats):
             first, second = rows[repeats[0] : repeats[0] + 2]
             when = data.index[data.caller_row(first)] if data.calendar else data.times[first]

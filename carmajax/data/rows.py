@@ -14,7 +14,7 @@ from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations
 from carmajax.likelihood.gaussian import SHORT
-from carmajax.likelihood.series import Series, make_series
+from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.times import steps_between
 
 # Table digits where the gaps are not known in advance. They cover a longest gap of 10^8 decays.
@@ -35,6 +35,7 @@ class Rows:
     regressor_labels: tuple[str, ...] = static(default=())
     gapless: bool = static(default=False)  # whether it is known that no value is missing
     noisy: bool = static(default=False)  # whether the values are expected to have error bars
+    exposure: Exposure | None = None  # with it, `given_times` are `Observations.axis`
 
     @property
     def seen(self) -> Bool[Array, "n d"]:
@@ -50,10 +51,11 @@ class Rows:
         values = _padded(y.reshape(len(y), -1), constant_values=np.nan)
         return dataclasses.replace(self, values=values)
 
-    def series(self) -> Series:
+    def series(self, initial: str = "stationary") -> Series:
         """The data for a filter, in the user's units."""
         steps = steps_between(self.times) if self.step is None else self.step
-        series = make_series(self.values, steps, self.errors**2).replace(rows=self.count)
+        series = make_series(self.values, steps, self.errors**2, None, self.exposure, initial)
+        series = series.replace(rows=self.count)
         complete = self.gapless and self.step is not None and self.errors.ndim == 1
         return series.planned(steady=complete and len(self.values) > SHORT)
 
@@ -69,10 +71,13 @@ def _padded(array: Array, **how: object) -> Array:
 
 
 def rows_of(data: Observations) -> Rows:
+    exposure = data.exposure
+    if exposure is not None and exposure.members is not None:
+        exposure = exposure._replace(members=_padded(exposure.members))
     errors = np.where(data.seen, data.errors, 0.0) if data.errors.ndim == 2 else data.errors
     return Rows(
         _padded(data.values, constant_values=np.nan),
-        _padded(data.times, mode="edge") if data.step is None else None,
+        _padded(data.axis, mode="edge") if data.step is None else None,
         None if data.step is None else np.asarray(data.step),
         _padded(errors) if errors.ndim == 2 else errors,
         np.asarray(len(data.values)),
@@ -80,6 +85,7 @@ def rows_of(data: Observations) -> Rows:
         data.regressor_labels,
         bool(data.seen.all()),
         data.step is None and bool(np.all((errors > 0) | ~data.seen)),
+        exposure,
     )
 
 

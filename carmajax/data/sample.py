@@ -12,8 +12,9 @@ from carmajax.core.arrays import backend
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY, SHORT
-from carmajax.likelihood.series import Series, make_series
+from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.cadence import Band, Cadence, Rates
+from carmajax.models.events.schedule import make_schedule
 from carmajax.models.starts.summaries import Summaries
 from carmajax.models.times import steps_between
 
@@ -43,6 +44,8 @@ class Sample:
     continuous: bool = True  # whether the model is
     stationary: bool = True  # whether the model is, which the quick recursions assume
     oscillates: bool = False  # whether the model can, in continuous time
+    exposure: Exposure | None = None
+    initial: str = "stationary"
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -60,9 +63,18 @@ class Sample:
         return int(np.count_nonzero(self.seen.any(axis=1)))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the rows are points on one stationary path."""
+        return self.stationary and self.exposure is None and self.initial == "stationary"
+
+    @property
+    def is_panel(self) -> bool:
+        return self.exposure is not None and self.exposure.members is not None
+
+    @property
     def complete(self) -> bool:
         """Whether the rows are regular and whole, with the same law in each."""
-        alike = self.stationary and self.noise.ndim == 1 and self.step is not None
+        alike = self.is_plain and self.noise.ndim == 1 and self.step is not None
         return alike and (self.padding.gapless if self.padding else bool(self.seen.all()))
 
     @property
@@ -73,7 +85,8 @@ class Sample:
     @property
     def has_lines(self) -> bool:
         """Whether the wide search seeks narrow lines, which on a whole grid it finds unaided."""
-        return self.oscillates and (self.step is None or bool(self.band.lowest > 0))
+        sought = self.step is None or bool(self.band.lowest > 0)
+        return self.oscillates and sought and not self.is_panel
 
     @cached_property
     def summaries(self) -> Summaries:
@@ -88,20 +101,29 @@ class Sample:
             if self.step is None
             else backend(self.step).asarray(self.step)
         )
-        series = make_series(self.values, steps, self.noise, self.regressors)
+        series = make_series(
+            self.values, steps, self.noise, self.regressors, self.exposure, self.initial
+        )
         series = series.planned(steady=self.complete and len(self.values) > SHORT)
         if self.step is None:
             noisy = (
                 self.padding.noisy if self.padding else np.all((self.noise > NOISY) | ~self.seen)
             )
-            series = series.planned(noisy=bool(noisy), levels=self.levels)
+            series = series.planned(noisy=bool(noisy) and self.is_plain, levels=self.levels)
         if self.padding:
             return series.replace(rows=self.padding.rows)
         # Short arrays are passed to each call for less than it costs to place them once.
         return jax.device_put(series) if len(self.values) > LONG else series
 
     def part(self, rows: slice = slice(None), columns: slice = slice(None)) -> "Sample":
+        """A part of a panel has all its rows. Averages count as points."""
+        exposure = None
+        if self.exposure is not None and (members := self.exposure.members) is not None:
+            seen = np.asarray(self.seen[:, columns])
+            times = np.broadcast_to(np.asarray(self.times)[:, None], seen.shape)
+            exposure = Exposure(make_schedule(times, times, seen, np.asarray(members)), members)
         return self.replace(
+            exposure=exposure,
             values=self.values[rows, columns],
             times=self.times[rows],
             noise=self.noise[rows, columns] if self.noise.ndim == 2 else self.noise[columns],

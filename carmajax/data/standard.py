@@ -10,6 +10,7 @@ from carmajax.data.observations import Observations
 from carmajax.data.reach import reach
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Padding, Sample
+from carmajax.likelihood.series import Exposure
 from carmajax.linalg import masked
 from carmajax.models.cadence import Units
 from carmajax.models.times import step_quantiles
@@ -31,7 +32,7 @@ def require_informative(data: Observations, parameters: int, noise: bool) -> Non
         )
     for column, values in enumerate(data.values.T):
         label, present = data.column_label(column), seen[:, column]
-        times = data.times
+        times = data.axis
         if counts[column] < len(values):
             times, values = times[present], values[present]
         if len(times) < 3 or not np.any((times[0] < times) & (times < times[-1])):
@@ -83,7 +84,7 @@ def is_informative(data: Rows, parameters: int, jitter: bool) -> Bool[Array, ""]
     valid = jnp.any(seen & (first[None] < times) & (times < last[None]), axis=0)
     valid &= high - low > 4 * np.finfo(float).eps * jnp.maximum(-low, high)
     valid &= (high - low > 1e-140) & (high - low < 1e140) & jnp.isfinite(times).all()
-    if data.step is None and not jitter:
+    if data.step is None and not jitter and data.exposure is None:
         exact = seen & (jnp.broadcast_to(data.errors, seen.shape) == 0)
         valid &= ~jnp.any(exact[1:] & exact[:-1] & (times[1:] == times[:-1]), axis=0)
     return valid.all() & (seen.sum() >= max(parameters + 2, 6 * seen.shape[1]))
@@ -107,6 +108,7 @@ def standardise(
     oscillates: bool = False,
     periods: tuple[float, float] | None = None,
     unfolded: bool = False,
+    exposure: Exposure | None = None,
 ) -> tuple[Sample, Units]:
     """Data of unit spread, in a time unit over which they change by about that much.
 
@@ -114,7 +116,8 @@ def standardise(
     estimates do not depend on the units, so these have no derivative.
     """
     xp, padding = backend(data.values), None
-    values, times, step = constant((data.values, data.times, data.step))
+    axis = data.times if isinstance(data, Rows) else data.axis
+    values, times, step = constant((data.values, axis, data.step))
     if isinstance(data, Rows):
         padding = Padding(data.count, data.gapless, data.noisy)
     middles, scales, changes = [], [], []
@@ -133,7 +136,7 @@ def standardise(
     rates, band, levels = reach(elapsed, fixed, spacing[0], oscillates, asked, unfolded)
     sample = Sample(
         (data.values - middle[None]) / scale[None],
-        (data.times - data.times[0]) / time,
+        (axis - axis[0]) / time,
         (data.errors / scale.reshape((1,) * (data.errors.ndim - 1) + (-1,))) ** 2,
         regressors,
         None if data.step is None else data.step / time,
@@ -144,5 +147,6 @@ def standardise(
         padding,
         continuous,
         oscillates=oscillates,
+        exposure=exposure and exposure._replace(schedule=exposure.schedule.scaled(time)),
     )
     return sample, Units(xp.asarray(time), middle, scale)

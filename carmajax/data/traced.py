@@ -1,5 +1,6 @@
 """Data that may be traced, as the filters take them."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,12 +8,14 @@ import numpy as np
 from jax import lax
 
 from carmajax.core.arrays import backend, is_traced
+from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array, ArrayLike, Times
 from carmajax.core.validation import as_real
 from carmajax.data import inputs
 from carmajax.data.clock import Clock, read_clock
 from carmajax.data.observations import Observations, observe, require_distinct_times
-from carmajax.data.rows import Rows, arranged
+from carmajax.data.rows import Rows, arranged, rows_of
+from carmajax.data.windows import window_rows
 from carmajax.likelihood.series import Series, make_series
 from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import as_errors, steps_between
@@ -63,6 +66,32 @@ def traced_rows(
     return arranged(values, times, step, errors, given)
 
 
+def exposed_rows(y: ArrayLike, yerr: ArrayLike | None, **placing: Any) -> Rows:
+    """For traced values and error bars in concrete windows, or of the members of a panel."""
+    values = inputs.as_values(y)[0]
+    design = blank_design(values.shape[1], len(values), **placing)
+    seen = ~backend(values).isnan(values)
+    errors = as_errors(inputs.errors_of(yerr, y), values.shape, seen)
+    if errors.ndim == 2:
+        errors = design.in_time_order(jnp.where(seen, errors, 0.0))
+        errors = jnp.pad(errors, ((0, padded_length(len(errors)) - len(errors)), (0, 0)))
+    rows = rows_of(design).with_values(design.in_time_order(values))
+    return dataclasses.replace(rows, errors=errors, gapless=False)
+
+
+def blank_design(columns: int, rows: int | None, **placing: Any) -> Observations:
+    """Zeros in these windows, or for these members."""
+    if is_traced([placing.get("t"), placing.get("dt")]):
+        raise TypeError("with window or group, t and dt must be concrete")
+    window, group = placing.get("window"), placing.get("group")
+    if rows is None:
+        rows = len(group) if group is not None and np.iterable(group) else 0
+        rows = rows if window is None else window_rows(window)
+    if not rows:
+        raise ValueError("window or group must have an entry for each row, and at least one")
+    return observe(np.zeros((rows, columns)), **placing)
+
+
 def unpadded(
     y: ArrayLike, dt: ArrayLike | None, t: Times | None, yerr: ArrayLike | None
 ) -> Observations:
@@ -79,6 +108,24 @@ def unpadded(
     return observe(y, dt, t, yerr)
 
 
+def _design_rows(yerr: ArrayLike | None, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Zeros, or NaN where `yerr` is NaN or inf; and the error bars."""
+    given = as_real(0.0 if yerr is None else inputs.plain(yerr, "yerr"), "yerr")
+    xp = backend(given)
+    absent = xp.isnan(given) | (given == np.inf)
+    errors = xp.broadcast_to(as_errors(xp.where(absent, 0.0, given), shape), shape)
+    return xp.where(xp.broadcast_to(as_errors(1.0 * absent, shape), shape) > 0, np.nan, 0.0), errors
+
+
+def placed_design(system: System, yerr: ArrayLike | None, **placing: Any) -> Series:
+    """`design_series` in windows, or for a panel."""
+    design = blank_design(len(system.mean), None, **placing)
+    values, errors = _design_rows(yerr, design.values.shape)  # type: ignore[arg-type]
+    if not is_traced(values):
+        require_distinct_times(observe(values, yerr=errors, **placing))
+    return exposed_rows(values, errors, **placing).series()
+
+
 def design_series(system: System, dt: ArrayLike | None, t: Times, yerr: ArrayLike | None) -> Series:
     """Times and error bars without values. NaN or inf in `yerr` marks what is not observed."""
     if np.ndim(t) != 1 or not np.size(t):
@@ -86,11 +133,8 @@ def design_series(system: System, dt: ArrayLike | None, t: Times, yerr: ArrayLik
     shape = (np.size(t), len(system.observation))
     times = read_clock(None, np.size(t), dt, t).times
     assert times is not None
-    given = as_real(0.0 if yerr is None else inputs.plain(yerr, "yerr"), "yerr")
-    xp = backend(times, given)
-    absent = xp.isnan(given) | (given == np.inf)
-    errors = xp.broadcast_to(as_errors(xp.where(absent, 0.0, given), shape), shape)
-    values = xp.where(xp.broadcast_to(as_errors(1.0 * absent, shape), shape) > 0, np.nan, 0.0)
+    values, errors = _design_rows(yerr, shape)
+    xp = backend(times, values)
     order = xp.argsort(times, stable=True)
     times, values, errors = (xp.asarray(x)[order] for x in (times, values, errors))
     if xp is np:

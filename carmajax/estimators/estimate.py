@@ -96,7 +96,7 @@ class Naming(NamedTuple):
     fixed: Collection[str]
     cov_type: str
     cancelled: Order  # the order with one pole and one zero fewer
-    continuous: bool
+    oscillates: bool
 
     @classmethod
     def of(cls, problem: Problem) -> "Naming":
@@ -110,7 +110,7 @@ class Naming(NamedTuple):
             problem.fixed,
             problem.cov_type,
             own.simpler_order or (),
-            problem.sample.continuous,
+            problem.sample.oscillates,
         )
 
     @property
@@ -158,13 +158,13 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         details["outliers"] = np.array(outcome.flags[:rows])
     if outcome.rivals is not None and (found := np.isfinite(outcome.rivals).all(axis=1)).any():
         details["rivals"] = np.array(outcome.rivals)[found][:, named]
-    if len(grounds.poles.values) > 1 and naming.continuous:
+    if naming.oscillates:
         details["periods"] = searched_periods(grounds.cadence, grounds.time)
     lined = Status.LINE in status or is_coherent(grounds.poles.values, grounds.cadence.step)
     return dataclasses.replace(
         bare,
         cov=np.array(outcome.cov)[np.ix_(named, named)],
-        cov_type="hessian" if grounds.fallback == HESSIAN else naming.cov_type,
+        cov_type="hessian" if grounds.fallback >= HESSIAN else naming.cov_type,
         loglik=float(outcome.loglik),
         converged=Status.NOT_CONVERGED not in status,
         warnings=in_words(status, grounds, bare.model, naming.names, naming.cancelled),

@@ -12,6 +12,7 @@ from carmajax.data.warnings import data_warnings
 from carmajax.estimators import peaks
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.lags import search as lags
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
@@ -47,8 +48,16 @@ def fitting(
 
     def attempt(spec: Specification, early: Outcome | None) -> Task[Estimate]:
         problem = make_problem(spec, data)
-        starts = (*problem.guesses, *(np.asarray(x.params) for x in guesses))
-        return METHODS[spec.method].estimate(problem.replace(guesses=starts, early=early))
+        whole, scale = problem.template._completed, problem.layout.units.scale
+        starts = (*problem.guesses, *(whole(np.asarray(x.params), scale) for x in guesses))
+        problem, method = (
+            problem.replace(guesses=starts, early=early),
+            METHODS[spec.method].estimate,
+        )
+        if spec.lags is None:
+            return (yield from method(problem))
+        first = yield from fitting(*lags.first_series(spec, data))
+        return (yield from lags.estimate(problem, spec.lags, first.params, method))
 
     found = yield from attempt(
         spec, None if early is None or early.status & _TRACED_FAULTS else early
@@ -70,7 +79,8 @@ def with_data_warnings(estimate: Estimate, spec: Specification, data: Observatio
     model, estimate = estimate.model, peaks.checked(FittedModel(estimate, data, spec))
     zero_mean = not (spec.mean or data.design(spec.trend).size) and model._space().mean is None
     # Without a stationary law, a path may stay far from its mean.
-    return estimate.warned(data_warnings(data, zero_mean and model._system().initial is None))
+    stationary = model._system().initial is None and spec.initial == "stationary"
+    return estimate.warned(data_warnings(data, zero_mean and stationary))
 
 
 def member_record(

@@ -11,20 +11,22 @@ from carmajax.core.arrays import to_host
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, Record
 from carmajax.data.observations import Observations, require_distinct_times
+from carmajax.estimators.compatibility import require_compatible
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.methods.robust.flags import as_threshold, screen
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification
-from carmajax.inference.mixture import at_params
 from carmajax.inference.scores import Residuals, linearise
 from carmajax.likelihood.exact import series_loglik
 from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.parameters import at_params
 from carmajax.likelihood.restricted import flat_terms
 from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.models.base import Model, system_of
 from carmajax.models.roots import time_scale
 from carmajax.models.system import System
 
+PROPER = "a proper start"  # see `likelihood_basis`
 _innovations = compiled(kalman_innovations)
 
 
@@ -52,6 +54,16 @@ def _loglik(model: Model, series: Series, params: Array) -> Float[Array, ""]:
 @partial(compiled, static_argnums=3)
 def _restricted(model: Model, series: Series, params: Array, flat: tuple[bool, ...]) -> Array:
     return flat_terms(*at_params(model, series, params)[:2], flat).restricted
+
+
+def likelihood_basis(spec: Specification, model: Model) -> str:
+    """In words, what the likelihood is of. Only likelihoods of the same thing compare."""
+    system = model._system()
+    if system.unit_roots:
+        return f"{system.unit_roots} unit root(s)"
+    if spec.start == "free":
+        return f"a free start of {len(system.dynamics)} state(s)"
+    return "a conditional start" if spec.start == "conditional" else PROPER
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +94,19 @@ class FittedModel:
     @property
     def time_scale(self) -> float:
         system = self.system
-        return time_scale(np.linalg.eigvals(system.dynamics), system.continuous)
+        poles = np.linalg.eigvals(system.dynamics)
+        if system.unit_roots and not len(poles := poles[poles != 0]):
+            return float(np.ptp(self.data.times)) / 10
+        return time_scale(poles, system.continuous)
+
+    @property
+    def stand_in(self) -> System:
+        """The system on the host; if it never forgets, one that does so long after the data end."""
+        return to_host(self.system).damped(0.1 / float(np.ptp(self.data.axis)))
+
+    @property
+    def basis(self) -> str:
+        return likelihood_basis(self.spec, self.estimate.model)
 
     @property
     def flags(self) -> Bool[np.ndarray, "n d"] | None:
@@ -108,21 +132,26 @@ class FittedModel:
         """The variances of the measurement errors, with the jitter."""
         return self.data.errors**2 + self.estimate.jitter
 
+    def _series(self, values: np.ndarray, noise: np.ndarray, design: np.ndarray | None) -> Series:
+        data = self.data
+        return make_series(values, data.filter_steps, noise, design, data.exposure, self.spec.start)
+
     def series(self) -> Series:
-        return make_series(self.values, self.data.steps, self.noise)
+        return self._series(self.values, self.noise, None)
 
     @cached_property
     def white(self) -> Float[np.ndarray, "n d"]:
         """The standardised innovations in time order."""
         found = _innovations(self.system, self.series())
         white = (np.asarray(found.errors) / np.sqrt(found.variances))[: len(self.data.values)]
-        return np.where(self.kept, white, np.nan)
+        counted = self.kept if found.counted is None else np.asarray(found.counted)[: len(white)]
+        return np.where(counted, white, np.nan)
 
     @cached_property
     def _unadjusted(self) -> Series:
         data, design = self.data, self.data.design(self.spec.trend)
         values = np.where(self.kept, data.values, np.nan)
-        return make_series(values, data.steps, data.errors**2, design if design.size else None)
+        return self._series(values, data.errors**2, design if design.size else None)
 
     def loglik_at(self, params: Float[np.ndarray, " m"]) -> float:
         return float(_loglik(self.estimate.model, self._unadjusted, params))
@@ -144,10 +173,12 @@ class FittedModel:
 
     def applied(self, data: Observations) -> "FittedModel":
         """The same estimates, with the log-likelihood and any outliers of other data."""
+        require_compatible(self.spec, data, self.system)
         if not self.estimate.jitter.all():
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
-        new = dataclasses.replace(self._with(details={}), data=data)
+        own = {name: x for name, x in self.estimate.details.items() if name == "lags"}
+        new = dataclasses.replace(self._with(details=own), data=data)
         if METHODS[self.spec.method].robust:
             threshold = as_threshold(self.spec.options.get("threshold"))
             flags = screen(self.system, new.series(), threshold).flags

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import static
@@ -54,6 +54,14 @@ class Layout:
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
         return self.coordinates.penalty(self.split(z)[0])
 
+    def uncounted(self, z: Float[Array, " k"], entries: Int[Array, " d"]) -> Scalar:
+        """What to add to the log-likelihood for the entries that a start took up.
+
+        They have no density to rescale, and a flat slope is measured in the unit of time.
+        """
+        degree = max(self.system(z).unit_roots - 1, 0) / 2
+        return jnp.sum(entries * jnp.log(self.units.scale / self.units.time**degree))
+
     def params(self, z: Array) -> Array:
         """All parameters in the user's units. The jitter is a variance."""
         dynamics, mean, slopes, jitter = self.split(z)
@@ -71,10 +79,10 @@ class Layout:
         ]
         return backend(parts).concatenate(parts)
 
-    def scales(self, z: Array, free_extras: np.ndarray) -> Array:
+    def scales(self, z: Array, free: np.ndarray) -> Array:
         """A natural step in each coordinate; zero for one that is held."""
         own = self.coordinates.scales(z[: self.coordinates.size])
-        return backend(own).concatenate([own, 1.0 * free_extras])
+        return backend(own).concatenate([own, np.ones(len(free) - len(own))]) * free
 
     def poles(self, z: Array) -> Array:
         """The poles in standard units."""

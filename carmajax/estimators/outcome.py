@@ -10,7 +10,7 @@ from carmajax.core.types import Array, Count, Scalar
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import CONVERGED, Optimum
 from carmajax.estimators.status import flagged
-from carmajax.inference.sandwich import Covariance, covariance
+from carmajax.inference.sandwich import Covariance, clustered, covariance
 from carmajax.models.cadence import Cadence
 from carmajax.models.roots import NARROW, quality
 
@@ -80,14 +80,22 @@ class Outcome(NamedTuple):
 
 
 def parameter_covariance(
-    optimum: Optimum, scores: Array, cov_type: str, rows: Count | None = None
+    optimum: Optimum,
+    scores: Array,
+    cov_type: str,
+    rows: Count | None = None,
+    members: Array | None = None,
 ) -> Covariance:
     """`sandwich.covariance` in the determined directions, mapped to the parameters."""
     xp, found, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
     directions, saddle = curvature.directions, xp.isinf(curvature.decrement)
     hessian = directions.T @ found.hessian @ directions + xp.diag(1.0 * ~curvature.determined)
     hessian = xp.where(saddle, np.eye(len(hessian)), hessian)
-    inner = covariance(hessian, scores @ directions, cov_type, rows, curvature.determined.sum())
+    scores, size = scores @ directions, curvature.determined.sum()
+    if members is None:
+        inner = covariance(hessian, scores, cov_type, rows, size)
+    else:
+        inner = clustered(hessian, scores, members, size)
     mapped = found.jacobian @ directions
     matrix = xp.where(saddle, np.nan, mapped @ inner.matrix @ mapped.T)
     return Covariance(matrix, xp.where(saddle, 0, inner.fallback))
@@ -98,7 +106,7 @@ def _poles(problem: ArrayProblem, z: Array) -> Poles:
     xp = backend(poles, cadence)
     if not problem.continuous:
         poles = xp.where(poles == 0, -1e3, xp.log(xp.where(poles == 0, 1.0, poles)))
-    meant = (poles == 0) & (not problem.stationary)  # a unit root
+    meant = (poles.real == 0) & (not problem.stationary)  # a unit root, or an undamped cycle
     slow = ~meant & (xp.abs(poles) * cadence.span < _UNIT_ROOT)
     undamped = ~meant & ~slow & (-poles.real * cadence.span < 1)
     fast = (-poles.real * cadence.short > _TOO_FAST) & problem.continuous
@@ -125,7 +133,8 @@ def conclude(
     matrix = xp.where(free[:, None] & free[None, :], matrix, 0.0)
     converged, poles = xp.asarray(curvature.decrement < CONVERGED), _poles(problem, optimum.z)
     degenerate = converged & ~xp.all((matrix.diagonal() >= 0) | hidden)
-    narrow = (quality(poles.values) > NARROW).any() & (problem.oscillates and problem.stationary)
+    weighed = problem.oscillates and problem.series.schedule is None
+    narrow = (quality(poles.values) > NARROW).any() & weighed
     certain = (gain_over_cancelled > _CERTAIN) & (gain_over_cancelled < np.inf)
     status = status | flagged(
         peak=xp.asarray(narrow) & ~(xp.asarray(certain) & (len(poles.values) == 2)),

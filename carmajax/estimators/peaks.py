@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.core.arrays import to_host
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel, system_loglik
 from carmajax.estimators.warnings import undamped_warning
@@ -63,7 +62,7 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
 
 def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
     """What the mode adds to the log-likelihood of one column, over the best model without it."""
-    system, (times, values, noise) = to_host(fitted.system), fitted.column(column, rows)
+    system, (times, values, noise) = fitted.stand_in, fitted.column(column, rows)
     series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
     own = slice(column, column + 1)
     system = dataclasses.replace(system, observation=system.observation[own], mean=system.mean[own])
@@ -89,9 +88,12 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
     from scipy.special import chdtrc
 
     searched, data = fitted.estimate.details.get("periods"), fitted.data
-    if searched is None or fitted.system.initial is not None:
+    if searched is None or not data.is_plain or fitted.spec.lags:
         return []
-    poles, columns = np.linalg.eigvals(fitted.system.dynamics) + 0j, range(data.values.shape[1])
+    if (system := fitted.stand_in).initial is not None:
+        return []
+    poles, columns = np.linalg.eigvals(system.dynamics) + 0j, range(data.values.shape[1])
+    own = np.asarray(fitted.system.poles())
     cycles = max((data.times[-1] - data.times[0]) * (1 / searched[0] - 1 / searched[1]), 1.0)
     found = []
     for pole, sharpness in zip(poles, quality(poles)):
@@ -107,6 +109,9 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
         chance = -np.expm1(-len(columns) * expected)
         alias = _slower_alias(fitted, poles, pole) if chance < 0.5 else None
         period = float(2 * np.pi / pole.imag)
+        if fitted.system.flat is not None:
+            true = own[abs(own - pole).argmin()]
+            sharpness = abs(true) / (-2 * true.real) if true.real else np.inf
         found.append(Peak(period, float(sharpness), float(gain), float(chance), alias))
     return sorted(found, key=lambda x: -x.period)
 
@@ -128,6 +133,6 @@ def checked(fitted: FittedModel) -> Estimate:
                 f"good a peak, at one of the periods searched, with probability {chance:.2g} (its "
                 "false-alarm probability); try select_order"
             )
-        elif sharpness * period / np.pi > times[-1] - times[0]:
+        elif np.inf > sharpness * period / np.pi > times[-1] - times[0]:
             lasting.append(undamped_warning(period))
     return dataclasses.replace(fitted.estimate, unchecked=False).warned(warnings + lasting[:1])

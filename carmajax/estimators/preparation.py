@@ -9,7 +9,8 @@ from carmajax.core.types import Array
 from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
-from carmajax.data.standard import require_informative, standardise
+from carmajax.data.standard import TooFewObservations, require_informative, standardise
+from carmajax.estimators.compatibility import require_compatible
 from carmajax.estimators.estimate import Naming
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.table import METHODS
@@ -21,13 +22,14 @@ from carmajax.models.cadence import Rates, Units
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.natural import NaturalCoordinates
 from carmajax.models.parameters import column_names
-from carmajax.models.system import require_columns, require_whole_steps
+from carmajax.models.system import System, require_columns, require_whole_steps
 
 
 def _natural(
     spec: Specification, template: Model, family: Coordinates | None, units: Units
 ) -> NaturalCoordinates:
-    given = to_host(template.params)
+    given = to_host(spec.process(len(units.scale)).params)
+    given = template._completed(given, units.scale)
     given = backend(given).abs(given)
     if family is None:
         # The user's own values are the only guide to the size of each parameter.
@@ -67,7 +69,7 @@ def naming_of(spec: Specification, columns: int, regressors: Sequence[str]) -> N
     sizes = (len(template.param_names), columns, spec.jitter)
     settings = (spec.fixed, spec.cov_type, (family and family.simpler_order) or ())
     names = parameter_names(spec, template, columns, regressors)
-    return Naming(template, names, *sizes, *settings, template._space()._continuous)
+    return Naming(template, names, *sizes, *settings, template._oscillates())
 
 
 def _regressors(
@@ -112,6 +114,22 @@ def _extras(sample: Sample, layout: Layout, held: Array, mean: Array) -> Array:
     return xp.concatenate(parts)
 
 
+def _require_more_than_the_start(
+    data: Observations, system: System, initial: str, parameters: int
+) -> None:
+    """A start that is flat, or is conditioned on, takes up each member's first values."""
+    taken = {"conditional": data.values.shape[1], "free": len(system.dynamics)}
+    if not (each := taken.get(initial, system.unit_roots)):
+        return
+    counts = data.seen.sum(axis=1)
+    counts = counts.sum() if data.members is None else np.bincount(data.members.codes, counts)
+    if (left := int(np.maximum(counts - each, 0).sum())) < parameters + 2:
+        raise TooFewObservations(
+            f"too few observations: the start leaves {left} value(s), and fitting {parameters} "
+            f"parameters needs at least {parameters + 2}"
+        )
+
+
 def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     """Check that the specification suits the data, and standardise both.
 
@@ -126,9 +144,8 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     template = spec.template(columns)
     system = system_of(template)
     require_columns(system, columns)
-    if spec.method not in ("qml", "reml"):
-        system.require_stationary()
-    oscillates = system.continuous and len(system.dynamics) > 1
+    require_compatible(spec, data, system)
+    oscillates = template._oscillates()
     if spec.periods and not oscillates:
         raise ValueError("periods= needs a continuous-time model that can oscillate, as from p = 2")
     names = parameter_names(spec, template, columns, data.regressor_labels)
@@ -137,38 +154,47 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     free = np.isnan(held)
     if isinstance(data, Observations):
         require_whole_steps(system, data.steps, "dt or t")
+        _require_more_than_the_start(data, system, spec.start, int(free.sum()))
         require_informative(data, int(free.sum()), noise=bool(data.errors.any()))
         if not spec.jitter:
             require_distinct_times(data)
 
     own_mean = slice(size, size + columns)
-    regressors, *regressor_units = _regressors(data, spec.trend, bool(free[own_mean].all()))
+    # A flat level takes up any centring, as a mean does.
+    centred = free[own_mean] | bool(system.unit_roots)
+    regressors, *regressor_units = _regressors(data, spec.trend, bool(centred.all()))
     # A Parametric model's own mean is measured from zero, so the layout's offsets the centring.
     inner = template._space().mean is not None
     sample, units = standardise(
         data,
         held[own_mean],
-        free[own_mean] | inner,
+        centred | inner,
         regressors,
         continuous=system.continuous,
         robust=METHODS[spec.method].robust,
         oscillates=oscillates,
         periods=spec.periods,
         unfolded=spec.unfolded,
+        exposure=data.events if spec.lags and isinstance(data, Observations) else data.exposure,
     )
+    sample = sample.replace(stationary=system.initial is None, initial=spec.start)
+    guesses: tuple[Array, ...] = ()
+    if spec.model is not None and not spec.blank:
+        given = to_host(spec.model.params)[: len(spec.process(columns).param_names)]
+        guesses = (template._completed(given, constant(units.scale)),)
     family = template._coordinates(sample.rates)
     constrained = family is None or not free[:size].all()
     coordinates = family if family and not constrained else _natural(spec, template, family, units)
     layout = Layout(coordinates, units, regressor_units[0], regressor_units[1], spec.jitter)
     return Problem(
-        sample if system.initial is None else sample.replace(stationary=False),
+        sample,
         layout,
         template,
         _extras(sample, layout, held, -units.centre / units.scale * inner),
         free[size:],
         names,
         spec.fixed,
-        () if spec.model is None else (to_host(spec.model.params)[:size],),
+        guesses,
         family if constrained else None,
         spec.starts,
         spec.optimizer,

@@ -82,7 +82,15 @@ class Problem:
         return backend(rows).stack(rows) if rows else np.zeros((0, size))
 
     def scales(self, z: Array) -> Array:
-        return self.layout.scales(z, self.free_extras)
+        return self.layout.scales(z, np.append(self._moving, self.free_extras))
+
+    @property
+    def _moving(self) -> Bool[np.ndarray, " k"]:
+        """Which coordinates do. A family's own hold none but lags."""
+        size = self.layout.coordinates.size
+        if not (self.relaxed or self.layout.coordinates).lag_places:
+            return np.ones(size, dtype=bool)
+        return np.array([name not in self.fixed for name in self.names[:size]])
 
     def in_band(self, z: Array) -> bool:
         """Whether no oscillation is outside a range of periods that the user gave."""

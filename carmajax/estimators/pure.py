@@ -48,7 +48,7 @@ def solve(spec: Specification, rows: Rows) -> Outcome:
     outcome, sample = _pure(spec).solve(problem), problem.sample
     offset: Array = np.zeros(rows.values.shape[1], dtype=bool)
     level = spec.mean or problem.template._space().mean is not None or sample.regressors is not None
-    if sample.stationary and not level:
+    if sample.stationary and spec.initial == "stationary" and not level:
         # The values are measured from zero.
         offset = 2 * jnp.nanmean(sample.values, axis=0) ** 2 > jnp.nanmean(sample.values**2, axis=0)
     status = outcome.status | flagged(
@@ -117,7 +117,9 @@ def _named(spec: Specification, rows: Rows) -> PureFit:
     named, converged = naming.named, (found.status & int(Status.NOT_CONVERGED)) == 0
     params, cov = found.params[named], found.cov[np.ix_(named, named)]
     errors = found.stderr[named]
-    return PureFit(naming.model(params), params, errors, cov, found.loglik, converged, found.status)
+    return PureFit(
+        naming.model(params)._shown(), params, errors, cov, found.loglik, converged, found.status
+    )
 
 
 @compiled

@@ -4,9 +4,16 @@ import dataclasses
 from functools import cache
 
 import jax
+import numpy as np
 
 from carmajax.core.types import Keywords, Optimizer, Record
 from carmajax.models.base import Model, Structure
+from carmajax.models.lagged.model import Lagged
+from carmajax.models.panel.model import Panel
+from carmajax.models.system import require_columns
+
+# The fields that version 3 of saved fits added.
+LATER = ("initial", "lags", "random_mean", "grouped", "blank")
 
 # Beyond these, compiling and searching take hours.
 MOST_STATES, _MOST_PARAMETERS = 30, 200
@@ -47,6 +54,17 @@ class Specification:
     periods: tuple[float, float] | None = None
     unfolded: bool = False  # whether periods below the limit of a grid near the times are allowed
 
+    initial: str = "stationary"
+    lags: tuple[float, float] | None = None
+    random_mean: bool = False
+    grouped: bool = False  # whether the data are a panel
+    blank: bool = False  # whether `model` gives only the structure, and no start values
+
+    @property
+    def start(self) -> str:
+        """The filter's `initial`. A panel's free start has parameters, and is the model's."""
+        return "stationary" if self.grouped and self.initial == "free" else self.initial
+
     @property
     def keywords(self) -> Keywords:
         """Those of `fit` that name the family, in full."""
@@ -56,11 +74,31 @@ class Specification:
     def released_form(self) -> tuple[str, Record]:
         names = ("model", "mean", "trend", "jitter", "fixed", "method", "cov_type", "starts")
         fields = {name: getattr(self, name) for name in (*names, "optimizer", "seed", "options")}
-        later = {"periods": self.periods} if self.periods else {}
+        later = {name: getattr(self, name) for name in ("periods", *LATER)}
+        later = {name: x for name, x in later.items() if x and x != "stationary"}
         return "Specification", self.keywords | fields | later
 
     def template(self, columns: int) -> Model:
         """A model of the structure to fit, without the mean that the layout handles."""
+        own, free = self.process(columns), self.start != self.initial
+        if not (self.lags or self.random_mean or free):
+            return own
+        with jax.ensure_compile_time_eval():
+            system = own._system()
+            # A loaded fit's model has all its parts already.
+            if any(x is not None for x in (system.delays, system.between, system.start)):
+                return own
+            if self.lags:
+                if self.grouped:
+                    raise ValueError("lags cannot be combined with group")
+                return Lagged(own, np.zeros(columns - 1))
+            require_columns(system, columns)
+            start = (np.zeros(columns), np.eye(columns)) if free else ()
+            return Panel(own, np.eye(columns) if self.random_mean else None, *start)
+
+    def process(self, columns: int) -> Model:
+        """`template`, without the parameters of lags and panels."""
+        columns = 1 if self.lags else columns
         if self.structure is None:
             assert self.model is not None
             return self.model._with_mean(None)

@@ -55,7 +55,7 @@ def _has_first_stage(problem: Problem) -> bool:
     few = starts is not None and starts <= max(len(problem.guesses), 1)
     long = problem.sample.complete and problem.sample.nobs > LONG
     free = problem.relaxed is None and not problem.sample.band.lowest > 0
-    return free and (cheap or few or not long)
+    return free and (few or ((cheap or not long) and not first.is_wide(problem.arrays)))
 
 
 def two_stages(

@@ -8,7 +8,7 @@ from carmajax.core.types import Order
 from carmajax.estimators.outcome import CANCELLED, Flagging, Grounds
 from carmajax.estimators.status import Status
 from carmajax.inference.curvature import named_causes
-from carmajax.inference.sandwich import HESSIAN, NO_LAGS
+from carmajax.inference.sandwich import FEW_MEMBERS, HESSIAN, NO_LAGS
 from carmajax.inference.theory import causes
 from carmajax.models.base import Model
 
@@ -26,6 +26,8 @@ _DEGENERATE_SCORES = (
 _FALLBACKS = {
     HESSIAN: "{} observations are too few for sandwich standard errors; the inverse Hessian is "
     "used, which assumes a Gaussian process",
+    FEW_MEMBERS: "the members are too few for clustered standard errors; the inverse Hessian is "
+    "used, which assumes that they are alike and Gaussian",
     NO_LAGS: "{} observations are too few for the sandwich's long autoregression; the standard "
     "errors ignore serial correlation in the scores",
 }
@@ -115,7 +117,7 @@ def _line_warnings(grounds: Grounds) -> list[str]:
 def undamped_warning(period: float) -> str:
     return (
         f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over "
-        "the data; consider removing it as a periodic mean, or seasonal differencing"
+        "the data; consider an undamped cj.Cycle, a periodic mean, or seasonal differencing"
     )
 
 
@@ -129,7 +131,8 @@ def _pole_warnings(grounds: Grounds, unchecked: bool) -> list[str]:
         warnings.append(
             f"nearly non-stationary: the time scale {time / abs(poles[slow]).min():.3g} is long "
             f"for data that span {time * span:.3g}, so it and the mean are poorly "
-            "determined; consider differencing the series or fitting a trend"
+            "determined; consider a unit root (cj.RandomWalk or cj.Integrated) in place of "
+            "differencing the series, or fitting a trend"
         )
     if undamped.any() and not unchecked:
         slowest = max(poles[undamped], key=np.real)

@@ -9,6 +9,7 @@ from carmajax.core.types import Index, Record
 from carmajax.data.labelled.calendar import Calendar, is_pandas
 from carmajax.data.labelled.units import Captions
 from carmajax.data.observations import Observations
+from carmajax.data.panels import Members
 from carmajax.files.archive import attributes, require_shapes
 
 _DATA = (
@@ -104,6 +105,8 @@ def data_record(data: Observations) -> Record:
         "time_unit": data.time_unit,
         "dates": _index_record(data.dates),
         "captions": data.captions._asdict(),
+        "windows": data.windows,
+        "members": data.members and [data.members.codes, _index_record(data.members.labels)],
     }
 
 
@@ -116,7 +119,14 @@ def restore_data(record: Record) -> Observations:
     if calendar is not None:
         stamps = {"origin": _index(calendar["origin"])[0], "rows": _index(calendar.get("rows"))}
         calendar = Calendar(**calendar | stamps)
-    # Version 1 has none of the last three.
+    windows, members = record.get("windows"), record.get("members")
+    if windows is not None:
+        require_shapes(record, windows=(2, rows, columns))
+    if members is not None:
+        members = Members(members[0], _index(members[1]).to_flat_index())
+        if len(members.labels[members.codes]) != rows:
+            raise ValueError("its members do not match its rows")
+    # Version 1 ends with the regressors' labels, and version 2 with the captions.
     captions = Captions(**record.get("captions", {}))
     return Observations(
         **{name: record[name] for name in _DATA},
@@ -128,4 +138,6 @@ def restore_data(record: Record) -> Observations:
         time_unit=record.get("time_unit", calendar and calendar.own_unit),
         dates=_index(record.get("dates")),
         captions=captions._replace(units=tuple(captions.units)),
+        windows=windows,
+        members=members,
     )

@@ -45,13 +45,9 @@ class Table:
 
     @property
     def data(self) -> Keywords:
-        """The keywords for `fit` and `select_order`."""
-        if self.group is not None:
-            raise ValueError(
-                f"the table holds a series for each {self.columns['group'][0]}; take one with "
-                "--where, or each in turn from read_table(..., group=...).split()"
-            )
-        return {"y": self.y, "t": self.t, "yerr": self.yerr, "band": self.band}
+        """The keywords for `fit` and `select_order`. With `group` they are those of a panel."""
+        found = {"y": self.y, "t": self.t, "yerr": self.yerr, "band": self.band}
+        return found if self.group is None else found | {"group": self.group}
 
     def split(self) -> dict[str | int, "Table"]:
         """A table for each label of `group`, in the order of the file.
@@ -169,7 +165,7 @@ def read_table(
         date_order: "dmy", "mdy" or "ymd".
         encoding: of a text file.
         sheet: of a workbook.
-        group: the column that tells objects apart, for `Table.split`; "none" joins them.
+        group: the column that tells objects apart, for a panel or `Table.split`; "none" joins them.
         where: columns with the label, or a list of those, that a row must have.
         flags: columns in which anything but zero drops the row.
         table: one of several in the file, by its number from one, or a FITS extension's name.

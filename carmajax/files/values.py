@@ -79,3 +79,8 @@ def to_numbers(cells: list[str], mark: str) -> np.ndarray:
     """Tidy cells that `decimal_marks` allows, or empty ones, as floats."""
     table = _DIGITS[mark]
     return np.array([float(cell.translate(table)) if cell else np.nan for cell in cells])
+
+
+def as_text(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula, so such a one is quoted."""
+    return "'" * text.lstrip().startswith(tuple("=+-@")) + text

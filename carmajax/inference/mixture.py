@@ -1,6 +1,7 @@
 """Predictions over the draws of a posterior."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 from jax import lax
@@ -8,33 +9,24 @@ from jaxtyping import Float
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
+from carmajax.inference.smoothing import smoothed
 from carmajax.inference.wald import normal_quantile
+from carmajax.likelihood.parameters import at_params
 from carmajax.likelihood.series import Series
-from carmajax.likelihood.smoother import smooth
 from carmajax.models.base import Model
-from carmajax.models.system import System
 
 
-def at_params(model: Model, series: Series, params: Array) -> tuple[System, Series, Array, Array]:
-    """At a fit's `params`: the system, the data that it is to explain, slopes and jitter."""
-    size, columns = len(model.param_names), series.values.shape[1]
-    last = size + (0 if series.regressors is None else columns * series.regressors.shape[1])
-    slopes, jitter = params[size:last].reshape(-1, columns), params[last:]
-    adjusted = series.adjusted(slopes, jitter if len(jitter) else None)
-    system = model.with_params(params[:size])._system()
-    return system, adjusted, slopes, jitter if len(jitter) else np.zeros(columns)
-
-
-@compiled
+@partial(compiled, static_argnums=4)
 def moments(
-    model: Model, series: Series, rows: Array, draws: Float[Array, "s k"]
+    model: Model, series: Series, rows: Array, draws: Float[Array, "s k"], part: str | None
 ) -> tuple[Float[Array, "s m d"], Float[Array, "s m d d"], Float[Array, "s d"]]:
     """For each draw: the mean and covariance in these rows, and the jitter."""
 
     def one(params: Array) -> tuple[Array, Array, Array]:
         system, adjusted, slopes, jitter = at_params(model, series, params)
-        mean, cov = smooth(dataclasses.replace(system, closed_form=True), adjusted)
-        mean = mean if series.regressors is None else mean + series.regressors @ slopes
+        mean, cov = smoothed(dataclasses.replace(system, closed_form=True), adjusted, part)
+        if series.regressors is not None and part is None:
+            mean += series.regressors @ slopes
         return mean[rows], cov[rows], jitter
 
     return lax.map(one, draws)

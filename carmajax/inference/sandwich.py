@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
@@ -15,12 +17,12 @@ _BLOCK, _CHUNK = 8, 4096
 
 
 # How a sandwich falls back for too few rows.
-NO_LAGS, HESSIAN = 1, 2
+NO_LAGS, HESSIAN, FEW_MEMBERS = 1, 2, 3
 
 
 class Covariance(NamedTuple):
     matrix: Float[Array, "k k"]
-    fallback: Int[Array, ""]  # zero, NO_LAGS or HESSIAN
+    fallback: Int[Array, ""]  # zero, or one of the three above
 
 
 def autoregression_order(rows: Count) -> Count:
@@ -128,3 +130,17 @@ def covariance(
     fallback = xp.where(rows < 8 * size, HESSIAN, NO_LAGS * short)
     meat = long_run_covariance(scores, xp.where(fallback > 0, 0, order), rows, size)
     return Covariance(xp.where(fallback == HESSIAN, bread, bread @ meat @ bread.T), fallback)
+
+
+def clustered(
+    hessian: Float[Array, "k k"],
+    scores: Float[Array, "n k"],
+    members: Int[Array, " n"],
+    size: Count,
+) -> Covariance:
+    """The sandwich for independent members (Liang and Zeger 1986), or for few of them the bread."""
+    sums = jax.ops.segment_sum(scores, members, len(members))
+    count, bread = jnp.any(sums != 0, axis=1).sum(), jnp.linalg.inv(hessian)
+    meat = sums.T @ sums * count / jnp.maximum(count - size, 1)
+    few = count < 3 * size + 5
+    return Covariance(jnp.where(few, bread, bread @ meat @ bread.T), FEW_MEMBERS * few.astype(int))

@@ -1,5 +1,8 @@
 """The process at any times, given the data."""
 
+import dataclasses
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,62 +10,130 @@ from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
-from carmajax.likelihood.series import Series, make_series
+from carmajax.data.observations import Observations
+from carmajax.data.queries import Query
+from carmajax.likelihood.events.smoother import States, event_states
+from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.likelihood.smoother import smooth
+from carmajax.models.events.schedule import make_schedule
 from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import steps_between
-from carmajax.simulation.gaussian import gaussian_path
+from carmajax.simulation.events import exposed_path
 
-_smooth = compiled(smooth)
+KINDS = ("filtered", "predicted", "smoothed")
+_states = compiled(event_states, static_argnums=2)
 
 
-@compiled
-def smoothing_error(system: System, series: Series, key: PRNGKeyArray, path: Array) -> Array:
+def _watching(system: System, series: Series, part: str | None) -> tuple[System, Series]:
+    if part is None:
+        return system, series
+    pad = partial(jnp.pad, pad_width=((0, 0), (0, len(system.mean))))
+    own = {name: pad(getattr(series, name)) for name in ("values", "seen", "noise")}
+    return system.watching(part), series.replace(**own)
+
+
+@partial(compiled, static_argnums=2)
+def smoothed(system: System, series: Series, part: str | None) -> tuple[Array, Array]:
+    """`smooth`, of the whole or of one part."""
+    mean, cov = smooth(*_watching(system, series, part))
+    own = slice(-len(system.mean), None)
+    return mean[:, own], cov[:, own, own]
+
+
+@partial(compiled, static_argnums=2)
+def smoothing_error(
+    system: System, series: Series, part: str | None, key: PRNGKeyArray, path: Array
+) -> Array:
     """A draw of the process less its smoothed value, which does not depend on the data."""
     path_key, noise_key = jax.random.split(jax.random.fold_in(key, path))
-    truth = gaussian_path(system, series.steps, len(series.values), path_key)
+    own, (system, series) = slice(-len(system.mean), None), _watching(system, series, part)
+    truth = exposed_path(system, series.steps, series.schedule, len(series.values), path_key)
     observed = truth + jnp.sqrt(series.noise) * jax.random.normal(noise_key, truth.shape)
-    return truth - smooth(system, series.replace(values=observed * series.seen))[0]
+    return (truth - smooth(system, series.replace(values=observed * series.seen))[0])[:, own]
 
 
-class Smoother:
-    """The query times join the data as rows in which nothing is seen."""
-
-    def __init__(
-        self,
-        system: System,
-        times: Float[np.ndarray, " n"],
-        values: Float[np.ndarray, "n d"],
-        variances: Float[np.ndarray, "*rows d"],
-        queries: Float[np.ndarray, " m"],
-        design: Float[np.ndarray, "n+m k"] | None = None,
-    ) -> None:
-        if not len(queries):
-            raise ValueError("t is empty; give at least one time")
-        require_whole_steps(system, queries - times[0], "t")
-        if system.initial is not None and queries.min() < times[0]:
+def _require_started(system: System, initial: str, data: Observations, query: Query) -> None:
+    """Before its first row, a process whose start is special has no law."""
+    known = np.zeros(len(data.times), dtype=int) if data.members is None else data.members.codes
+    asked = np.zeros(len(query.times), dtype=int) if query.members is None else query.members
+    count = max(known.max(), asked.max()) + 1
+    if system.unit_roots and not np.bincount(known, data.seen.sum(axis=1), count)[asked].all():
+        raise ValueError("group names a member without values, of which a unit root says nothing")
+    given = system.initial is not None and system.flat is None
+    if given or initial != "stationary" or system.start is not None:
+        firsts = np.where(np.arange(count) > known.max(), -np.inf, np.inf)
+        np.minimum.at(firsts, known, data.extents[0].min(axis=1))
+        starts = query.times if query.windows is None else query.windows[0].min(axis=1)
+        if np.any(starts < firsts[asked]):
             raise ValueError("t is before the first row, where a non-stationary model starts")
-        merged = np.concatenate([times, queries])
-        order = np.argsort(merged, kind="stable")
-        unseen = np.full((len(queries), values.shape[1]), np.nan)
-        rows = (
-            np.vstack([np.broadcast_to(x, values.shape), unseen])[order]
-            for x in (values, variances)
-        )
-        self._system, self.rows = system, np.argsort(order)[len(values) :]
-        self.series = make_series(
-            next(rows),
-            steps_between(merged[order]),
-            next(rows),
-            None if design is None else design[order],
-        )
+
+
+def _exposure(data: Observations, query: Query, watched: bool, before: bool) -> Exposure:
+    """The data's rows and then the query's, which are of further series if a part is `watched`."""
+    rows, columns = data.values.shape
+    points = np.broadcast_to(query.times[None, :, None], (2, len(query.times), columns))
+    extents = np.concatenate([data.extents, points if query.windows is None else query.windows], 1)
+    wanted = np.vstack([data.wanted, np.ones(points.shape[1:], dtype=bool)])
+    asked = np.arange(len(wanted)) >= rows
+    if watched:
+        extents = np.tile(extents, 2)
+        wanted = np.hstack([wanted & ~asked[:, None], wanted & asked[:, None]])
+    members = data.members and np.concatenate([data.members.codes, query.members])  # type: ignore[list-item]
+    return Exposure(make_schedule(extents[0], extents[1], wanted, members, 1 * (asked != before)))  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Smoother:
+    """The query joins the data as rows in which nothing is seen."""
+
+    system: System
+    series: Series
+    rows: np.ndarray  # of the query
+    part: str | None
 
     def moments(self) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, "m d d"]]:
         """The conditional mean and covariance at each query."""
-        mean, cov = _smooth(self._system, self.series)
+        mean, cov = smoothed(self.system, self.series, self.part)
         return np.asarray(mean)[self.rows], np.asarray(cov)[self.rows]
 
     def errors(self, paths: int, key: PRNGKeyArray) -> Float[np.ndarray, "paths m d"]:
         """Joint draws of the process less its conditional mean."""
-        draws = (smoothing_error(self._system, self.series, key, i) for i in range(paths))
+        draws = (smoothing_error(self.system, self.series, self.part, key, i) for i in range(paths))
         return np.stack([np.asarray(x)[self.rows] for x in draws])
+
+    def states(self, smoothed: bool) -> States:
+        mean, cov = _states(self.system, self.series, smoothed)
+        return np.asarray(mean)[self.rows], np.asarray(cov)[self.rows]
+
+
+def smoother(
+    system: System,
+    initial: str,
+    data: Observations,
+    query: Query,
+    variances: Float[np.ndarray, "*rows d"],
+    design: Float[np.ndarray, "n+m k"] | None = None,
+    part: str | None = None,
+    kind: str | None = None,
+) -> Smoother:
+    """`kind` is for states: a query that is "predicted" comes before the data at its time."""
+    if not len(query.times):
+        raise ValueError("t is empty; give at least one time")
+    require_whole_steps(system, query.times - data.times[0], "t")
+    _require_started(system, initial, data, query)
+    merged, exposure = np.concatenate([data.times, query.times]), None
+    plain = data.is_plain and system.delays is None
+    if plain and all(x is None for x in (query.windows, part, kind)):
+        order = np.argsort(merged, kind="stable")
+        steps = steps_between(merged[order])
+    else:
+        order, steps = np.arange(len(merged)), np.ones(())
+        exposure = _exposure(data, query, part is not None, kind == "predicted")
+    unseen = np.full((len(query.times), data.values.shape[1]), np.nan)
+    values, noise = (
+        np.vstack([np.broadcast_to(x, data.values.shape), unseen])[order]
+        for x in (data.values, variances)
+    )
+    design = None if design is None else design[order]
+    series = make_series(values, steps, noise, design, exposure, initial)
+    return Smoother(system, series, np.argsort(order)[len(data.times) :], part)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array
+from carmajax.likelihood.events.entries import needs_events
 from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.modal import modal_innovations, modal_loglik
 from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
@@ -30,14 +31,16 @@ _FEW_LEVELS = 2
 def has_own_adjoint(system: System, series: Series) -> bool:
     """Whether `planned_loglik` has a quicker gradient than that of `innovations`."""
     irregular = system.continuous and series.steps.ndim > 0
-    return series.plan.noisy and irregular and system.initial is None
+    plain = system.initial is None and not needs_events(system, series)
+    return series.plan.noisy and irregular and plain
 
 
 def innovations(system: System, series: Series) -> Innovations:
     """The innovations by the recursion that `series.plan` names."""
     if has_own_adjoint(system, series):
         return (modal_innovations if has_modes(system) else noisy_innovations)(system, series)
-    return (corrected_innovations if series.plan.steady else kalman_innovations)(system, series)
+    steady = series.plan.steady and not needs_events(system, series)
+    return (corrected_innovations if steady else kalman_innovations)(system, series)
 
 
 def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[Array, ""]:
@@ -61,7 +64,7 @@ def checked_loglik(
 
     `complete` says whether every entry was seen, and is None if that is known only at run time.
     """
-    if system.initial is not None:
+    if system.initial is not None or needs_events(system, series):
         return planned_loglik(system, series)
     if series.steps.ndim == 0:
         if complete is False or len(series.values) <= SHORT or series.noise.ndim == 2:

@@ -13,6 +13,8 @@ from jax import lax
 from jaxtyping import Float
 
 from carmajax.core.types import Array
+from carmajax.likelihood.events.entries import needs_events
+from carmajax.likelihood.events.filter import event_innovations
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.flow import Flow
 from carmajax.linalg.small import congruence, matvec, outer, symmetrise
@@ -93,6 +95,8 @@ def series_flows(system: System, series: Series) -> tuple[Flow, Float[Array, "k 
 
 def kalman_innovations(system: System, series: Series) -> Innovations:
     """The exact innovations of every entry."""
+    if needs_events(system, series):
+        return event_innovations(system, series)
     rows = len(series.values)
     if series.steps.ndim == 0 or rows <= 2 * _CHUNK or system.initial is not None:
         return run_filter(system, series, *series_flows(system, series))[0]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import Array
+from carmajax.likelihood.events.entries import needs_events
 from carmajax.likelihood.gaussian import innovations, planned_loglik
 from carmajax.likelihood.series import Series
 from carmajax.models.system import System
@@ -51,12 +52,16 @@ def flat_terms(system: System, series: Series, flat: tuple[bool, ...]) -> Flat:
     values = jnp.concatenate(
         [(series.values - system.mean[None])[None], design_columns(series, flat)]
     )
-    errors, variances = jax.vmap(
-        lambda x: innovations(centred, series.replace(values=x))[:2], out_axes=(0, None)
+    errors, variances, deviances = jax.vmap(
+        lambda x: innovations(centred, series.replace(values=x))[:3], out_axes=(0, None, 0)
     )(values)
     white = (errors / jnp.sqrt(variances)[None]).reshape(len(values), -1)
     products = white @ white.T
-    deviance = jnp.log(variances).sum() + products[0, 0] + series.seen.sum() * np.log(2 * np.pi)
+    # A start that takes up some entries adds to the deviance. Otherwise its terms are at hand.
+    own = (
+        deviances[0] if needs_events(system, series) else jnp.log(variances).sum() + products[0, 0]
+    )
+    deviance = own + series.seen.sum() * np.log(2 * np.pi)
     if len(values) == 2:
         root = jnp.sqrt(products[1:, 1:])
         return Flat(-0.5 * deviance, root, products[1:, 0] / root[0])

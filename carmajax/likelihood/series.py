@@ -12,6 +12,9 @@ from carmajax.core.arrays import backend
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.linalg.tables import ALL_LEVELS
+from carmajax.models.events.schedule import Schedule
+
+INITIAL = ("stationary", "conditional", "free")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Plan:
     levels: int = ALL_LEVELS
     # A filter with its own adjoint may stop before the padding. Only first derivatives then exist.
     trimmed: bool = False
+    # One of `INITIAL`. Unlike the others, it changes the likelihood.
+    initial: str = "stationary"
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +45,8 @@ class Series:
     rows: Int[Array, ""]  # the number of rows before the padding
     regressors: Float[Array, "n k"] | None = None
     plan: Plan = dataclasses.field(default=Plan(), metadata={"static": True})
+    schedule: Schedule | None = None  # for windows and panels; it takes the place of `steps`
+    members: Int[Array, " n"] | None = None  # of each row, in a panel
 
     def replace(self, **changes: Any) -> "Series":
         return dataclasses.replace(self, **changes)
@@ -64,6 +71,7 @@ class Innovations(NamedTuple):
     variances: Float[Array, "n d"]  # one where not seen
     # Σ (log v + e² / v), and whatever the steady-state filter must add to make that exact.
     deviance: Float[Array, ""]
+    counted: Bool[Array, "n d"] | None = None  # of the seen entries, if a start takes up some
 
     def loglik(self, seen: Bool[Array, "n d"]) -> Float[Array, ""]:
         """The Gaussian log-likelihood, or -inf if the model was not valid."""
@@ -71,10 +79,23 @@ class Innovations(NamedTuple):
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
+class Exposure(NamedTuple):
+    """How rows stand to the process, where they are not simply its values one after another."""
+
+    schedule: Schedule
+    members: Int[Array, " rows"] | None = None
+
+
 def make_series(
-    values: Array, steps: Array, noise: Array, regressors: Array | None = None
+    values: Array,
+    steps: Array,
+    noise: Array,
+    regressors: Array | None = None,
+    exposure: Exposure | None = None,
+    initial: str = "stationary",
 ) -> Series:
     """Pad rows that are in time order, with NaN for missing values, into a `Series`."""
+    schedule, members = exposure or (None, None)
     rows = len(values)
     extra = padded_length(rows) - rows
 
@@ -93,4 +114,7 @@ def make_series(
         noise,
         np.asarray(rows),  # type: ignore[arg-type]
         None if regressors is None else pad(regressors),
+        Plan(initial=initial),
+        schedule,
+        None if members is None else pad(members),
     )

@@ -5,6 +5,8 @@ from jax import lax
 from jaxtyping import Float, PyTree
 
 from carmajax.core.types import Array
+from carmajax.likelihood.events.entries import needs_events
+from carmajax.likelihood.events.smoother import event_smooth
 from carmajax.likelihood.kalman import State, filter_inputs, series_flows, update
 from carmajax.likelihood.series import Series
 from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
@@ -17,6 +19,8 @@ def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[A
     With the filtered state (m, P) of a row, and the gradient r and curvature N of the later rows'
     log-likelihood in that state, they are those of m + P r and P - P N P.
     """
+    if needs_events(system, series):
+        return event_smooth(system, series)
     flow, initial = series_flows(system, series)
     observation, size = system.observation, len(initial)
     shape = (len(series.values), size, size)

@@ -119,10 +119,8 @@ def _short_flow(drift: Array, diffusion: Array, step: Array) -> Flow:
     return jax.tree.map(lambda x: x.sum(0), taylor_terms(drift * step, diffusion * step))
 
 
-def discretise(
-    drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Float[Array, ""] | float
-) -> tuple[Flow, Float[Array, "n n"]]:
-    """The flow over `step`, and the stationary covariance, which is NaN if A is not stable."""
+def _doubled(drift: Array, diffusion: Array, step: Array | float, rungs: int) -> tuple[Flow, Flow]:
+    """The flow over `step`, and over the short step from which that was composed."""
     span = lax.stop_gradient(step) * rate_bound(drift) / REACH
     halvings = jnp.maximum(jnp.ceil(jnp.log2(span)), 0.0)
     start = _short_flow(drift, diffusion, step * 0.5**halvings)
@@ -130,7 +128,22 @@ def discretise(
     def rung(flow: Flow, wanted: Array) -> tuple[Flow, None]:
         return lax.cond(wanted, lambda x: compose(x, x), lambda x: x, flow), None
 
-    return lax.scan(rung, start, jnp.arange(RUNGS) < halvings)[0], _stationary(start)
+    return lax.scan(rung, start, jnp.arange(rungs) < halvings)[0], start
+
+
+def over(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Array) -> Flow:
+    """The flow over `step`, for any A; NaN beyond 10^11 of its shortest time scales."""
+    found = _doubled(drift, diffusion, step, 40)[0]
+    covered = lax.stop_gradient(step) * rate_bound(drift) <= REACH * 2.0**40
+    return found._replace(change=found.change + jnp.where(covered, 0.0, jnp.nan))
+
+
+def discretise(
+    drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Float[Array, ""] | float
+) -> tuple[Flow, Float[Array, "n n"]]:
+    """The flow over `step`, and the stationary covariance, which is NaN if A is not stable."""
+    found, start = _doubled(drift, diffusion, step, RUNGS)
+    return found, _stationary(start)
 
 
 def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Float[Array, "n n"]:

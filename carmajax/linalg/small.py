@@ -4,6 +4,8 @@
 XLA from compiling the enclosing loop into one kernel.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -36,6 +38,12 @@ def congruence(a: Float[Array, "*b i k"], p: Float[Array, "*b k k"]) -> Float[Ar
 
 def symmetrise(p: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
     return 0.5 * (p + p.mT)
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Float[Array, "n m"]:
+    xp, ends = backend(blocks), np.cumsum([x.shape[1] for x in blocks]).tolist()
+    widths = (((0, 0), (end - x.shape[1], ends[-1] - end)) for x, end in zip(blocks, ends))
+    return xp.concatenate([xp.pad(x, own) for x, own in zip(blocks, widths)])
 
 
 def characteristic(m: Float[Array, "2 2"]) -> tuple[Scalar, Scalar]:

@@ -55,6 +55,18 @@ class Model(eqx.Module):
         """The model itself, or the one that it stands for."""
         return self
 
+    def _completed(self, params: Array, scale: Array) -> Array:
+        """All parameters from the first few, for series of this spread."""
+        return params
+
+    def _starts_itself(self) -> bool:
+        """Whether a search needs none of this model's values, though it has no `_structure`."""
+        return False
+
+    def _shown(self) -> "Model":
+        """What users get as a fit's model."""
+        return self
+
     def _with_mean(self, mean: Array | None) -> Self:
         """The same model with this mean, of shape (d,). None removes a field `mean`."""
         if mean is None and getattr(self, "mean", None) is None:
@@ -73,6 +85,18 @@ class Model(eqx.Module):
 
     def _title(self) -> str:
         return type(self).__name__
+
+    def _state_names(self) -> list[str]:
+        return [f"x{i}" for i in range(len(self._system().dynamics))]
+
+    def _components(self) -> dict[str, "Model"]:
+        """The parts of a sum, by name."""
+        return {}
+
+    def _can_be_term(self) -> bool:
+        """Whether it can be added to another, or integrated: its law holds from any start."""
+        system = self._system()
+        return system.delays is None and (system.initial is None or system.flat is not None)
 
     def _root_causes(self, tolerance: float) -> list[str]:
         """Roots that cancel or are mirrored, to within this fraction of their rates of decay."""
@@ -94,6 +118,11 @@ class Model(eqx.Module):
     def _coordinates(self, rates: Rates) -> Coordinates | None:
         """None if the parameters themselves are to be searched."""
         return None
+
+    def _oscillates(self) -> bool:
+        """Whether some model of this structure does, in continuous time."""
+        system = self._system()
+        return system.continuous and len(system.dynamics) > 1
 
     def _search(self, search: Search) -> Task[Optima]:
         """The global search, to a loose tolerance."""
@@ -171,7 +200,14 @@ class Model(eqx.Module):
         """
         system, lags = system_of(self), as_finite(lags, "lags")
         require_whole_steps(system, lags, "lags")
-        return _shaped(moments.autocovariance(system, lags.ravel()), lags)
+        return _shaped(self._built()._autocovariance(lags.ravel()), lags)
+
+    def _autocovariance(self, lags: Float[Array, " m"]) -> Float[Array, "m d d"]:
+        return moments.autocovariance(self._system(), lags)
+
+    def _density(self, omega: Float[Array, " m"]) -> Array:
+        """(m, d, d), in continuous time; with a unit root, the pseudo-spectrum."""
+        return moments.process_spectrum(self._system(), omega)
 
     def spectral_density(self, omega: ArrayLike, dt: ArrayLike | None = None) -> Array:
         """The spectral density at angular frequencies `omega`.
@@ -179,14 +215,15 @@ class Model(eqx.Module):
         Without `dt` it is H(iω) Σ H(iω)* / 2π, which integrates to the variance over the real
         line. With `dt`, and for a discrete model, it is the density of the samples: `omega` is in
         radians a sample, and the integral is over (-π, π). The result has the shape of `omega`;
-        for d > 1 series it is complex and has two more axes (d, d).
+        for d > 1 series it is complex and has two more axes (d, d). With a unit root it is the
+        same formula, which has no integral; the line of an undamped cycle is left out.
 
         >>> round(float(cj.CARMA([1.0], [1.0]).spectral_density(0.0)), 6)
         0.159155
         """
         system, omega = system_of(self), as_finite(omega, "omega")
         if dt is None and system.continuous:
-            density = moments.process_spectrum(system, omega.ravel())
+            density = self._built()._density(omega.ravel())
         else:
             step = as_step(1.0 if dt is None else dt)
             require_whole_steps(system, step, "dt")
@@ -205,7 +242,9 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         fields = ((x.name, getattr(self, x.name)) for x in dataclasses.fields(self))
-        shown = ", ".join(f"{name}={_text(value)}" for name, value in fields if value is not None)
+        shown = ", ".join(
+            f"{name}={value_text(value)}" for name, value in fields if value is not None
+        )
         return f"{type(self).__name__}({shown})"
 
 
@@ -252,11 +291,15 @@ def _example(structure: Structure, columns: int, with_mean: bool) -> Model:
         return model._with_mean(np.zeros(columns)) if with_mean else model
 
 
-def _text(value: object) -> str:
+def value_text(value: object) -> str:
     if is_traced(value) or not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
     rows = np.asarray(value)
-    return f"[{', '.join(_text(np.asarray(row)) for row in rows)}]" if rows.ndim else f"{rows:.6g}"
+    return (
+        f"[{', '.join(value_text(np.asarray(row)) for row in rows)}]"
+        if rows.ndim
+        else f"{rows:.6g}"
+    )
 
 
 def _shaped(matrices: Array, argument: Array) -> Array:

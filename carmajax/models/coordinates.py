@@ -1,18 +1,19 @@
 """The unconstrained coordinates in which a family is searched, in units of order one."""
 
 import abc
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Order
-from carmajax.linalg.eigen import eigenvalues
 from carmajax.models.cadence import Units
 from carmajax.models.modes import Modes
 from carmajax.models.sketch import Sketch
 from carmajax.models.system import System
+
+# True or false for a class, or a property where it depends on the terms.
+Flag = Any
 
 
 class Coordinates(abc.ABC):
@@ -22,9 +23,11 @@ class Coordinates(abc.ABC):
     """
 
     # Whether a unit step in a coordinate means the same for all data, as one in a logarithm does.
-    unit_free: ClassVar[bool] = True
+    unit_free: Flag = True
     # Whether some z has poles beyond the Nyquist frequency, or is no valid model.
-    may_alias: ClassVar[bool] = True
+    may_alias: Flag = True
+    # Whether other optima are the rule, so that the wide search is always needed.
+    has_rivals: Flag = False
 
     @property
     @abc.abstractmethod
@@ -62,8 +65,22 @@ class Coordinates(abc.ABC):
 
     def poles(self, z: Array, units: Units) -> Array:
         """The poles in standard units."""
-        dynamics = self.system(z, units).dynamics
-        return eigenvalues(backend(dynamics).asarray(dynamics))
+        return self.system(z, units).poles()
+
+    @property
+    def amplitude(self) -> int | None:
+        """The coordinate that is the log of a factor on the whole process, if there is one."""
+        return None
+
+    @property
+    def lag_places(self) -> range:
+        """The coordinates that are lags, which a grid searches."""
+        return range(0)
+
+    @property
+    def terms(self) -> list[tuple[str, "Coordinates"]]:
+        """Those of a sum, each with the prefix of its names."""
+        return [("", self)]
 
     # A family of one series whose features, with some further shape, are coordinates too.
 

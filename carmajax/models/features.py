@@ -10,15 +10,16 @@ from carmajax.core.arrays import backend
 from carmajax.core.types import Array
 from carmajax.models.parameters import column_names
 from carmajax.models.roots import quality
-from carmajax.models.system import System
+from carmajax.models.system import Part, System
 
 
 class Feature(NamedTuple):
     name: str
     kind: str  # its name without a number
     value: float
-    place: int  # the series, or the place of its pole among all, the slowest to decay first
+    place: int  # in `amplitudes`, or of its pole among its part's, the slowest to decay first
     pole: complex = 0j
+    part: Part | None = None
 
 
 def rates_of(poles: Complex[Array, "*m p"], continuous: bool) -> Complex[Array, "*m p"]:
@@ -30,10 +31,19 @@ def rates_of(poles: Complex[Array, "*m p"], continuous: bool) -> Complex[Array, 
     return xp.where(poles.imag == 0, rates.real + 0j, rates)
 
 
-def amplitudes(system: System) -> Float[Array, " d"]:
-    """The standard deviation of each series, without noise."""
-    loading = system.observation
-    return backend(loading).sqrt(((loading @ system.stationary()) * loading).sum(axis=1))
+def amplitudes(system: System) -> Float[Array, " a"]:
+    """The standard deviation of each series without noise, and then of each part's share in it."""
+    loading, covariance, sizes = system.observation, system.first_covariance(), []
+    for own in (slice(None), *(x.states for x in system.parts or ())):
+        sizes.append(((loading[:, own] @ covariance[own, own]) * loading[:, own]).sum(axis=1))
+    variances = backend(sizes).concatenate(sizes)
+    # A part that starts at zero has none, and must not spoil the others' derivatives.
+    xp, none = backend(variances), variances == 0
+    return xp.sqrt(xp.where(none, 1.0, variances)) * ~none
+
+
+def has_amplitudes(system: System) -> bool:
+    return system.initial is None or system.flat is not None
 
 
 def _numbered(kind: str, count: int) -> str:
@@ -46,24 +56,22 @@ def listed(sizes: Float[np.ndarray, " d"], rates: Complex[np.ndarray, " p"]) -> 
         yield Feature(name, "amplitude", float(sizes[j]), j)
     modes = cycles = 0
     for place, pole in enumerate(rates[np.lexsort((-rates.imag, -rates.real))].tolist()):
-        if pole.imag < 0 or pole.real >= 0:  # the latter is a unit root
-            continue
-        yield Feature(_numbered("time_scale", modes), "time_scale", -1 / pole.real, place, pole)
-        modes += 1
+        if pole.imag >= 0 > pole.real:
+            yield Feature(_numbered("time_scale", modes), "time_scale", -1 / pole.real, place, pole)
+            modes += 1
         if pole.imag > 0:
             sharpness = float(quality(np.array([pole]))[0])
             yield Feature(_numbered("period", cycles), "period", 2 * np.pi / pole.imag, place, pole)
-            yield Feature(_numbered("quality", cycles), "quality", sharpness, place, pole)
+            if pole.real < 0:
+                yield Feature(_numbered("quality", cycles), "quality", sharpness, place, pole)
             cycles += 1
 
 
-def values_of(
-    names: list[str], sizes: Float[np.ndarray, "*m d"], rates: Complex[np.ndarray, "*m p"]
-) -> Float[np.ndarray, "*m f"]:
-    """`listed`, for many models at once; NaN for a feature that one of them lacks."""
-    known = dict(zip(column_names("amplitude", sizes.shape[-1]), np.moveaxis(sizes, -1, 0)))
-    for kinds, kept in ((["time_scale"], rates.imag >= 0), (["period", "quality"], rates.imag > 0)):
-        own = np.where(kept & (rates.real < 0), rates, complex(np.nan, np.nan))
+def _of_modes(rates: Complex[np.ndarray, "*m p"]) -> dict[str, np.ndarray]:
+    known: dict[str, np.ndarray] = {}
+    decays, swings = (rates.imag >= 0) & (rates.real < 0), rates.imag > 0
+    for kinds, kept in ((["time_scale"], decays), (["period", "quality"], swings)):
+        own = np.where(kept, rates, complex(np.nan, np.nan))
         own = np.moveaxis(np.take_along_axis(own, np.argsort(-own.real), -1), -1, 0)
         with np.errstate(all="ignore"):
             values = {
@@ -72,19 +80,48 @@ def values_of(
                 "quality": abs(own) / (-2 * own.real),
             }
         known |= {_numbered(kind, j): x for kind in kinds for j, x in enumerate(values[kind])}
-    return np.stack([known[name] for name in names], axis=-1) if names else sizes[..., :0]
+    return known
+
+
+def values_of(
+    features: list[Feature], sizes: Float[np.ndarray, "*m a"], rates: Complex[np.ndarray, "*m p"]
+) -> Float[np.ndarray, "*m f"]:
+    """Of many models at once; NaN for a feature that one of them lacks."""
+    parts = {x.part for x in features}
+    modes = {x: _of_modes(rates if x is None else rates[..., x.states]) for x in parts}
+    found = [
+        sizes[..., x.place] if x.kind == "amplitude" else modes[x.part][x.name.rpartition(".")[2]]
+        for x in features
+    ]
+    return np.stack(found, axis=-1) if found else sizes[..., :0]
+
+
+def _spreads(system: System) -> Float[np.ndarray, " d"]:
+    """On the host, where nothing has to be compiled."""
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    loading, states = system.observation, system.initial
+    if states is None:
+        drift, (units, _) = matrix_balance(system.dynamics, permute=False, separate=True)
+        noise, loading = system.diffusion / np.outer(units, units), loading * units[None]
+        solve = solve_continuous_lyapunov if system.continuous else solve_discrete_lyapunov
+        states = solve(drift, np.asarray(-noise if system.continuous else noise))
+    return np.sqrt(np.einsum("ij,jk,ik->i", loading, states, loading))
 
 
 def features_of(system: System) -> list[Feature]:
-    from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
-
-    poles, sizes = np.linalg.eigvals(system.dynamics) + 0j, np.zeros(0)
-    if system.initial is None:
-        drift, (units, _) = matrix_balance(system.dynamics, permute=False, separate=True)
-        noise, loading = system.diffusion / np.outer(units, units), system.observation * units[None]
-        solve = solve_continuous_lyapunov if system.continuous else solve_discrete_lyapunov
-        states = solve(drift, np.asarray(-noise if system.continuous else noise))
-        sizes = np.sqrt(np.einsum("ij,jk,ik->i", loading, states, loading))
-    found = listed(sizes, np.asarray(rates_of(poles, system.continuous)))
-    # The zero poles of a moving average in discrete time have no time scale.
-    return [x for x in found if system.continuous or x.pole.real > -15]
+    """Those of a sum are its whole amplitude, and then each part's own."""
+    bounded, none = has_amplitudes(system) and not system.unit_roots, np.zeros(0)
+    if not system.parts:
+        rates = np.asarray(rates_of(system.poles(), system.continuous))
+        own = listed(_spreads(system) if bounded else none, rates)
+        # The zero poles of a moving average in discrete time have no time scale.
+        return [x for x in own if system.continuous or x.pole.real > -15]
+    terms = [system.part(x) for x in system.parts]
+    sizes = [none if x.wanders else _spreads(term) for x, term in zip(system.parts, terms)]
+    found = list(listed(np.linalg.norm(sizes, axis=0) if bounded else none, none + 0j))
+    for i, (part, term) in enumerate(zip(system.parts, terms)):
+        for x in listed(sizes[i], np.asarray(term.poles())):
+            place = x.place + (1 + i) * len(system.mean) * (x.kind == "amplitude")
+            found.append(x._replace(name=f"{part.name}.{x.name}", place=place, part=part))
+    return found

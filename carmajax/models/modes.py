@@ -6,6 +6,7 @@ than one pair the terms cancel where two pairs share a root, so that form only g
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -28,12 +29,24 @@ class Modes(NamedTuple):
 
 def has_modes(system: System) -> bool:
     """Whether `system_modes` can hold the system without loss."""
-    small = system.observation.shape in ((1, 1), (1, 2))
+    sizes = [x.stop - x.start for x in system.parts or ()] or [len(system.dynamics)]
+    small = len(system.observation) == 1 and max(sizes) <= 2
     return small and system.continuous and system.initial is None
 
 
+def _as_pair(modes: Modes) -> Modes:
+    """A single pole counts as a double one."""
+    if modes.b is not None:
+        return modes
+    return Modes(2 * modes.a, modes.a**2, modes.alpha, jnp.zeros_like(modes.alpha))
+
+
 def system_modes(system: System) -> Modes:
-    """Of one series with one or two states."""
+    """Of one series with one or two states, or of a sum of such terms."""
+    if system.parts:
+        terms = [system_modes(system.part(x)) for x in system.parts]
+        terms = terms if all(x.b is None for x in terms) else list(map(_as_pair, terms))
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *terms)
     drift, loading = system.dynamics, system.observation[0]
     cross = matvec(closed.lyapunov(drift, system.diffusion), loading)
     alpha = jnp.sum(loading * cross)[None]

@@ -12,12 +12,14 @@ from carmajax.models.system import System
 @compiled
 def autocovariance(system: System, lags: Float[Array, " m"]) -> Float[Array, "m d d"]:
     """Cov(Y(t + h), Y(t)) at each lag h."""
+    steady = system.flat is not None and not system.unit_roots
+    covariance = system.first_covariance() if steady else system.stationary()
     transitions = system.flows(jnp.abs(lags), with_noise=False).transition
     forward = jnp.einsum(
         "ai,mij,jb->mab",
         system.observation,
         transitions,
-        system.stationary() @ system.observation.T,
+        covariance @ system.observation.T,
     )
     return jnp.where((lags < 0)[:, None, None], forward.mT, forward)
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend
@@ -29,14 +30,23 @@ class NaturalCoordinates(Coordinates):
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
         system = self.template.with_params(z)._system()
-        return System(
-            system.dynamics * units.time,
-            system.diffusion * units.time,
-            system.observation / units.scale[:, None],
-            system.mean / units.scale,
-            system.continuous,
-            system.initial,
+        system = dataclasses.replace(
+            system,
+            dynamics=system.dynamics * units.time,
+            diffusion=system.diffusion * units.time,
+            observation=system.observation / units.scale[:, None],
+            mean=system.mean / units.scale,
+            delays=None if system.delays is None else system.delays / units.time,
+            between=None if system.between is None else system.between / units.scale[:, None],
         )
+        if system.start is not None:
+            (offset, cov), scale = system.start, units.scale
+            start = offset / scale, cov / scale[:, None] / scale[None]
+            system = dataclasses.replace(system, start=start)
+        if system.flat is None:
+            return system
+        sizes = units.scale[0] / units.time ** np.arange(1.0 * system.unit_roots)
+        return dataclasses.replace(system, flat=system.flat * sizes[None])
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         return z

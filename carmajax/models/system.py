@@ -1,17 +1,35 @@
 """The one form to which every model is reduced before it is filtered or simulated."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
-from carmajax.core.arrays import is_traced
+from carmajax.core.arrays import backend, is_traced
 from carmajax.core.fingerprints import later_field
 from carmajax.core.types import Array, Scalar
 from carmajax.linalg import closed, flow, tables
+from carmajax.linalg.eigen import eigenvalues
 from carmajax.linalg.flow import Flow
+from carmajax.linalg.small import block_diagonal
+
+LEVEL = ""  # no part has this name
+
+
+class Part(NamedTuple):
+    """The states of one term of a sum."""
+
+    name: str
+    start: int
+    stop: int
+    wanders: bool  # whether it has a unit root
+
+    @property
+    def states(self) -> slice:
+        return slice(self.start, self.stop)
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +50,63 @@ class System:
     # Whether few states may take closed forms. Fits do. Paths do not, for they would then change in
     # their last bits, and checkpoints would no longer know data that were simulated again.
     closed_form: bool | None = later_field(static=True)
+    # The directions in which the start is flat as well. Column j gives Y a polynomial of degree j.
+    # With no column, it says that `initial` holds at any time, as for an undamped cycle.
+    flat: Float[Array, "n k"] | None = later_field()
+    delays: Float[Array, " d"] | None = later_field()  # series j shows X(t - delays[j])
+    parts: tuple[Part, ...] | None = later_field(static=True)
+    # Of the members of a panel: Y gains this matrix times a constant standard normal vector, and
+    # C X starts with this mean and covariance.
+    between: Float[Array, "d e"] | None = later_field()
+    start: tuple[Array, Array] | None = later_field()
+
+    @property
+    def unit_roots(self) -> int:
+        return 0 if self.flat is None else self.flat.shape[1]
+
+    def part(self, part: Part) -> "System":
+        """One term alone, for its dynamics and its covariance."""
+        own, closed_form = part.states, self.closed_form
+        matrices = self.dynamics[own, own], self.diffusion[own, own], self.observation[:, own]
+        initial = None if self.initial is None else self.initial[own, own]
+        return System(*matrices, self.mean, initial=initial, closed_form=closed_form)
+
+    def with_mean(self, mean: Array | None) -> "System":
+        return self if mean is None else dataclasses.replace(self, mean=mean.reshape(-1))
+
+    def damped(self, rate: float) -> "System":
+        """A stationary stand-in: what does not decay does so at this rate, and keeps its size."""
+        if self.flat is None:
+            return self
+        dynamics = self.dynamics - rate * np.eye(len(self.dynamics))
+        diffusion = self.diffusion + 2 * rate * self.first_covariance()
+        return System(dynamics, diffusion, self.observation, self.mean, delays=self.delays)
+
+    def watching(self, name: str) -> "System":
+        """With d further series that show one part alone, or for `LEVEL` the member's level."""
+        xp, states = backend(self), np.zeros(len(self.dynamics))
+        for part in self.parts or ():
+            states[part.states] = part.name == name
+        between, delays = self.between, self.delays
+        return dataclasses.replace(
+            self,
+            observation=xp.concatenate([self.observation, self.observation * states[None]]),
+            mean=xp.concatenate([self.mean, self.mean * (name == LEVEL)]),
+            delays=None if delays is None else xp.tile(delays, 2),
+            between=None if between is None else xp.vstack([between, between * (name == LEVEL)]),
+        )
+
+    def poles(self) -> Complex[Array, " n"]:
+        """The eigenvalues of A, part by part."""
+        own = [self.dynamics[x.states, x.states] for x in self.parts or ()] or [self.dynamics]
+        xp = backend(own)
+        return xp.concatenate([eigenvalues(xp.asarray(x)) for x in own])
+
+    def first_covariance(self) -> Float[Array, "n n"]:
+        """Cov(X) at the first time, without what is flat."""
+        if self.initial is not None:
+            return self.initial
+        return dataclasses.replace(self, delays=None).stationary()
 
     def _is_closed(self, states: int) -> bool:
         plain = self.continuous and self.initial is None
@@ -43,10 +118,17 @@ class System:
                 "the model has no stationary distribution, which this needs; it has a likelihood, "
                 'fits by method="qml", Gaussian paths and predictions'
             )
+        if self.delays is not None:
+            raise ValueError(
+                "the model has lags, which this does not allow for; it has a likelihood, fits by "
+                'method="qml", Gaussian paths and predictions'
+            )
 
     def stationary(self) -> Float[Array, "n n"]:
         """The covariance of X, which is NaN if the system is not stable."""
         self.require_stationary()
+        if self.parts:
+            return block_diagonal([self.part(x).stationary() for x in self.parts])
         if self._is_closed(2):
             return closed.lyapunov(self.dynamics, self.diffusion)
         solve = flow.lyapunov if self.continuous else flow.stein

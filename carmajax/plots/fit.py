@@ -47,12 +47,15 @@ def spectrum(
     name: str,
     omega: Float[np.ndarray, " m"],
     curves: dict[str, np.ndarray],
+    parts: dict[str, np.ndarray],
     unit: str | None,
 ) -> None:
-    """A periodogram of this `name`, and the model's `curves` at `omega`."""
+    """A periodogram of this `name`, and at `omega` the `curves` of the model and its `parts`."""
     ax.loglog(grid, power, color="0.7", linewidth=0.6, label=name)
     for (label, curve), style in zip(curves.items(), ("-", "--")):
         ax.loglog(omega, curve, style, color=canvas.MODEL, label=label)
+    for i, (label, curve) in enumerate(parts.items()):
+        ax.loglog(omega, curve, ":", color=f"C{i + 1}", label=canvas.literal(label))
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-2 * np.quantile(power, 0.02)))
     ax.set(xlabel=f"radians per {unit or 'unit of time'}", ylabel="spectral density")
     ax.set_title("Spectrum", loc="left")

@@ -11,7 +11,7 @@ from carmajax.core.types import AxesLike
 from carmajax.data.observations import Observations
 from carmajax.plots import canvas
 
-MOST_POINTS = 20_000
+MOST_POINTS, MOST_MEMBERS = 20_000, 8
 
 
 class Band(NamedTuple):
@@ -34,7 +34,7 @@ def _draw_data(ax: Axes, data: Observations, column: int, rows: np.ndarray, colo
     canvas.label_values(ax, data, column)
 
 
-def _draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) -> None:
+def draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) -> None:
     order = np.argsort(x)
     lower, upper = found.bounds[order, column].T
     ax.plot(
@@ -67,7 +67,7 @@ def draw_smoothed(
     """The data with the smoothed band, and any flagged outliers."""
     for column, ax in enumerate(axes):
         point, line = _colors(axes, column)
-        _draw_band(ax, canvas.positions(data, found.times), found, column, line)
+        draw_band(ax, canvas.positions(data, found.times), found, column, line)
         _draw_data(ax, data, column, np.arange(len(data.times)), point)
         if flags is not None and flags[:, column].any():
             rows = flags[:, column]
@@ -100,8 +100,23 @@ def plot_forecast(data: Observations, found: Band, ax: AxesLike | None) -> Figur
     for column, panel in enumerate(axes):
         point, line = _colors(axes, column)
         _draw_data(panel, data, column, rows, point)
-        _draw_band(panel, x, found, column, line)
+        draw_band(panel, x, found, column, line)
         panel.legend(
             loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
         )
+    return canvas.figure_of(axes[0])
+
+
+def plot_members(
+    data: Observations, found: Band, members: np.ndarray | None, ax: AxesLike | None
+) -> Figure:
+    """The bands of the first few of a panel's `members`, each beside its own rows."""
+    assert data.members is not None and members is not None
+    axes = canvas.stacked_axes(ax, data.values.shape[1])
+    for i, code in enumerate(np.unique(members)[:MOST_MEMBERS]):
+        own = Band(*(x[members == code] for x in found[:3]), found.level)  # type: ignore[call-arg]
+        for column, panel in enumerate(axes):
+            draw_band(panel, canvas.positions(data, own.times), own, column, f"C{i}")
+            _draw_data(panel, data, column, np.flatnonzero(data.members.codes == code), f"C{i}")
+            panel.set_title(f"The first {i + 1} member(s)", loc="left")
     return canvas.figure_of(axes[0])

@@ -199,12 +199,14 @@ def bootstrap_fit(
         raise TypeError(f"statistic must map a model to a number or an array, got {statistic!r}")
 
     def value(params: np.ndarray) -> ArrayLike:
-        return params if statistic is None else statistic(fit.model.with_params(params[:size]))
+        if statistic is None:
+            return params
+        return statistic(fit.model.with_params(params[:size])._shown())
 
     estimate, job = as_statistic(value(fit.params)), refitter(fitted, key, driver, outliers)
     data = job.design
     identity = {
-        "fit": (fit.params, data.values, data.steps, data.errors, data.regressors),
+        "fit": (fit.params, data.values, data.steps, data.errors, data.regressors, *data.placing),
         "fit settings": job.spec,
         "key": job.key,
         "driver": driver and (driver, driver.cumulants()),

@@ -6,7 +6,7 @@ import numpy as np
 
 from carmajax.core.types import Frame, Key
 from carmajax.core.validation import as_count, as_seed
-from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.fitted_model import PROPER, FittedModel
 from carmajax.inference import whiteness
 from carmajax.inference.whiteness import Verdict
 from carmajax.results.text import Text, number, report, table
@@ -76,11 +76,12 @@ class Diagnostics:
 def diagnose(fitted: FittedModel, lags: int | None, key: Key | None) -> Diagnostics:
     """See `Fit.diagnostics`."""
     fitted.require_build("diagnostics")
-    rows = np.flatnonzero(fitted.kept.any(axis=1))
+    counted = ~np.isnan(fitted.white) if fitted.basis != PROPER else fitted.kept
+    rows = np.flatnonzero(counted.any(axis=1))
     lags = max(min(20, len(rows) // 5), 1) if lags is None else as_count(lags, "lags")
     if lags > len(rows) // 2:
         raise ValueError(f"lags must be at most half of the {len(rows)} rows, got {lags}")
-    residuals, seen = fitted.linearised().rows(rows), fitted.kept[rows]
+    residuals, seen = fitted.linearised().rows(rows), counted[rows]
     if not all(np.isfinite(x).all() for x in residuals):
         raise ValueError("the fitted model has no finite residuals to test; see its warnings")
     draws = whiteness.correlation_draws(residuals, seen, lags, as_seed(key))

@@ -37,7 +37,7 @@ def feature_columns(records: dict[int, Record], labels: Sequence[Hashable]) -> F
             values[i, [names.index(x) for x in own["names"]]] = own["rows"]
     titles = [x for name in names for x in (name, f"lower[{name}]", f"upper[{name}]")]
     index = pd.Index(labels, name="series", tupleize_cols=False)
-    frame = pd.DataFrame(values.reshape(len(labels), -1), index, titles)
+    frame = pd.DataFrame(values.reshape(len(labels), len(titles)), index, titles)
     return frame.assign(failure=[records[i].get("failure", "") for i in range(len(labels))])
 
 
@@ -63,7 +63,7 @@ def feature_coverage(records: dict[int, Record], truth: list[Feature]) -> Frame:
 
 
 def _wald_doubt(fitted: FittedModel, rows: np.ndarray) -> str:
-    estimate, times = fitted.estimate, fitted.data.times
+    estimate, times = fitted.estimate, fitted.data.axis
     poles = np.linalg.eigvals(fitted.system.dynamics) + 0j
     slowest = max(np.asarray(rates_of(poles, fitted.system.continuous)), key=np.real)
     scales = (times[-1] - times[0]) * abs(slowest.real)
@@ -88,6 +88,8 @@ def feature_lines(fitted: FittedModel, intervals: Callable[[], Record], level: f
         names, rows = intervals().values()
     except ValueError as error:
         return textwrap.wrap(f"The features have no intervals: {error}.", WIDTH)
+    if not names:
+        return []
     tail, notes = 50 * (1 - level), []
     header = ["feature, by likelihood", "estimate", f"[{tail:.3g}%", f"{100 - tail:.4g}%]"]
     for side, ends, bound in (("upper", rows[:, 2], np.inf), ("lower", rows[:, 1], 0)):

@@ -16,11 +16,13 @@ from carmajax.core.types import (
     Frame,
     Key,
     Labelled,
+    Labels,
     Record,
     Times,
+    Window,
 )
 from carmajax.core.validation import as_choice, as_level, on_host
-from carmajax.data.extension import extended, observe_like
+from carmajax.data.extension import NewRows, extended, observe_like
 from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.peaks import Peak, peaks_of
@@ -29,9 +31,9 @@ from carmajax.estimators.profiles.intervals import feature_intervals, parameter_
 from carmajax.estimators.refits import profile
 from carmajax.estimators.refits.rivals import Rival, rivals_of
 from carmajax.files.archive import write_archive
-from carmajax.inference.criteria import information_criteria
+from carmajax.inference.criteria import Criterion, information_criteria
 from carmajax.inference.priors import Prior
-from carmajax.inference.wald import normal_interval, standard_errors
+from carmajax.inference.wald import standard_errors
 from carmajax.inference.whiteness import Verdict
 from carmajax.results import features, prediction, saving, summary, wald
 from carmajax.results.bootstrap import Bootstrap, bootstrap_fit
@@ -39,6 +41,8 @@ from carmajax.results.diagnostics import Diagnostics, diagnose
 from carmajax.results.posterior.result import Posterior
 from carmajax.results.prediction import Prediction
 from carmajax.results.text import Text
+from carmajax.results.views import lags, members
+from carmajax.results.views.states import States, states_of
 from carmajax.results.wald import Derived, ModelFunction
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
@@ -59,7 +63,7 @@ class Fit:
     def __init__(self, fitted: FittedModel) -> None:
         estimate, data = fitted.estimate, fitted.data
         self._fitted, self._estimate, self._data = fitted, estimate, data
-        self.model: Any = estimate.model
+        self.model: Any = estimate.model._shown()
         self.params, self.param_names = estimate.params, estimate.names
         self.cov, self.cov_type, self.loglik = estimate.cov, estimate.cov_type, estimate.loglik
         self.converged, self.warnings = estimate.converged, estimate.warnings
@@ -72,20 +76,28 @@ class Fit:
         """Standard errors: the square roots of the diagonal of `cov`."""
         return standard_errors(self.cov)
 
+    def _criterion(self, name: str) -> float:
+        found = information_criteria(self.loglik, self._count, self.nobs)[name]
+        return Criterion(found).of(self._fitted.basis)
+
     @property
     def aic(self) -> float:
-        """-2 loglik + 2k, for k free parameters."""
-        return information_criteria(self.loglik, self._count, self.nobs)["aic"]
+        """-2 loglik + 2k, for k free parameters.
+
+        The criteria of fits with different numbers of unit roots, or different `initial`, are of
+        different parts of the data: comparing or subtracting them raises an error.
+        """
+        return self._criterion("aic")
 
     @property
     def aicc(self) -> float:
         """AIC + 2k(k + 1) / (nobs - k - 1)."""
-        return information_criteria(self.loglik, self._count, self.nobs)["aicc"]
+        return self._criterion("aicc")
 
     @property
     def bic(self) -> float:
         """-2 loglik + k log(nobs)."""
-        return information_criteria(self.loglik, self._count, self.nobs)["bic"]
+        return self._criterion("bic")
 
     @on_host("conf_int")
     def conf_int(self, level: float = 0.95, kind: str = "wald") -> Float[np.ndarray, "k 2"]:
@@ -97,9 +109,11 @@ class Fit:
                 100 time scales. "likelihood" holds the values at which twice the fall of the
                 restricted profile likelihood is below z². Under heavy tails that fall is scaled by
                 the sandwich. An end that the data do not bound is infinite, or zero.
+
+        A lag's interval, of either kind, cuts equal tails from the integral of `lag_profile`.
         """
         if as_choice(kind, "kind", ("wald", "likelihood")) == "wald":
-            return normal_interval(self.params, self.stderr, level)
+            return summary.usual_intervals(self._estimate, level)
         return run(parameter_intervals(self._fitted, as_level(level), self._estimate.free))
 
     def _features(self, level: float) -> Record:
@@ -114,7 +128,8 @@ class Fit:
         The rows are "amplitude", the standard deviation of the process, for each series; and for
         the slowest mode λ that has one, "time_scale" -1 / Re λ, "period" 2π / Im λ and "quality"
         |λ| / (-2 Re λ); then "time_scale[1]" and so on. A period without an upper bound, or a
-        quality below a half, means that the mode need not oscillate.
+        quality below a half, means that the mode need not oscillate. In a sum each
+        component has its own rows, such as "drw.time_scale". A unit root has none.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> cj.fit(y, order=(2, 1)).features().index.tolist()
@@ -223,6 +238,9 @@ class Fit:
         *,
         regressors: ArrayLike | None = None,
         noise: bool = False,
+        window: Window | None = None,
+        component: str | None = None,
+        group: Labels | None = None,
     ) -> Prediction:
         """E[Y(t) | data] and its standard deviation, by a Kalman smoother in linear time.
 
@@ -236,14 +254,52 @@ class Fit:
                 data's own times.
             regressors: (m, k), their values at `t`, if the fit has any.
             noise: whether to add the fitted jitter to the variance, as for a new measurement.
+            window: (start, end), in place of `t`, for the means over those windows.
+            component: the name of one part of a sum. The parts, the mean and the regression add
+                up to the whole.
+            group: for a panel, a member's label or one for each time. A label that the data lack
+                stands for a new member.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> between = cj.fit(y, order=(2, 1)).predict([10.0, 10.5])
         >>> (between.std > 1e-6).tolist()
         [False, True]
         """
-        query, regressors, gaps = prediction.asked(self._fitted, t, regressors)
-        return Prediction(self._fitted, query, regressors, noise, gaps)
+        request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
+        return Prediction(self._fitted, *request)
+
+    @on_host("states")
+    def states(self, kind: str = "smoothed") -> States:
+        """The mean and covariance of the state X at each row, or at the end of its window.
+
+        `kind` is "predicted" (given earlier times), "filtered" (and that time) or "smoothed" (all
+        the data). The states are those of the model's state space form; a CARMA's first one is the
+        process less its mean and any regression.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).states("filtered").cov.shape
+        (500, 2, 2)
+        """
+        return states_of(self._fitted, kind)
+
+    def levels(self, level: float = 0.95) -> Frame:
+        """Each member's own mean given its rows, for a fit with `random_mean`.
+
+        The table has the columns mean, std, lower and upper. It leaves out any regression.
+        """
+        return members.levels_of(self._fitted, level)
+
+    def lagged_effects(self, h: ArrayLike) -> Derived:
+        """Γ(h) Γ(0)⁻¹, the regression of the process on its values h earlier, of shape (m, d, d).
+
+        For an Ornstein-Uhlenbeck process it is exp(A h), whose entry (i, j) is the effect of series
+        j on series i. The result is that of `delta_method`; `plot("effects")` draws it.
+        """
+        return members.effects_of(self._fitted, h)
+
+    def lag_profile(self) -> Frame:
+        """The greatest log-likelihood at each lag that was tried: parameter, lag and loglik."""
+        return lags.lag_frame(self._estimate)
 
     @on_host("forecast")
     def forecast(
@@ -253,6 +309,7 @@ class Fit:
         dt: float | None = None,
         regressors: ArrayLike | None = None,
         noise: bool = True,
+        group: Labels | None = None,
     ) -> Prediction:
         """`predict` at the next `steps` times after the last row.
 
@@ -263,12 +320,15 @@ class Fit:
                 or where they come in tight clusters, up to a fifth of the process's time scale.
             regressors: (steps, k), their future values, if the fit has any.
             noise: whether the variance includes the fitted jitter. It never includes `yerr`.
+            group: for a panel, the members to forecast, each from its own last row; by default all.
+
+        After averages, the forecasts are averages as wide as the last.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> cj.fit(y, order=(2, 1)).forecast(3).t.tolist()
         [500.0, 501.0, 502.0]
         """
-        query = future_times(self._data, steps, dt, self._fitted.time_scale)
+        query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
         return Prediction(self._fitted, query, regressors, noise)
 
     def apply(
@@ -280,6 +340,8 @@ class Fit:
         yerr: ArrayLike | None = None,
         band: ArrayLike | None = None,
         regressors: ArrayLike | None = None,
+        window: Window | None = None,
+        group: Labels | None = None,
     ) -> Self:
         """The same estimates with other data, without refitting.
 
@@ -288,7 +350,8 @@ class Fit:
         parameters, standard errors and warnings are this fit's. A fit with error bars needs `yerr`,
         and one with a trend needs the rows' times.
         """
-        new = observe_like(self._data, y, dt, t, yerr, regressors, band, self._fitted.spec.trend)
+        given = NewRows(y, dt, t, yerr, regressors, band, window, group)
+        new = observe_like(self._data, given, self._fitted.spec.trend)
         return type(self)(self._fitted.applied(new))
 
     def append(
@@ -300,6 +363,7 @@ class Fit:
         yerr: ArrayLike | None = None,
         band: ArrayLike | None = None,
         regressors: ArrayLike | None = None,
+        window: Window | None = None,
     ) -> Self:
         """`apply` to this fit's data and the rows `y` together. Rows without times come next.
 
@@ -307,7 +371,7 @@ class Fit:
         >>> cj.fit(y[:490], order=(2, 1)).append(y[490:]).nobs
         500
         """
-        both = extended(self._data, y, dt, t, yerr, regressors, band)
+        both = extended(self._data, NewRows(y, dt, t, yerr, regressors, band, window, None))
         return type(self)(self._fitted.applied(both))
 
     def delta_method(self, function: ModelFunction) -> Derived:
@@ -415,12 +479,13 @@ class Fit:
         Args:
             kind: one panel: "data" (with the smoothed band), "spectrum", "autocorrelation",
                 "residuals", "normality" or "folded" (at the period of the strongest oscillation).
-                By default the first five for each series, and the last for a narrow peak.
+                By default those of the first five that the fit has, for each series, and the last
+                for a narrow peak. "components", "lag" and "effects" are figures of their own.
             level: of the bands.
             ax: matplotlib axes to draw on: one, one for each series, or five for each series.
                 Without `kind`, fewer than five for each series get the "data" panel.
         """
-        from carmajax.results.figures import plot_fit
+        from carmajax.results.views.figures import plot_fit
 
         return plot_fit(self._fitted, kind, level, ax)
 

@@ -11,7 +11,7 @@ import numpy as np
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.types import Frame, Record
 from carmajax.core.validation import as_level
-from carmajax.data.catalogue import Catalogue
+from carmajax.data.many.catalogue import Catalogue
 from carmajax.estimators.estimate import Estimate, model_at
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS

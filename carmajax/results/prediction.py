@@ -1,20 +1,35 @@
 """The process at any times, given the data."""
 
+import dataclasses
 import html
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.memory import require_memory
-from carmajax.core.types import ArrayLike, AxesLike, Figure, Frame, Key, Labelled, Times
-from carmajax.core.validation import as_count, as_flag, as_key
+from carmajax.core.types import (
+    ArrayLike,
+    AxesLike,
+    Figure,
+    Frame,
+    Key,
+    Labelled,
+    Labels,
+    Times,
+    Window,
+)
+from carmajax.core.validation import as_choice, as_count, as_flag, as_key
 from carmajax.data.extension import design_at
 from carmajax.data.observations import Observations
-from carmajax.data.queries import Query, query_times
+from carmajax.data.queries import Query, of_members, query_times, query_windows
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.inference.smoothing import Smoother
+from carmajax.inference.smoothing import smoother
 from carmajax.inference.wald import normal_interval
+
+if TYPE_CHECKING:
+    from carmajax.plots.paths import Band
 
 
 class Forecast:
@@ -36,6 +51,7 @@ class Forecast:
     ) -> None:
         t, times, self.warnings = query.labels, query.times, list(query.warnings)
         self._data, self._times, self._mean, self.t, self.cov = data, times, mean, t, cov
+        self._members = query.members
         self._std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
         self.mean, self.std = data.labelled(mean, t), data.labelled(self._std, t)
 
@@ -68,11 +84,16 @@ class Forecast:
 
     def plot(self, *, level: float = 0.95, ax: AxesLike | None = None) -> Figure:
         """Draw the band beside the data, on `ax` (one axes, or one for each series) if given."""
-        from carmajax.plots.paths import Band, plot_forecast
+        from carmajax.plots.paths import plot_forecast, plot_members
 
-        return plot_forecast(
-            self._data, Band(self._times, self._mean, self._bounds(level), level), ax
-        )
+        if self._data.members is not None:
+            return plot_members(self._data, self._band(level), self._members, ax)
+        return plot_forecast(self._data, self._band(level), ax)
+
+    def _band(self, level: float) -> "Band":
+        from carmajax.plots.paths import Band
+
+        return Band(self._times, self._mean, self._bounds(level), level)
 
     def __repr__(self) -> str:
         rows = self.to_frame().to_string(max_rows=20, line_width=100, float_format="{:.6g}".format)
@@ -100,13 +121,19 @@ class Prediction(Forecast):
         regressors: ArrayLike | None,
         noise: bool,
         gaps: bool = False,
+        part: str | None = None,
     ) -> None:
-        data, estimate, times = fitted.data, fitted.estimate, query.times
+        data, estimate, spec = fitted.data, fitted.estimate, fitted.spec
         self._jitter = estimate.jitter * as_flag(noise, "noise")
-        self._smoother = Smoother(fitted.system, data.times, fitted.values, fitted.noise, times)
-        regression = design_at(data, times, regressors, fitted.spec.trend, gaps) @ estimate.slopes
+        own = dataclasses.replace(data, values=fitted.values)
+        self._smoother = smoother(fitted.system, spec.start, own, query, fitted.noise, part=part)
         mean, cov = self._smoother.moments()
-        super().__init__(data, query, mean + regression, cov + np.diag(self._jitter))
+        if part is None:
+            mean = (
+                mean + design_at(data, query.times, regressors, spec.trend, gaps) @ estimate.slopes
+            )
+            mean += query.leads * estimate.slopes[:1] if spec.trend else 0.0
+        super().__init__(data, query, mean, cov + np.diag(self._jitter))
 
     def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
         """Joint Gaussian draws at these times given the data, of shape (paths, m) or (paths, m, d).
@@ -122,17 +149,53 @@ class Prediction(Forecast):
         return draws[:, :, 0] if self._data.vector else draws
 
 
-def asked(
-    fitted: FittedModel, t: Times | None, regressors: ArrayLike | None
-) -> tuple[Query, ArrayLike | None, bool]:
-    """The times, by default the data's own; the regressors there; and whether those may be NaN."""
-    data = fitted.data
-    if t is not None:
-        return query_times(data, t), regressors, False
+class Request(NamedTuple):
+    """The arguments of a `Prediction` after the first."""
+
+    query: Query
+    regressors: ArrayLike | None
+    noise: bool
+    gaps: bool = False  # whether the regressors may be NaN
+    part: str | None = None
+
+
+def own_rows(data: Observations) -> Query:
+    """The data's own times, windows and members, in the caller's order."""
     caller = slice(None) if data.order is None else data.order.argsort()
+    times, windows = data.times[caller], None if data.windows is None else data.windows[:, caller]
+    members = None if data.members is None else data.members.codes[caller]
+    return Query(times if data.index is None else data.index, times, (), windows, members)
+
+
+def _part(fitted: FittedModel, component: str | None, extras: bool) -> str | None:
+    if component is None:
+        return None
+    if not (names := [x.name for x in fitted.system.parts or ()]):
+        raise ValueError("component is for a fit of a sum; fit with components=")
+    if extras:
+        raise ValueError("a component has neither noise nor regressors; leave them out")
+    return as_choice(component, "component", names)
+
+
+def asked(
+    fitted: FittedModel,
+    t: Times | None,
+    window: Window | None,
+    group: Labels | None,
+    component: str | None,
+    regressors: ArrayLike | None,
+    noise: bool,
+) -> Request:
+    """See `Fit.predict`."""
+    data, part = fitted.data, _part(fitted, component, regressors is not None or noise is True)
+    if window is not None and (t is not None or not fitted.system.continuous):
+        raise ValueError("window takes the place of t, and needs a model in continuous time")
+    if t is not None or window is not None:
+        query = query_times(data, t) if window is None else query_windows(data, window)
+        return Request(of_members(data, query, group), regressors, noise, part=part)
+    if group is not None:
+        raise ValueError("group needs t or window; without all three, the rows are the data's own")
     own = regressors is None and data.regressors is not None
     if regressors is None and data.regressors is not None:
-        regressors = data.regressors[caller]
-    times = data.times[caller]
-    query = Query(times if data.index is None else data.index, times)
-    return query, regressors, own
+        regressors = data.regressors[slice(None) if data.order is None else data.order.argsort()]
+    return Request(own_rows(data), regressors, noise, own, part)

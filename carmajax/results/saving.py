@@ -11,7 +11,7 @@ import numpy as np
 from carmajax.core.types import Array, Record
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.estimators.specification import Specification
+from carmajax.estimators.specification import LATER, Specification
 from carmajax.files.archive import attributes, require_shapes
 from carmajax.files.observations import data_record, restore_data
 from carmajax.models.base import Model
@@ -41,6 +41,7 @@ def fit_record(fitted: FittedModel) -> Record:
             "options": {name: _option_record(x) for name, x in spec.options.items()},
             "given": spec.model is not None,
             "periods": spec.periods,
+            **attributes(spec, LATER),
         },
     }
 
@@ -56,12 +57,18 @@ def restore_estimate(model: Model, record: Record) -> Estimate:
 def restore_fit(record: Record, build: Callable[[Array], Model] | None) -> FittedModel:
     model, stored = restore_model(record["model"], build), record["spec"]
     parametric = "parametric" in record["model"]
+    structure = None if parametric else model._structure()
+    later: Record = {name: stored[name] for name in LATER if name in stored}
+    later["lags"] = tuple(later.get("lags") or ()) or None
+    if structure is None and not parametric and not stored["given"]:
+        later["blank"] = model._starts_itself()
     spec = Specification(
         **{name: stored[name] for name in (*_SPEC, "options")},
-        structure=None if parametric else model._structure(),
-        model=model if stored["given"] else None,
+        structure=structure,
+        model=model if stored["given"] or structure is None else None,
         optimizer=None,
         periods=tuple(stored.get("periods") or ()) or None,
+        **later,
     )
     if build is not None:
         spec = dataclasses.replace(spec, mean=False)  # by now any mean is the model's own

@@ -8,6 +8,7 @@ import numpy as np
 from carmajax.core.types import Frame
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.lags.profile import with_lag_intervals
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.peaks import peaks_of
 from carmajax.estimators.refits.rivals import rivals_of
@@ -38,13 +39,19 @@ def facts(result: Estimate, nobs: int, count: int, more: Sequence[tuple[str, str
     return [f"{a:<44}{b}".rstrip() for a, b in zip(rows, right + [""] * len(rows))]
 
 
+def usual_intervals(estimate: Estimate, level: float) -> np.ndarray:
+    """Wald's, but for a lag, which has no Hessian."""
+    ends = normal_interval(estimate.params, estimate.stderr, level)
+    return with_lag_intervals(ends, estimate, level)
+
+
 def parameter_table(result: Estimate, level: float) -> list[str]:
     rows = []
     for name, value, error, interval, free in zip(
         result.names,
         result.params,
         result.stderr,
-        normal_interval(result.params, result.stderr, level),
+        usual_intervals(result, level),
         result.free,
     ):
         ratio = f"{value / error:.2f}" if error > 0 else "-"
@@ -71,7 +78,7 @@ def parameter_frame(estimate: Estimate, level: float) -> Frame:
     import pandas as pd
 
     params, stderr = estimate.params, estimate.stderr
-    values = np.column_stack([params, stderr, normal_interval(params, stderr, level)])
+    values = np.column_stack([params, stderr, usual_intervals(estimate, level)])
     index = pd.Index(estimate.names, name="parameter")
     return pd.DataFrame(values, index=index, columns=["estimate", "stderr", "lower", "upper"])
 
@@ -91,6 +98,14 @@ def _periods(model: Model) -> np.ndarray:
 def search_notes(fitted: FittedModel) -> list[str]:
     """The periods that were searched, and what else would fit."""
     notes, details = [], fitted.estimate.details
+    if fitted.system.unit_roots or fitted.spec.start != "stationary":
+        notes.append(f"The criteria compare only with those of fits with {fitted.basis}.")
+    if fitted.spec.lags:
+        low, high = fitted.spec.lags
+        notes.append(
+            f"Lags searched: from {low:.5g} to {high:.5g}. Their intervals come from the profile "
+            "likelihood, and the other errors take them as known."
+        )
     if "periods" in details:
         shortest, longest, grid = details["periods"]
         end = "up" if np.isinf(longest) else f"to {longest:.5g}"
@@ -123,6 +138,12 @@ def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
     if data.time_unit:
         sampling += f", in {data.time_unit}s"
     more = [("Times", sampling)]
+    if data.windows is not None:
+        more.append(("Values", "averages"))
+    if data.members is not None:
+        more.append(("Members", str(len(data.members.labels))))
+    if fitted.spec.initial != "stationary" or fitted.system.unit_roots:
+        more.append(("Start", "flat" if fitted.system.unit_roots else fitted.spec.initial))
     if fitted.flags is not None:
         more.append(("Outliers", str(fitted.flags.sum())))
     head = facts(estimate, data.nobs, int(estimate.free.sum()), more)

@@ -49,7 +49,9 @@ def derive(estimate: Estimate, function: ModelFunction) -> Derived:
         raise TypeError(f"function must map a model to a number or an array, got {function!r}")
     model, own = estimate.model, slice(len(estimate.model.param_names))
     known = estimate.params[own], estimate.cov[own, own], estimate.free[own]
-    return Derived(*delta_method(lambda params: function(model.with_params(params)), *known))
+    return Derived(
+        *delta_method(lambda params: function(model.with_params(params)._shown()), *known)
+    )
 
 
 def restriction_test(

@@ -11,14 +11,16 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from carmajax.core.arrays import backend, is_traced
 from carmajax.core.compiled import compiled
+from carmajax.core.fingerprints import later_field
 from carmajax.core.memory import require_memory
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_count
 from carmajax.models.base import Model, system_of
+from carmajax.models.events.schedule import Schedule
 from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import as_errors, steps_between
 from carmajax.simulation.driver import Driver, as_driver
-from carmajax.simulation.gaussian import gaussian_path
+from carmajax.simulation.events import exposed_path
 from carmajax.simulation.laws import Brownian
 from carmajax.simulation.outliers import Outliers, as_outliers, contaminate
 from carmajax.simulation.paths import forcing, require_feasible
@@ -44,6 +46,7 @@ class Experiment:
     errors: Float[Array, "*n d"]
     outliers: Outliers | None
     rows: int = dataclasses.field(metadata={"static": True})
+    schedule: Schedule | None = later_field()  # for windows and panels, in place of `steps`
 
 
 def require_room(system: System, rows: int, paths: int = 1) -> None:
@@ -61,6 +64,7 @@ def plan_experiment(
     driver: Driver | None = None,
     outliers: Outliers | None = None,
     substeps: int | None = None,
+    schedule: Schedule | None = None,
 ) -> Experiment:
     """For rows that are one `step` apart, or at `times` in any order."""
     system, rank = system_of(model), None
@@ -77,11 +81,14 @@ def plan_experiment(
     substeps = None if substeps is None else as_count(substeps, "substeps")
     force = None if driver is None else forcing(model, as_driver(driver), substeps)
     force = None if isinstance(driver, Brownian) else force
+    if schedule is not None and (force is not None or not system.continuous):
+        raise ValueError("window and group need a model in continuous time, and take no driver")
     if force is not None:
         system.require_stationary()
         if system.continuous and not is_traced(system, driver, steps):
             require_feasible(system, force.driver, np.broadcast_to(steps, rows))
-    return Experiment(system, force, steps, rank, errors, as_outliers(outliers, columns), rows)
+    outliers = as_outliers(outliers, columns)
+    return Experiment(system, force, steps, rank, errors, outliers, rows, schedule)
 
 
 @compiled
@@ -89,7 +96,7 @@ def draw(plan: Experiment, key: PRNGKeyArray) -> Float[Array, "..."]:
     """One data set, of shape (n,) or (n, d)."""
     path_key, error_key, outlier_key = jax.random.split(key, 3)
     if plan.forcing is None:
-        path = gaussian_path(plan.system, plan.steps, plan.rows, path_key)
+        path = exposed_path(plan.system, plan.steps, plan.schedule, plan.rows, path_key)
     else:
         path = plan.forcing.path(plan.system, plan.steps, plan.rows, path_key)
     errors = jnp.atleast_2d(plan.errors)

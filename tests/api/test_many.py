@@ -7,7 +7,7 @@ import pytest
 import carmajax as cj
 from carmajax.batch import bulk
 from carmajax.core import tasks
-from carmajax.data.members import for_each
+from carmajax.data.many.members import for_each
 from tests.oracles import BIVARIATE, M, T, dense_loglik
 
 

@@ -105,7 +105,7 @@ def test_features_follow_their_definitions(seed, p):
     assert known["amplitude"] ** 2 == pytest.approx(autocovariances(model, np.zeros(1))[0, 0, 0])
     assert known["time_scale"] == pytest.approx(-1 / poles.real.max())
     assert len(known) == 1 + p + np.sum(poles.imag > 0)
-    many = values_of(list(known), np.array([[known["amplitude"]]]), poles[None])
+    many = values_of(features_of(model._system()), np.array([[known["amplitude"]]]), poles[None])
     np.testing.assert_allclose(many[0], list(known.values()), rtol=1e-6)
 
 

@@ -27,7 +27,7 @@ def _dates(time: Any, scale: str | None) -> np.ndarray:
     counts = whole.astype(np.int64) * ticks + np.round((days - whole + fraction) * ticks).astype(
         int
     )
-    return np.where(missing, np.datetime64("NaT"), counts.astype(f"M8[{unit}]"))
+    return np.where(missing, np.array("NaT", f"M8[{unit}]"), counts.astype(f"M8[{unit}]"))
 
 
 def unmasked(value: Any) -> np.ndarray:

@@ -15,6 +15,10 @@ _DATE_TEXT = re.compile(
 )
 
 
+class _SeveralMembers(ValueError):
+    pass
+
+
 def is_time_like(index: Index) -> bool:
     """Whether numbers in an index are times. Sorting a table leaves its row numbers in disorder."""
     if index.dtype.kind not in "fiu" or index.hasnans:
@@ -88,11 +92,29 @@ def _time_level(index: Index) -> Index | None:
     timed = dated or levels[-1].dtype.kind in "fiu" or any(map(is_time_like, levels))
     if not own or not timed or (not dated and _counts_periods(index)):
         return None
-    raise ValueError(
-        f"the index of y holds several members in its levels {list(index.names)}, but a fit takes "
-        "one series, and has no group= to pool them; use fit_many, as in "
-        "fit_many(y.unstack(member_level), ...)"
+    raise _SeveralMembers(
+        f"the index of y holds several members in its levels {list(index.names)}, but this takes "
+        "one series; fit pools them as a panel, and fit_many(y.unstack(member_level), ...) fits "
+        "each"
     )
+
+
+def member_levels(index: Index) -> tuple[Index, Index] | None:
+    """The labels of the members and the times, if a MultiIndex holds several members."""
+    try:
+        _time_level(index)
+        return None
+    except _SeveralMembers:
+        levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    dated = [i for i, x in enumerate(levels) if _is_dated(x)]
+    named = [i for i, x in enumerate(levels) if _TIME_NAME.fullmatch(str(x.name))]
+    own = [i for i in named if i in dated] or dated or named or [len(levels) - 1]
+    if len(own) > 1 or not (dated or levels[own[0]].dtype.kind in "fiu"):
+        raise ValueError(
+            f"the levels {list(index.names)} of y's index do not tell the members from the times; "
+            "give group= and t="
+        )
+    return index.droplevel(own[0]), levels[own[0]]
 
 
 def _is_dated(level: Index) -> bool:

@@ -80,6 +80,8 @@ def derivatives(
         spread = own.spread
         if series.plan.steady:  # all blocks after the head are alike, so one stands for them
             spread = spread[:2] * jnp.sqrt(jnp.array([[1.0], [series.rows / HEAD - 1]]))
+        if found.counted is not None:
+            value -= layout.uncounted(z, jnp.sum(series.seen & ~found.counted, axis=0))
         return (value, gradient, params, own.white, found.variances.min()), (
             bend,
             moved,
@@ -122,14 +124,15 @@ def judged(problem: ArrayProblem, start: Start, optimum: Optimum) -> Outcome:
     series = problem.series
     scores, white, least = optimum.derivatives[-3:]
     assert white is not None
-    if not problem.complete:
+    members = series.members if problem.cov_type == "sandwich" else None
+    if members is None and not problem.complete:
         scores = masked.compacted(scores, jnp.any(series.seen, axis=1))[0]
     line = first.residual_line(problem, white)
     status = flagged(
         search=is_doubtful(problem, start, optimum, white, line),
         precision=least is not None and least < _LEAST_VARIANCE,
     )
-    cov = parameter_covariance(optimum, scores, problem.cov_type, problem.nobs)
+    cov = parameter_covariance(optimum, scores, problem.cov_type, problem.nobs, members)
     spikes = count_spikes(series, white, problem.complete)
     gain = start.gain_at(optimum.value, problem.nobs)
     return conclude(problem, optimum, cov, gain, status, spikes, line)

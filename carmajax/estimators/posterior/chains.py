@@ -19,10 +19,9 @@ from carmajax.core.types import Array, Scalar
 from carmajax.estimators.methods import reml
 from carmajax.estimators.posterior.chart import Chart
 from carmajax.estimators.posterior.leaps import kernels_of, leap
-from carmajax.estimators.profiles.quantities import rates
+from carmajax.estimators.profiles.quantities import rates, sizes
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.inference.priors import quantiles
-from carmajax.models.features import amplitudes
 
 WARM_UP, BLOCK = 200, 125
 _DOUBLINGS = 8
@@ -52,7 +51,7 @@ class Draws(NamedTuple):
     params: Float[Array, "*draws k"]  # of the layout
     scores: Float[Array, "*draws m"]
     rates: Array  # the poles, in the user's units
-    amplitudes: Float[Array, "*draws d"]
+    amplitudes: Float[Array, "*draws a"]
     density: Float[Array, "*draws"]  # its logarithm, in the scores
     diverging: Array
 
@@ -103,12 +102,9 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
         normal = found.pull + jax.random.normal(key, found.pull.shape)
         moves = jax.scipy.linalg.solve_triangular(found.root.T, normal)
         z = jnp.asarray(z).at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
-    sizes = (
-        amplitudes(layout.system(z)) * layout.units.scale if problem.stationary else jnp.zeros(0)
-    )
     own = layout.canonical(z) if len(layout.coordinates.shape_ranges) != 1 else z
     params = jnp.where(np.array(problem.free), layout.params(own), problem.held)
-    return params, scores, rates(problem, z) / layout.units.time, sizes
+    return params, scores, rates(problem, z) / layout.units.time, sizes(problem, z)
 
 
 @compiled

@@ -69,6 +69,11 @@ def sample(
     length = -(-as_count(draws, "draws", 10 * count) // count)
     if not isinstance(given, Mapping | None):
         raise TypeError(f"priors must be a dict from names to carmajax.priors, got {given!r}")
+    if fitted.spec.lags:
+        raise ValueError(
+            "posterior takes no fit with lags, whose likelihood is too rough for its sampler; "
+            "lag_profile() has their uncertainty"
+        )
     chains.require_blackjax()
     region, points = Region(likelihood_problem(fitted)), list[np.ndarray]()
     for params in starts_of(fitted):
@@ -89,8 +94,8 @@ def sample(
     ) as pool:
         found = jax.tree.map(lambda *x: np.stack(x), *pool.map(one, range(count)))
     _warm.add(form)
-    names = [x.name for x in features_of(to_host(fitted.system))]
-    features = values_of(names, found.amplitudes, found.rates)
+    own = features_of(to_host(fitted.system))
+    names, features = [x.name for x in own], values_of(own, found.amplitudes, found.rates)
     named = np.array([x is not None for x in region.problem.names])
     warnings = checks.of_priors(choice.priors, found.scores) + checks.of_modes(
         choice.chart, found.rates

@@ -10,6 +10,8 @@ from carmajax.core.tasks import Task
 from carmajax.core.types import Keywords, Record
 from carmajax.data.observations import Observations
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.lags.profile import stored_profiles, with_lag_intervals
+from carmajax.estimators.lags.search import holding_lags
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.profiles.quantities import Quantity, of_feature, of_parameters
@@ -30,11 +32,12 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
     model = estimate.model if fitted.spec.structure is None else None
     changes: Keywords = {"method": "qml", "options": {}, "optimizer": None, "unfolded": unfolded}
     spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)
-    return make_problem(spec, data)
+    return holding_lags(make_problem(spec, data), estimate.params)
 
 
 def starts_of(fitted: FittedModel) -> list[np.ndarray]:
-    return [fitted.estimate.params, *fitted.estimate.details.get("rivals", ())]
+    rivals = () if fitted.spec.lags else fitted.estimate.details.get("rivals", ())
+    return [fitted.estimate.params, *rivals]
 
 
 def holding(ends: np.ndarray, estimates: np.ndarray) -> Float[np.ndarray, "m 2"]:
@@ -55,15 +58,18 @@ def parameter_intervals(
 ) -> Task[Float[np.ndarray, "k 2"]]:
     """Those of the parameters that are not `wanted` have no width."""
     region, params = Region(likelihood_problem(fitted)), fitted.estimate.params
+    wanted = wanted & ~np.isin(np.arange(len(params)), list(stored_profiles(fitted.estimate)))
     quantities = [x for x, own in zip(of_parameters(region.problem), wanted) if own]
     ends = np.column_stack([params, params])
     ends[wanted] = yield from _intervals(region, fitted, quantities, level)
-    return holding(ends, params)
+    return with_lag_intervals(holding(ends, params), fitted.estimate, level)
 
 
 def feature_intervals(level: float, fitted: FittedModel) -> Task[Record]:
     """The names, and a row of estimate, lower and upper for each."""
-    region, features = Region(likelihood_problem(fitted)), features_of(to_host(fitted.system))
+    if not (features := features_of(to_host(fitted.system))):
+        return {"names": [], "rows": np.zeros((0, 3))}
+    region = Region(likelihood_problem(fitted))
     ends = yield from _intervals(region, fitted, list(map(of_feature, features)), level)
     values = np.array([x.value for x in features])
     return {

@@ -10,7 +10,8 @@ from jaxtyping import Complex, Float
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search.arrays import ArrayProblem
-from carmajax.models.features import Feature, amplitudes, rates_of
+from carmajax.models.features import Feature, amplitudes, has_amplitudes, rates_of
+from carmajax.models.system import Part
 
 _KINDS = ("parameter", "amplitude", "time_scale", "period", "quality")
 _LOGARITHMIC = (1, 2, 4)
@@ -26,6 +27,7 @@ class Quantity(NamedTuple):
     place: np.ndarray  # see `Feature`
     pole: np.ndarray
     floor: np.ndarray  # its least value
+    states: np.ndarray  # where the poles of its part start and stop
 
     def ends(self, lower: float, upper: float) -> tuple[float, float]:
         """From an interval of the quantity to one of the feature."""
@@ -35,13 +37,16 @@ class Quantity(NamedTuple):
             return tuple(np.exp([lower, upper])) if self.kind in _LOGARITHMIC else (lower, upper)
 
 
-def _quantity(kind: str, place: int, pole: complex, floor: float) -> Quantity:
-    return Quantity._make(map(np.asarray, (_KINDS.index(kind), place, pole, floor)))
+def _quantity(
+    kind: str, place: int, pole: complex, floor: float, part: Part | None = None
+) -> Quantity:
+    states = (0, 2**30) if part is None else (part.start, part.stop)
+    return Quantity._make(map(np.asarray, (_KINDS.index(kind), place, pole, floor, states)))
 
 
 def of_feature(feature: Feature) -> Quantity:
     floor = 0.0 if feature.kind == "period" else -np.inf
-    return _quantity(feature.kind, feature.place, feature.pole, floor)
+    return _quantity(feature.kind, feature.place, feature.pole, floor, feature.part)
 
 
 def of_entry(place: int, positive: bool = False) -> Quantity:
@@ -85,20 +90,35 @@ def _pair(poles: Array, near: Array, continuous: bool) -> tuple[Array, Array]:
     return -(first + second).real, (first * second).real
 
 
+def sizes(problem: ArrayProblem, z: Float[Array, " k"]) -> Float[Array, " a"]:
+    """The `amplitudes` in the user's units; none for a model that has no such thing."""
+    system, scale = problem.layout.system(z), problem.layout.units.scale
+    if not has_amplitudes(system):
+        return jnp.zeros(0)
+    return (amplitudes(system).reshape(-1, len(scale)) * scale[None]).ravel()
+
+
+def _log(x: Array) -> Array:
+    """An undamped pole has no decay, whose logarithm must not spoil the other derivatives."""
+    return jnp.log(jnp.where(x == 0, 1.0, x))
+
+
 def value(problem: ArrayProblem, quantity: Quantity, z: Float[Array, " k"]) -> Scalar:
     layout, place = problem.layout, quantity.place
 
     def amplitude() -> Array:
-        if not problem.stationary:
-            return jnp.zeros(())
-        return jnp.log((amplitudes(layout.system(z)) * layout.units.scale)[place])
+        return jnp.log(jnp.append(sizes(problem, z), 1.0)[place])
 
     def of_poles() -> Array:
         poles = rates(problem, z) / layout.units.time
-        time_scale = -jnp.log(-poles.real[jnp.argsort(-poles.real)[place]])
+        index, (start, stop) = np.arange(len(poles)), quantity.states
+        poles = jnp.where((start <= index) & (index < stop), poles, -1e30)
+        time_scale = -_log(-poles.real[jnp.argsort(-poles.real)[place]])
         if len(poles) == 1:
             return time_scale
         a, b = _pair(poles, jnp.asarray(quantity.pole), problem.continuous)
-        return jnp.stack([time_scale, b - a**2 / 4, jnp.log(b / a**2) / 2])[quantity.kind - 2]
+        return jnp.stack([time_scale, b - a**2 / 4, _log(b) / 2 - _log(a**2) / 2])[
+            quantity.kind - 2
+        ]
 
     return lax.switch(quantity.kind, [lambda: layout.params(z)[place], amplitude, of_poles])

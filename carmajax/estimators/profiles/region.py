@@ -72,7 +72,7 @@ class Region:
             0.25 + 1e-12 * np.nan_to_num(information.diagonal())
         )
         seen = self.problem.sample.seen
-        return steps, bounded, scores[: len(seen)][seen.any(axis=1)], white[: len(seen)][seen]
+        return steps, bounded, scores[: len(seen)][seen.any(axis=1)], white[white != 0]
 
     def start(self, z: np.ndarray) -> Task[Point]:
         steps, information, *_ = yield from self.scores(z)

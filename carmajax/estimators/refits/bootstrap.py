@@ -17,6 +17,7 @@ from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.refits.many import first_stage
 from carmajax.estimators.specification import Specification
+from carmajax.models.base import Model
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.experiment import Experiment, draw_numbered, plan_experiment
 from carmajax.simulation.outliers import Outliers
@@ -59,15 +60,33 @@ def refit(
     return outcome._replace(flags=None), settled & jnp.isfinite(y).all()
 
 
+def planned(
+    model: Model,
+    data: Observations,
+    errors: np.ndarray,
+    driver: Driver | None = None,
+    outliers: Outliers | None = None,
+) -> Experiment:
+    """Paths with the design of these data, in time order."""
+    regular = data.step is not None or not data.is_plain
+    step, times = (data.filter_steps, None) if regular else (None, data.times)
+    schedule = None if data.exposure is None else data.exposure.schedule
+    return plan_experiment(
+        model, len(errors), step, times, errors, driver, outliers, None, schedule
+    )
+
+
 def refitter(
     fitted: FittedModel, key: Key, driver: Driver | None, outliers: Outliers | None
 ) -> Refitter:
     data = fitted.data
-    step, times = (None, data.times) if data.step is None else (data.steps, None)
+    if fitted.spec.start != "stationary":
+        raise ValueError(
+            f"a fit with initial={fitted.spec.initial!r} has no law for its start, from which a "
+            'bootstrap could draw; use conf_int(kind="likelihood")'
+        )
     errors = np.sqrt(np.broadcast_to(np.nan_to_num(fitted.noise), data.values.shape))
-    plan = plan_experiment(
-        fitted.estimate.model, len(errors), step, times, errors, driver, outliers
-    )
+    plan = planned(fitted.estimate.model, data, errors, driver, outliers)
     # Flagged values told the fit nothing, so they are missing, unless new outliers are drawn.
     present = fitted.kept if outliers is None else data.seen
     design = dataclasses.replace(data, values=np.where(present, fitted.regression, np.nan))

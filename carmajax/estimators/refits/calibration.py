@@ -33,7 +33,9 @@ def _of_statistic(
     z: Array,
 ) -> Array:
     params = problem.layout.params(z)[named][: len(model.param_names)]
-    return jnp.ravel(jnp.asarray(statistic(model.with_params(params)), float))[quantity.place]
+    return jnp.ravel(jnp.asarray(statistic(model.with_params(params)._shown()), float))[
+        quantity.place
+    ]
 
 
 @dataclasses.dataclass(eq=False)
@@ -46,6 +48,8 @@ class Calibration:
     estimate: Float[np.ndarray, " m"]
 
     def prepare(self) -> Task[None]:
+        if self.fitted.spec.lags:
+            raise ValueError('kind="likelihood" takes no fit with lags; use "percentile"')
         problem = likelihood_problem(self.fitted)
         self.region, self.varied = Region(problem), self.fitted.estimate.free
         self.quantities = [x for x, own in zip(of_parameters(problem), self.varied) if own]

@@ -16,6 +16,7 @@ from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.pure import solve
+from carmajax.estimators.search.first import is_wide
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import UNSETTLED, Status
 from carmajax.inference.wald import standard_errors
@@ -25,14 +26,16 @@ def can_compile(spec: Specification, example: Observations) -> bool:
     """Whether fits of data like these can be compiled whole, and are short enough to gain by it."""
     pure = METHODS[spec.method].pure
     plain = all(isinstance(x, str | int | float | None) for x in spec.options.values())
-    if pure is None or not plain or spec.periods or len(example.values) > LONG:
+    if pure is None or not plain or spec.periods or spec.lags or len(example.values) > LONG:
         return False
     try:
         problem = make_problem(spec, example)
         pure.require(problem)
     except ValueError:  # each member then says so for itself
         return False
-    return problem.relaxed is None
+    # A panel's rows are compiled with times that only show its time scales.
+    timed = spec.trend and spec.grouped
+    return problem.relaxed is None and not timed and not is_wide(problem.arrays)
 
 
 def first_stage(

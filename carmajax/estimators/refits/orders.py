@@ -104,12 +104,12 @@ def _neighbours(order: Order, lower: Iterable[Estimate], step: float) -> Iterato
     for estimate in lower:
         # A degenerate lower fit has no such form, and is no good start.
         with contextlib.suppress(ValueError):
-            yield from estimate.model._with_mean(None)._raised(order, step)
+            yield from estimate.model._shown()._with_mean(None)._raised(order, step)
 
 
 def _one_by_one(specs: Specifications, data: Observations) -> dict[Order, Candidate[FittedModel]]:
     found: dict[Order, Estimate] = {}
-    step = float(np.median(np.diff(np.unique(data.times))))
+    step = float(np.median(np.diff(np.unique(data.axis))))
     for order, spec in specs.items():
         found[order] = run(fitting(spec, data, list(_neighbours(order, found.values(), step))))
     fits = {order: partial(FittedModel, x, data, specs[order]) for order, x in found.items()}
@@ -145,9 +145,15 @@ def compare_orders(
         for order, own in asked.items():
             if len(own.template(data.values.shape[1])._system().dynamics) == 1:
                 asked[order] = dataclasses.replace(own, periods=None)
+    if spec.start == "free":
+        raise ValueError(
+            'with initial="free" each order leaves out another number of values, so their '
+            'likelihoods do not compare; use initial="conditional"'
+        )
     specs = _feasible(asked, data)
     if METHODS[spec.method].robust:
         return _on_kept_values(specs, data)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
+    plain &= data.is_plain and spec.initial == "stationary" and not spec.lags
     together = plain and family._searches_lower_orders and len(specs) == len(orders)
     return (_in_one_search if together else _one_by_one)(specs, data)

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.tasks import Task, run
-from carmajax.data.observations import Observations
 from carmajax.estimators import wide
-from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.estimate import Naming
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
 from carmajax.estimators.preparation import make_problem
@@ -27,10 +26,9 @@ _BETTER = 0.05
 class Profile:
     """The greatest log-likelihood as a function of one parameter, followed from the estimate."""
 
-    def __init__(
-        self, spec: Specification, data: Observations, estimate: Estimate, index: int
-    ) -> None:
-        self.spec, self.data, self.name = spec, data, estimate.names[index]
+    def __init__(self, spec: Specification, fitted: FittedModel, index: int) -> None:
+        estimate, self.fitted = fitted.estimate, fitted
+        self.spec, self.data, self.name = spec, fitted.data, estimate.names[index]
         self.centre = float(estimate.params[index])
         self.visited = {self.centre: estimate.params}
 
@@ -45,6 +43,8 @@ class Profile:
         if not optima:
             return -np.inf
         self.visited[value] = np.asarray(problem.layout.params(optima[0].z))
+        if not problem.sample.is_plain:
+            return self.fitted.loglik_at(self.visited[value][Naming.of(problem).named])
         return problem.log_jacobian - float(optima[0].value * own.count)
 
     def __call__(self, value: float) -> float:
@@ -116,6 +116,9 @@ def profile_interval(fitted: FittedModel, name: str, level: float) -> Float[np.n
             'conf_int(kind="likelihood")'
         )
 
+    if fitted.spec.lags:
+        raise ValueError('profile_interval takes no fit with lags; use conf_int(kind="likelihood")')
+
     def alone(value: float) -> float:
         return fitted.loglik_at(np.where(estimate.free, value, estimate.params))
 
@@ -124,7 +127,7 @@ def profile_interval(fitted: FittedModel, name: str, level: float) -> Float[np.n
     spec = dataclasses.replace(
         fitted.spec, unfolded=not estimate.details.get("periods", [0] * 3)[2]
     )
-    profile = Profile(spec, fitted.data, estimate, index) if others else alone
+    profile = Profile(spec, fitted, index) if others else alone
     centre, stderr = float(estimate.params[index]), float(estimate.stderr[index])
     calibrate = estimate.cov_type == "sandwich"
     return interval(profile, centre, estimate.loglik, stderr, quantile, calibrate)

@@ -23,6 +23,7 @@ from carmajax.estimators.refits.many import first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.models.base import Model
+from carmajax.models.parameters import column_names, vech_block
 from carmajax.simulation.experiment import Experiment, draw_numbered
 
 _loglik = compiled(planned_loglik)
@@ -47,8 +48,10 @@ def true_values(
     model: Model, way: StudyMethod, example: Observations
 ) -> tuple[list[str], np.ndarray, list[str]]:
     """The names of the estimates, what they estimate, and any warning about that."""
-    problem = make_problem(way.spec, example)
-    names = [name for name in problem.names if name is not None]
+    names = [name for name in make_problem(way.spec, example).names if name is not None]
+    alone = dataclasses.replace(way.spec, random_mean=False, initial="stationary")
+    fixed = {k: x for k, x in alone.fixed.items() if not k.startswith(("between", "start_"))}
+    problem = make_problem(dataclasses.replace(alone, fixed=fixed), example)
     coordinates, warnings = problem.layout.coordinates, []
     params, size = np.array(model.params), coordinates.size
     if way.correct and problem.relaxed is None:
@@ -61,13 +64,18 @@ def true_values(
                 "shown are those of that form, which has the same spectrum"
             )
     known = dict(zip(model.param_names, params))
-    mean = model.state_space().mean
+    mean = model._space().mean
     # A mean, trend or jitter that the model lacks is zero.
     truth = np.array([known.get(name, 0.0) for name in names])
+    if way.spec.start != way.spec.initial:
+        own = model._shown().autocovariance(0.0)
+        starts = [name.startswith("start_cov") for name in names]
+        truth[starts] = vech_block("", np.atleast_2d(own))[1]
     if not way.correct:
         truth[:size] = np.nan
         if mean is not None and way.spec.mean:
-            truth[size : size + len(mean)] = mean
+            first = names.index(column_names("mean", len(mean))[0])
+            truth[first : first + len(mean)] = mean
     return names, truth, warnings
 
 

@@ -23,7 +23,7 @@ class Rival(NamedTuple):
 
 def _signature(model: Model, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Its covariances in units of each series' spread, and its narrow poles."""
-    system = model._system()
+    system = model._system().damped(0.025 / lags[-1])
     poles, vectors = np.linalg.eig(np.asarray(system.dynamics))
     poles = poles + 0j if system.continuous else np.log(poles + 1e-300j)
     loading, inverse = np.asarray(system.observation) @ vectors, np.linalg.pinv(vectors)
@@ -60,7 +60,7 @@ def rivals_of(fitted: FittedModel) -> list[Rival]:
     if not len(stored):
         return []
     fitted.require_build("a rival")
-    steps, found = np.diff(fitted.data.times), []
+    steps, found = np.diff(fitted.data.axis), []
     lags = np.append(0.0, np.geomspace(steps[steps > 0].min(), steps.sum() / 4, 200))
     lags = lags if fitted.system.continuous else lags.round()
     with np.errstate(all="ignore"):
@@ -72,7 +72,7 @@ def rivals_of(fitted: FittedModel) -> list[Rival]:
             except ValueError:  # on the edge of the valid models
                 continue
             own = _signature(other, lags)
-            if not any(_alike(own, x, steps.sum()) for x in known):
+            if fitted.spec.lags or not any(_alike(own, x, steps.sum()) for x in known):
                 known.append(own)
-                found.append(Rival(other, fitted.loglik_at(params), params))
+                found.append(Rival(other._shown(), fitted.loglik_at(params), params))
     return sorted(found, key=lambda x: -x.loglik)

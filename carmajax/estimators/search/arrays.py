@@ -47,8 +47,17 @@ class ArrayProblem:
         return self.series.rows if self.complete else backend(seen).asarray(seen.any(axis=1).sum())
 
     @property
+    def is_plain(self) -> bool:
+        """See `Sample`."""
+        usual = self.series.schedule is None and self.series.plan.initial == "stationary"
+        return self.stationary and usual
+
+    @property
     def log_jacobian(self) -> Scalar:
-        """What turns a log-likelihood in standard units into one in the user's."""
+        """What turns a log-likelihood in standard units into one in the user's.
+
+        It takes every entry to count; see `Layout.uncounted`.
+        """
         counts = self.series.rows if self.complete else self.series.seen.sum(axis=0)
         return -(counts * backend(self).log(self.layout.units.scale)).sum()
 
@@ -68,7 +77,7 @@ class ArrayProblem:
         return dataclasses.replace(self, series=series, complete=False)
 
     def scales(self, z: Array) -> Array:
-        return self.layout.scales(z, np.array(self.free[self.layout.coordinates.size :]))
+        return self.layout.scales(z, np.array(self.free))
 
     def objective(self, loss: Loss, data: PyTree) -> Objective:
         """Of `loss(z, (layout, data))`, which is an average over the rows."""

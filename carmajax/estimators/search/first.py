@@ -143,6 +143,12 @@ def _surveyed(
     )
 
 
+def is_wide(problem: ArrayProblem) -> bool:
+    """Whether a pool of seeds can never settle the search."""
+    coordinates = problem.layout.coordinates
+    return coordinates.has_rivals or bool(coordinates.simpler_order and not problem.is_plain)
+
+
 def begin_on(stand_in: StandIn | None, problem: ArrayProblem, given_seeds: Seeds) -> Start:
     """A pool from the user's guesses and the family's seeds; by default for the likelihood."""
     guesses, extras, uniform, starts = vars(given_seeds).values()
@@ -155,7 +161,8 @@ def begin_on(stand_in: StandIn | None, problem: ArrayProblem, given_seeds: Seeds
     sketch = Sketch(
         values, series.seen, series.steps, series.noise, problem.cadence, problem.complete
     )
-    if coordinates.simpler_order is not None and problem.optimizer is None and starts != 1:
+    surveyed = coordinates.simpler_order is not None and problem.is_plain
+    if surveyed and problem.optimizer is None and starts != 1:
         return _surveyed(problem, sketch, guesses, extras, uniform, wanted, stand_in)
 
     few = starts == 1 or (
@@ -168,7 +175,7 @@ def begin_on(stand_in: StandIn | None, problem: ArrayProblem, given_seeds: Seeds
     keep = (1 + given,) * 2 if few else (starts or len(z), starts or 3 + given)
     metric = _fresh(problem, z) + _persistence(problem, sketch)[None]
     start = trusted_start(pool_of(z, metric, SCREEN, keep, given=given))
-    return start._replace(trusted=np.asarray(starts == 1))
+    return start._replace(trusted=np.asarray(starts == 1), doubtful=np.asarray(is_wide(problem)))
 
 
 @kept
@@ -179,7 +186,7 @@ def begin(problem: ArrayProblem, given_seeds: Seeds) -> Start:
 def residual_line(problem: ArrayProblem, white: Float[Array, "n d"]) -> Array | None:
     """See `lines.strongest`. None where the seeds have covered all frequencies."""
     series = problem.series
-    if not problem.oscillates or series.steps.ndim == 0:
+    if not problem.oscillates or series.steps.ndim == 0 or series.members is not None:
         return None
     return lines.strongest(jnp.cumsum(series.steps), white, series.seen, problem.cadence.band)
 

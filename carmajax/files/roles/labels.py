@@ -46,7 +46,8 @@ def several(column: Column, why: str, as_bands: bool) -> ValueError:
     return ValueError(
         f"{column.label} {why} ({len(labels)} labels); take one series with --where "
         f"{shlex.quote(f'{option}={labels[0]}')}, or all with "
-        f"read_table(..., group={option!r}).split() in Python"
+        f"read_table(..., group={option!r}).split() in Python or carmajax batch --by {option}, or "
+        f"pool them with --group {option}"
         + f", or give --band {option} if they are bands of one object" * as_bands
         + "; --group none joins them"
     )

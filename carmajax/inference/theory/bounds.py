@@ -26,11 +26,18 @@ class CramerRao:
         same = np.array_equal(values, own)
         return self if same else CramerRao(self.model.with_params(values), self.design)
 
+    @property
+    def _is_plain(self) -> bool:
+        system = system_of(self.model)
+        return self.design.is_plain and system.flat is None and system.delays is None
+
     @cached_property
     def information(self) -> np.ndarray | str:
         """Fisher's information in one data set, or the reason why it has none."""
         data = self.design
         try:
+            if not self._is_plain:
+                return np.asarray(total_information(self.model, data.series()))
             if data.step is None or data.errors.ndim == 2:
                 errors = np.broadcast_to(data.errors, data.values.shape)
                 design = design_series(system_of(self.model), None, data.times, errors)
@@ -42,6 +49,8 @@ class CramerRao:
 
     def bounds(self, free: Collection[str]) -> tuple[dict[str, float], list[str]]:
         """The Cramér-Rao standard deviations that exist, and why the model is not identified."""
+        if system_of(self.model).unit_roots:
+            return {}, []
         if isinstance(self.information, str):
             return {}, [self.information]
         own = self.model.param_names
@@ -54,7 +63,7 @@ class CramerRao:
         null = directions[:, values <= rank.SINGULAR] * unit[:, None]
         lost = {x for x, share in zip(names, (null**2).sum(1)) if share > rank.INVOLVED**2}
         problems = []
-        if self.design.step is not None and len(names) == len(own):
+        if self._is_plain and self.design.step is not None and len(names) == len(own):
             found = identify(self.model, self.design.step)
             problems, lost = list(found.problems), lost | set(found.undetermined)
         if lost and not problems:

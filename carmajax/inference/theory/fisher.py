@@ -17,10 +17,12 @@ from jaxtyping import Float
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
+from carmajax.likelihood.events.entries import entries
 from carmajax.likelihood.series import Series
 from carmajax.linalg.flow import stein
 from carmajax.linalg.riccati import steady_state
 from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
+from carmajax.linalg.tables import ALL_LEVELS
 from carmajax.models.system import System
 
 T = TypeVar("T")
@@ -132,53 +134,48 @@ def disturbance(system: System, changes: System, step: Array) -> Float[Array, " 
     )
 
 
-def _gains(system: System, design: Series) -> tuple[Array, Array, Array]:
-    """The transition into each row, and the gain and variance of each entry in turn."""
-    steps = jnp.broadcast_to(design.steps, (len(design.seen),))
-    flows = system.flows(steps)
-    noises = jnp.where(design.seen, jnp.broadcast_to(design.noise, design.seen.shape), 1.0)
+def _gains(system: System, design: Series) -> tuple[Array, ...]:
+    """Each event's transition, loading, mean, gain and variance, and whether it sees a value."""
+    own = entries(system, design)
+    transitions, shocks, loadings = own.stream.moves(own.stream.steps, ALL_LEVELS)
 
-    def step(covariance: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
-        transition, shock, noise, seen = row
+    def step(covariance: Array, event: tuple) -> tuple[Array, tuple[Array, Array]]:
+        transition, shock, loading, noise, seen = event
         covariance = symmetrise(congruence(transition, covariance) + shock)
-        gains, variances = [], []
-        for j, loading in enumerate(system.observation):
-            cross = matvec(covariance, loading)
-            variances.append(jnp.sum(loading * cross) + noise[j])
-            gains.append(cross * seen[j] / variances[j])
-            kept = jnp.eye(len(cross)) - outer(gains[j], loading)
-            covariance = congruence(kept, covariance) + noise[j] * outer(gains[j], gains[j])
-        return covariance, (jnp.stack(gains), jnp.stack(variances))
+        cross = matvec(covariance, loading)
+        variance = jnp.sum(loading * cross) + noise
+        gain = cross * seen / variance
+        kept = jnp.eye(len(cross)) - outer(gain, loading)
+        return congruence(kept, covariance) + noise * outer(gain, gain), (gain, variance)
 
-    rows = (flows.transition, flows.noise, noises, design.seen)
-    return flows.transition, *lax.scan(step, system.stationary(), rows)[1]
+    events = (transitions, shocks, loadings, own.noises, own.seen)
+    found = lax.scan(step, own.stream.initial, events)[1]
+    return transitions, loadings, system.mean[own.stream.events.columns], *found, 1.0 * own.seen
 
 
 @compiled
 def design_information(system: System, changes: System, design: Series) -> Float[Array, "k k"]:
     """The total information in the entries of `design` that are seen; its values are not used."""
     at, moved = pushed(lambda s: _gains(s, design), system, changes)
-    readouts = _readout(system.observation, changes.observation)
-    count, _, size = readouts.shape
+    count, _, states = moved[1].shape
+    size = states * (count + 1)
 
-    def step(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple, None]:
+    def step(carry: tuple[Array, Array, Array], event: tuple) -> tuple[tuple, None]:
         moments, means, total = carry  # of (x, dx); `means` are those of the dx
-        (transition, gains, variances), (feed, gain_changes, variance_changes), seen = row
+        transition, loading, _, gain, variance, seen = event[0]
+        feed, loading_changes, mean_changes, gain_changes, variance_changes, _ = event[1]
         joint = _joint(transition, feed, transition)
         moments, means = symmetrise(congruence(joint, moments)), matmul(means, transition.T)
-        for j, loading in enumerate(system.observation):
-            readout, variance = readouts[:, j], variances[j]
-            shifts = changes.mean[:, j] + matvec(means, loading)
-            spread = variance_changes[:, j] / variance
-            squares = congruence(readout, moments) + outer(shifts, shifts)
-            total += seen[j] * (squares / variance + 0.5 * outer(spread, spread))
-            corrections = (gains[j][None, :, None] * readout[:, None, :]).reshape(-1, size)
-            kept = jnp.eye(size) - jnp.pad(corrections, ((len(loading), 0), (0, 0)))
-            driven = jnp.concatenate([gains[j], gain_changes[:, j].ravel()])
-            moments = congruence(kept, moments) + variance * outer(driven, driven)
-            means -= outer(shifts, gains[j])
-        return (moments, means, total), None
+        readout = _readout(loading[None], loading_changes[:, None])[:, 0]
+        shifts, spread = mean_changes + matvec(means, loading), variance_changes / variance
+        squares = congruence(readout, moments) + outer(shifts, shifts)
+        total += seen * (squares / variance + 0.5 * outer(spread, spread))
+        corrections = (gain[None, :, None] * readout[:, None, :]).reshape(-1, size)
+        kept = jnp.eye(size) - jnp.pad(corrections, ((states, 0), (0, 0)))
+        driven = jnp.concatenate([gain, gain_changes.ravel()])
+        moments = congruence(kept, moments) + variance * outer(driven, driven)
+        return (moments, means - outer(shifts, gain), total), None
 
-    start = (jnp.zeros((size, size)), jnp.zeros((count, len(system.dynamics))))
-    rows = (at, jax.tree.map(lambda x: x.swapaxes(0, 1), moved), design.seen)
-    return symmetrise(lax.scan(step, (*start, jnp.zeros((count, count))), rows)[0][2])
+    start = (jnp.zeros((size, size)), jnp.zeros((count, states)), jnp.zeros((count, count)))
+    events = (at, jax.tree.map(lambda x: x.swapaxes(0, 1), moved))
+    return symmetrise(lax.scan(step, start, events)[0][2])

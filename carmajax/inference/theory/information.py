@@ -1,5 +1,6 @@
 """A model's information and the limit of its estimators, in its own parameters."""
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -87,6 +88,8 @@ def _bread(
 
 def total_information(model: Model, design: Series) -> Float[Array, "k k"]:
     """The information in all the entries that a design observes."""
+    if (system := system_of(model)).unit_roots or system.flat is None:
+        dataclasses.replace(system, delays=None).require_stationary()
     return _require_finite(fisher.design_information(*_linearised(model), design))
 
 

@@ -94,6 +94,10 @@ class CARMACoordinates(Coordinates):
     def size(self) -> int:
         return self.p + self.q + 1
 
+    @property
+    def amplitude(self) -> int:
+        return self.p
+
     def at_order(self, p: int, q: int) -> "CARMACoordinates":
         return dataclasses.replace(self, order=np.array([p, q]))
 

@@ -102,6 +102,21 @@ class Parametric(Model):
     def _root_causes(self, tolerance: float) -> list[str]:
         return self.model._root_causes(tolerance)
 
+    def _state_names(self) -> list[str]:
+        return self.model._state_names()
+
+    def _components(self) -> dict[str, Model]:
+        return self.model._components()
+
+    def _oscillates(self) -> bool:
+        return self.model._oscillates()
+
+    def _density(self, omega: Array) -> Array:
+        return self.model._density(omega)
+
+    def state_space(self) -> Space:
+        return self.model.state_space()
+
     def _blocks(self) -> list[Block]:
         return [(list(self.names), self.values)]
 

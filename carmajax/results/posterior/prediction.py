@@ -1,5 +1,7 @@
 """The process at any times, given the data and the posterior of the parameters."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +14,8 @@ from carmajax.data.extension import design_at
 from carmajax.data.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference import mixture
-from carmajax.inference.smoothing import Smoother, smoothing_error
+from carmajax.inference.smoothing import smoother, smoothing_error
+from carmajax.likelihood.parameters import at_params
 from carmajax.results.prediction import Forecast
 
 
@@ -34,19 +37,28 @@ class MixedPrediction(Forecast):
         regressors: ArrayLike | None,
         noise: bool,
         gaps: bool = False,
+        part: str | None = None,
     ) -> None:
         fitted.require_build("a posterior's prediction")
         data, times, columns = fitted.data, query.times, fitted.data.values.shape[1]
         require_memory(
             32 * len(draws) * len(times) * columns**2, f"predicting {len(times):,} times"
         )
-        new = design_at(data, times, regressors, fitted.spec.trend, gaps)
-        design = np.vstack([data.design(fitted.spec.trend), new]) if new.size else None
-        values = np.where(fitted.kept, data.values, np.nan)
-        self._smoother = Smoother(fitted.system, data.times, values, data.errors**2, times, design)
+        known, trend = data.design(fitted.spec.trend), fitted.spec.trend
+        new = np.zeros((len(times), known.shape[1]))
+        new = design_at(data, times, regressors, trend, gaps) if part is None else new
+        design = np.vstack([known, new]) if new.size else None
+        own = dataclasses.replace(data, values=np.where(fitted.kept, data.values, np.nan))
+        start, variances = fitted.spec.start, data.errors**2
+        self._smoother = smoother(fitted.system, start, own, query, variances, design, part)
         self._model, self._draws = fitted.estimate.model, draws
-        found = mixture.moments(self._model, self._smoother.series, self._smoother.rows, draws)
+        found = mixture.moments(
+            self._model, self._smoother.series, self._smoother.rows, draws, part
+        )
         self._means, covs, jitter = to_host(found)
+        if trend and part is None:
+            slopes = draws[:, None, len(self._model.param_names) :][..., :columns]
+            self._means = self._means + query.leads[None] * slopes
         self._jitter = jitter * as_flag(noise, "noise")
         covs = covs + self._jitter[:, None, :, None] * np.eye(columns)[None, None]
         self._sds = np.sqrt(np.maximum(covs.diagonal(axis1=2, axis2=3), 0.0))
@@ -67,8 +79,9 @@ class MixedPrediction(Forecast):
         chosen = np.asarray(jax.random.randint(choice_key, (count,), 0, len(self._draws)))
         found = self._means[chosen]
         for i, place in enumerate(chosen):
-            own = mixture.at_params(self._model, self._smoother.series, self._draws[place])[:2]
-            found[i] += np.asarray(smoothing_error(*own, path_key, i))[self._smoother.rows]
+            own = at_params(self._model, self._smoother.series, self._draws[place])[:2]
+            error = smoothing_error(*own, self._smoother.part, path_key, i)
+            found[i] += np.asarray(error)[self._smoother.rows]
         found += np.sqrt(self._jitter[chosen])[:, None] * np.asarray(
             jax.random.normal(jitter_key, found.shape)
         )

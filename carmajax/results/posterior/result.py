@@ -11,7 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.compiled import compiled
-from carmajax.core.types import Array, ArrayLike, AxesLike, Figure, FilePath, Frame, Record, Times
+from carmajax.core.types import (
+    Array,
+    ArrayLike,
+    AxesLike,
+    Figure,
+    FilePath,
+    Frame,
+    Labels,
+    Record,
+    Times,
+    Window,
+)
 from carmajax.core.validation import as_choice, as_level, on_host
 from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
@@ -77,11 +88,18 @@ class Posterior:
 
     @on_host("predict")
     def predict(
-        self, t: Times | None = None, *, regressors: ArrayLike | None = None, noise: bool = False
+        self,
+        t: Times | None = None,
+        *,
+        regressors: ArrayLike | None = None,
+        noise: bool = False,
+        window: Window | None = None,
+        component: str | None = None,
+        group: Labels | None = None,
     ) -> MixedPrediction:
         """As `Fit.predict`, with the uncertainty of the parameters: a mixture over 500 draws."""
-        query, regressors, gaps = prediction.asked(self._fitted, t, regressors)
-        return MixedPrediction(self._fitted, self._used, query, regressors, noise, gaps)
+        request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
+        return MixedPrediction(self._fitted, self._used, *request)
 
     @on_host("forecast")
     def forecast(
@@ -91,9 +109,10 @@ class Posterior:
         dt: float | None = None,
         regressors: ArrayLike | None = None,
         noise: bool = True,
+        group: Labels | None = None,
     ) -> MixedPrediction:
         """As `Fit.forecast`, with the uncertainty of the parameters."""
-        query = future_times(self._data, steps, dt, self._fitted.time_scale)
+        query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
         return MixedPrediction(self._fitted, self._used, query, regressors, noise)
 
     def summary(self, level: float = 0.95) -> Text:
@@ -132,6 +151,8 @@ class Posterior:
             if ax is not None:
                 raise ValueError('a corner plot makes its own axes; ax= is for kind="spectrum"')
             size, count = len(estimate.model._with_mean(None).param_names), len(self.param_names)
+            # Features stand for the dynamics only where they say all of them.
+            size *= self._fitted.system.initial is None and not self._fitted.spec.grouped
             shown = [
                 *range(count, len(self._names)),
                 *(j for j in range(size, count) if estimate.free[j]),
@@ -140,8 +161,8 @@ class Posterior:
             return posterior.plot_corner(
                 [self._names[j] for j in shown], self._all[:, shown], level
             )
-        steps, poles = np.diff(data.times), np.linalg.eigvals(self._fitted.system.dynamics)
-        peaks = poles.imag[(poles.imag > 0) & self._fitted.system.continuous]
+        steps, poles = np.diff(data.axis), np.linalg.eigvals(self._fitted.system.dynamics)
+        peaks = poles.imag[(poles.imag > 0) & (poles.real < 0) & self._fitted.system.continuous]
         highest = max(
             np.pi / np.median(steps[steps > 0]), 0 if data.step else 2 * peaks.max(initial=0)
         )

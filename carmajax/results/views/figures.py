@@ -3,18 +3,23 @@
 import numpy as np
 
 from carmajax.core.types import Array, Axes, AxesLike, Figure
-from carmajax.core.validation import as_key, as_level
+from carmajax.core.validation import as_choice, as_key, as_level
+from carmajax.data.observations import Observations
 from carmajax.data.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.refits.bootstrap import planned
 from carmajax.inference.uneven import binned_autocorrelation, lomb_scargle
 from carmajax.models.cadence import Band
 from carmajax.models.lines import best_lines
+from carmajax.models.moments import process_spectrum
 from carmajax.models.roots import NARROW, quality
 from carmajax.models.times import visit_step
-from carmajax.plots import canvas, paths
+from carmajax.plots import canvas, curves, paths
 from carmajax.plots import fit as panels
 from carmajax.results.prediction import Prediction
-from carmajax.simulation.experiment import draw_many, plan_experiment
+from carmajax.results.views.lags import named_profiles
+from carmajax.results.views.members import effects_of
+from carmajax.simulation.experiment import draw_many
 
 _MOST_ROWS = 5000  # for the estimates that take every pair of a row and a frequency or lag
 
@@ -27,6 +32,52 @@ def _own(matrices: Array, column: int) -> np.ndarray:
 def _centred(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     times, values, noise = fitted.column(column)
     return times, values - values.mean(), noise
+
+
+def _band(
+    fitted: FittedModel,
+    times: np.ndarray,
+    level: float,
+    regressors: np.ndarray | None = None,
+    part: str | None = None,
+) -> paths.Band:
+    return Prediction(fitted, Query(times, times), regressors, False, True, part)._band(level)
+
+
+def _components(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
+    times, parts = fitted.data.times, fitted.system.parts
+    if not parts or fitted.spec.grouped:
+        raise ValueError('kind="components" needs a fit of a sum, to one path and not to a panel')
+    times = np.union1d(
+        times[:: 1 + len(times) // paths.MOST_POINTS], np.linspace(times[0], times[-1], 2000)
+    )
+    bands = {x.name: _band(fitted, times, level, part=x.name) for x in parts}
+    return curves.plot_components(fitted.data, bands, ax)
+
+
+def _lags(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
+    profiles = named_profiles(fitted.estimate)
+    axes = canvas.stacked_axes(ax, len(profiles), 7.0)
+    for panel, (name, x) in zip(axes, profiles.items()):
+        curves.draw_lag(panel, name, x.lags, x.logliks, x.interval(level), fitted.data.time_unit)
+    return canvas.figure_of(axes[0])
+
+
+def _effects(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
+    gaps = np.linspace(0, 4 * fitted.time_scale, 81)
+    found = effects_of(
+        fitted, gaps := gaps if fitted.system.continuous else np.unique(gaps.round())
+    )
+    return curves.plot_effects(fitted.data, gaps, found.estimate, found.conf_int(level), ax)
+
+
+def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
+    data = fitted.data
+    assert data.members is not None
+    rows = np.flatnonzero((data.members.codes < paths.MOST_MEMBERS) & data.seen.any(axis=1))
+    query = Query(data.times[rows], data.times[rows], members=data.members.codes[rows])
+    regressors = None if data.regressors is None else data.regressors[rows]
+    Prediction(fitted, query, regressors, False, True).plot(level=level, ax=axes)
 
 
 def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
@@ -46,13 +97,14 @@ def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
             bounds = np.stack([lower.min(axis=1), upper.max(axis=1)], axis=-1)
             return paths.Band(grid[::3], np.full(bounds.shape[:2], np.nan), bounds, level)
         times = np.union1d(times, grid)
-    found = Prediction(fitted, Query(times, times), regressors, noise=False, gaps=True)
-    return paths.Band(times, found._mean, found._bounds(level), level)
+    return _band(fitted, times, level, regressors)
 
 
 def _oscillators(fitted: FittedModel, least: float) -> np.ndarray:
     """The poles above this quality, as rates in continuous time."""
     poles = np.asarray(fitted.estimate.model.poles)
+    if fitted.system.flat is not None:
+        poles = np.asarray(fitted.stand_in.poles())
     poles = poles if fitted.system.continuous else np.log(poles + 1e-300)
     return poles[(poles.imag > 0) & (quality(poles) > least)]
 
@@ -63,6 +115,8 @@ def _period(fitted: FittedModel, column: int) -> float:
     if not len(poles := poles if len(poles) else _oscillators(fitted, 0.5)):
         raise ValueError('kind="folded" needs a fit that oscillates, and this one has real poles')
     heights = _own(fitted.estimate.model.spectral_density(poles.imag), column)
+    if fitted.system.flat is not None:
+        heights = _own(process_spectrum(fitted.stand_in, poles.imag), column)
     ratios = poles.imag[(heights * -poles.real).argmax()] / poles.imag
     pole = min(poles[abs(ratios - ratios.round()) < 1e-3 * ratios], key=np.imag)
     # Over many cycles, the fold needs the best frequency within the peak's width.
@@ -88,7 +142,11 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     )
     omega = np.geomspace(2 * np.pi / span, highest, 400)
     omega = np.union1d(omega, beside[(beside > omega[0]) & (beside < highest)])
-    if step and len(times) == len(data.times):
+    plain = data.is_plain and fitted.system.initial is None and fitted.system.delays is None
+    parts = {
+        name: _own(x.spectral_density(omega), column) for name, x in model._components().items()
+    }
+    if step and plain and len(times) == len(data.times):
         power = abs(np.fft.rfft(values)[1:]) ** 2 * step / (2 * np.pi * len(values))
         shown = np.unique(np.geomspace(1, len(power), 3000).astype(int))
         grid, power, name = (
@@ -97,22 +155,26 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
             "periodogram",
         )
         density = _own(model.spectral_density(omega * step, dt=step), column)
-        curves = {"model": step * (density + noise.mean() / (2 * np.pi))}
+        lines = {"model": step * (density + noise.mean() / (2 * np.pi))}
     else:
         times, values, noise = (x[:_MOST_ROWS] for x in (times, values, noise))
         # Uneven sampling spreads power about, so the fair comparison is with the model's own
         # periodogram at these times.
         errors = np.sqrt(noise)[:, None] * np.ones(data.values.shape[1])
-        plan = plan_experiment(model, len(times), None, times, errors)
+        windows = None
+        if data.windows is not None:
+            rows = np.flatnonzero(fitted.kept[:, column])[:_MOST_ROWS]
+            windows = data.windows[:, rows]
+        plan = planned(model, Observations(errors, times, errors, None, windows=windows), errors)
         drawn = (
             np.asarray(draw_many(plan, as_key(0), 40)).reshape(40, len(times), -1)[:, :, column].T
         )
         spectra = lomb_scargle(times, np.column_stack([values, drawn - drawn.mean(axis=0)]), omega)
         grid, power, name = omega, spectra[:, 0], "Lomb-Scargle"
-        curves = {"model at these times": spectra[:, 1:].mean(axis=1)}
+        lines = {"model at these times": spectra[:, 1:].mean(axis=1)}
         if continuous:
-            curves["model"] = _own(model.spectral_density(omega), column)
-    panels.spectrum(ax, grid, power, name, omega, curves, data.time_unit)
+            lines["model"] = _own(model.spectral_density(omega), column)
+    panels.spectrum(ax, grid, power, name, omega, lines, parts, data.time_unit)
 
 
 def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
@@ -153,15 +215,36 @@ _PANELS = {
 }
 
 
+_FIGURES = {"components": _components, "lag": _lags, "effects": _effects}
+
+
 def plot_fit(fitted: FittedModel, kind: str | None, level: float, ax: AxesLike | None) -> Figure:
     """See `Fit.plot`."""
     data, columns = fitted.data, fitted.data.values.shape[1]
     as_level(level)
+    if (
+        kind is not None
+        and as_choice(kind, "kind", ["data", *_PANELS, "folded", *_FIGURES]) in _FIGURES
+    ):
+        return _FIGURES[kind](fitted, level, ax)
+    # Members share no axis of time, and a unit root has no autocorrelation.
+    lacking = ["spectrum", "autocorrelation", "folded"] * (data.members is not None)
+    custom = fitted.system.initial is not None and fitted.system.flat is None
+    lacking += ["autocorrelation"] * bool(fitted.system.unit_roots) + [
+        "spectrum",
+        "autocorrelation",
+    ] * custom
+    if kind in lacking:
+        raise ValueError(f"kind={kind!r} does not exist for a panel, or without a stationary law")
     if kind == "folded":
         _period(fitted, 0)  # refused before a figure is made
-    narrow = bool(len(_oscillators(fitted, NARROW)))
-    grid = panels.arrange(list(_PANELS), kind, columns, fitted.estimate.model._title(), ax, narrow)
+    narrow = bool(len(_oscillators(fitted, NARROW))) and "folded" not in lacking
+    checks = [name for name in _PANELS if name not in lacking]
+    grid = panels.arrange(checks, kind, columns, fitted.estimate.model._title(), ax, narrow)
     for name, axes in grid.items():
+        if name == "data" and data.members is not None:
+            _members(fitted, level, axes)
+            continue
         if name == "data":
             paths.draw_smoothed(data, _smoothed(fitted, level), fitted.flags, axes)
             continue

@@ -16,7 +16,7 @@ from carmajax.data.observations import Observations, in_value_units, observe
 from carmajax.data.rows import Rows, rows_of
 from carmajax.data.warnings import index_warnings
 
-# y, dt, t, yerr, regressors and band.
+# y, dt, t, yerr, regressors, band and window.
 Arguments = tuple[Any, ...]
 
 
@@ -24,8 +24,9 @@ def _observed(
     arguments: Arguments, time_unit: str | None, units: tuple = ()
 ) -> Observations | Record:
     try:
-        y, dt, t, yerr, regressors, band = arguments
-        return in_value_units(observe(y, dt, t, yerr, regressors, band, time_unit), units)
+        y, dt, t, yerr, regressors, band, window = arguments
+        data = observe(y, dt, t, yerr, regressors, band, time_unit, window=window)
+        return in_value_units(data, units)
     except (ValueError, TypeError) as error:
         return failure(error)
 
@@ -48,12 +49,12 @@ def _on_one_clock(
 
 def _is_plain(arguments: Arguments) -> bool:
     """Whether these are three bare columns of floats, as a survey's light curves are."""
-    y, dt, t, yerr, regressors, band = arguments
+    y, dt, t, yerr, regressors, band, window = arguments
     if not (
         type(y) is type(t) is type(yerr) is np.ndarray and y.dtype == t.dtype == yerr.dtype == float
     ):
         return False
-    bare = dt is UNIT_STEP and regressors is None and band is None
+    bare = dt is UNIT_STEP and regressors is None and band is None and window is None
     return bare and y.ndim == 1 and y.shape == t.shape == yerr.shape and 3 < len(y) <= LONG
 
 

@@ -1,0 +1,1 @@
+"""Many series, each for a fit of its own."""

@@ -1,0 +1,57 @@
+"""The options that do not go together, each refused by name."""
+
+import numpy as np
+
+from carmajax.data.observations import Observations
+from carmajax.data.rows import Rows
+from carmajax.estimators.specification import Specification
+from carmajax.likelihood.events.entries import require_suited
+from carmajax.models.system import System
+
+
+def _named(spec: Specification, data: Observations | Rows) -> list[str]:
+    """The options that only the exact likelihood has."""
+    used = {
+        "window": data.exposure is not None and bool(data.exposure.schedule.owners),
+        "group": spec.grouped,
+        "initial": spec.initial != "stationary",
+        "lags": spec.lags is not None,
+    }
+    return [name for name, x in used.items() if x]
+
+
+def _require_one_middle(data: Observations) -> None:
+    apart = abs(data.extents.mean(axis=0) - data.times[:, None]) * data.seen
+    if apart.max() > 1e-9 * np.ptp(data.times):
+        raise ValueError(
+            "trend needs the windows of one row to have the same middle; give the values in long "
+            "format, with band="
+        )
+
+
+def _lag_clash(spec: Specification, data: Observations | Rows) -> str:
+    if spec.lags is None:
+        return "a model with lags is fitted by fit with lags=(least, greatest), the range to search"
+    if spec.starts is not None or spec.optimizer is not None:
+        return "lags are searched on a grid, and take neither starts nor optimizer"
+    if not spec.jitter and (data.seen & (data.errors == 0)).any():
+        return (
+            "lags need yerr or jitter=True: without noise, two values that a lag brings to one "
+            "time would have to agree exactly"
+        )
+    return ""
+
+
+def require_compatible(spec: Specification, data: Observations | Rows, system: System) -> None:
+    named = _named(spec, data)
+    if spec.method not in ("qml", "reml"):
+        if named:
+            raise ValueError(f'method={spec.method!r} takes no {named[0]}; use "qml" or "reml"')
+        system.require_stationary()
+    require_suited(system, data.exposure is not None, spec.grouped, spec.initial)
+    if system.unit_roots > 1 and spec.trend:
+        raise ValueError("trend is not identified beside the flat slope of an integrated walk")
+    if system.delays is not None and (clash := _lag_clash(spec, data)):
+        raise ValueError(clash)
+    if spec.trend and isinstance(data, Observations) and data.windows is not None:
+        _require_one_middle(data)

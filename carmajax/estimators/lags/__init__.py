@@ -1,0 +1,1 @@
+"""Fits with lags, whose likelihood is too rough in them for a Hessian."""

@@ -1,0 +1,1 @@
+"""The filter and the smoother for events, which also serve flat starts."""

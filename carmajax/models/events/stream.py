@@ -1,0 +1,127 @@
+"""A system and a schedule as one linear recursion, with a transition and a loading for each event.
+
+Clearing a slot zeroes a column of the next transition. A new member has the transition zero, and
+the initial covariance as its noise.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from carmajax.core.types import Array
+from carmajax.linalg import flow
+from carmajax.linalg.flow import Flow
+from carmajax.linalg.small import block_diagonal, symmetrise
+from carmajax.models.events.schedule import Schedule
+from carmajax.models.system import System
+
+
+class Steps(NamedTuple):
+    """What sets each event's transition and loading."""
+
+    lengths: Float[Array, "*m"] | Int[Array, "*m"]  # or places in the stream's table
+    first: Bool[Array, "*m"]
+    columns: Int[Array, "*m"]
+    slots: Int[Array, "*m"] | None
+    widths: Float[Array, "*m"] | None
+    cleared: Int[Array, "*m"] | None  # the slot of the event before
+
+
+class Stream(NamedTuple):
+    system: System  # with the slots as its last states
+    times: Float[Array, " m"]  # on the clock of the process
+    initial: Float[Array, "k k"]
+    shift: Float[Array, " k"] | None  # the mean at the start
+    events: Schedule
+    steps: Steps
+    table: Flow | None
+
+    def moves(self, steps: Steps, levels: int) -> tuple[Array, Array, Array]:
+        """F, Q and the loading of some of the events."""
+        system, size = self.system, len(self.initial)
+        if self.table is None:
+            moved = system.flows(steps.lengths, levels)
+        else:
+            moved = jax.tree.map(lambda x: x[steps.lengths], self.table)
+        kept, loadings = ~steps.first[:, None], jnp.asarray(system.observation)
+        if len(loadings) > 1:
+            loadings = loadings[steps.columns]
+        loadings = jnp.broadcast_to(loadings, (len(kept), size))
+        if steps.slots is not None and steps.widths is not None and steps.cleared is not None:
+            places = np.arange(size)[None] - (size - len(self.events.owners))
+            kept = kept & ((places != steps.cleared[:, None]) | (places < 0))
+            wide = steps.widths[:, None] > 0
+            own = (places == steps.slots[:, None]) / jnp.where(wide, steps.widths[:, None], 1.0)
+            loadings = jnp.where(wide, own, loadings)
+        noise = jnp.where(steps.first[:, None, None], self.initial[None], moved.noise)
+        return moved.transition * kept[:, None, :], noise, loadings
+
+
+def _started(system: System) -> tuple[System, Array | None]:
+    """With the covariance that a given start implies for all states, and their mean."""
+    if system.start is None:
+        return system, None
+    (offset, cov), usual = system.start, system.first_covariance()
+    crosses = system.observation[: len(offset)] @ usual
+    gain = jnp.linalg.solve(crosses @ system.observation[: len(offset)].T, crosses).T
+    initial = symmetrise(usual - gain @ crosses + gain @ cov @ gain.T)
+    return dataclasses.replace(system, initial=initial), gain @ offset
+
+
+def with_constants(system: System) -> System:
+    """With a state for each entry of the member's level."""
+    if system.between is None:
+        return system
+    count = system.between.shape[1]
+    return System(
+        jnp.pad(system.dynamics, (0, count)),
+        jnp.pad(system.diffusion, (0, count)),
+        jnp.concatenate([system.observation, system.between], axis=1),
+        system.mean,
+        initial=block_diagonal([system.first_covariance(), np.eye(count)]),
+    )
+
+
+def _with_slots(system: System, owners: tuple[int, ...]) -> System:
+    extra, square = len(owners), ((0, len(owners)),) * 2
+    dynamics = jnp.concatenate([system.dynamics, jnp.asarray(system.observation)[np.array(owners)]])
+    return System(
+        jnp.pad(dynamics, ((0, 0), (0, extra))),
+        jnp.pad(system.diffusion, square),
+        jnp.pad(system.observation, ((0, 0), (0, extra))),
+        system.mean,
+        initial=jnp.pad(system.first_covariance(), square),
+    )
+
+
+def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None = None) -> Stream:
+    """`lengths` are the steps between the events, where they are known better than the times."""
+    times = events.times
+    if system.delays is not None:
+        events, lengths = events.in_order(system.delays), None
+        times = events.times - jnp.asarray(system.delays)[events.columns]
+    system, shift = _started(dataclasses.replace(system, delays=None, closed_form=True))
+    system = with_constants(system)
+    system = _with_slots(system, events.owners) if events.owners else system
+    table = None
+    if events.distinct is not None:
+        lengths = events.which
+        if system.continuous:
+            table = jax.vmap(flow.over, (None, None, 0))(
+                system.dynamics, system.diffusion, events.distinct
+            )
+        else:
+            table = system.flows(events.distinct)
+    elif lengths is None:
+        lengths = jnp.diff(times, prepend=times[:1])
+        # An order that was settled beforehand may be off by the rounding of the delays.
+        lengths = jnp.where(events.first | (lengths < 0), 0.0, lengths)
+    assert lengths is not None
+    cleared = None if events.slots is None else jnp.roll(events.slots, 1)
+    steps = Steps(lengths, events.first, events.columns, events.slots, events.widths, cleared)
+    shift = None if shift is None else jnp.pad(shift, (0, len(system.dynamics) - len(shift)))
+    return Stream(system, times, system.first_covariance(), shift, events, steps, table)

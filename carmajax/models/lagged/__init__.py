@@ -1,0 +1,1 @@
+"""One process that several series show with their own delays."""

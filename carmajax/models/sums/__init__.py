@@ -1,0 +1,1 @@
+"""Sums of independent parts, and the parts that do not decay."""

@@ -1,0 +1,210 @@
+"""Coordinates for a random walk, an undamped cycle, an integral, and a sum of any terms."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from carmajax.core.arrays import backend
+from carmajax.core.compiled import static
+from carmajax.core.types import Array
+from carmajax.models.cadence import Rates, Units
+from carmajax.models.coordinates import Coordinates
+from carmajax.models.sketch import PEAKS, Sketch
+from carmajax.models.sums import systems
+from carmajax.models.system import System
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WalkCoordinates(Coordinates):
+    """z = the log of the standard deviation that a standard unit of time adds."""
+
+    may_alias, size, amplitude, is_simple = False, 1, 0, True
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        return systems.walk(backend(z).exp(2 * z[0]))
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        return backend(z).exp(2 * z) * units.scale**2 / units.time
+
+    def locate(self, params: Array, units: Units) -> Array:
+        return 0.5 * backend(params, units).log(params * units.time / units.scale**2)
+
+    @property
+    def non_negative(self) -> Bool[np.ndarray, " k"]:
+        return np.ones(1, dtype=bool)
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        shifts = np.resize([0.0, -1.0, -2.5, 1.0, -4.0, -0.5], (len(draws), 1))
+        return 0.5 * jnp.log(2 * sketch.variance[0] * sketch.decay[0]) + shifts
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CycleCoordinates(Coordinates):
+    """z = about the log of the frequency, which stays below Nyquist's, and the log of the sd."""
+
+    may_alias, size, amplitude, has_rivals = False, 2, 1, True
+
+    rates: Rates
+
+    def _values(self, z: Array) -> tuple[Array, Array]:
+        plain, sd = backend(z).exp(z)
+        return plain / (1 + plain / self.rates.nyquist), sd
+
+    def at(self, frequency: Any) -> Array:
+        xp = backend(frequency, self)
+        return xp.log(frequency / xp.maximum(1 - frequency / self.rates.nyquist, 1e-9))
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        return systems.cycle(*self._values(z))
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        frequency, sd = self._values(z)
+        return backend(z, units).stack([frequency / units.time, sd * units.scale[0]])
+
+    def locate(self, params: Array, units: Units) -> Array:
+        xp = backend(params, units, self)
+        return xp.stack([self.at(params[0] * units.time), xp.log(params[1] / units.scale[0])])
+
+    def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""]:
+        return jnp.maximum(jnp.log(self.rates.slowest) - z[0], 0.0) ** 2
+
+    def poles(self, z: Array, units: Units) -> Array:
+        return self._values(z)[0] * np.array([1j, -1j])
+
+    @property
+    def non_negative(self) -> Bool[np.ndarray, " k"]:
+        return np.ones(2, dtype=bool)
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        peaks = sketch.peaks[np.arange(len(draws)) % PEAKS]
+        return jnp.column_stack([self.at(peaks), np.full(len(draws), -0.5)])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class IntegratedCoordinates(Coordinates):
+    """Those of the derivative, in standard values for each standard unit of time."""
+
+    inner: Coordinates
+
+    size = property(lambda self: self.inner.size)
+    amplitude = property(lambda self: self.inner.amplitude)
+    non_negative = property(lambda self: self.inner.non_negative)
+    may_alias = property(lambda self: self.inner.may_alias)
+    unit_free = property(lambda self: self.inner.unit_free)
+    has_rivals = property(lambda self: self.size > 1)
+    is_simple = property(lambda self: self.size == 1)
+
+    def _units(self, units: Units) -> Units:
+        return units._replace(scale=units.scale / units.time)
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        return systems.integral(self.inner.system(z, self._units(units)))
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        return self.inner.params(z, self._units(units))
+
+    def locate(self, params: Array, units: Units) -> Array:
+        return self.inner.locate(params, self._units(units))
+
+    def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
+        return self.inner.penalty(z)
+
+    def canonical(self, z: Array, units: Units) -> Array:
+        return self.inner.canonical(z, self._units(units))
+
+    def scales(self, z: Array) -> Array:
+        return self.inner.scales(z)
+
+    def poles(self, z: Array, units: Units) -> Array:
+        own = self.inner.poles(z, self._units(units))
+        return backend(own).concatenate([np.zeros(1), own])
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
+        if self.amplitude is None or (own := self.inner.seeds(sketch, draws)) is None:
+            return None
+        rates = sketch.rate(np.resize([0.5, 0.1, 0.3, 0.8], len(draws)))
+        return jnp.asarray(own).at[:, self.amplitude].add(jnp.log(rates))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SumCoordinates(Coordinates):
+    """The terms' own, one after another.
+
+    Which terms are in use is an input, so that one compiled program serves while they are added.
+    """
+
+    inner: tuple[Coordinates, ...]
+    active: Bool[Array, " terms"]
+    speeds: Float[Array, " terms"]  # like terms are put in the order that these have
+    names: tuple[str, ...] = static()
+
+    size = property(lambda self: sum(x.size for x in self.inner))
+    non_negative = property(lambda self: np.concatenate([x.non_negative for x in self.inner]))
+    may_alias = property(lambda self: any(x.may_alias for x in self.inner))
+    unit_free = property(lambda self: all(x.unit_free for x in self.inner))
+    is_simple = property(lambda self: len(self.inner) == 1 and self.size <= 2)
+    has_rivals = property(lambda self: not self.is_simple or self.inner[0].has_rivals)
+
+    @property
+    def terms(self) -> list[tuple[str, Coordinates]]:
+        return [(f"{name}.", x) for name, x in zip(self.names, self.inner)]
+
+    def split(self, z: Array) -> list[Array]:
+        ends = np.cumsum([x.size for x in self.inner]).tolist()
+        return [z[end - x.size : end] for x, end in zip(self.inner, ends)]
+
+    def _each(self, method: str, z: Array, *more: Units) -> list[Array]:
+        return [getattr(x, method)(own, *more) for x, own in zip(self.inner, self.split(z))]
+
+    def _joined(self, method: str, z: Array, units: Units) -> Array:
+        return backend(z, self, units).concatenate(self._each(method, z, units))
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        terms = (x.system(own, units) for x, own in zip(self.inner, self.split(z)))
+        return systems.total(self.names, list(map(systems.muted, terms, self.active)))
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        return self._joined("params", z, units)
+
+    def locate(self, params: Array, units: Units) -> Array:
+        return self._joined("locate", params, units)
+
+    def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
+        return sum(x * used for x, used in zip(self._each("penalty", z), self.active))
+
+    def scales(self, z: Array) -> Array:
+        own = [x * used for x, used in zip(self._each("scales", z), self.active)]
+        return backend(own).concatenate(own)
+
+    def poles(self, z: Array, units: Units) -> Array:
+        xp, own = backend(z, self, units), self._each("poles", z, units)
+        return xp.concatenate([xp.where(used, x, -1.0) for x, used in zip(own, self.active)])
+
+    def canonical(self, z: Array, units: Units) -> Array:
+        xp, own = backend(z, self, units), self._each("canonical", z, units)
+        speeds = [systems.speed(x) for x in self._each("poles", z, units)]
+        forms = [jax.tree.structure(x) if x.unit_free else i for i, x in enumerate(self.inner)]
+        for form in dict.fromkeys(forms):
+            if len(like := [i for i, x in enumerate(forms) if x == form]) > 1:
+                ranks = xp.argsort(xp.argsort(self.speeds[np.array(like)], stable=True))
+                order = xp.argsort(xp.stack([speeds[i] for i in like]), stable=True)[ranks]
+                for i, x in zip(like, xp.stack([own[i] for i in like])[order]):
+                    own[i] = x
+        return xp.concatenate(own)
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
+        found = []
+        for i, term in enumerate(self.inner):
+            if term.amplitude is None or (own := term.seeds(sketch, draws)) is None:
+                return None
+            shared = jnp.asarray(own).at[:, term.amplitude].add(-0.5 * np.log(len(self.inner)))
+            found.append(jnp.roll(shared, -i, axis=0))
+        return jnp.concatenate(found, axis=1)

@@ -1,0 +1,1 @@
+"""Further views of a fit: its figures, states, lags and members."""

@@ -1,0 +1,50 @@
+"""Exact Gaussian values over windows, with delays, or for the members of a panel."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float, PRNGKeyArray
+
+from carmajax.core.types import Array
+from carmajax.linalg.small import matvec, semidefinite_root
+from carmajax.linalg.tables import ALL_LEVELS
+from carmajax.models.events.schedule import Schedule, row_by_row
+from carmajax.models.events.stream import stream
+from carmajax.models.system import System
+from carmajax.simulation.gaussian import gaussian_path
+
+
+def exposed_path(
+    system: System,
+    steps: Float[Array, "*n"],
+    schedule: Schedule | None,
+    rows: int,
+    key: PRNGKeyArray,
+) -> Float[Array, "n d"]:
+    """By the schedule if there is one, and otherwise row by row."""
+    if schedule is None and system.delays is None:
+        return gaussian_path(system, steps, rows, key)
+    return _event_path(system, schedule or row_by_row(steps, (rows, len(system.mean))), rows, key)
+
+
+def _event_path(
+    system: System, schedule: Schedule, rows: int, key: PRNGKeyArray
+) -> Float[Array, "n d"]:
+    """A flat state starts at zero. Entries that no event sees are zero."""
+    found = stream(system, schedule)
+    transitions, noises, loadings = found.moves(found.steps, ALL_LEVELS)
+    normals = jax.random.normal(key, loadings.shape)
+    shocks = jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(noises, normals)
+    if found.shift is not None:
+        shocks += found.steps.first[:, None] * found.shift[None]
+
+    def step(state: Array, event: tuple[Array, Array, Array]) -> tuple:
+        state = matvec(event[0], state) + event[1]
+        return state, jnp.sum(event[2] * state)
+
+    values = lax.scan(step, jnp.zeros(len(found.initial)), (transitions, shocks, loadings))[1]
+    events, blank = found.events, jnp.zeros((rows, len(system.mean)))
+    values += jnp.asarray(system.mean)[events.columns]
+    return blank.at[jnp.where(events.sees, events.rows, rows), events.columns].set(
+        values, mode="drop"
+    )
