@@ -13,6 +13,7 @@ RESULTS = [
     "results.prediction.Forecast",
     "results.posterior.prediction.MixedPrediction",
     "results.views.states.States",
+    "results.catalogue.result.CatalogueFits",
     "results.wald.Derived",
     "results.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",

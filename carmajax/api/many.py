@@ -1,26 +1,25 @@
 """The front door for fitting one model to many series."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from carmajax.api.arguments import on_clock, specify
-from carmajax.batch.bulk import Block, Bulk, taken
+from carmajax.api.catalogue import fit_catalogue
+from carmajax.batch.bulk import Block
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import FilePath, Record
+from carmajax.core.types import FilePath, Keywords, Record
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.many.catalogue import Catalogue
 from carmajax.data.many.members import ForEach, as_members, for_each
 from carmajax.data.observations import Observations
 from carmajax.data.windows import window_sides
-from carmajax.estimators.estimate import Naming
 from carmajax.estimators.fit import member_record
-from carmajax.estimators.outcome import Outcome
-from carmajax.estimators.preparation import naming_of
-from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of, first_stage
-from carmajax.estimators.specification import Specification
-from carmajax.results.fits import Fits
+from carmajax.estimators.refits.many import Outcomes
+from carmajax.files.reading import Request
+from carmajax.files.table import request
+from carmajax.results.fits import Fits, first_stages
 
 
 def _numbers(data: Observations | Record) -> tuple | None:
@@ -30,16 +29,18 @@ def _numbers(data: Observations | Record) -> tuple | None:
     return *own, *data.placing
 
 
-def _bulks(spec: Specification, data: Catalogue, least: int) -> Iterator[Bulk]:
-    for members, rows in data.groups(least):
-        # The first few may be faulty, and so say nothing of the others.
-        if any(can_compile(spec, data[int(i)]) for i in members[:8]):
-            naming = naming_of(spec, rows.values.shape[-1], rows.regressor_labels)
-
-            def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
-                return estimate_of(outcome, naming, data[index]).record()
-
-            yield Bulk(members, first_stage, spec, partial(taken, rows), record, naming)
+def _request(by: str, missing: object, **roles: object) -> Request:
+    """Once the values are named, a column that is not named is not used."""
+    for name, given in roles.items():
+        names = given if isinstance(given, list | tuple) else [given]
+        if given is not None and not all(isinstance(x, str) for x in names):
+            raise TypeError(f"with by=, {name} must name a column, got {type(given).__name__}")
+    if roles["value"] is not None:
+        roles = {name: x or "none" for name, x in roles.items()} | {
+            "time": roles["time"],
+            "flags": "none",
+        }
+    return request({"group": by, "missing": missing} | roles)
 
 
 def fit_many(
@@ -58,8 +59,18 @@ def fit_many(
     progress: bool | None = None,
     time_unit: str | None = None,
     window: tuple[ForEach, ForEach] | None = None,
+    executor: object = None,
+    by: str | None = None,
+    time: str | None = None,
+    value: str | Sequence[str] | None = None,
+    error: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    out: FilePath | None = None,
+    features: bool = False,
+    max_order: int | tuple[int, int] | None = None,
+    criterion: str | None = None,
     **keywords: Any,
-) -> Fits:
+) -> Any:
     """Fit the same kind of model to each of many series, on every core, device and host.
 
     Each result is the one that `fit` gives, up to rounding. A series that cannot be fitted is
@@ -67,7 +78,8 @@ def fit_many(
 
     Args:
         ys: an array (k, n) or (k, n, d); a list or dict of k series of any lengths; or a DataFrame
-            with one series in each column.
+            with one series in each column. With `by`, a long table of pandas, polars or Arrow, a
+            file, a list of files, or a folder of Parquet files; its rows may be in any order.
         order: (p, q), as in `fit`.
         dt, t, yerr, regressors, band: as in `fit`. Each is shared, or has one entry for
             each series: a list, an array with k rows, or a dict or Series with the labels of `ys`.
@@ -80,7 +92,19 @@ def fit_many(
         progress: whether to show a progress bar; by default on terminals and in notebooks.
         time_unit: as in `fit`. All series count in one unit, by default the finest that any has.
         window: (start, end), each of which is given like `t`.
+        executor: a `dask.distributed.Client` or a `concurrent.futures.Executor`, in place of
+            `engine`. `workers` then says how many it has, to limit the chunks that wait there.
+        by: the column that tells the objects of a catalogue apart. It needs pyarrow.
+        time, value, error: with `by`, the names of those columns; so are `band` and `regressors`.
+            Without `value` they are recognised as in `read_table`. Dates count in days by default.
+        missing: with `by`, further marks of a missing value, such as -99.
+        out: with `by`, a .parquet or .csv file for the results. Until it is whole they are kept in
+            a folder beside it, or in `checkpoint`, from which the same call resumes.
+        features: with `by`, whether the results include `Fit.features`.
+        max_order, criterion: with `by`, choose each object's order, as `select_order` does.
         keywords: any others of `fit`, such as `indices`, `model`, `method` or `starts`.
+
+    Returns `Fits`, or with `by` a `CatalogueFits`, for which the data stream through memory.
 
     >>> ys = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0, paths=2)
     >>> batch = cj.fit_many([*ys, np.ones(400)], order=(2, 1))
@@ -91,8 +115,24 @@ def fit_many(
     """
     if is_traced(ys if not isinstance(ys, Mapping) else list(ys.values())):
         raise TypeError("fit_many needs concrete data and cannot run under jit, vmap or grad")
+    execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
+    roles: Keywords = {"time": time, "value": value, "error": error}
+    own: Keywords = {
+        "out": out,
+        "features": features,
+        "max_order": max_order,
+        "criterion": criterion,
+    }
+    if by is not None:
+        if any(x is not None for x in (t, yerr, window)):
+            raise ValueError("by= takes no t, yerr or window; name columns with time= and error=")
+        asked = _request(by, missing, **roles, band=band, regressors=regressors)
+        keywords |= {"order": order}
+        return fit_catalogue(ys, asked, execution, keywords, dt=dt, time_unit=time_unit, **own)
+    own |= roles | {"missing": missing}
+    if unused := [name for name, x in own.items() if x is not None and x is not False]:
+        raise ValueError(f"{unused[0]} is for a long table, and needs by=")
     spec = specify(order, **keywords)
-    execution = Execution(engine, workers, chunk_size, checkpoint, progress)
     members, labels = as_members(ys)
     given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [for_each(value, name, members, labels) for name, value in given.items()]
@@ -110,7 +150,7 @@ def fit_many(
         execution,
         values=data.largest,
         identity=lambda: {"data": [_numbers(x) for x in data], "fit settings": spec},
-        bulks=partial(_bulks, spec, data),
+        bulks=partial(first_stages, spec, data),
         take=found.append,
     )
     fitted = dict(records)

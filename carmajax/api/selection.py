@@ -20,6 +20,13 @@ from carmajax.results.fit import Fit
 from carmajax.results.selection import Selection
 
 
+def carma_orders(max_order: int | tuple[int, ...], columns: int = 1) -> list[Order]:
+    p = 0 if np.iterable(max_order) else as_count(max_order, "max_order")
+    p, q = (p, p - 1) if p else as_order(max_order)
+    require_searchable(p * columns)
+    return [(i, j) for i in range(1, p + 1) for j in range(min(i, q + 1))]
+
+
 def select_order(
     y: ArrayLike,
     max_order: int | tuple[int, ...] | None = None,
@@ -65,10 +72,7 @@ def select_order(
     single = not np.iterable(max_order)
     orders: list[Order]
     if columns == 1 or as_flag(diagonal, "diagonal"):
-        p = as_count(3 if max_order is None else max_order, "max_order") if single else 0
-        p, q = (p, p - 1) if single else as_order(max_order)
-        require_searchable(p * columns)
-        orders = [(i, j) for i in range(1, p + 1) for j in range(min(i, q + 1))]
+        orders = carma_orders(3 if max_order is None else max_order, columns)
         spec = specify((1, 0), diagonal=diagonal, **keywords)
     else:
         limits = cast(

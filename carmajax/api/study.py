@@ -118,6 +118,7 @@ def monte_carlo(
     window: Window | None = None,
     group: Labels | None = None,
     random_mean: ArrayLike | None = None,
+    executor: object = None,
     **keywords: Any,
 ) -> Any:
     """Simulate a model many times, fit each data set, and compare the estimates with the truth.
@@ -136,7 +137,7 @@ def monte_carlo(
         replications: the number of data sets.
         method: an estimator of `fit`. To compare several on the same paths, give a list of them,
             or a dict from labels to keywords of `fit`.
-        engine, workers, chunk_size, progress: as in `fit_many`.
+        engine, workers, chunk_size, progress, executor: as in `fit_many`.
         checkpoint: a directory in which finished replications are saved. The same call resumes
             from it, also with more replications; another study is refused.
         keywords: any others of `fit`, such as `fixed`, `cov_type`, `starts`, or another `order`.
@@ -168,7 +169,7 @@ def monte_carlo(
         group=group,
     )
     count = as_count(replications, "replications")
-    execution = Execution(engine, workers, chunk_size, checkpoint, progress)
+    execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
     variants = {label: keywords | own for label, own in _variants(method).items()}
 
     # Stand-in data, so that a fault of the design is raised now and not in every replication.

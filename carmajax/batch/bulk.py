@@ -5,7 +5,7 @@ It leaves some members unsettled. Only those are then run as tasks, which get wh
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Int, PyTree
 
-from carmajax.batch import cores, stacked
+from carmajax.batch import cores, remote, stacked
 from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Kernel
 from carmajax.core.types import Array, Keywords, Record
@@ -92,6 +92,30 @@ def dispatch(program: compiled, *arguments: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, program(*arguments))
 
 
+def _in_turns(kernel: Kernel, shared: PyTree, chunk: tuple[np.ndarray, PyTree]) -> PyTree:
+    return dispatch(in_turns(kernel), shared, chunk[1], np.asarray(len(chunk[0])))
+
+
+def _blocks(bulk: Bulk, chosen: np.ndarray, results: PyTree, settled: Array) -> tuple[Block, Block]:
+    final, rest = (np.flatnonzero(x[: len(chosen)]) for x in (settled, ~settled))
+    return (
+        Block(bulk, bulk.members[chosen[final]], taken(results, final)),
+        Block(bulk, bulk.members[chosen[rest]], taken(results, rest)),
+    )
+
+
+def send_bulk(
+    bulk: Bulk, wanted: np.ndarray, executor: object, workers: int | None, size: int | None
+) -> Iterator[tuple[Block, Block]]:
+    """`run_bulk` on an executor."""
+    places, width = np.flatnonzero(wanted[bulk.members]), size or _WIDTH
+    parts = (places[i : i + width] for i in range(0, len(places), width))
+    chunks = ((x, bulk.own(np.pad(x, (0, width - len(x)), "edge"))) for x in parts)
+    kernel = partial(_in_turns, bulk.kernel, bulk.shared)
+    for (chosen, _), found in remote.mapped(executor, kernel, chunks, workers):
+        yield _blocks(bulk, chosen, *found)
+
+
 def run_bulk(
     bulk: Bulk, wanted: np.ndarray, engine: str, workers: int, size: int | None
 ) -> Iterator[tuple[Block, Block]]:
@@ -109,12 +133,7 @@ def run_bulk(
 
     def run(chosen: np.ndarray) -> tuple[Block, Block]:
         own = bulk.own(np.pad(chosen, (0, width - len(chosen)), "edge"))
-        results, settled = dispatch(program, shared, own, np.asarray(len(chosen)))
-        final, rest = (np.flatnonzero(x[: len(chosen)]) for x in (settled, ~settled))
-        return (
-            Block(bulk, bulk.members[chosen[final]], taken(results, final)),
-            Block(bulk, bulk.members[chosen[rest]], taken(results, rest)),
-        )
+        return _blocks(bulk, chosen, *dispatch(program, shared, own, np.asarray(len(chosen))))
 
     chunks = [places[i : i + size] for i in range(0, len(places), size)]
     try:

@@ -148,7 +148,7 @@ def close_pool(busy: bool = False) -> None:
 
 
 @lru_cache(maxsize=8)
-def _unpacked(packed: bytes) -> Job:
+def unpacked(packed: bytes) -> Callable:
     """One copy of a job for all its chunks, or a user's function would be compiled for each."""
     import cloudpickle
 
@@ -157,7 +157,7 @@ def _unpacked(packed: bytes) -> Job:
 
 def _run_packed(packed: bytes, chunk: Chunk) -> Finished | None:
     try:
-        job = _unpacked(packed)
+        job = unpacked(packed)
     except Exception:  # it refers to a module that only the parent can import
         return None
     return run_chunk(job, chunk)

@@ -9,16 +9,17 @@ import contextlib
 import dataclasses
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from carmajax.batch import cores, hosts
-from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk, taken
+from carmajax.batch import cores, hosts, remote
+from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk, send_bulk, taken
 from carmajax.batch.checkpoint import Checkpoint
-from carmajax.batch.cores import Finished, Job
+from carmajax.batch.cores import Chunk, Finished, Job
 from carmajax.batch.stacked import device_memory, on_devices
 from carmajax.core.fingerprints import digest
 from carmajax.core.types import FilePath, Record
@@ -43,6 +44,7 @@ class Execution:
     chunk_size: int | None = None
     checkpoint: FilePath | None = None
     progress: bool | None = None
+    executor: object = None
 
     def __post_init__(self) -> None:
         as_choice(self.engine, "engine", ENGINES)
@@ -51,6 +53,10 @@ class Execution:
                 as_count(getattr(self, name), name)
         if self.progress is not None:
             as_flag(self.progress, "progress")
+        if self.executor is not None:
+            remote.as_executor(self.executor)
+            if self.engine != "auto":
+                raise ValueError("executor takes the place of engine; give only one of them")
 
     def resolved(self, count: int, values: int, bulk: bool = False) -> tuple[str, int, int]:
         """The engine, workers and chunk size for `count` members of up to `values` numbers.
@@ -76,12 +82,29 @@ class Execution:
         return engine, workers, self.chunk_size or min(4, -(-count // (8 * workers)))
 
 
+def run_chunks(
+    job: Job, chunks: Iterable[Chunk], engine: str, execution: Execution
+) -> Iterator[Finished]:
+    """Whole chunks, on the executor if there is one, and otherwise on threads or processes."""
+    if execution.executor is None:
+        runner = cores.on_threads if engine == "threads" else cores.on_processes
+        return runner(job, chunks, execution.workers or cores.core_count())
+    sent = remote.mapped(
+        execution.executor, partial(cores.run_chunk, job), chunks, execution.workers
+    )
+    return (finished for _, finished in sent)
+
+
 def _compute(
     job: Job, arguments: Callable[[int], tuple], todo: np.ndarray, values: int, execution: Execution
 ) -> Generator[Finished]:
     if not len(todo):
         return
-    engine, workers, size = execution.resolved(len(todo), values)
+    if execution.executor is None:
+        engine, workers, size = execution.resolved(len(todo), values)
+        execution = dataclasses.replace(execution, workers=workers)
+    else:
+        engine, size = "", execution.chunk_size or 4
     chunks = (
         [(i, arguments(i)) for i in todo[first : first + size].tolist()]
         for first in range(0, len(todo), size)
@@ -89,16 +112,15 @@ def _compute(
     if engine == "vmap":
         yield from on_devices(job, chunks, size)
     else:
-        runner = cores.on_threads if engine == "threads" else cores.on_processes
-        yield from runner(job, chunks, workers)
+        yield from run_chunks(job, chunks, engine, execution)
 
 
-def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
+def progress_bar(wanted: bool | None, total: int, done: int = 0, unit: str = "fit") -> Any:
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched and jax.process_index() == 0 if wanted is None else wanted
-    return tqdm(total=total, initial=done, disable=not shown, unit="fit", leave=bool(wanted))
+    return tqdm(total=total, initial=done, disable=not shown, unit=unit, leave=bool(wanted))
 
 
 def run_batch(
@@ -144,7 +166,13 @@ def run_batch(
     def compute() -> Generator[Finished]:
         engine, workers, size = execution.resolved(len(items), max(values, 1), bulk=True)
         for bulk in bulks(1 if engine == "vmap" else LEAST) if wanted.any() else ():
-            for block, rest in run_bulk(bulk, wanted, engine, workers, size):
+            if execution.executor is None:
+                blocks = run_bulk(bulk, wanted, engine, workers, size)
+            else:
+                blocks = send_bulk(
+                    bulk, wanted, execution.executor, execution.workers, execution.chunk_size
+                )
+            for block, rest in blocks:
                 unsettled.update(
                     {i: (rest.results, j) for j, i in enumerate(rest.members.tolist())}
                 )
@@ -158,7 +186,7 @@ def run_batch(
 
     with contextlib.ExitStack() as stack:
         done = share - int(wanted.sum())
-        bar = stack.enter_context(_progress_bar(execution.progress, share, done))
+        bar = stack.enter_context(progress_bar(execution.progress, share, done))
         if store:
             stack.callback(store.flush)
         for finished in stack.enter_context(contextlib.closing(compute())):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import carmajax
@@ -55,6 +56,15 @@ def _pair(text: str) -> tuple[str, str]:
     return column, label
 
 
+def _add_spelling(add: Callable[..., object]) -> None:
+    add("--flags", metavar="COL", **_LIST, help="anything but zero there drops the row")
+    add("--missing", metavar="TEXT", **_LIST, help="marks of a missing value, such as -99, or none")
+    add("--separator", metavar="CHAR", help="one character, tab, space or none")
+    add("--decimal", choices=["point", "comma"])
+    add("--date-order", choices=["dmy", "mdy", "ymd"])
+    add("--encoding", metavar="NAME")
+
+
 def _add_file(command: argparse.ArgumentParser, per_value: bool = True) -> None:
     source = command.add_mutually_exclusive_group(required=True)
     source.add_argument(
@@ -75,12 +85,7 @@ def _add_file(command: argparse.ArgumentParser, per_value: bool = True) -> None:
     add("--band", metavar="COL", help=bands)
     add("--group", metavar="COL", help="labels of the members of a panel; none joins them")
     add("--where", metavar="COL=LABEL", type=_pair, action="append", help="read only these rows")
-    add("--flags", metavar="COL", **_LIST, help="anything but zero there drops the row")
-    add("--missing", metavar="TEXT", **_LIST, help="marks of a missing value, such as -99, or none")
-    add("--separator", metavar="CHAR", help="one character, tab, space or none")
-    add("--decimal", choices=["point", "comma"])
-    add("--date-order", choices=["dmy", "mdy", "ymd"])
-    add("--encoding", metavar="NAME")
+    _add_spelling(add)
     add("--sheet", metavar="NAME")
     add("--table", metavar="N", help="one of several tables, or a FITS extension")
     add("--member", metavar="NAME", help="one of several files in a zip archive")
@@ -136,43 +141,59 @@ def _component(text: str) -> str | tuple[int, ...]:
     return tuple(map(int, numbers)) if all(map(str.isdigit, numbers)) else text
 
 
-def _add_fit(command: argparse.ArgumentParser) -> None:
-    _add_file(command)
-    add = command.add_argument
-    structure = command.add_mutually_exclusive_group()
-    structure.add_argument(
-        "--order", type=int, nargs=2, metavar=("P", "Q"), help="CARMA(P, Q), for each series"
-    )
-    structure.add_argument(
-        "--indices", type=int, nargs="+", metavar="K", help="MCARMA with these Kronecker indices"
-    )
-    structure.add_argument(
-        "--components",
-        type=_component,
-        nargs="+",
-        metavar="PART",
-        help="a sum of drw, oscillator, cycle, random_walk, integrated or orders such as 2,1",
-    )
-    structure.add_argument(
-        "--max-order", type=int, metavar="P", help="the largest order to try, if none is given"
-    )
-    _add_criterion(command)
-    add(
-        "--method",
-        default="qml",
-        metavar="M",
-        help="qml (default), reml, whittle, adjusted_whittle, indirect or robust",
-    )
+def _add_structure(command: argparse.ArgumentParser, largest: str) -> Callable[..., object]:
+    """Returns the way to add another choice of a model."""
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--order", type=int, nargs=2, metavar=("P", "Q"), help="CARMA(P, Q), for each series")
+    parts = "a sum of drw, oscillator, cycle, random_walk, integrated or orders such as 2,1"
+    add("--components", type=_component, nargs="+", metavar="PART", help=parts)
+    add("--max-order", type=int, metavar="P", help=f"the largest order to try, {largest}")
+    return add
+
+
+def _add_model(add: Callable[..., object]) -> None:
+    methods = "qml (default), reml, whittle, adjusted_whittle, indirect or robust"
+    add("--method", default="qml", metavar="M", help=methods)
     add("--dt", type=float, help="the time step of rows that have no times (default: 1)")
     add("--time-unit", metavar="UNIT", help="what times count in: second, hour, day, ..., year")
     add("--periods", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range to search")
-    add("--only-band", metavar="LABEL", **_LIST, help="fit only these bands")
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="estimate a linear trend")
     add("--jitter", action="store_true", help="estimate extra white noise")
     add("--initial", choices=["stationary", "conditional", "free"], default="stationary")
-    add("--window-end", metavar="COL", help="each value is the mean from its time to this one")
     add("--lags", type=float, nargs=2, metavar=("LOW", "HIGH"), help="one process, delayed")
+
+
+def _add_batch(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILES", help="long tables, or folders of Parquet files")
+    add("--by", required=True, metavar="COL", help="the labels of the objects")
+    add("--out", required=True, metavar="FILE", help="the results: .parquet or .csv")
+    add("--time", metavar="COL")
+    add("--value", metavar="COL", **_LIST)
+    add("--error", metavar="COL", **_LIST)
+    add("--band", metavar="COL")
+    _add_spelling(add)
+    _add_structure(command, "if none is given (default: 2)")
+    add("--criterion", choices=["aic", "aicc", "bic"], help="for choosing the order (default: bic)")
+    add("--diagonal", action="store_true", help="one CARMA for each of several bands or values")
+    _add_model(add)
+    add("--features", action="store_true", help="add amplitudes and time scales, with intervals")
+    add("--workers", type=int, metavar="N", help="(default: one for each core)")
+    add("--chunk-size", type=int, metavar="N", help="the objects in a part of the results")
+    add("--progress", action=argparse.BooleanOptionalAction, help="(default: on a terminal)")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    _add_file(command)
+    add, structure = command.add_argument, _add_structure(command, "if none is given")
+    structure(
+        "--indices", type=int, nargs="+", metavar="K", help="MCARMA with these Kronecker indices"
+    )
+    _add_criterion(command)
+    _add_model(add)
+    add("--only-band", metavar="LABEL", **_LIST, help="fit only these bands")
+    add("--window-end", metavar="COL", help="each value is the mean from its time to this one")
     add("--random-mean", action="store_true", help="with --group, a level for each member")
     add(
         "--posterior",
@@ -235,6 +256,7 @@ def _add_study(command: argparse.ArgumentParser) -> None:
 
 # Each command is run by the module of its name.
 _COMMANDS = {
+    "batch": (_add_batch, "fit each object of a catalogue; the same command resumes"),
     "fit": (_add_fit, "fit a model to a file, choosing the order if none is given"),
     "forecast": (_add_forecast, "predict from a saved fit, as CSV"),
     "inspect": (_add_inspect, "show how a file would be read"),

@@ -18,6 +18,9 @@ from carmajax.models.events.schedule import make_schedule
 from carmajax.models.starts.summaries import Summaries
 from carmajax.models.times import steps_between
 
+# The rows of a large panel on which the wide search runs.
+_FEW_ROWS = 640
+
 
 class Padding(NamedTuple):
     """Of a traced sample: the rows before the padding, and what `Rows` knows of them."""
@@ -115,12 +118,27 @@ class Sample:
         # Short arrays are passed to each call for less than it costs to place them once.
         return jax.device_put(series) if len(self.values) > LONG else series
 
-    def part(self, rows: slice = slice(None), columns: slice = slice(None)) -> "Sample":
-        """A part of a panel has all its rows. Averages count as points."""
+    @property
+    def is_large_panel(self) -> bool:
+        return self.is_panel and len(self.values) > 3 * _FEW_ROWS
+
+    def few_members(self) -> "Sample":
+        """Evenly spread among those that have several rows, but at least twenty."""
+        assert self.exposure is not None and self.exposure.members is not None
+        codes = np.asarray(self.exposure.members)
+        sizes = np.bincount(codes)
+        known = np.flatnonzero(sizes > 1)
+        stride = max(min(sizes[known].sum() // _FEW_ROWS, len(known) // 20), 1)
+        return self.part(np.flatnonzero(np.isin(codes, known[::stride])))
+
+    def part(
+        self, rows: slice | np.ndarray = slice(None), columns: slice = slice(None)
+    ) -> "Sample":
+        """Averages count as points."""
         exposure = None
         if self.exposure is not None and (members := self.exposure.members) is not None:
-            seen = np.asarray(self.seen[:, columns])
-            times = np.broadcast_to(np.asarray(self.times)[:, None], seen.shape)
+            seen, members = np.asarray(self.seen[rows, columns]), members[rows]
+            times = np.broadcast_to(np.asarray(self.times)[rows, None], seen.shape)
             exposure = Exposure(make_schedule(times, times, seen, np.asarray(members)), members)
         return self.replace(
             exposure=exposure,

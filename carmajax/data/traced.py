@@ -1,6 +1,7 @@
 """Data that may be traced, as the filters take them."""
 
 import dataclasses
+from collections.abc import Sized
 from typing import Any
 
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ def blank_design(columns: int, rows: int | None, **placing: Any) -> Observations
         raise TypeError("with window or group, t and dt must be concrete")
     window, group = placing.get("window"), placing.get("group")
     if rows is None:
-        rows = len(group) if group is not None and np.iterable(group) else 0
+        rows = len(group) if isinstance(group, Sized) else 0
         rows = rows if window is None else window_rows(window)
     if not rows:
         raise ValueError("window or group must have an entry for each row, and at least one")

@@ -50,6 +50,7 @@ class Estimate:
     slopes: Float[np.ndarray, "k d"]
     jitter: Float[np.ndarray, " d"]  # variances; zero if not fitted
     details: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # the estimator's own
+    status: int = 0  # see `Status`; it is not stored
     unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
     folded: bool = False  # see `Cadence.is_folded`
     lined: bool = False  # whether it has a coherent oscillation, or leaves a line in its residuals
@@ -169,6 +170,7 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         converged=Status.NOT_CONVERGED not in status,
         warnings=in_words(status, grounds, bare.model, naming.names, naming.cancelled),
         details=details,
+        status=int(status & ~Status.SEARCH),
         unchecked=Status.PEAK in status,
         folded=bool(grounds.cadence.is_folded and "periods" in details),
         lined=bool(lined),

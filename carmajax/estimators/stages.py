@@ -53,7 +53,7 @@ def _has_first_stage(problem: Problem) -> bool:
     coordinates, starts = problem.layout.coordinates, problem.starts
     cheap = coordinates.is_simple or coordinates.simpler_order is not None
     few = starts is not None and starts <= max(len(problem.guesses), 1)
-    long = problem.sample.complete and problem.sample.nobs > LONG
+    long = (problem.sample.complete and problem.sample.nobs > LONG) or problem.sample.is_large_panel
     free = problem.relaxed is None and not problem.sample.band.lowest > 0
     return free and (few or ((cheap or not long) and not first.is_wide(problem.arrays)))
 

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -89,7 +90,9 @@ def _listed(choice: object) -> list | None:
 
 
 def request(options: Keywords) -> Request:
-    """From the keywords of `read_table`."""
+    """From the keywords of `read_table`, or some of them. A catalogue may name regressors too."""
+    names = (*_ROLES, "regressors") if "regressors" in options else _ROLES
+    options = defaultdict(lambda: None, options)
     decimal, order, where = (options[x] for x in ("decimal", "date_order", "where"))
     if decimal not in _DECIMALS or order not in (None, "dmy", "mdy", "ymd"):
         raise ValueError("--decimal must be point or comma, and --date-order dmy, mdy or ymd")
@@ -98,11 +101,11 @@ def request(options: Keywords) -> Request:
     marks = tuple(str(mark).lower() for mark in _listed(options["missing"]) or ())
     layout = [options[x] for x in ("separator", "encoding", "sheet", "table")]
     choices = Choices(*layout, _DECIMALS[decimal], marks)  # type: ignore[call-arg]
-    roles = {role: _listed(options[role]) for role in _ROLES}
+    roles = {role: _listed(options[role]) for role in names}
     return Request(choices, roles, where or {}, options["member"], order)  # type: ignore[arg-type]
 
 
-def _labels(columns: list[Column], keep: np.ndarray | slice, typed: bool) -> np.ndarray | None:
+def row_labels(columns: list[Column], keep: np.ndarray | slice, typed: bool) -> np.ndarray | None:
     if not columns:
         return None
     codes, names = columns[0].levels
@@ -126,7 +129,7 @@ def as_table(found: Arrays, notes: list[str]) -> Table:
         for role, chosen in roles._asdict().items()
         if chosen or role in _ROLES[:4]
     }
-    band, group = _labels(roles.band, keep, False), _labels(roles.group, keep, True)
+    band, group = row_labels(roles.band, keep, False), row_labels(roles.group, keep, True)
     return Table(y, None if index is None else y.index, yerr, band, columns, notes, group)
 
 

@@ -1,22 +1,25 @@
 """The result of `fit_many`."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property, partial
 from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
+from carmajax.batch.bulk import Bulk, taken
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.types import Frame, Record
 from carmajax.core.validation import as_level
 from carmajax.data.many.catalogue import Catalogue
-from carmajax.estimators.estimate import Estimate, model_at
+from carmajax.estimators.estimate import Estimate, Naming, model_at
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.profiles.intervals import feature_intervals
-from carmajax.estimators.refits.many import Outcomes
+from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of, first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import standard_errors
@@ -41,17 +44,54 @@ def _of_record(index: int, record: Record, data: Catalogue) -> _Part:
     )
 
 
+def first_stages(spec: Specification, data: Catalogue, least: int) -> Iterator[Bulk]:
+    """The sets of so many members or more that one compiled program can fit."""
+    for members, rows in data.groups(least):
+        # The first few may be faulty, and so say nothing of the others.
+        if any(can_compile(spec, data[int(i)]) for i in members[:8]):
+            naming = naming_of(spec, rows.values.shape[-1], rows.regressor_labels)
+
+            def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
+                return estimate_of(outcome, naming, data[index]).record()
+
+            yield Bulk(members, first_stage, spec, partial(taken, rows), record, naming)
+
+
+def block_facts(block: Outcomes) -> Record:
+    """By the attribute of `Fits` that holds each."""
+    found, naming = block.stacked, block.naming
+    free = sum(name not in naming.fixed for name in filter(None, naming.names))
+    facts = {"params": block.params, "stderr": block.stderr, "loglik": found.loglik}
+    return (
+        facts | {"converged": True} | information_criteria(found.loglik, free, found.grounds.nobs)
+    )
+
+
 def _of_block(block: Outcomes) -> _Part:
-    names, found = tuple(filter(None, block.naming.names)), block.stacked
-    free = sum(name not in block.naming.fixed for name in names)
-    facts = {
-        "params": block.params,
-        "stderr": block.stderr,
-        "loglik": found.loglik,
-        "converged": True,
-    }
-    return _Part(
-        block.members, names, facts | information_criteria(found.loglik, free, found.grounds.nobs)
+    return _Part(block.members, tuple(filter(None, block.naming.names)), block_facts(block))
+
+
+def spread_summary(
+    spec: Specification,
+    names: list[str],
+    params: np.ndarray,
+    converged: np.ndarray,
+    failures: dict[Hashable, str],
+    time_unit: str | None,
+    warned: Iterable[tuple[Hashable, str]],
+) -> Text:
+    shares = [0, 0.25, 0.5, 0.75, 1]
+    rows = [
+        [name, *map(number, np.quantile(x[~np.isnan(x)], shares))]
+        for name, x in zip(names, params.T)
+    ]
+    stalled = len(params) - len(failures) - converged.sum()
+    counts = f"{converged.sum()} converged, {stalled} did not, {len(failures)} failed"
+    counts += f"; times in {time_unit}s" if time_unit else ""
+    return report(
+        f"{len(params)} series by {METHODS[spec.method].title}",
+        [[counts], table(["", "least", "25%", "median", "75%", "greatest"], rows)],
+        tally(failures.items(), "failed") + tally(warned, "warned"),
     )
 
 
@@ -183,20 +223,9 @@ class Fits:
 
     def summary(self) -> Text:
         """The spread of the estimates over the series, and the failures and warnings by kind."""
-        fitted = np.delete(self.params, list(self._failed), axis=0)
-        quantiles = np.quantile(fitted, [0, 0.25, 0.5, 0.75, 1], axis=0).T
-        rows = [[name, *map(number, row)] for name, row in zip(self.param_names, quantiles)]
-        counts = (
-            f"{self.converged.sum()} converged, {len(fitted) - self.converged.sum()} did not, "
-            f"{len(self._failed)} failed"
-        )
-        counts += f"; times in {self.time_unit}s" if self.time_unit else ""
         warned = ((label, x) for label, found in zip(self.labels, self.warnings) for x in found)
-        return report(
-            f"{len(self)} series by {METHODS[self._spec.method].title}",
-            [[counts], table(["", "least", "25%", "median", "75%", "greatest"], rows)],
-            tally(self.failures.items(), "failed") + tally(warned, "warned"),
-        )
+        found = self.param_names, self.params, self.converged, self.failures
+        return spread_summary(self._spec, *found, self.time_unit, warned)
 
     def __repr__(self) -> str:
         return (

@@ -42,7 +42,9 @@ def _event_path(
         state = matvec(event[0], state) + event[1]
         return state, jnp.sum(event[2] * state)
 
-    values = lax.scan(step, jnp.zeros(len(found.initial)), (transitions, shocks, loadings))[1]
+    values: Array = lax.scan(step, jnp.zeros(len(found.initial)), (transitions, shocks, loadings))[
+        1
+    ]
     events, blank = found.events, jnp.zeros((rows, len(system.mean)))
     values += jnp.asarray(system.mean)[events.columns]
     return blank.at[jnp.where(events.sees, events.rows, rows), events.columns].set(

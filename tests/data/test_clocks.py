@@ -166,10 +166,12 @@ def test_other_libraries_times_are_used(y, t):
     assert found == pytest.approx(dense_loglik(OU, Y, T), rel=1e-6)
 
 
-def test_several_members_in_one_index_are_refused():
+def test_several_members_in_one_index_are_never_one_series():
     y = pd.Series(Y, pd.MultiIndex.from_product([["a", "b"], MONTHS[:95]], names=["id", "date"]))
-    with pytest.raises(ValueError, match="group=.*fit_many"):
-        cj.fit(y, (1, 0))
+    with pytest.raises(ValueError, match="panel.*fit_many"):
+        cj.periodogram(y)
+    each = (cj.loglik(OU, y[name], time_unit="month") for name in "ab")
+    assert float(cj.loglik(OU, y, time_unit="month")) == pytest.approx(float(sum(each)))
     for ys in (y.unstack("id"), y.to_xarray(), y.to_xarray().T):
         batch = cj.fit_many(ys, (1, 0))
         assert len(batch) == 2 and batch.time_unit == "month"

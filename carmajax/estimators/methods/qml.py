@@ -158,10 +158,18 @@ def announce(problem: Problem) -> Call:
 
 
 def explore(problem: Problem, every_order: bool = False) -> Task[Optima]:
-    """The wide search. For a long regular series it runs on a summary of the spectrum."""
+    """The wide search. It runs on the spectrum of a long regular series, or on part of a panel."""
     searching = problem.starts is None or problem.starts > len(problem.guesses)
     long = problem.sample.complete and problem.sample.nobs > LONG
     stand_in = coarse_objective if long and searching and problem.optimizer is None else None
+    if problem.sample.is_large_panel and searching:
+        few = problem.sample.few_members()
+
+        def on_few(own: Problem) -> Objective:
+            whole = own.sample is problem.sample
+            return objective(own.replace(sample=few if whole else own.sample.few_members()))
+
+        stand_in = on_few
     return wide.search(problem, objective, stand_in, every_order)
 
 

@@ -45,6 +45,10 @@ def _frame(table: Any) -> Frame:
     return table.to_pandas(types_mapper=exact.get, date_as_object=False)
 
 
+def arrow_fields(table: Any) -> Fields:
+    return _fields("Arrow", _frame(table))
+
+
 def read_parquet(file: IO[bytes], choices: Choices) -> Fields:
     source = _buffer(file, "Parquet")
     from pyarrow import parquet

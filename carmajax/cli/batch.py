@@ -1,0 +1,48 @@
+"""`carmajax batch`."""
+
+from argparse import Namespace
+
+from carmajax.api.catalogue import fit_catalogue
+from carmajax.batch.engine import Execution
+from carmajax.files.table import request
+
+_MODEL = (
+    "order",
+    "components",
+    "method",
+    "trend",
+    "jitter",
+    "periods",
+    "initial",
+    "lags",
+    "diagonal",
+)
+
+
+def run(arguments: Namespace) -> None:
+    options = vars(arguments)
+    keywords = {name: options[name] for name in _MODEL} | {
+        "mean": False if arguments.no_mean else None
+    }
+    chooses = not (arguments.order or arguments.components)
+    if arguments.criterion and not chooses:
+        raise ValueError(
+            "--criterion is for choosing the order; leave out --order and --components"
+        )
+    found = fit_catalogue(
+        arguments.files,
+        request(options | {"group": arguments.by}),
+        Execution(
+            workers=arguments.workers, chunk_size=arguments.chunk_size, progress=arguments.progress
+        ),
+        keywords,
+        out=arguments.out,
+        features=arguments.features,
+        max_order=(2 if arguments.max_order is None else arguments.max_order) if chooses else None,
+        criterion=(arguments.criterion or "bic") if chooses else None,
+        dt=arguments.dt,
+        time_unit=arguments.time_unit,
+    )
+    print("; ".join(f"{role}: {', '.join(names)}" for role, names in found.columns.items()))
+    unit = f", with times in {found.time_unit}s" if found.time_unit else ""
+    print(f"{repr(found)[1:-1]}{unit}; written to {arguments.out}")

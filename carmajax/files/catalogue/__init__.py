@@ -1,0 +1,1 @@
+"""Long tables of many objects, read a range of labels at a time, and their table of results."""

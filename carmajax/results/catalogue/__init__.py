@@ -1,0 +1,1 @@
+"""The fits of a catalogue: a range of objects at a time, into one table."""

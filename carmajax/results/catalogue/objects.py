@@ -1,0 +1,152 @@
+"""From the rows of some objects to their rows of results."""
+
+import dataclasses
+from collections.abc import Hashable
+
+import numpy as np
+
+from carmajax.batch.bulk import Block
+from carmajax.batch.engine import Execution, run_batch
+from carmajax.core.tasks import Task, failure, run
+from carmajax.core.types import Order, Record
+from carmajax.data.many.catalogue import Arguments, Catalogue
+from carmajax.data.observations import Observations
+from carmajax.estimators.fit import fitting
+from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.profiles.intervals import feature_intervals
+from carmajax.estimators.refits.many import Outcomes
+from carmajax.estimators.refits.orders import compare_orders
+from carmajax.estimators.specification import Specification
+from carmajax.estimators.status import Status
+from carmajax.files.catalogue.columns import LABEL, Arrow
+from carmajax.inference.criteria import CRITERIA, information_criteria
+from carmajax.results.fits import block_facts, first_stages
+from carmajax.results.selection import Selection
+
+FACTS = ("loglik", *CRITERIA, "nobs", "converged", "status", "failure")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that an object's row of results depends on, but for its data."""
+
+    spec: Specification
+    orders: list[Order] | None  # to choose among
+    criterion: str
+    features: bool
+    dt: float
+    time_unit: str | None
+    titles: dict[str, list[str]]
+    bands: list[Hashable]
+
+    def fitted(self, data: Observations, early: Outcome | None = None) -> Task[FittedModel]:
+        if absent := [x for x in self.bands if x not in (data.names or ())]:
+            raise ValueError(f"it has no value in the band {absent[0]!r}, which other objects have")
+        if self.orders is None:
+            return FittedModel((yield from fitting(self.spec, data, early=early)), data, self.spec)
+        found = compare_orders(self.spec, data, self.orders)
+        return Selection(found, data.nobs, self.criterion, lambda x: x).best
+
+    def __call__(self, data: Observations | Record, early: Outcome | None = None) -> Task[Record]:
+        """The job: one object's cells, by their columns."""
+        if not isinstance(data, Observations):
+            return data
+        fitted = yield from self.fitted(data, early)
+        found = fitted.estimate
+        row = _estimates(found.names, found.params, found.stderr)
+        row |= information_criteria(found.loglik, int(found.free.sum()), data.nobs)
+        row |= {"loglik": found.loglik, "nobs": data.nobs, "converged": found.converged}
+        if self.orders is not None and fitted.spec.structure is not None:
+            row |= dict(zip("pq", fitted.spec.structure.order))
+        return row | {"status": found.status} | (_features(fitted) if self.features else {})
+
+
+def _estimates(names: list[str], params: np.ndarray, stderr: np.ndarray) -> Record:
+    return dict(zip([*names, *(f"stderr[{x}]" for x in names)], [*params.T, *stderr.T]))
+
+
+def _features(fitted: FittedModel) -> Record:
+    try:
+        names, rows = run(feature_intervals(0.95, fitted)).values()
+    except Exception as error:  # the estimates still count
+        return {"failure": f"it has no features: {failure(error)['failure']}"}
+    titles = (x for name in names for x in (name, f"lower[{name}]", f"upper[{name}]"))
+    return dict(zip(titles, rows.ravel()))
+
+
+def members_of(rows: Arrow, recipe: Recipe) -> tuple[Arrow, Catalogue]:
+    """The labels of rows that are in their order, and each object's data."""
+    import pandas as pd
+    from pyarrow import compute
+
+    labels, titles = rows[LABEL], recipe.titles
+    changes = np.flatnonzero(compute.not_equal(labels[1:], labels[:-1]).to_numpy()) + 1
+    edges = np.concatenate([[0], changes, [len(rows)]])
+    own = {name: rows[name].to_numpy() for name in rows.column_names if name != LABEL}
+    t = own.get("time")
+    if t is not None and t.dtype.kind == "f" and np.delete(~(t[1:] >= t[:-1]), changes - 1).any():
+        order = np.lexsort((t, np.repeat(np.arange(len(edges) - 1), np.diff(edges))))
+        own = {name: x[order] for name, x in own.items()}
+
+    def columns(role: str, named: bool) -> object:
+        found = [own[f"{role} {j}"] for j in range(len(titles[role]))]
+        if len(found) > 1 or (named and found):
+            return pd.DataFrame(dict(zip(titles[role], found))).iloc
+        return found[0] if found else None
+
+    given = (columns("value", False), own.get("time"), columns("error", False))
+    given += (columns("regressors", True), own.get("band"))  # type: ignore[assignment]
+    members: list[Arguments] = []
+    for part in map(slice, edges[:-1].tolist(), edges[1:].tolist()):
+        y, t, yerr, *rest = [None if x is None else x[part] for x in given]  # type: ignore[index]
+        if len(titles["value"]) > 1:
+            y = y.reset_index(drop=True)  # type: ignore[union-attr]
+            yerr = None if yerr is None else yerr.to_numpy()
+        if rest[0] is not None:
+            rest[0] = rest[0].reset_index(drop=True)
+        members.append((y, recipe.dt, t, yerr, *rest, None))
+    return labels.take(edges[:-1]), Catalogue(members, recipe.time_unit)
+
+
+def _blank(name: str, count: int) -> np.ndarray:
+    if name == "failure":
+        return np.full(count, "", dtype=object)
+    usual = {"converged": False, "status": int(Status.INVALID), "nobs": 0, "p": 0, "q": 0}
+    return np.full(count, usual.get(name, np.nan))
+
+
+def result_table(rows: Arrow, recipe: Recipe, execution: Execution) -> Arrow:
+    """One row for each object. It has the columns that any of these objects needs."""
+    import pyarrow as pa
+
+    labels, data = members_of(rows, recipe)
+    columns = {name: _blank(name, len(data)) for name in FACTS}
+
+    def enter(places: np.ndarray | int, cells: Record) -> None:
+        for name, x in cells.items():
+            if name not in columns:
+                columns[name] = _blank(name, len(data))
+            columns[name][places] = x
+
+    def take(block: Block) -> None:
+        found = Outcomes(block.members, block.results, block.bulk.about)
+        facts, names = block_facts(found), list(filter(None, found.naming.names))
+        facts |= _estimates(names, facts.pop("params"), facts.pop("stderr"))
+        facts |= {"nobs": found.stacked.grounds.nobs, "status": found.stacked.status}
+        enter(found.members, facts)
+        for place, i in enumerate(found.members.tolist()) if recipe.features else ():
+            enter(i, _features(FittedModel(found.estimate(place, data[i]), data[i], recipe.spec)))
+
+    def bulks(least: int) -> list:
+        found = [] if recipe.orders else first_stages(recipe.spec, data, least)
+        whole = len(recipe.bands) or len(recipe.titles["value"])
+        return [x for x in found if x.about.columns == whole]
+
+    for index, record in run_batch(
+        recipe, data, execution, values=data.largest, identity=dict, bulks=bulks, take=take
+    ):
+        enter(index, record)
+    if (title := recipe.titles["group"][0]) in columns:
+        raise ValueError(f"the results have a column {title!r} too; rename the column of by")
+    return pa.table({title: labels} | columns)

@@ -1,0 +1,180 @@
+"""A catalogue from its files to its table of results, in memory that does not grow with it."""
+
+import contextlib
+import dataclasses
+import itertools
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from carmajax.batch.engine import Execution, progress_bar, run_chunks
+from carmajax.core import version
+from carmajax.core.fingerprints import digest
+from carmajax.core.tasks import Task
+from carmajax.core.types import Record
+from carmajax.files.catalogue import output
+from carmajax.files.catalogue.columns import LABEL, Arrow, Selected
+from carmajax.files.catalogue.runs import Range, Run, ranges, sorted_run
+from carmajax.files.catalogue.sources import RUN, Piece
+from carmajax.results.catalogue.objects import FACTS, Recipe, result_table
+
+# The fewest and the most objects in a range, unless the user says.
+_FEWEST, _MOST = 256, 4096
+
+
+class Finished(NamedTuple):
+    results: Path | Arrow
+    schema: Arrow
+    objects: int
+    failed: int
+    converged: int
+
+
+def _as_job(function: Callable[..., Record], *arguments: object) -> Task[Record]:
+    yield []
+    return function(*arguments)
+
+
+def _each(
+    function: Callable[..., Record], items: Iterable, engine: str, execution: Execution
+) -> Iterator[tuple[int, Record]]:
+    """Each item's number and result. A fault here is a whole file's, and stops the run."""
+    chunks = ([(i, (x,))] for i, x in items)
+    with contextlib.closing(
+        run_chunks(partial(_as_job, function), chunks, engine, execution)
+    ) as found:  # type: ignore[type-var]
+        for index, record in itertools.chain.from_iterable(found):
+            if "failure" in record:
+                raise ValueError(record["failure"])
+            yield index, record
+
+
+def _sort(selected: Selected, folder: Path, numbered: tuple[int, Piece]) -> Record:
+    number, piece = numbered
+    try:
+        tables = enumerate(piece.tables(selected))
+        return {
+            "runs": [sorted_run(x, folder / f"{number}-{i}.arrow") for i, x in tables if len(x)]
+        }
+    except ValueError as error:
+        raise ValueError(f"{piece.path}: {error}") from error
+
+
+@contextlib.contextmanager
+def sorted_runs(
+    source: list[Piece] | Arrow, selected: Selected, folder: Path | None, execution: Execution
+) -> Iterator[list[Run]]:
+    """Those of files lie in `folder`, or in a temporary one, for as long as they are needed."""
+    if not isinstance(source, list):
+        yield [sorted_run(source, None)]
+        return
+    for stale in folder.glob(".sorted-*") if folder else ():
+        shutil.rmtree(stale, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=".sorted-", dir=folder) as own:
+        job, found = partial(_sort, selected, Path(own)), {}
+        with progress_bar(execution.progress, len(source), unit="piece") as bar:
+            for index, record in _each(job, enumerate(enumerate(source)), "threads", execution):
+                found[index] = record["runs"]
+                bar.update()
+        yield [run for index in sorted(found) for run in found[index]]
+
+
+def _fit(recipe: Recipe, folder: Path | None, inner: Execution, own: Range) -> Record:
+    rows, path, table = own.table(), None, None
+    if not len(rows):
+        return {"rows": 0}
+    if folder is not None:
+        path = output.part_path(folder, digest((version.__version__, recipe)), rows)
+        table = output.read_part(path)
+    if table is None:
+        table = result_table(rows, recipe, inner)
+        if path is not None:
+            output.write_part(path, table)
+    counts = (np.isnan(table["loglik"].to_numpy()).sum(), table["converged"].to_numpy().sum())
+    part = Finished(path or table, table.schema, len(table), *map(int, counts))
+    return {"rows": len(rows), "part": part}
+
+
+def _rows_in_a_range(runs: list[Run], objects: int | None) -> float:
+    total = sum(x.size for x in runs)
+    first = next(x for x in map(Range.table, ranges(runs, RUN / 16)) if len(x))
+    each = len(first) / len(first[LABEL].unique())
+    if objects is not None:
+        return max(objects * each, total / (128 * len(runs)))
+    return min(float(np.clip(total / each / 16, _FEWEST, _MOST)) * each, RUN / 2)
+
+
+def _schema(parts: list[Finished], recipe: Recipe) -> Arrow:
+    """The label, any order, the estimates, their errors, the facts, and then any features."""
+    import pyarrow as pa
+
+    fields = pa.unify_schemas([x.schema for x in parts], promote_options="permissive")
+    names = set(fields.names)
+
+    def place(name: str) -> int:
+        kinds = (
+            name == recipe.titles["group"][0],
+            name in ("p", "q") and recipe.orders is not None,
+            f"stderr[{name}]" in names,
+            name.startswith("stderr["),
+            name in FACTS,
+            True,
+        )
+        return kinds.index(True)
+
+    own = sorted(fields.names, key=place)
+    if recipe.orders is not None:  # whichever order the first object had
+        own.sort(key=lambda x: (place(x), _by_kind(x) if place(x) != 4 else (0, "")))
+    return pa.schema([fields.field(x) for x in own])
+
+
+def _by_kind(name: str) -> tuple[int, str]:
+    bare = name.partition("[")[2][:-1] if name.startswith(("stderr[", "lower[", "upper[")) else name
+    return not bare[1:2].isdigit(), f"{bare} {name != bare} {name}"
+
+
+def fit_ranges(
+    runs: list[Run], recipe: Recipe, folder: Path | None, out: Path | None, execution: Execution
+) -> Finished:
+    """Parts are kept in `folder` as they come, and are then joined in `out`, or in memory."""
+    import pyarrow as pa
+
+    todo = enumerate(ranges(runs, _rows_in_a_range(runs, execution.chunk_size)))
+    parts: dict[int, Finished] = {}
+    total, engine = sum(x.size for x in runs), execution.engine
+    local = Execution(engine, execution.workers, progress=False)
+    each = partial(_fit, recipe, folder, Execution("threads", 1, progress=False))
+    # The first range has all cores, and compiles for the others.
+    whole = itertools.islice(todo, 0 if execution.executor else None if engine == "vmap" else 1)
+    with progress_bar(execution.progress, total, unit="row") as bar:
+        first = ((i, _fit(recipe, folder, local, x)) for i, x in whole)
+        if engine == "auto":  # all but the plainest fits spend much of their time in Python
+            busy = recipe.orders or recipe.features or recipe.spec.keywords["order"] != (1, 0)
+            engine = "processes" if busy and total > RUN / 16 else "threads"
+        for index, record in itertools.chain(first, _each(each, todo, engine, execution)):
+            bar.update(record["rows"])
+            parts |= {index: record["part"]} if record["rows"] else {}
+    found = [parts[i] for i in sorted(parts)]
+    schema, tables = _schema(found, recipe), [x.results for x in found]
+    if out is not None:
+        output.write_whole(out, tables, schema)
+    results = out or pa.concat_tables(output.uniform(tables, schema))
+    return Finished(results, schema, *np.sum([x[2:] for x in found], axis=0).tolist())
+
+
+def clear(folder: Path) -> None:
+    """Of the parts, and of the folder if nothing else is in it."""
+    for path in [*folder.glob("part-*.parquet"), *folder.glob(".pending-*")]:
+        path.unlink()
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def with_bands(recipe: Recipe, runs: list[Run]) -> Recipe:
+    """All objects have the same columns of results, and so the same bands."""
+    return dataclasses.replace(recipe, bands=sorted({x for run in runs for x in run.bands}))  # type: ignore[type-var]
