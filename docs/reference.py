@@ -24,6 +24,7 @@ RESULTS = [
     "svarma.results.bootstrap.SVARMABootstrap",
     "svarma.results.diagnostics.ShockTests",
     "svarma.results.history.History",
+    "svarma.results.study.StructuralStudy",
     "results.study.Comparison",
     "files.table.Table",
 ]

@@ -8,9 +8,11 @@ from carmajax.inference.criteria import CRITERIA
 from carmajax.results.selection import Selection
 from carmajax.svarma.densities import Densities
 from carmajax.svarma.estimation.estimate import finished
+from carmajax.svarma.estimation.held import Restrictions
 from carmajax.svarma.estimation.orders import compare_lag_orders
-from carmajax.svarma.estimation.preparation import Restrictions, make_problem
+from carmajax.svarma.estimation.preparation import make_problem
 from carmajax.svarma.estimation.search import search
+from carmajax.svarma.estimation.starts import regression_slopes
 from carmajax.svarma.model import SVARMA
 from carmajax.svarma.results.fit import SVARMAFit
 
@@ -30,6 +32,8 @@ def fit_svarma(
     starts: int | None = None,
     key: Key | None = None,
     t: Times | None = None,
+    trend: bool = False,
+    regressors: ArrayLike | None = None,
 ) -> SVARMAFit:
     """Fit a structural VARMA model with independent shocks by maximum likelihood (Funovits 2019).
 
@@ -48,14 +52,18 @@ def fit_svarma(
         scheme: "A", "B" or "C", the rule for the order, signs and scale of the columns of B.
         mean: whether to estimate a mean, which is to say an intercept. By default it is
             estimated, unless `model` is given and has none.
-        fixed: "recursive" for a lower triangular B, or entries of B such as {"B[0,1]": 0.0}. The
-            columns then keep the order that these imply.
+        fixed: "recursive" for a lower triangular B, or values by name: entries of B, of the AR
+            and MA matrices and of `SVARMA.long_run`, and slopes, as in {"B[0,1]": 0.0,
+            "ar2[0,1]": 0.0, "long_run[0,1]": 0.0}. Those of B and long_run order the shocks.
         cov_type: "sandwich", "hessian" or "opg". By default it is "opg" if a density has a kink,
             "hessian" with under 8 rows for each parameter, and otherwise "sandwich".
         starts: how many starts to try for the dynamics, and how many rotations. By default it
             is 8, and more where the optima are many. With `model`, 1 is one local search from it.
         key: varies the random starts.
         t: (n,), times or dates, if y has none.
+        trend: whether to add trend[i] times the row's number, from zero, to equation i.
+        regressors: (n, k), such as seasonal dummies. Equation i gains beta[label][i] times each.
+            As in a VAR by least squares, their effects then pass through the lags.
 
     >>> ar, ma, B = [[0.6, 0], [0.2, 0.4]], [[0.4, 0], [0, 0.3]], [[1, 0.5], [-0.3, 1]]
     >>> truth = cj.SVARMA(ar, ma, B, sigma=[1, 2], shocks="t", mean=[1, -2])
@@ -66,7 +74,7 @@ def fit_svarma(
     as_choice(criterion, "criterion", CRITERIA)
     if sum(x is not None for x in (order, max_order, model)) > 1:
         raise ValueError("give at most one of order, max_order and model")
-    data = observe(y, t=t)
+    data = observe(y, t=t, regressors=regressors)
     if model is not None:
         if not isinstance(model, SVARMA):
             raise TypeError(f"model must be an SVARMA, got {type(model).__name__}")
@@ -79,10 +87,12 @@ def fit_svarma(
         lags = as_pair(order, "order")
     mean = (model is None or model.mean is not None) if mean is None else mean
     options = {"mean": mean, "fixed": fixed, "cov_type": cov_type, "starts": starts, "key": key}
+    options["trend"] = trend
     problem = make_problem(data, lags, "t" if shocks is None else shocks, scheme=scheme, **options)  # type: ignore[arg-type]
     if order is None:
         selection = Selection(compare_lag_orders(problem, data), problem.nobs, criterion, SVARMAFit)
         selection.best.selection = selection
         return selection.best
-    best = run(search(problem, [] if model is None else [problem.locate(model)]))
+    guesses = [] if model is None else [problem.locate(model, regression_slopes(problem))]
+    best = run(search(problem, guesses))
     return SVARMAFit(finished(problem, best, data))

@@ -56,6 +56,13 @@ def _pair(text: str) -> tuple[str, str]:
     return column, label
 
 
+def _setting(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        return name, float(number)
+    raise argparse.ArgumentTypeError(f"must be a name and a number, as in 'B[0,1]=0'; got {text}")
+
+
 def _add_spelling(add: Callable[..., object]) -> None:
     add("--flags", metavar="COL", **_LIST, help="anything but zero there drops the row")
     add("--missing", metavar="TEXT", **_LIST, help="marks of a missing value, such as -99, or none")
@@ -224,6 +231,10 @@ def _add_svarma(command: argparse.ArgumentParser) -> None:
     add("--scheme", choices=["A", "B", "C"], default="A", help="for labelling shocks (default: A)")
     add("--recursive", action="store_true", help="hold B lower triangular")
     add("--no-mean", action="store_true", help="take the mean as zero")
+    add("--trend", action="store_true", help="add a linear trend to each equation")
+    add("--regressors", metavar="COL", **_LIST, help="add these columns to each equation")
+    held = "hold entries, such as 'ar2[0,1]=0' or 'long_run[0,1]=0'"
+    add("--fixed", metavar="NAME=VALUE", type=_setting, **_LIST, help=held)
     add("--horizon", type=int, default=20, help="of the responses (default: 20)")
     add("--bootstrap", type=int, metavar="N", help="replications for errors and bands")
     add("--key", type=int, default=0, help="the bootstrap's random seed (default: 0)")
@@ -233,8 +244,10 @@ def _add_svarma(command: argparse.ArgumentParser) -> None:
 def _add_forecast(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FIT", help="a file from fit --save or svarma --save")
     when = command.add_mutually_exclusive_group()
-    when.add_argument("--steps", type=int, default=10, help="how many steps ahead (default: 10)")
+    when.add_argument("--steps", type=int, help="how many steps ahead (default: 10)")
     when.add_argument("--at", metavar="TIME", **_LIST, help="times, or dates like 2024-01-31")
+    later = "a table of the fit's regressors, with one row for each step"
+    command.add_argument("--regressors", metavar="FILE", help=later)
     command.add_argument("--component", metavar="NAME", help="with --at, one part of a sum")
     command.add_argument("--group", metavar="LABEL", help="one member of a panel")
     command.add_argument(

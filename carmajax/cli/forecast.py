@@ -30,16 +30,33 @@ def _chosen(arguments: Namespace, data: Observations) -> Keywords:
     return {name: x for name, x in own.items() if x is not None}
 
 
+def _regressors(path: str | None, labels: tuple[str, ...]) -> Keywords:
+    if (path is None) == bool(labels):
+        raise ValueError(
+            f"the fit has the regressors {', '.join(labels)}; give a table of their new values "
+            "with --regressors"
+            if labels
+            else "--regressors is for a fit that has regressors"
+        )
+    if path is None:
+        return {}
+    roles: Keywords = {"value": list(labels), "error": "none", "band": "none", "group": "none"}
+    try:
+        return {"regressors": cj.read_table(path, **roles).y}
+    except ValueError:  # the table needs no times, though its dates are checked
+        return {"regressors": cj.read_table(path, time="none", **roles).y}
+
+
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     fit = cj.load(arguments.file)
     if arguments.at and not hasattr(fit, "predict"):
         raise ValueError("--at needs a continuous-time fit; use --steps")
-    if fit._data.regressors is not None:
-        raise ValueError("the fit has regressors, whose new values only Python's forecast can take")
     own = _chosen(arguments, fit._data)
+    own |= _regressors(arguments.regressors, fit._data.regressor_labels)
     if not arguments.at:
-        found = fit.forecast(arguments.steps, **own)
+        usual = len(own["regressors"]) if "regressors" in own else 10
+        found = fit.forecast(usual if arguments.steps is None else arguments.steps, **own)
     else:
         found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at), **own)
     for note in found.warnings:

@@ -1,14 +1,17 @@
 """`carmajax svarma`."""
 
+import dataclasses
 from argparse import Namespace
 
 import numpy as np
 
 import carmajax as cj
 from carmajax.cli import shared
+from carmajax.core.types import Keywords
 from carmajax.core.validation import as_count
 from carmajax.files.table import Table
 from carmajax.results.text import table
+from carmajax.svarma.estimation.held import by_name
 from carmajax.svarma.results.fit import SVARMAFit
 from carmajax.svarma.results.tables import shock_names, variable_names
 
@@ -31,24 +34,49 @@ def _read(arguments: Namespace) -> Table:
     return shared.read(Namespace(**vars(arguments) | {"value": columns}))
 
 
+def _with_regressors(arguments: Namespace) -> tuple[Table, Keywords]:
+    """The table, and the data of `fit_svarma`."""
+    source = _read(arguments)
+    if not arguments.regressors:
+        return source, {"y": source.y, "t": source.t}
+
+    def with_values(columns: list[str]) -> Table:
+        return shared.read(Namespace(**vars(arguments) | {"value": columns}))
+
+    own = with_values(arguments.regressors).columns["value"]
+    series = [x for x in source.columns["value"] if x not in own]
+    if not series or (arguments.value and len(series) < len(source.columns["value"])):
+        raise ValueError("--value must name the series, and --regressors other columns")
+    source = with_values(series + own)
+    columns = source.columns | {"value": series, "regressors": own}
+    data = {"y": source.y[series], "t": source.t, "regressors": source.y[own]}
+    return dataclasses.replace(source, columns=columns), data
+
+
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     horizon, shocks = as_count(arguments.horizon, "--horizon", 0), arguments.shocks
     if arguments.bootstrap is not None:
         as_count(arguments.bootstrap, "--bootstrap", 2)
-    source = _read(arguments)
+    source, data = _with_regressors(arguments)
     if source.band is not None or source.data.get("yerr") is not None:
         raise ValueError(
             "an SVARMA model takes one column for each series and no error bars; name the series "
             "with --value, and give --error none or --band none"
         )
-    options = ("order", "max_order", "criterion", "scheme")
+    options, size = (
+        ("order", "max_order", "criterion", "scheme", "trend"),
+        len(source.columns["value"]),
+    )
+    fixed = by_name("recursive", size, "--fixed") if arguments.recursive else {}
+    for name, value in arguments.fixed or ():
+        if fixed.setdefault(name, value) != value:
+            raise ValueError(f"{name} is given two values by --fixed or --recursive")
     fit = cj.fit_svarma(
-        source.data["y"],
-        t=source.data.get("t"),
+        **data,
         shocks=shocks[0] if len(shocks) == 1 else shocks,
         mean=not arguments.no_mean,
-        fixed="recursive" if arguments.recursive else None,
+        fixed=fixed,
         **{name: getattr(arguments, name) for name in options},
     )
     if arguments.save:
@@ -74,6 +102,7 @@ def run(arguments: Namespace) -> None:
             **shared.fit_record(fit),
             "B": np.asarray(fit.model.B),
             "sigma": np.asarray(fit.model.sigma),
+            "long_run": np.asarray(fit.model.long_run),
             "irf": fit.irf(horizon),
             "fevd": fit.fevd(horizon),
             "diagnostics": fit.diagnostics().to_frame().reset_index().to_dict("records"),

@@ -96,6 +96,12 @@ def responses(ar: Float[Array, "*b p d d"], ma: Float[Array, "*b q d d"], horizo
     return xp.stack(terms, axis=-3)
 
 
+def summed_responses(ar: Inexact[Array, "p d d"], ma: Inexact[Array, "q d d"]) -> Array:
+    """The sum of all `responses`."""
+    unit = np.eye(ar.shape[-1])
+    return backend(ar, ma).linalg.solve(unit - ar.sum(axis=0), unit + ma.sum(axis=0))
+
+
 def propagate(
     ar: Array, ma: Array, past: Float[Array, "k d *m"], inputs: Array
 ) -> Float[np.ndarray, "n d *m"]:

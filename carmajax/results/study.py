@@ -24,16 +24,6 @@ from carmajax.results.text import WIDTH, Text, number, report, table, tally
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
 
-_HEADINGS = {
-    "truth": "true",
-    "mean": "mean",
-    "bias": "bias",
-    "std": "sd",
-    "mean_stderr": "mean se",
-    "bound": "bound",
-    "coverage": "coverage",
-}
-
 
 def _average(values: np.ndarray, spare: int = 0) -> np.ndarray:
     """Column sums over the number of values less `spare`, ignoring NaN and without warnings."""
@@ -55,6 +45,8 @@ class Study:
     """
 
     _bound_key = "Cramér-Rao, for clean Gaussian data"
+    _columns: tuple[str, ...] = ("truth", "mean", "bias", "std", "mean_stderr", "bound", "coverage")
+    _headings = dict(zip(_columns, ("true", "mean", "bias", "sd", "mean se", "bound", "coverage")))
 
     def __init__(
         self,
@@ -125,9 +117,14 @@ class Study:
     @property
     def coverage(self) -> Float[np.ndarray, " k"]:
         """The share of all replications whose 95% interval holds the truth; NaN where fixed."""
-        inside = abs(self.estimates - self.truth) <= normal_quantile(0.95) * self.stderr
-        share = (inside & self.converged[:, None]).mean(axis=0)
-        return np.where(self._free & ~np.isnan(self.truth), share, np.nan)
+        return self._covered(self.estimates, self.stderr, self.truth, np.ones_like(self.converged))
+
+    def _covered(
+        self, estimates: np.ndarray, stderr: np.ndarray, truth: np.ndarray, counted: np.ndarray
+    ) -> np.ndarray:
+        inside = abs(estimates - truth) <= normal_quantile(0.95) * stderr
+        share = _average(1.0 * (inside & self.converged[:, None])[counted])
+        return np.where(self._free & ~np.isnan(truth), share, np.nan)
 
     def features(self, level: float = 0.95) -> Frame:
         """How well `Fit.features` does, for each feature of the true model.
@@ -198,14 +195,17 @@ class Study:
         ]
         return [part for line in lines for part in textwrap.wrap(line, WIDTH)]
 
+    def _notes(self) -> list[str]:
+        return [f"bound: {self._bound_key}; coverage: of 95% intervals"]
+
     def _table(self, label: str) -> list[str]:
-        columns = [getattr(self, name) for name in _HEADINGS]
+        columns = [getattr(self, name) for name in self._headings]
         rows = []
         for name, free, (true, mean, *rest) in zip(self.param_names, self._free, zip(*columns)):
             shown = [number(x, 3) for x in rest] if free else ["fixed", "", "", "", ""]
             rows.append([name, number(true, 4), number(mean, 4), *shown])
         counts = f"{label}: {self.converged.sum()} converged, {len(self._failures)} failed"
-        return [counts, *table(["", *_HEADINGS.values()], rows)]
+        return [counts, *table(["", *self._headings.values()], rows)]
 
     def summary(self) -> Text:
         """Mean, bias, standard deviation, mean error, bound, coverage, failures and warnings."""
@@ -215,7 +215,7 @@ class Study:
         """The table of `summary` in pandas, indexed by parameter."""
         import pandas as pd
 
-        columns = {name: getattr(self, name) for name in _HEADINGS}
+        columns = {name: getattr(self, name) for name in self._columns}
         index = pd.Index(self.param_names, name="parameter")
         return pd.DataFrame(columns | {"failures": len(self._failures)}, index)
 
@@ -238,7 +238,7 @@ def _summary(studies: Mapping[str, Study]) -> Text:
     alarms = dict.fromkeys(x for study in studies.values() for x in study._unidentified())
     lines = [x for alarm in alarms for x in textwrap.wrap(f"Warning: {alarm}.", WIDTH)]
     title = "\n".join([*lines, f"Monte Carlo study of {first._cramer_rao.model._title()}"])
-    key = [f"bound: {first._bound_key}; coverage: of 95% intervals"]
+    key = list(dict.fromkeys(x for study in studies.values() for x in study._notes()))
     tables = [study._table(label) for label, study in studies.items()]
     warnings = [
         f"{label}: " * (len(studies) > 1) + x

@@ -1,5 +1,6 @@
 """The order, signs and scale of structural shocks, which no likelihood can tell."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,19 @@ def by_scheme(impact: Float[Array, "d d"], scheme: str) -> Labelling:
     else:
         order = np.array([left.pop(abs(row[left]).argmax()) for row in unit])
     return signed(impact, order, scheme)
+
+
+def margins(matrix: Float[Array, "d d"], scheme: str) -> dict[tuple[int, int], float]:
+    """For a B in the scheme's order, what keeps pairs of shocks apart: zero at a tie.
+
+    A pair (j, j) stands for the sign of shock j, on which the order of scheme C rests.
+    """
+    unit, size = matrix / np.linalg.norm(matrix, axis=0), len(matrix)
+    if scheme != "C":
+        pairs = itertools.combinations(range(size), 2)
+        return {(i, j): abs(unit[i, i]) - abs(unit[i, j]) for i, j in pairs}
+    signs = {(j, j): x.max() + min(x.min(), 0.0) for j, x in enumerate(unit.T)}
+    return signs | {(j, j + 1): unit[0, j + 1] - unit[0, j] for j in range(size - 1)}
 
 
 def matched(impact: Array, reference: Array, densities: tuple[Density, ...]) -> Labelling:

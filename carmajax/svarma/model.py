@@ -147,6 +147,17 @@ class SVARMA(Model):
         """B diag(sigma): the immediate response to shocks of one standard deviation."""
         return jnp.asarray(self._impact())
 
+    @property
+    def long_run(self) -> Float[Array, "d d"]:
+        """The sum of all responses, a(1)^-1 b(1) B diag(sigma), by variable and shock.
+
+        For a variable that is a difference, it is the lasting effect on the level.
+
+        >>> cj.SVARMA([0.5], None, [[1.0]], [3.0]).long_run.tolist()
+        [[6.0]]
+        """
+        return jnp.asarray(lags.summed_responses(*to_host((self.ar, self.ma))) @ self._impact())
+
     def _impact(self) -> Array:
         matrix, sigma = to_host((self.B, self.sigma))
         return matrix * sigma[None, :]

@@ -85,6 +85,12 @@ def continued(model: SVARMA, past: np.ndarray, shocks: Float[np.ndarray, "m d"])
     return np.asarray(mean) + propagate(ar, ma, past - mean, shocks @ model._impact().T)
 
 
+def pushed(model: SVARMA, pushes: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
+    """The effect of known terms in the equations, from rest."""
+    ar = to_host(model.ar)
+    return propagate(ar, ar[:0], np.zeros(ar.shape[:2]), pushes)
+
+
 def contributions(model: SVARMA, shocks: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d d"]:
     """The effect of each shock's values up to each row, by variable and shock."""
     ar, ma = to_host((model.ar, model.ma))

@@ -161,6 +161,7 @@ def explore(problem: Problem, every_order: bool = False) -> Task[Optima]:
     """The wide search. It runs on the spectrum of a long regular series, or on part of a panel."""
     searching = problem.starts is None or problem.starts > len(problem.guesses)
     long = problem.sample.complete and problem.sample.nobs > LONG
+    stand_in: wide.ObjectiveOf | None
     stand_in = coarse_objective if long and searching and problem.optimizer is None else None
     if problem.sample.is_large_panel and searching:
         few = problem.sample.few_members()

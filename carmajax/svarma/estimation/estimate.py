@@ -34,7 +34,7 @@ from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.estimation.search import STAGES
 from carmajax.svarma.labelling import Labelling
 from carmajax.svarma.model import SVARMA
-from carmajax.svarma.simulation import continued
+from carmajax.svarma.simulation import continued, pushed
 
 # With fewer rows for each parameter, the sandwich is too noisy to be the default.
 _SANDWICH_ROWS = 8
@@ -52,10 +52,17 @@ class FittedSVARMA(NamedTuple):
     def shocks(self) -> Float[np.ndarray, "m d"]:
         return self.estimate.details["shocks"]
 
-    def ahead(self, steps: int) -> tuple[Float[np.ndarray, "h d"], Float[np.ndarray, "h d d"]]:
-        """The conditional mean and covariance of the next rows."""
-        shocks = np.pad(self.shocks, ((0, steps), (0, 0)))
-        mean = continued(self.model, self.data.values[: self.problem.first], shocks)[-steps:]
+    def rows(self, shocks: Float[np.ndarray, "m d"], design: np.ndarray) -> np.ndarray:
+        """What these shocks and regressors make of the rows that the fit conditions on."""
+        own = continued(self.model, self.data.values[: self.problem.first], shocks)
+        return own + pushed(self.model, design @ self.estimate.slopes)
+
+    def ahead(
+        self, design: Float[np.ndarray, "h k"]
+    ) -> tuple[Float[np.ndarray, "h d"], Float[np.ndarray, "h d d"]]:
+        """The conditional mean and covariance of the next rows, given their regressors."""
+        steps, design = len(design), np.vstack([self.problem.design, design])
+        mean = self.rows(np.pad(self.shocks, ((0, steps), (0, 0))), design)[-steps:]
         responses = np.asarray(self.model.irf(steps - 1))
         return mean, (responses @ responses.mT).cumsum(axis=0)
 
@@ -63,7 +70,7 @@ class FittedSVARMA(NamedTuple):
 def labels_for(problem: Problem, z: np.ndarray, reference: Array | None) -> Labelling:
     """Restrictions name their own columns. Others follow the `reference` impact, or the scheme."""
     impact, scheme = problem.parts(z).impact, problem.scheme
-    if problem.fixed:
+    if problem.structural:
         return labelling.signed(impact, np.arange(len(impact)), scheme)
     if reference is None:
         return labelling.by_scheme(impact, scheme)
@@ -116,7 +123,7 @@ def _polisher(free: tuple[bool, ...]) -> Callable[..., Optimum]:
     return compiled(polished)
 
 
-def _settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
+def settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
     """The optimum with its derivatives, and whether it is one."""
     stage = problem.stage()
     if not problem.on_circle(best.z).any():
@@ -136,23 +143,23 @@ def _settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
     return Optimum(last.z, last.value, found, curvature), bool(last.converged)
 
 
-def conclude(problem: Problem, best: Solution, reference: Array | None = None) -> Task[Estimate]:
-    optimum, converged = yield from _settle(problem, best)
+def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling) -> Task[Estimate]:
+    optimum, converged = settled
     z, form, scheme = np.asarray(optimum.z), problem.form, problem.scheme
     ((u, loglik),) = yield [Call(innovations, (z, problem.stage()))]
-    labels = labels_for(problem, z, reference)
     if scheme == "A":
         labels = labelling.signed(problem.parts(z).impact, labels.order, scheme)
     parts = problem.parts(z, labels)
     matrix, sigma = labelling.factored(parts.impact, scheme)
-    for entry, value in problem.fixed.items():
-        matrix[entry] = value
-    densities = labels.densities(form.densities)
+    densities, held = labels.densities(form.densities), problem.values_held
     model = SVARMA(
         parts.ar, parts.ma, matrix, sigma, densities, parts.mean, shape=parts.shape, scheme=scheme
     )
+    names, circle = model.param_names + problem.regressor_names, problem.on_circle(z)
+    # Held values come back exactly, not through the standard units.
+    params = np.array([held.get(*x) for x in zip(names, parts.params(scheme))])
+    model = model.with_params(params[: len(model.param_names)]) if held else model
 
-    names, circle = model.param_names, problem.on_circle(z)
     found = optimum.derivatives._replace(params=parts.params(scheme))
     found = found._replace(jacobian=jacobian(problem, z, labels))
     curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
@@ -163,7 +170,6 @@ def conclude(problem: Problem, best: Solution, reference: Array | None = None) -
     if form.kinked:
         cov += yield from _kink_excess(problem, optimum)
 
-    held = {f"B[{i},{j}]" for i, j in problem.fixed}
     free = np.array([name not in held for name in names])
     limits = warnings.shapes_at_limits(model)
     lost = np.asarray(curvature.undetermined & free & found.jacobian.any(axis=1))
@@ -180,27 +186,30 @@ def conclude(problem: Problem, best: Solution, reference: Array | None = None) -
         *warnings.roots(problem, z),
         *warnings.cancellation(problem, u),
         *warnings.gaussian_shocks(problem, model, shocks),
+        *warnings.near_tie(problem, model, cov),
         *warnings.spread(shocks),
         *warnings.reordered(form.densities, densities),
     ]
     return Estimate(
         model,
         names,
-        np.asarray(model.params),
+        params,
         cov,
         cov_type,
         free,
         float(loglik) + problem.log_jacobian,
         bool(converged),
         doubts,
-        np.zeros((0, form.size)),
+        params[len(model.param_names) :].reshape(-1, form.size),
         np.zeros(form.size),
         {"shocks": shocks},
     )
 
 
 def finished(problem: Problem, best: Solution, data: Observations) -> FittedSVARMA:
-    estimate = run(conclude(problem, best)).warned(data_warnings(data, zero_mean=not problem.mean))
+    settled = run(settle(problem, best))
+    estimate = run(conclude(problem, settled, labels_for(problem, np.asarray(settled[0].z), None)))
+    estimate = estimate.warned(data_warnings(data, not problem.mean and not problem.regressors))
     model = cast(SVARMA, estimate.model)
     form = dataclasses.replace(problem.form, densities=model.shocks)
     return FittedSVARMA(model, estimate, data, problem.replace(form=form))

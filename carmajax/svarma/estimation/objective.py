@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
+from carmajax.core.fingerprints import later_field
 from carmajax.core.types import Array
 from carmajax.inference.scores import Derivatives
 from carmajax.linalg import lags
@@ -21,7 +22,7 @@ from carmajax.svarma.likelihood import log_densities, unmixed, unwound
 class Point(NamedTuple):
     """The coordinates of a search. The impact matrix is mixing diag(exp(log_scale))."""
 
-    slopes: Float[Array, "d 1+pd+qd"]  # the intercept, the AR matrices and the MA matrices
+    slopes: Float[Array, "d terms"]  # of a one, the regressors, the AR and the MA lags
     mixing: Float[Array, "d d"]
     log_scale: Float[Array, " d"]
     shape: Float[Array, " s"]  # unconstrained
@@ -42,10 +43,18 @@ class Form:
     p: int
     q: int
     densities: tuple[Density, ...]
+    regressors: int | None = later_field()
+    # (i, j, k): long-run effect [i, j] is held, by solving for mixing[k, j].
+    solved: tuple[tuple[int, int, int], ...] | None = later_field()
 
     @property
     def size(self) -> int:
         return len(self.densities)
+
+    @property
+    def given(self) -> int:
+        """The number of terms before the lags."""
+        return 1 + (self.regressors or 0)
 
     @property
     def kinked(self) -> bool:
@@ -53,13 +62,27 @@ class Form:
 
     def point(self, z: Array) -> Point:
         d = self.size
-        a, b, c = np.cumsum([d * (1 + (self.p + self.q) * d), d * d, d])
+        a, b, c = np.cumsum([d * (self.given + (self.p + self.q) * d), d * d, d])
         return Point(z[:a].reshape(d, -1), z[a:b].reshape(d, d), z[b:c], z[c:])
 
     def matrices(self, slopes: Array) -> tuple[Array, Array]:
         """The AR and the MA coefficients."""
-        both = lags.one_by_one(slopes[:, 1:])
+        both = lags.one_by_one(slopes[:, self.given :])
         return both[: self.p], both[self.p :]
+
+    def resolved(self, point: Point) -> Point:
+        """With the mixing entries that long-run effects determine, whose places held those."""
+        if not self.solved:
+            return point
+        xp, unit, mixing = backend(*point), np.eye(self.size), point.mixing
+        total = lags.summed_responses(*self.matrices(point.slopes))
+        for j in sorted({x[1] for x in self.solved}):
+            rows, _, places = np.array([x for x in self.solved if x[1] == j]).T
+            column = mixing[:, j]
+            gap = column[places] * xp.exp(-point.log_scale[j]) - total[rows] @ column
+            step = xp.linalg.solve(total[rows][:, places], gap)
+            mixing = mixing + xp.outer(step @ unit[places], unit[j])
+        return point._replace(mixing=mixing)
 
     def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         shapes = all_shapes(self.densities)
@@ -82,7 +105,7 @@ class Stage:
     """Padded data, and the stage of the search: all stages share one compiled program."""
 
     values: Float[Array, "n d"]
-    past: Float[Array, "n 1+pd"]  # a one, and the lagged values
+    past: Float[Array, "n known"]  # a one, the regressors and the lagged values
     used: Float[Array, " n"]
     barrier: Float[Array, ""]  # the weight of `persistence`, in units of log-likelihood
     width: Float[Array, ""]  # of the rounded Laplace kink
@@ -121,7 +144,7 @@ def _innovations(point: Point, stage: Stage) -> Float[Array, "n d"]:
 
 def _rows(z: Array, stage: Stage, width: Array | None) -> Float[Array, " n"]:
     """Minus each row's log-likelihood."""
-    form, point = stage.form, stage.form.point(z)
+    form, point = stage.form, stage.form.resolved(stage.form.point(z))
     shocks, volume = unmixed(point.impact, _innovations(point, stage))
     shocks = jnp.where(stage.used[:, None] > 0, shocks, 0.5)
     own = log_densities(form.densities, form.shape(point.shape), shocks, width)
@@ -148,7 +171,7 @@ def sensitivities(
     """The shocks, and their derivatives along each direction."""
 
     def shocks(z: Array) -> Array:
-        point = stage.form.point(z)
+        point = stage.form.resolved(stage.form.point(z))
         return unmixed(point.impact, _innovations(point, stage))[0]
 
     return shocks(z), lax.map(lambda x: jax.jvp(shocks, (z,), (x,))[1], directions.T)

@@ -1,5 +1,6 @@
 """Structural VARMA fits of several orders, scored so that they compare."""
 
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -10,14 +11,15 @@ from carmajax.data.observations import Observations
 from carmajax.estimators.refits.orders import Candidate
 from carmajax.models.starts.search import Solution
 from carmajax.svarma.estimation.estimate import FittedSVARMA, finished
-from carmajax.svarma.estimation.objective import Form, innovations
+from carmajax.svarma.estimation.objective import innovations
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.estimation.search import search
 
 
 def _narrowed(wide: Problem, best: Solution, data: Observations) -> FittedSVARMA:
     """The fit of a lower order that was found in the program of a higher one."""
-    problem = wide.replace(form=Form(*wide.order, wide.form.densities), within=None)
+    p, q = wide.order
+    problem = wide.replace(form=dataclasses.replace(wide.form, p=p, q=q), within=None)
     kept = wide.form.point(np.ones(len(best.z), dtype=bool))
     kept.slopes[:, 1:] = wide.terms[1:]
     best = best._replace(
@@ -28,6 +30,8 @@ def _narrowed(wide: Problem, best: Solution, data: Observations) -> FittedSVARMA
 
 def compare_lag_orders(top: Problem, data: Observations) -> dict[Order, Candidate[FittedSVARMA]]:
     """All orders share the rows, so that their likelihoods compare, and one compiled program."""
+    if any(name.startswith(("ar", "ma")) for name in top.held or ()):
+        raise ValueError("fixed names AR or MA entries, which some orders lack; give order= too")
     optima: dict[tuple[int, int], Solution] = {}
     candidates: dict[Order, Candidate[FittedSVARMA]] = {}
     for p, q in np.ndindex(top.form.p + 1, top.form.q + 1):

@@ -1,59 +1,57 @@
 """The arguments of `fit_svarma`, checked."""
 
-import re
-from collections.abc import Mapping
+import numpy as np
 
 from carmajax.core.types import Key, Keywords
 from carmajax.core.validation import (
     as_choice,
     as_count,
-    as_finite,
     as_flag,
     as_pair,
     as_seed,
     require_x64,
 )
-from carmajax.data.observations import Observations
+from carmajax.data.observations import Observations, observe
 from carmajax.data.standard import TooFewObservations, require_informative
 from carmajax.inference.sandwich import COV_TYPES
 from carmajax.svarma.densities import GAUSSIAN, Densities, as_densities
+from carmajax.svarma.estimation.held import Restrictions, as_restrictions
 from carmajax.svarma.estimation.objective import Form
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.labelling import SCHEMES
 from carmajax.svarma.likelihood import require_consecutive
 from carmajax.svarma.model import SVARMA
 
-# "recursive", or entries of B by name.
-Restrictions = str | Mapping[str, float]
-
 # Beyond these, a search takes hours.
 _MOST_LAGS, _MOST_COEFFICIENTS = 30, 1500
 
 
-def as_restrictions(value: object, size: int, name: str) -> dict[tuple[int, int], float]:
-    """Entries of B by position, from "recursive" or from a dict by name."""
-    if isinstance(value, str) and value == "recursive":
-        return {(i, j): 0.0 for i in range(size) for j in range(i + 1, size)}
-    if not isinstance(value, Mapping):
-        raise TypeError(
-            f"{name} must be 'recursive' or a dict such as {{'B[0,1]': 0.0}}, got {value!r}"
+def regressors_of(data: Observations, trend: bool) -> dict[str, np.ndarray] | None:
+    """See `Problem.regressors`. The trend counts rows, as the lags do."""
+    found = {"trend": np.arange(float(len(data.values)))} if trend else {}
+    for j, label in enumerate(data.regressor_labels):
+        if f"beta[{label}]" in found:
+            raise ValueError(f"two regressors are both named {label!r}; rename one")
+        found[f"beta[{label}]"] = np.asarray(data.regressors)[:, j]
+    return found or None
+
+
+def _require_distinct(problem: Problem) -> None:
+    centre, scale = problem.design_units
+    if np.any(scale <= 1e-14 * abs(centre)) or len(scale) > np.linalg.matrix_rank(
+        (problem.design - centre) / scale, tol=1e-8
+    ):
+        raise ValueError(
+            "the regressors are collinear with each other, the trend or the mean, in the rows "
+            f"after the first {problem.first}; drop one (a constant column is not needed, and "
+            "four seasons need three dummies)"
         )
-    entries = {}
-    for key, number in value.items():
-        match = re.fullmatch(r"B\[(\d+), ?(\d+)\]", str(key))
-        i, j = map(int, match.groups()) if match else (0, 0)
-        if i == j or max(i, j) >= size:
-            raise ValueError(
-                f"{name} may hold only entries of B off its diagonal, such as 'B[0,1]', with "
-                f"indices below {size}; got {key!r}"
-            )
-        entries[i, j] = float(as_finite(number, f"{name}[{key!r}]", ()))
-    return entries
 
 
 def require_rows(problem: Problem) -> None:
     (p, q), size = problem.order, problem.form.size
-    needed = problem.first + max((p + q + 2) * size + 5, 2 * problem.count // size)
+    least = (p + q + 2) * size + 4 + problem.form.given
+    needed = problem.first + max(least, 2 * problem.count // size)
     if len(problem.values) < needed:
         raise TooFewObservations(
             f"too few observations: y has {len(problem.values)} row(s), and order ({p}, {q}) with "
@@ -68,6 +66,7 @@ def make_problem(
     *,
     scheme: str = "A",
     mean: bool = True,
+    trend: bool = False,
     fixed: Restrictions | None = None,
     cov_type: str | None = None,
     starts: int | None = None,
@@ -81,26 +80,41 @@ def make_problem(
             f"order {order} with {size} series is over the limit of {_MOST_LAGS} MA lags and "
             f"{_MOST_COEFFICIENTS} coefficients; choose a lower order or fewer series"
         )
-    form = Form(*order, as_densities(shocks, size))
-    entries = {} if fixed is None else as_restrictions(fixed, size, "fixed")
-    if not entries and set(form.densities) == {GAUSSIAN}:
-        entries = as_restrictions("recursive", size, "fixed")
-    if as_choice(scheme, "scheme", SCHEMES) != "A" and any(entries.values()):
-        raise ValueError('fixed values other than zero need the unit diagonal of scheme="A"')
+    regressors = regressors_of(data, as_flag(trend, "trend"))
+    form = Form(*order, as_densities(shocks, size), len(regressors or ()) or None)
     if cov_type is not None and as_choice(cov_type, "cov_type", COV_TYPES) != "opg" and form.kinked:
         raise ValueError(
             f"cov_type={cov_type!r} needs a Hessian, which a density with a kink such as Laplace's "
             'does not have; use "opg" or the bootstrap'
         )
     count = None if starts is None else as_count(starts, "starts")
-    settings = (as_flag(mean, "mean"), entries, scheme, cov_type, count, as_seed(key))
-    problem = Problem(data.values, form, form.p, *settings)
+    settings = (as_choice(scheme, "scheme", SCHEMES), cov_type, count, as_seed(key))
+    problem = Problem(data.values, form, form.p, as_flag(mean, "mean"), {}, *settings)
+    problem = problem.replace(regressors=regressors)
+    if fixed is not None:
+        problem = problem.holding(*as_restrictions(fixed, problem.slope_names, "fixed"))
+    if not problem.structural and set(form.densities) == {GAUSSIAN}:
+        problem = problem.holding(*as_restrictions("recursive", problem.slope_names, "fixed"))
+    if scheme != "A" and any([*problem.fixed.values(), *problem.long_run.values()]):
+        raise ValueError('fixed values other than zero need the unit diagonal of scheme="A"')
     require_rows(problem)
     require_informative(data, problem.count, noise=False)
+    if regressors:
+        _require_distinct(problem)
     return problem
 
 
-_KEYWORDS = ("order", "shocks", "scheme", "mean", "fixed", "cov_type", "starts")
+_KEYWORDS = (
+    "order",
+    "shocks",
+    "scheme",
+    "mean",
+    "trend",
+    "regressors",
+    "fixed",
+    "cov_type",
+    "starts",
+)
 
 
 def structural_problem(model: SVARMA, keywords: Keywords, example: Observations) -> Problem:
@@ -112,4 +126,6 @@ def structural_problem(model: SVARMA, keywords: Keywords, example: Observations)
             f"{', '.join(_KEYWORDS)}; got {dict(keywords)}"
         )
     order = as_pair(options.pop("order", model.order), "order")
+    if (regressors := options.pop("regressors", None)) is not None:
+        example = observe(example.values, regressors=regressors)
     return make_problem(example, order, options.pop("shocks", model.shocks), **options)

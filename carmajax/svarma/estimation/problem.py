@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.fingerprints import later_field
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.estimators.search.objective import Objective
 from carmajax.linalg import lags
 from carmajax.models.starts.search import Solution
 from carmajax.svarma.densities import all_shapes
+from carmajax.svarma.estimation.held import Entries, entries_of, slope_names, solved_entries
 from carmajax.svarma.estimation.objective import Form, Point, Stage, loss, regression_metric
 from carmajax.svarma.labelling import Labelling, factored
 from carmajax.svarma.model import SVARMA, free_entries
@@ -27,13 +29,14 @@ class Parts(NamedTuple):
     impact: Float[Array, "d d"]
     shape: Float[Array, " s"]
     mean: Float[Array, " d"] | None
+    slopes: Float[Array, "k d"]  # of the trend and the regressors
 
     def params(self, scheme: str) -> np.ndarray:
-        """In the order of `SVARMA.params`."""
+        """`SVARMA.params`, and then the slopes."""
         matrix, sigma = factored(self.impact, scheme)
         entries = matrix.ravel()[free_entries(len(matrix), scheme)]
-        parts = [self.ar.ravel(), self.ma.ravel(), entries, sigma, self.shape, self.mean]
-        return np.concatenate([x for x in parts if x is not None])
+        parts = [self.ar, self.ma, entries, sigma, self.shape, self.mean, self.slopes]
+        return np.concatenate([x.ravel() for x in parts if x is not None])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,15 +47,64 @@ class Problem:
     form: Form
     first: int  # the number of rows that are conditioned on
     mean: bool = True
-    fixed: dict[tuple[int, int], float] = dataclasses.field(default_factory=dict)  # entries of B
+    fixed: Entries = dataclasses.field(default_factory=dict)  # of B
     scheme: str = "A"
     cov_type: str | None = None
     starts: int | None = None
     seed: int = 0
     within: tuple[int, int] | None = None  # a lower order, fitted in the program of `form`
+    regressors: dict[str, np.ndarray] | None = later_field()  # by the name of their slopes
+    held: dict[str, float] | None = later_field()  # slopes, lags' entries and long-run effects
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
+
+    def holding(self, fixed: Entries, held: dict[str, float]) -> "Problem":
+        """With these restrictions too."""
+        fixed, held = self.fixed | fixed, (self.held or {}) | held
+        solved = solved_entries(entries_of("long_run", held), fixed, self.form.size)
+        form = dataclasses.replace(self.form, solved=solved)
+        return self.replace(fixed=fixed, held=held or None, form=form)
+
+    @property
+    def long_run(self) -> Entries:
+        return entries_of("long_run", self.held)
+
+    @property
+    def structural(self) -> int:
+        """The number of restrictions that name a shock, and so set the order of the shocks."""
+        return len(self.fixed) + len(self.form.solved or ())
+
+    @property
+    def values_held(self) -> dict[str, float]:
+        return {f"B[{i},{j}]": x for (i, j), x in self.fixed.items()} | (self.held or {})
+
+    @cached_property
+    def slope_names(self) -> np.ndarray:
+        return slope_names(self.form.p, self.form.q, self.form.size, list(self.regressors or ()))
+
+    @property
+    def regressor_names(self) -> list[str]:
+        """Those that follow the model's own parameters."""
+        return self.slope_names[:, 1 : self.form.given].T.ravel().tolist()
+
+    @cached_property
+    def design(self) -> Float[np.ndarray, "m k"]:
+        """The trend and the regressors in the rows that are fitted."""
+        columns = [np.zeros((len(self.values), 0)), *(self.regressors or {}).values()]
+        return np.column_stack(columns)[self.first :]
+
+    @cached_property
+    def design_units(self) -> tuple[np.ndarray, np.ndarray]:
+        centre = self.design.mean(axis=0) * self.mean
+        return centre, np.sqrt(((self.design - centre) ** 2).mean(axis=0))
+
+    @cached_property
+    def held_slopes(self) -> Float[np.ndarray, "d terms"]:
+        """In standard units; NaN where not held."""
+        values = [[(self.held or {}).get(x, np.nan) for x in row] for row in self.slope_names]
+        units = [np.ones(1), self.design_units[1], *[self.scale] * (self.form.p + self.form.q)]
+        return np.array(values) * np.outer(1 / self.scale, np.concatenate(units))
 
     @property
     def order(self) -> tuple[int, int]:
@@ -81,7 +133,8 @@ class Problem:
     @cached_property
     def past(self) -> Float[np.ndarray, "m terms"]:
         earlier = lags.lagged(self.standard, self.form.p, self.first)
-        return np.column_stack([np.ones(self.nobs), earlier])
+        centre, scale = self.design_units
+        return np.column_stack([np.ones(self.nobs), (self.design - centre) / scale, earlier])
 
     @cached_property
     def _padded(self) -> list[Array]:
@@ -94,23 +147,26 @@ class Problem:
     def stage(self, barrier: float = 0.0, width: float = 1e-4, gaussian: bool = False) -> Stage:
         values, past, used = self._padded
         settings = np.asarray(barrier), np.asarray(width), np.asarray(gaussian)
-        return Stage(values, past, used, *settings, self.form)
+        form = dataclasses.replace(self.form, solved=None) if gaussian else self.form
+        return Stage(values, past, used, *settings, form)
 
     @cached_property
     def terms(self) -> np.ndarray:
         """Which columns of the slopes are estimated."""
         (p, q), form = self.order, self.form
         used = np.concatenate([np.arange(form.p) < p, np.arange(form.q) < q])
-        return np.concatenate([[self.mean], np.repeat(used, form.size)])
+        return np.concatenate([[self.mean] + [True] * (form.given - 1), np.repeat(used, form.size)])
 
     def scales(self, gaussian: bool = False) -> np.ndarray:
         """One for each coordinate that moves. A Gaussian stage has a triangular impact."""
-        size, restricted = self.form.size, bool(self.fixed) and not gaussian
+        size, restricted = self.form.size, bool(self.structural) and not gaussian
         mixing = np.tri(size) if gaussian else 1 - np.eye(size) * restricted
-        for entry in self.fixed if restricted else ():
+        solved = [(k, j) for _, j, k in self.form.solved or ()]
+        for entry in [*self.fixed, *solved] if restricted else ():
             mixing[entry] = 0
         shape = np.full(len(all_shapes(self.form.densities)), not gaussian)
-        return Point(np.tile(self.terms, (size, 1)), mixing, np.full(size, restricted), shape).z
+        slopes = self.terms & np.isnan(self.held_slopes)
+        return Point(slopes, mixing, np.full(size, restricted), shape).z
 
     @property
     def count(self) -> int:
@@ -121,51 +177,77 @@ class Problem:
         scales = self.scales(gaussian)
         return Objective(loss, self.stage(barrier, width, gaussian), self.nobs, lambda z: scales)
 
+    def with_held(self, slopes: Array) -> np.ndarray:
+        """The slopes with those that are held, and the others shrunk if stability needs it."""
+        free = np.isnan(self.held_slopes)
+        for shrink in 0.9 ** np.arange(60) if not free.all() else ():
+            found = np.where(free, shrink * slopes, self.held_slopes)
+            ar, ma = self.form.matrices(found)
+            if max(lags.radius(ar), lags.radius(-ma)) < 1:
+                return found
+        return np.where(free, slopes, self.held_slopes)
+
     def restricted(self, point: Point) -> Point:
-        """The point with the fixed entries of B, which then has a unit diagonal."""
-        impact = point.impact
-        if not self.fixed:
+        """The point with all that is held. B then has a unit diagonal, if any of it is."""
+        impact, point = point.impact, point._replace(slopes=self.with_held(point.slopes))
+        if not self.structural:
             return point._replace(mixing=impact, log_scale=np.zeros(len(impact)))
         mixing = impact / impact.diagonal()
         for (i, j), value in self.fixed.items():
             mixing[i, j] = value * self.scale[j] / self.scale[i]
+        for i, j, k in self.form.solved or ():
+            mixing[k, j] = self.long_run[i, j] / self.scale[i]
+        point = point._replace(mixing=mixing, log_scale=np.log(np.abs(impact.diagonal())))
         # The scales that give the shocks unit variance again.
-        spread = np.linalg.norm(np.linalg.pinv(mixing) @ impact, axis=1)
-        return point._replace(mixing=mixing, log_scale=np.log(spread))
+        spread = np.linalg.norm(np.linalg.pinv(self._resolved(point).mixing) @ impact, axis=1)
+        return point._replace(log_scale=np.log(spread))
+
+    def _resolved(self, point: Point) -> Point:
+        try:
+            return self.form.resolved(point)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "the long-run restrictions repeat the other restrictions or contradict them, "
+                "for no entry of B can move those effects; drop one"
+            ) from None
 
     def primed(self, point: Point, u: Float[np.ndarray, "m d"], gaussian: bool = False) -> Solution:
         """A start whose metric is `regression_metric`, for the errors `u`."""
         free = self.scales(gaussian) > 0
-        metric = regression_metric(point, self.past, u[: self.nobs], np.ones(self.nobs), free)
+        own = point if gaussian else self._resolved(point)
+        metric = regression_metric(own, self.past, u[: self.nobs], np.ones(self.nobs), free)
         return Solution(
             point.z, np.asarray(np.inf), np.asarray(metric), np.asarray(False), np.asarray(0)
         )
 
     def parts(self, z: np.ndarray, labels: Labelling | None = None) -> Parts:
         """Analytic in z, which may be complex."""
-        form, point, scale = self.form, self.form.point(z), self.scale
+        form, point, scale = self.form, self.form.resolved(self.form.point(z)), self.scale
         (ar, ma), ratio = form.matrices(point.slopes), np.outer(scale, 1 / scale)
         impact, shape, mean = scale[:, None] * point.impact, form.shape(point.shape), None
+        slopes = point.slopes[:, 1 : form.given] / self.design_units[1]
         if self.mean:
-            level = np.linalg.solve(np.eye(form.size) - ar.sum(axis=0), point.slopes[:, 0])
-            mean = self.centre + scale * level
+            intercept = point.slopes[:, 0] - slopes @ self.design_units[0]
+            mean = self.centre + scale * np.linalg.solve(np.eye(form.size) - ar.sum(0), intercept)
         if labels is not None:
             impact, shape = labels.impact(impact), labels.shape(form.densities, shape)
         p, q = self.order
-        return Parts(ar[:p] * ratio, ma[:q] * ratio, impact, shape, mean)
+        return Parts(ar[:p] * ratio, ma[:q] * ratio, impact, shape, mean, slopes.T * scale)
 
-    def locate(self, model: SVARMA) -> Point:
-        """The point of a model with this problem's order and densities."""
+    def locate(self, model: SVARMA, slopes: Float[np.ndarray, "k d"] | None = None) -> Point:
+        """The point of a model with this problem's order and densities. No slopes means zeros."""
         scale, size = self.scale, self.form.size
         ar, ma = (np.asarray(x) * np.outer(1 / scale, scale) for x in (model.ar, model.ma))
         level = np.zeros(size)
         if self.mean and model.mean is not None:
             level = (np.asarray(model.mean) - self.centre) / scale
-        intercept = level - ar.sum(axis=0) @ level
-        slopes = np.column_stack([intercept, lags.side_by_side(np.concatenate([ar, ma]))])
+        own = np.zeros((size, self.form.given - 1)) if slopes is None else (slopes / scale).T
+        intercept = level - ar.sum(axis=0) @ level + own @ self.design_units[0]
+        both = lags.side_by_side(np.concatenate([ar, ma]))
+        terms = np.column_stack([intercept, own * self.design_units[1], both])
         shape = self.form.raw(np.asarray(model.shape))
         return self.restricted(
-            Point(slopes, model._impact() / scale[:, None], np.zeros(size), shape)
+            Point(terms, model._impact() / scale[:, None], np.zeros(size), shape)
         )
 
     def gaps(self, z: np.ndarray) -> np.ndarray:

@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import to_host
-from carmajax.core.tasks import Call, Task
+from carmajax.core.tasks import Call, Task, failure
 from carmajax.core.types import Record
 from carmajax.data.inputs import as_values
-from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.refits.replication import outcome
+from carmajax.estimators.refits.replication import study_record
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.simulation.experiment import Experiment, draw_numbered
-from carmajax.svarma.estimation.estimate import conclude, labels_for
+from carmajax.svarma.estimation.estimate import conclude, labels_for, settle
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.estimation.resampled import Origin, refit
 from carmajax.svarma.estimation.search import search
@@ -31,6 +30,7 @@ class Resampler:
     model: SVARMA
     shocks: Float[np.ndarray, "m d"]
     seed: list[int]
+    slopes: Float[np.ndarray, "k d"]
 
     def draw(self, index: int) -> Float[np.ndarray, "m d"]:
         rng = np.random.default_rng([index, *self.seed])
@@ -46,8 +46,8 @@ class Resampler:
 
     @cached_property
     def origin(self) -> Origin:
-        problem = self.problem
-        return to_host(Origin(problem.stage(), problem.locate(self.model).z, problem.scales()))
+        problem, z = self.problem, self.problem.locate(self.model, self.slopes).z
+        return to_host(Origin(problem.stage(), z, problem.scales()))
 
     def drawn(self, indices: np.ndarray) -> Float[np.ndarray, "r n d"]:
         """The padded shocks of these replicates."""
@@ -93,9 +93,29 @@ class StructuralReplicator:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
         values, found = as_values(y)[0], {}
         for label, way in self.methods.items():
-            found[label] = yield from outcome(self._fit(way.replace(values=values)))
+            try:
+                found[label] = yield from self._fit(way.replace(values=values))
+            except Exception as error:  # the other methods still count
+                found[label] = failure(error)
         return {"fits": found}
 
-    def _fit(self, problem: Problem) -> Task[Estimate]:
-        best = yield from search(problem)
-        return (yield from conclude(problem, best, self.truth._impact()))
+    def _fit(self, problem: Problem) -> Task[Record]:
+        """With the estimates and errors of a user, who lacks the truth, under "unaided"."""
+        settled = yield from settle(problem, (yield from search(problem)))
+        z, truth = np.asarray(settled[0].z), self.truth
+        own, matched = (labels_for(problem, z, x) for x in (None, truth._impact()))
+        fit = users = yield from conclude(problem, settled, own)
+        if np.any(own.order != matched.order) or np.any(own.signs != matched.signs):
+            fit = yield from conclude(problem, settled, matched)
+        aim = labels_for(problem, z, as_reported(truth, problem)._impact())
+        known = dict(zip(users.names, zip(users.params, users.stderr)))
+        return study_record(fit) | {
+            "warnings": users.warnings,
+            "unaided": np.array([known.get(x, (np.nan, np.nan)) for x in fit.names]).T,
+            "relabelled": bool(np.any(own.order != aim.order)),
+        }
+
+
+def as_reported(model: SVARMA, problem: Problem) -> SVARMA:
+    """A true model, with its shocks in the order that endless data would give."""
+    return model if problem.structural else model.identified(problem.scheme)

@@ -31,17 +31,18 @@ class Origin(NamedTuple):
 
 def _driven(origin: Origin, shocks: Float[Array, "n d"]) -> Stage:
     """The rows that the fit makes of these shocks, each with its past."""
-    stage, point = origin.stage, origin.stage.form.point(origin.z)
-    known, size = stage.past.shape[1], stage.form.size
+    stage, form = origin.stage, origin.stage.form
+    point = form.resolved(form.point(origin.z))
 
-    def step(state: tuple[Array, Array], error: Array) -> tuple[tuple, tuple]:
-        past, errors = state
+    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (earlier, errors), (given, error) = state, row
+        past = jnp.concatenate([given, earlier])
         value = matvec(point.slopes, jnp.concatenate([past, errors])) + error
-        later = jnp.concatenate([past[:1], value, past[1:]])[:known]
+        later = jnp.concatenate([value, earlier])[: len(earlier)]
         return (later, jnp.concatenate([error, errors])[: len(errors)]), (value, past)
 
-    start = (stage.past[0], jnp.zeros(stage.form.q * size))
-    values, past = lax.scan(step, start, shocks @ point.impact.T)[1]
+    start = (stage.past[0, form.given :], jnp.zeros(form.q * form.size))
+    values, past = lax.scan(step, start, (stage.past[:, : form.given], shocks @ point.impact.T))[1]
     used = stage.used[:, None]
     return dataclasses.replace(stage, values=values * used, past=past * used)
 
@@ -57,7 +58,7 @@ def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Arra
         found = descend(lambda z: loss(z, own), *last, scales, *limits)
         return (found.z, found.inverse_hessian), found
 
-    point = stage.form.point(origin.z)
+    point = stage.form.resolved(stage.form.point(origin.z))
     metric = regression_metric(point, stage.past, shocks @ point.impact.T, stage.used, scales > 0)
     stages = np.array([*STAGES, (0.0, STAGES[-1][1])])
     found = lax.scan(tighten, (origin.z, metric), stages)[1]

@@ -40,7 +40,8 @@ def _rotations(
 ) -> Task[list[Solution]]:
     """Starts for the model's own densities, from the best Gaussian fits."""
     objective, points = problem.objective(*STAGES[0]), [problem.form.point(x.z) for x in fits]
-    if set(problem.form.densities) == {GAUSSIAN} and all(i < j for i, j in problem.fixed):
+    recursive = all(i < j for i, j in problem.fixed) and not problem.long_run
+    if set(problem.form.densities) == {GAUSSIAN} and recursive:
         return (yield from primed(problem, [problem.restricted(x) for x in points]))
     entrants = []
     for rank, (point, fit) in enumerate(zip(points, fits)):

@@ -33,8 +33,20 @@ def _two_steps(problem: Problem, long: int) -> tuple[np.ndarray, np.ndarray]:
         terms[problem.past.shape[1] :] = False
     design = np.hstack([problem.past, lags.lagged(errors, form.q, form.q + problem.first)])
     slopes = np.zeros((form.size, len(terms)))
-    slopes[:, terms], u = _regress(design[:, terms], x[problem.first :])
+    if np.isnan(held := problem.held_slopes).all():
+        slopes[:, terms], u = _regress(design[:, terms], x[problem.first :])
+        return slopes, u
+    slopes = np.nan_to_num(held)
+    u = x[problem.first :] - design @ slopes.T
+    for i, free in enumerate(terms & np.isnan(held)):
+        slopes[i, free], u[:, i] = _regress(design[:, free], u[:, i])
     return slopes, u
+
+
+def regression_slopes(problem: Problem) -> Float[np.ndarray, "k d"]:
+    """Those of the trend and the regressors in a plain VAR, in the user's units."""
+    slopes = _two_steps(problem, 0)[0][:, 1 : problem.form.given]
+    return (slopes / problem.design_units[1]).T * problem.scale
 
 
 def _with_common_factor(
@@ -48,8 +60,8 @@ def _with_common_factor(
     ar, ma = (x.copy() for x in form.matrices(slopes))
     ar[:p] -= factor @ np.concatenate([-np.eye(size)[None], ar[: p - 1]])
     ma[0] = -factor
-    intercept = slopes[:, 0] - factor @ slopes[:, 0]
-    return np.column_stack([intercept, lags.side_by_side(np.concatenate([ar, ma]))]), u
+    given = slopes[:, : form.given] - factor @ slopes[:, : form.given]
+    return np.column_stack([given, lags.side_by_side(np.concatenate([ar, ma]))]), u
 
 
 def _root(u: np.ndarray) -> np.ndarray:
@@ -57,7 +69,7 @@ def _root(u: np.ndarray) -> np.ndarray:
     if np.linalg.eigvalsh(cov)[0] < 1e-14:
         raise ValueError(
             "a combination of the columns of y is an exact function of earlier rows, so it has no "
-            "shock; drop a column that is a lag, a difference or a deterministic trend"
+            "shock; drop a column that is a lag, a difference, a regressor or a deterministic trend"
         )
     return np.linalg.cholesky(cov)
 
@@ -81,7 +93,8 @@ def dynamics(
         ar, ma = form.matrices(slopes)
         for matrices, used, sign, limit in ((ar, p, 1, 0.995), (ma, q, -1, 0.95)):
             matrices[:used] = sign * lags.mirrored(sign * matrices[:used], limit)
-        slopes = np.column_stack([slopes[:, 0], lags.side_by_side(np.concatenate([ar, ma]))])
+        both = lags.side_by_side(np.concatenate([ar, ma]))
+        slopes = problem.with_held(np.column_stack([slopes[:, : form.given], both]))
         yield Point(slopes, _root(u), np.zeros(form.size), shape), u
 
 
@@ -92,6 +105,12 @@ def _orthogonal(matrix: np.ndarray) -> np.ndarray:
 
 def rotation(size: int, rng: np.random.Generator) -> Float[np.ndarray, "d d"]:
     return _orthogonal(rng.normal(size=(size, size)))
+
+
+def long_run_turn(problem: Problem, point: Point) -> Float[np.ndarray, "d d"]:
+    """The rotation that makes the long-run effects lower triangular (Blanchard and Quah 1989)."""
+    total = lags.summed_responses(*problem.form.matrices(point.slopes))
+    return np.linalg.qr((total @ point.impact).T)[0]
 
 
 def independent(white: Float[np.ndarray, "n d"], turn: np.ndarray) -> Float[np.ndarray, "d d"]:
@@ -108,7 +127,7 @@ def independent(white: Float[np.ndarray, "n d"], turn: np.ndarray) -> Float[np.n
 def _assignments(problem: Problem, rng: np.random.Generator) -> list[np.ndarray]:
     """Signed permutations that give the components different densities or restrictions."""
     densities, size = problem.form.densities, problem.form.size
-    roles = range(size) if problem.fixed else [densities.index(x) for x in densities]
+    roles = range(size) if problem.structural else [densities.index(x) for x in densities]
     orders: Iterable[Sequence[int] | np.ndarray] = (
         itertools.permutations(range(size))
         if size <= 4
@@ -127,6 +146,8 @@ def structures(
     root, size = point.impact, problem.form.size
     white = np.linalg.solve(root, u[: problem.nobs].T).T
     turns = [independent(white, np.eye(size)), np.eye(size)]
+    if problem.long_run:
+        turns.insert(0, long_run_turn(problem, point))
     while len(turns) < count and size > 1:
         turn = rotation(size, rng)
         found = independent(white, turn)
@@ -138,4 +159,4 @@ def structures(
 
 
 def _usable(problem: Problem, point: Point) -> bool:
-    return not problem.fixed or bool(point.mixing.diagonal().all())
+    return not problem.structural or bool(point.mixing.diagonal().all())

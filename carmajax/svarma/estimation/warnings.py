@@ -7,15 +7,19 @@ from carmajax.inference.whiteness import normality
 from carmajax.linalg import lags
 from carmajax.svarma.densities import GAUSSIAN, Density, by_shock
 from carmajax.svarma.estimation.problem import Problem
-from carmajax.svarma.model import SVARMA
+from carmajax.svarma.labelling import margins
+from carmajax.svarma.model import SVARMA, free_entries
 
 # The fit looks for the least Gaussian rotation, so the test of normality must be a strict one.
 _LOOKS_GAUSSIAN = 1e-3
 # A random walk's fitted distance from the circle, times the rows, is below this in 95% of samples.
 _UNIT_ROOT = 14.0
-_OVERFITTED = (
-    "; such a likelihood has many local maxima, so compare several values of key; the order may "
-    "be too high, or a series differenced too often"
+# The order of two shocks is in doubt if its margin is under so many standard errors.
+_TIE = 2.0
+_MANY_MAXIMA = (
+    "the likelihood has many local maxima of nearly this height, and this one may not be the "
+    "highest: other values of key give other estimates; the order may be too high, or a series "
+    "differenced too often"
 )
 
 
@@ -54,9 +58,9 @@ def roots(problem: Problem, z: np.ndarray) -> list[str]:
         notices.append(
             f"the likelihood is highest with a root of {name} on the unit circle, so the estimate "
             f"stops just inside it; {name} gets no standard errors, and the others come from the "
-            "outer product of the scores" + _OVERFITTED * (name == "ma")
+            "outer product of the scores"
         )
-    return notices
+    return notices + [_MANY_MAXIMA] * int(circle[1])
 
 
 def cancellation(problem: Problem, u: Float[np.ndarray, "m d"]) -> list[str]:
@@ -68,6 +72,8 @@ def cancellation(problem: Problem, u: Float[np.ndarray, "m d"]) -> list[str]:
     (p, q), size = problem.order, problem.form.size
     if not p or not q:
         return []
+    if not np.isnan(problem.held_slopes[:, problem.form.given :]).all():
+        return []  # held entries can rule the common factor out
     errors, values = (np.linalg.qr(x)[0] for x in (lags.lagged(u, q, q), problem.past[q:]))
     unexplained = 1 - np.linalg.norm(values.T @ errors, 2) ** 2
     if problem.nobs * unexplained > (size + 1) * np.log(problem.nobs):
@@ -87,15 +93,44 @@ def gaussian_shocks(problem: Problem, model: SVARMA, shocks: Float[np.ndarray, "
     ]
     if len(normal) < 2:
         return []
-    if len(problem.fixed) >= size * (size - 1) // 2:
+    if problem.structural >= size * (size - 1) // 2:
         return [
             "more than one shock is or looks Gaussian, so B is identified only by its fixed "
-            "entries (for Gaussian shocks, by default, the recursive ordering of the series)"
+            "entries and long-run effects (for Gaussian shocks, by default, the recursive "
+            "ordering of the series)"
         ]
     return [
         f"shocks {', '.join(map(str, normal))} look Gaussian, and at most one may be: their "
         "columns of B, and the responses to them, are not identified"
     ]
+
+
+def near_tie(problem: Problem, model: SVARMA, cov: Float[np.ndarray, "k k"]) -> list[str]:
+    """The scheme's `margins` against their standard errors, by the delta method."""
+    matrix, scheme = np.asarray(model.B), model.scheme
+    if problem.structural or len(matrix) == 1:
+        return []
+    entries, found = free_entries(len(matrix), scheme), margins(matrix, scheme)
+    own = sum(model.order) * matrix.size + np.arange(len(entries))
+    values, moves = np.array([*found.values()]), np.zeros((len(entries), matrix.size))
+    # Steps of a thousandth of a standard error suit any units.
+    steps = 1e-3 * np.sqrt(cov.diagonal()[own])
+    if not np.all(steps > 0):
+        return []
+    moves[np.arange(len(entries)), entries] = steps
+    moved = [[*margins(matrix + x.reshape(matrix.shape), scheme).values()] for x in moves]
+    slopes = (np.array(moved) - values).T / steps
+    variances = ((slopes @ cov[np.ix_(own, own)]) * slopes).sum(axis=1)
+    tied = [
+        f"the sign of shock {i}" if i == j else f"the order of shocks {i} and {j}"
+        for (i, j), near in zip(found, values**2 < _TIE**2 * variances)
+        if near
+    ]
+    return [
+        f"{' and '.join(tied)} is a near tie under scheme {scheme}, so another sample could swap "
+        "the columns of B, which their intervals do not allow for; tell the shocks apart by "
+        "their responses, not by their numbers"
+    ] * bool(tied)
 
 
 def spread(shocks: Float[np.ndarray, "m d"]) -> list[str]:

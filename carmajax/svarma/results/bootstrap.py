@@ -149,7 +149,8 @@ def resample(
         # Threads share one compiled program, which holds no GIL.
         execution = dataclasses.replace(execution, engine="threads")
     seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
-    job = Resampler(fitted.problem.replace(), to_host(fitted.model), fitted.shocks, seed)
+    known = (to_host(fitted.model), fitted.shocks, seed, fitted.estimate.slopes)
+    job = Resampler(fitted.problem.replace(), *known)
     identity = {"fit": (job.problem, job.model), "key": seed}
 
     def bulks(least: int) -> list[Bulk]:

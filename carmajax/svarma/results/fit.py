@@ -1,6 +1,6 @@
 """The result of `fit_svarma`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled
 from carmajax.core.validation import on_host
+from carmajax.data.extension import design_at
 from carmajax.data.queries import future_times
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
@@ -18,9 +19,9 @@ from carmajax.results.prediction import Forecast
 from carmajax.results.selection import Selection
 from carmajax.results.text import Text
 from carmajax.results.wald import Derived
+from carmajax.svarma.estimation import restrictions as tests
 from carmajax.svarma.estimation.estimate import FittedSVARMA
-from carmajax.svarma.estimation.preparation import Restrictions
-from carmajax.svarma.estimation.restrictions import by_name, likelihood_ratio
+from carmajax.svarma.estimation.held import Restrictions
 from carmajax.svarma.model import SVARMA
 from carmajax.svarma.results import saving, tables
 from carmajax.svarma.results.bootstrap import SVARMABootstrap, resample
@@ -88,23 +89,21 @@ class SVARMAFit:
         """Test r = 0 by r' Cov(r)^-1 r. The result has `statistic`, `pvalue` and `df`.
 
         `restrictions` is "recursive" (B is lower triangular), a dict from parameter names to
-        values, or a function of the model that is zero under the hypothesis.
+        values, or a function of the model that is zero under the hypothesis. The dict may also
+        name long-run effects, as in {"long_run[0,1]": 0.0}.
         """
-        named = (
-            by_name(restrictions, len(self.model.B))
-            if isinstance(restrictions, str)
-            else restrictions
-        )
-        return wald.restriction_test(self._estimate, named, self.delta_method)
+        if isinstance(restrictions, str | Mapping):
+            return tests.wald(self._fitted, restrictions)
+        return wald.restriction_test(self._estimate, restrictions, self.delta_method)
 
     def lr_test(self, restrictions: Restrictions) -> Verdict:
-        """Refit with "recursive" or a dict of entries of B held, and test twice the loss.
+        """Refit with `restrictions` held, as by `fixed=`, and test twice the loss.
 
         The refit starts at this estimate, so the shocks keep their meaning. The statistic is
         chi-square if the densities are right; `wald_test` with sandwich errors does not need that,
         and takes restrictions on any parameter.
         """
-        return likelihood_ratio(self._fitted, restrictions)
+        return tests.likelihood_ratio(self._fitted, restrictions)
 
     @property
     def shocks(self) -> Labelled:
@@ -144,17 +143,21 @@ class SVARMAFit:
 
     def historical_decomposition(self) -> History:
         """The last `nobs` rows as a `baseline` plus the `contributions` of the shocks."""
-        return History(self.model, self._data, self._fitted.shocks)
+        return History(self._fitted)
 
     @on_host("forecast")
-    def forecast(self, steps: int = 1) -> Forecast:
+    def forecast(self, steps: int = 1, *, regressors: ArrayLike | None = None) -> Forecast:
         """The conditional mean and covariance of the next `steps` rows, at the estimates.
 
         The result has `mean`, `std`, `cov`, `conf_int(level)`, `to_frame()` and `plot()`. Its
-        intervals are mean ± z std, whatever the densities.
+        intervals are mean ± z std, whatever the densities. If the fit has `regressors`, give their
+        next values, (steps, k).
         """
         query = future_times(self._data, steps, None, 1.0)
-        return Forecast(self._data, query, *self._fitted.ahead(steps))
+        design = design_at(self._data, query.times, regressors, False, False)
+        if "trend" in (self._problem.regressors or ()):
+            design = np.column_stack([len(self._data.values) + np.arange(len(design)), design])
+        return Forecast(self._data, query, *self._fitted.ahead(design))
 
     def diagnostics(self, lags: int | None = None) -> ShockTests:
         """Ljung-Box, McLeod-Li and Jarque-Bera tests of each shock; by default with 20 lags."""

@@ -1,13 +1,11 @@
 """The data as the sum of what each shock has done."""
 
 import numpy as np
-from jaxtyping import Float
 
 from carmajax.core.types import AxesLike, Figure, Frame
-from carmajax.data.observations import Observations
-from carmajax.svarma.model import SVARMA
+from carmajax.svarma.estimation.estimate import FittedSVARMA
 from carmajax.svarma.results import tables
-from carmajax.svarma.simulation import continued, contributions
+from carmajax.svarma.simulation import contributions
 
 
 class History:
@@ -16,14 +14,14 @@ class History:
     Attributes:
         t: (m,), the dates or times of the rows after those that the fit conditions on.
         contributions: (m, variable, shock), the effect of each shock's values up to each row.
-        baseline: (m, variable), the mean and what is left of the first rows.
+        baseline: (m, variable), the mean, what is left of the first rows, and the effects of the
+            trend and the regressors.
     """
 
-    def __init__(self, model: SVARMA, data: Observations, shocks: Float[np.ndarray, "m d"]) -> None:
-        first = len(data.values) - len(shocks)
-        self._data, self.t = data, tables.row_labels(data, first)
-        self.baseline = continued(model, data.values[:first], np.zeros_like(shocks))
-        self.contributions = contributions(model, shocks)
+    def __init__(self, fitted: FittedSVARMA) -> None:
+        self._data, self.t = fitted.data, tables.row_labels(fitted.data, fitted.problem.first)
+        self.baseline = fitted.rows(np.zeros_like(fitted.shocks), fitted.problem.design)
+        self.contributions = contributions(fitted.model, fitted.shocks)
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.contributions, dtype=dtype, copy=copy)

@@ -12,9 +12,11 @@ from carmajax.results.saving import restore_estimate
 from carmajax.svarma.densities import DENSITIES, Densities, Density, as_densities
 from carmajax.svarma.estimation.estimate import FittedSVARMA
 from carmajax.svarma.estimation.objective import Form
+from carmajax.svarma.estimation.preparation import regressors_of
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.likelihood import structural_loglik
 from carmajax.svarma.model import SVARMA
+from carmajax.svarma.simulation import pushed
 
 _ARRAYS = ("ar", "ma", "B", "sigma", "mean", "shape")
 _SETTINGS = ("first", "mean", "scheme", "cov_type", "starts", "seed")
@@ -30,6 +32,8 @@ def svarma_record(fitted: FittedSVARMA) -> Record:
         "data": data_record(data),
         "settings": attributes(problem, _SETTINGS),
         "fixed": [[*entry, value] for entry, value in problem.fixed.items()],
+        "held": problem.held or {},
+        "trend": "trend" in (problem.regressors or ()),
     }
 
 
@@ -54,13 +58,17 @@ def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
     densities, settings = _densities(record["shocks"], build), record["settings"]
     require_shapes(settings, first=(), mean=(), seed=())
     model = SVARMA(**record["model"], shocks=densities, scheme=settings["scheme"])
-    data, estimate = restore_data(record["data"]), record["estimate"]
-    if build is not None:
-        score = structural_loglik(model, data.values[settings["first"] - len(model.ar) :])
-        if not np.isclose(score, estimate["loglik"], rtol=1e-6):
-            raise WrongBuild("build does not give the saved likelihood; pass what was fitted")
-    fixed = {(i, j): value for i, j, value in record["fixed"]}
-    problem = Problem(data.values, Form(*model.order, densities), fixed=fixed, **settings)
+    data, estimate = restore_data(record["data"]), restore_estimate(model, record["estimate"])
+    regressors = regressors_of(data, record.get("trend", False))
+    form = Form(*model.order, densities, len(regressors or ()) or None)
+    problem = Problem(data.values, form, regressors=regressors, **settings)
+    problem = problem.holding({(i, j): x for i, j, x in record["fixed"]}, record.get("held", {}))
     if not 0 < problem.nobs <= len(data.values):
         raise ValueError("its sample is impossible")
-    return FittedSVARMA(model, restore_estimate(model, estimate), data, problem)
+    if build is not None:
+        values = data.values.copy()
+        values[problem.first :] -= pushed(model, problem.design @ estimate.slopes)
+        score = structural_loglik(model, values[problem.first - len(model.ar) :])
+        if not np.isclose(score, estimate.loglik, rtol=1e-6):
+            raise WrongBuild("build does not give the saved likelihood; pass what was fitted")
+    return FittedSVARMA(model, estimate, data, problem)

@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Collection
 
 import numpy as np
+from jaxtyping import Float
 
+from carmajax.core.types import Record
 from carmajax.core.validation import as_key
 from carmajax.data.inputs import as_values
 from carmajax.data.observations import Observations
@@ -17,6 +19,7 @@ from carmajax.svarma.densities import GAUSSIAN, all_shapes
 from carmajax.svarma.estimation.estimate import jacobian
 from carmajax.svarma.estimation.objective import derivatives
 from carmajax.svarma.estimation.problem import Problem
+from carmajax.svarma.estimation.refits import as_reported
 from carmajax.svarma.labelling import Labelling, signed
 from carmajax.svarma.model import SVARMA
 
@@ -35,28 +38,38 @@ class _SimulatedBounds(CramerRao):
 
     def bounds(self, free: Collection[str]) -> tuple[dict[str, float], list[str]]:
         """From the mean outer product of the scores at the truth, over clean simulated paths."""
-        if self.model.shocks.count(GAUSSIAN) > 1 and not self.problem.fixed:
+        if self.model.shocks.count(GAUSSIAN) > 1 and not self.problem.structural:
             return {}, ["more than one shock is Gaussian"]
         plan = dataclasses.replace(self.plan, outliers=None, errors=0 * self.plan.errors)
         count, size = min(-(-_INFORMATION_ROWS // plan.rows), 200), len(self.model.B)
-        labels, total = Labelling(np.arange(size), np.ones(size)), 0.0
+        labels, total, maps = Labelling(np.arange(size), np.ones(size)), 0.0, []
         for index in range(count):
             values = as_values(draw_numbered(plan, as_key(0), np.asarray(index)))[0]
             problem = self.problem.replace(values=values)
             z, directions = problem.locate(self.model).z, free_directions(problem.scales())
-            # Each path has its own standard units, so its information is mapped to the model's.
-            back = np.linalg.pinv(jacobian(problem, z, labels), rcond=0.0)
+            # Each path has its own standard units, so its information is mapped to the first's.
+            maps.append(jacobian(problem, z, labels))
+            back = np.linalg.pinv(maps[-1], rcond=0.0) @ maps[0]
             total += (
                 back.T @ np.asarray(derivatives(z, directions, problem.stage()).information) @ back
             )
-        deviations = np.sqrt(pseudo_inverse(np.asarray(total) / count).diagonal())
-        return {x: sd for x, sd in zip(self.model.param_names, deviations) if x in free}, []
+        cov = maps[0] @ pseudo_inverse(np.asarray(total) / count) @ maps[0].T
+        names = self.model.param_names + self.problem.regressor_names
+        return {x: sd for x, sd in zip(names, np.sqrt(abs(cov.diagonal()))) if x in free}, []
 
 
 class StructuralStudy(Study):
-    """A `Study` whose `bound` is that of the shocks' own densities, by simulation."""
+    """The `Study` of an `SVARMA`. Its `bound` is for the shocks' own densities, by simulation.
+
+    Each fit's shocks are put in the order of the true ones, which a user could not do. What a user
+    gets is in `relabelled` and `user_coverage`.
+    """
 
     _bound_key = "Cramér-Rao, by simulation of clean data"
+    _headings = {k: x for k, x in Study._headings.items() if k != "bias"} | {
+        "user_coverage": "user's"
+    }
+    _columns = (*Study._columns, "user_coverage")
 
     def __init__(
         self, model: SVARMA, plan: Experiment, problem: Problem, example: Observations, count: int
@@ -75,13 +88,42 @@ class StructuralStudy(Study):
         if form.densities != model.shocks:
             last = len(names) - size * problem.mean
             truth[last - len(all_shapes(form.densities)) : last] = np.nan
-        fixed = {f"B[{i},{j}]": value for (i, j), value in problem.fixed.items()}
         correct = names == model.param_names and form.densities == model.shocks
-        correct = correct and all(np.isclose(known[x], value) for x, value in fixed.items())
+        known |= {f"long_run[{i},{j}]": model.long_run[i, j] for i, j in problem.long_run}
+        fixed = problem.values_held
+        correct = correct and all(np.isclose(known.get(k, 0.0), x) for k, x in fixed.items())
+        names, truth = names + problem.regressor_names, np.pad(truth, (0, (form.given - 1) * size))
+        reported = as_reported(model, problem)
+        known = dict(zip(reported.param_names, np.asarray(reported.params)))
+        self._users_truth = np.array([known.get(name, 0.0) for name in names]) + 0 * truth
+        self._users, self._swapped = np.full((2, count, len(names)), np.nan), np.full(count, np.nan)
         bounds = _SimulatedBounds(model, example, plan, problem)
         super().__init__(
             bounds, "qml", fixed, correct, names, truth, count, [], None, plan.outliers
         )
+
+    def _enter(self, index: int, record: Record) -> None:
+        super()._enter(index, record)
+        if "unaided" in record:  # earlier releases' checkpoints lack it
+            self._users[:, index], self._swapped[index] = record["unaided"], record["relabelled"]
+
+    @property
+    def relabelled(self) -> float:
+        """The share of the fits in which the scheme put the shocks in another order."""
+        known = self._swapped[~np.isnan(self._swapped)]
+        return float(known.mean()) if len(known) else np.nan
+
+    @property
+    def user_coverage(self) -> Float[np.ndarray, " k"]:
+        """`coverage` with the shocks as `fit_svarma` labels them, of `model.identified(scheme)`."""
+        known = ~np.isnan(self._swapped) | ~self.converged
+        return self._covered(self._users[0], self._users[1], self._users_truth, known)
+
+    def _notes(self) -> list[str]:
+        return [
+            *super()._notes(),
+            f"user's: with the shocks as fitted, which swaps them in {self.relabelled:.1%} of fits",
+        ]
 
     def _title(self) -> str:
         return "Conditional maximum likelihood"

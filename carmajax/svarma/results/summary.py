@@ -14,7 +14,8 @@ def structural_summary(fitted: FittedSVARMA, level: float) -> Text:
     names = ", ".join(f"[{i}] {x}" for i, x in enumerate(variable_names(data)))
     shocks = ", ".join(f"[{i}] {x.name}" for i, x in enumerate(model.shocks))
     head = facts(estimate, problem.nobs, problem.count, [("Scheme", model.scheme)])
-    for line in (f"Series: {names}", f"Shocks: {shocks}"):
+    lasting = ", ".join(f"long_run[{i},{j}] = {x:g}" for (i, j), x in problem.long_run.items())
+    for line in (f"Series: {names}", f"Shocks: {shocks}", *[f"Fixed: {lasting}"] * bool(lasting)):
         head += textwrap.wrap(line, WIDTH)
     tests = examine(fitted.shocks, None, sum(model.order)).summary().split("\n")
     title = f"SVARMA{model.order} by conditional maximum likelihood"
