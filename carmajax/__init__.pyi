@@ -4,10 +4,6 @@ from .api.autoregression import robust_ar as robust_ar
 from .api.bootstrap import bootstrap_car as bootstrap_car
 from .api.estimate import estimate as estimate
 from .api.fit import fit as fit
-from .api.information import acf_covariance as acf_covariance
-from .api.information import asymptotic_covariance as asymptotic_covariance
-from .api.information import fisher_information as fisher_information
-from .api.information import identifiability as identifiability
 from .api.likelihood import loglik as loglik
 from .api.load import load as load
 from .api.many import fit_many as fit_many
@@ -17,6 +13,12 @@ from .api.spectral import periodogram as periodogram
 from .api.spectral import whittle_objective as whittle_objective
 from .api.study import monte_carlo as monte_carlo
 from .api.svarma import fit_svarma as fit_svarma
+from .api.theory.conversions import implied_ar as implied_ar
+from .api.theory.conversions import sampled as sampled
+from .api.theory.information import acf_covariance as acf_covariance
+from .api.theory.information import asymptotic_covariance as asymptotic_covariance
+from .api.theory.information import fisher_information as fisher_information
+from .api.theory.information import identifiability as identifiability
 from .files.table import example as example
 from .files.table import read_table as read_table
 from .models.carma.model import CARMA as CARMA

@@ -3,6 +3,7 @@
 from carmajax.api.drivers import fit_driver, recover
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.laws import NIG, Brownian, CompoundPoisson, Gamma, VarianceGamma
+from carmajax.simulation.stable import Stable
 
 __all__ = [
     "NIG",
@@ -10,6 +11,7 @@ __all__ = [
     "CompoundPoisson",
     "Driver",
     "Gamma",
+    "Stable",
     "VarianceGamma",
     "fit_driver",
     "recover",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from carmajax.core.types import Key, Optimizer
+from carmajax.core.types import ArrayLike, Key, Optimizer
 from carmajax.core.validation import (
     as_choice,
     as_count,
@@ -26,7 +26,7 @@ from carmajax.models.carma.forms import as_order
 from carmajax.models.carma.model import CARMA
 from carmajax.models.diagonal.model import DiagonalCARMA
 from carmajax.models.mcarma.echelon import as_indices
-from carmajax.models.mcarma.model import MCARMA
+from carmajax.models.mcarma.model import MCARMA, with_fewer_drivers
 from carmajax.models.sums.names import Components, named_sum
 from carmajax.models.sums.terms import NO_MEAN
 from carmajax.models.system import System
@@ -70,11 +70,14 @@ def specify(
     starts: int | None = None,
     optimizer: Optimizer | None = None,
     key: Key | None = None,
-    periods: Any = None,
+    periods: tuple[float, float] | None = None,
     components: Components | None = None,
     initial: str = "stationary",
-    lags: Any = None,
+    lags: tuple[float, float] | None = None,
     random_mean: bool = False,
+    drivers: int | None = None,
+    steady_state: bool = False,
+    cov_lags: int | None = None,
     **options: Any,
 ) -> Specification:
     """Validate the keywords of `fit` that do not describe data."""
@@ -88,6 +91,12 @@ def specify(
     if components is not None:
         model, has_values = named_sum(components)
         blank, mean = not has_values, not model._system().unit_roots if mean is None else mean
+    if drivers is not None:
+        if indices is None:
+            raise ValueError("drivers needs indices=(...); a model has its own number of drivers")
+        if as_count(drivers, "drivers") != len(as_indices(indices)):
+            model, blank = with_fewer_drivers(as_indices(indices), drivers), True
+            mean = True if mean is None else mean
     if lags is not None and (diagonal or indices is not None):
         raise ValueError("lags are of one process: give order, components or a model of one series")
     if as_flag(diagonal, "diagonal") and order is None:
@@ -97,6 +106,12 @@ def specify(
     unknown = sorted(set(options) - set(METHODS[as_choice(method, "method", METHODS)].options))
     if unknown:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r} for method={method!r}")
+    if as_flag(steady_state, "steady_state"):
+        if method != "qml":
+            raise ValueError(f'steady_state=True is a form of method="qml", not of {method!r}')
+        options["steady_state"] = True
+    if cov_lags is not None:
+        options["cov_lags"] = as_count(cov_lags, "cov_lags", 0)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser like optax.lbfgs(), got {optimizer!r}"
@@ -125,7 +140,7 @@ def specify(
     )
 
 
-def _range(given: Any, name: str, time_unit: str | None) -> tuple[float, float] | None:
+def _range(given: ArrayLike | None, name: str, time_unit: str | None) -> tuple[float, float] | None:
     """Two rising numbers in the data's unit of time."""
     if given is None:
         return None

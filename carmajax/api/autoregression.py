@@ -7,13 +7,21 @@ from carmajax.core.types import ArrayLike
 from carmajax.core.validation import as_count, require_x64
 from carmajax.data.clock import even_step
 from carmajax.data.inputs import as_values
-from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.autoregression import RobustAR, robust_autoregression
+from carmajax.estimators.methods.robust.tuning import BISQUARE, HUBER, tuning
 from carmajax.likelihood.series import make_series
 
 
 def robust_ar(
-    y: ArrayLike, order: int, *, form: str = "mallows", psi: str = "bisquare"
+    y: ArrayLike,
+    order: int,
+    *,
+    form: str = "mallows",
+    psi: str = "bisquare",
+    bisquare_k: float = BISQUARE,
+    huber_k: float = HUBER,
+    lag_weight: str = "bisquare",
+    lag_k: float | None = None,
 ) -> RobustAR:
     """The generalised M-estimate of an autoregression. It works under jit and vmap.
 
@@ -24,7 +32,13 @@ def robust_ar(
         y: (n,), a regular series. NaN marks a missing value.
         order: the number r of lags.
         form: "mallows" for φ = v ψ(u), or "hkw" (Hampel, Krasker and Welsch) for φ = v ψ(u / v).
-        psi: "bisquare", which ignores errors beyond 4σ, or "huber", which caps them at 1.345σ.
+        psi: "bisquare", which ignores large errors, or "huber", which caps them.
+        bisquare_k: in units of σ, where the bisquare function ends. It serves σ and the level too.
+        huber_k: in units of σ, where Huber's function is capped. It serves the first steps too.
+        lag_weight: v is (1 - D² / c²)² up to c for "bisquare", or min(1, c / D) for "huber". D² is
+            the sum of the lags' squared standardised innovations.
+        lag_k: c. By default c² is twice the 99.5% point of chi-square with r degrees of freedom,
+            or for "huber" its 95% point. With all three constants at inf, this is least squares.
 
     >>> y = cj.simulate(cj.CARMA([0.5], [1.0]), 1000, key=0, outliers=cj.Outliers(0.1, 50.0))
     >>> bool(abs(cj.robust_ar(y, 1).coefficients[0] - np.exp(-0.5)) < 0.1)
@@ -42,7 +56,7 @@ def robust_ar(
             f"too few observations: order {order} needs {5 * (order + 2)}, got {count}"
         )
     series = make_series(values, np.zeros(()), np.zeros(1))
-    found = robust_autoregression(
-        series.values[:, 0], series.seen[:, 0], gm.tuning(order, form, psi)
-    )
+    options = {"form": form, "psi": psi, "lag_weight": lag_weight}
+    choice = tuning(order, options | {"bisquare_k": bisquare_k, "huber_k": huber_k, "lag_k": lag_k})
+    found = robust_autoregression(series.values[:, 0], series.seen[:, 0], choice)
     return found._replace(weights=found.weights[:rows])

@@ -37,6 +37,9 @@ def estimate(
     window: Window | None = None,
     group: Labels | None = None,
     random_mean: bool = False,
+    drivers: int | None = None,
+    steady_state: bool = False,
+    cov_lags: int | None = None,
 ) -> PureFit:
     """`fit` as one compiled function, which works under `jit`, `vmap`, `shard_map` and `grad`.
 
@@ -90,6 +93,9 @@ def estimate(
         components=components,
         initial=initial,
         random_mean=random_mean,
+        drivers=drivers,
+        steady_state=steady_state,
+        cov_lags=cov_lags,
     )
     spec, placed = on_clock(spec, None, group is not None), window is not None or group is not None
     if is_traced(y, dt, t, yerr):

@@ -44,6 +44,9 @@ def fit(
     lags: tuple[float, float] | None = None,
     group: Labels | None = None,
     random_mean: bool = False,
+    drivers: int | None = None,
+    steady_state: bool = False,
+    cov_lags: int | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -93,6 +96,11 @@ def fit(
         group: (n,), the member of a panel that each row belongs to. All have the same parameters,
             and errors are clustered. A MultiIndex of members and times serves too.
         random_mean: whether each member has its own level, of a variance "between" to estimate.
+        drivers: with `indices`, the dimension of the driver, if it is below that of `y`.
+        steady_state: whether to maximise `loglik(..., steady_state=True)`, the objective (2.14) of
+            Schlemm and Stelzer (2012). The result's `loglik` is still the exact one.
+        cov_lags: the order of the sandwich's autoregression on the scores. By default it is
+            floor((n / log n)^(1/3)); 0 takes the scores as uncorrelated.
         options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
             manual's page on each method lists them.
 
@@ -120,6 +128,9 @@ def fit(
         initial=initial,
         lags=lags,
         random_mean=random_mean,
+        drivers=drivers,
+        steady_state=steady_state,
+        cov_lags=cov_lags,
         **options,
     )
     data = observe(

@@ -65,6 +65,8 @@ def select_order(
     as_choice(criterion, "criterion", CRITERIA)
     for name in {"order", "indices", "model", "components"} & set(keywords):
         raise TypeError(f"select_order chooses the order itself: give max_order, not {name}")
+    if keywords.get("drivers") is not None:
+        raise ValueError("select_order takes no drivers; fit each set of indices, and compare .bic")
     data = observe(
         y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
     )

@@ -105,7 +105,8 @@ def simulate(
         t: (n,), times or dates in any order, in place of `n` and `dt`.
         yerr: standard deviations of Gaussian measurement errors: one number, (n,), (d,) or (n, d).
         driver: one of `carmajax.levy`; by default Brownian motion. It is centred and whitened, so
-            the path has the model's mean and autocovariances whatever the driver.
+            the path has the model's mean and autocovariances whatever the driver, unless that is
+            `Stable`.
         outliers: an `Outliers`. The other rows are those drawn without it.
         paths: a number of paths. Path i depends only on the key and i.
         substeps: the number of sub-steps between two rows, rounded up to an even one. By default

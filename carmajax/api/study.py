@@ -35,6 +35,11 @@ from carmajax.svarma.estimation.preparation import structural_problem
 from carmajax.svarma.estimation.refits import StructuralReplicator
 from carmajax.svarma.results.study import StructuralStudy
 
+_NO_VARIANCE = (
+    "the driver has no variance, so there is no bound, the estimates of the scale grow with n and "
+    "have no true value, and standard errors rest on moments that do not exist"
+)
+
 
 def _variants(method: object) -> dict[str, Keywords]:
     """The keywords of `fit` that set each compared fit apart, by its label."""
@@ -198,11 +203,13 @@ def monte_carlo(
     else:
         methods = {label: _study_method(model, own, example) for label, own in variants.items()}
         job = Replicator(to_host(plan), as_key(key), example, methods)
-        noise = plan.forcing and driver and (driver, driver.cumulants(), substeps)
+        wild = driver is not None and not driver._has_cumulants()
+        noise = plan.forcing and driver and (driver, None if wild else driver.cumulants(), substeps)
         cramer_rao = CramerRao(whole, example)
         for label, way in methods.items():
             names, values, notices = true_values(whole, way, example)
-            fitted = (way.spec.method, way.spec.fixed, way.correct)
+            fitted = (way.spec.method, way.spec.fixed, way.correct and not wild)
+            notices += [_NO_VARIANCE] * wild
             studies[label] = Study(
                 cramer_rao, *fitted, names, values, count, notices, driver, outliers
             )

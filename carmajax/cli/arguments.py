@@ -14,6 +14,7 @@ _DRIVERS = {
     "gamma": ("Gamma", 1),
     "variance_gamma": ("VarianceGamma", 2),
     "nig": ("NIG", 3),
+    "stable": ("Stable", 2),
 }
 
 
@@ -129,8 +130,8 @@ def _add_process(command: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SPEC",
         action=_Driver,
-        help="brownian (default), compound_poisson RATE, gamma SHAPE, variance_gamma SHAPE SKEW "
-        "or nig ALPHA BETA DELTA",
+        help="brownian (default), compound_poisson RATE, gamma SHAPE, variance_gamma SHAPE SKEW, "
+        "nig ALPHA BETA DELTA or stable ALPHA SKEW",
     )
 
 
@@ -199,6 +200,9 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     )
     _add_criterion(command)
     _add_model(add)
+    add("--drivers", type=int, metavar="M", help="with --indices, fewer drivers than series")
+    add("--steady-state", action="store_true", help="use the limiting Kalman gain throughout")
+    add("--cov-lags", type=int, metavar="N", help="the order of the sandwich's autoregression")
     add("--only-band", metavar="LABEL", **_LIST, help="fit only these bands")
     add("--window-end", metavar="COL", help="each value is the mean from its time to this one")
     add("--random-mean", action="store_true", help="with --group, a level for each member")

@@ -51,6 +51,7 @@ def run(arguments: Namespace) -> None:
         for name in ("dt", "method", "trend", "jitter", "time_unit", "periods")
     }
     options |= {name: getattr(arguments, name) for name in ("initial", "lags", "random_mean")}
+    options |= {name: getattr(arguments, name) for name in ("drivers", "steady_state", "cov_lags")}
     options |= {"mean": False if arguments.no_mean else None, **data}
     selection, series = None, 1 if arguments.lags else series
     if arguments.components:

@@ -49,6 +49,7 @@ class Sample:
     oscillates: bool = False  # whether the model can, in continuous time
     exposure: Exposure | None = None
     initial: str = "stationary"
+    limiting: bool = False  # see `Plan`
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -107,7 +108,8 @@ class Sample:
         series = make_series(
             self.values, steps, self.noise, self.regressors, self.exposure, self.initial
         )
-        series = series.planned(steady=self.complete and len(self.values) > SHORT)
+        steady = self.complete and len(self.values) > SHORT
+        series = series.planned(steady=steady, limiting=self.limiting)
         if self.step is None:
             noisy = (
                 self.padding.noisy if self.padding else np.all((self.noise > NOISY) | ~self.seen)

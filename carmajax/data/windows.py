@@ -24,7 +24,7 @@ def window_sides(window: Any) -> tuple:
     return tuple(x if np.ndim(x) else [x] for x in window)
 
 
-def window_rows(window: Any) -> int:
+def window_rows(window: object) -> int:
     return len(window_sides(window)[0])
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows
+from carmajax.data.sample import Sample
 from carmajax.estimators.specification import Specification
 from carmajax.likelihood.events.entries import require_suited
 from carmajax.models.system import System
@@ -55,3 +56,25 @@ def require_compatible(spec: Specification, data: Observations | Rows, system: S
         raise ValueError(clash)
     if spec.trend and isinstance(data, Observations) and data.windows is not None:
         _require_one_middle(data)
+
+
+def require_options_met(spec: Specification, sample: Sample, parameters: int) -> None:
+    """Those of `steady_state` and `cov_lags`. Gaps in traced data make the fit invalid instead."""
+    alike = sample.is_plain and sample.step is not None and sample.noise.ndim == 1
+    if sample.limiting and not (alike and (sample.padding or sample.complete)):
+        raise ValueError(
+            "steady_state=True needs a stationary model, regular times, no missing values and "
+            "constant yerr, and takes no window, group, initial or lags; leave it out"
+        )
+    if (lags := spec.options.get("cov_lags")) is None:
+        return
+    if spec.cov_type != "sandwich" or spec.grouped:
+        raise ValueError(
+            'cov_lags is for cov_type="sandwich" without group: other errors use no autoregression'
+        )
+    rows = len(sample.values) if sample.padding else sample.nobs
+    if lags > (most := rows // (2 * parameters + 2)):
+        raise ValueError(
+            f"cov_lags={lags} is too many for {rows} rows and {parameters} parameters, which "
+            f"allow {most}"
+        )

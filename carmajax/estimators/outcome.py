@@ -85,6 +85,7 @@ def parameter_covariance(
     cov_type: str,
     rows: Count | None = None,
     members: Array | None = None,
+    lags: int | None = None,
 ) -> Covariance:
     """`sandwich.covariance` in the determined directions, mapped to the parameters."""
     xp, found, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
@@ -93,7 +94,7 @@ def parameter_covariance(
     hessian = xp.where(saddle, np.eye(len(hessian)), hessian)
     scores, size = scores @ directions, curvature.determined.sum()
     if members is None:
-        inner = covariance(hessian, scores, cov_type, rows, size)
+        inner = covariance(hessian, scores, cov_type, rows, size, lags)
     else:
         inner = clustered(hessian, scores, members, size)
     mapped = found.jacobian @ directions

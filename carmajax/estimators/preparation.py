@@ -10,7 +10,7 @@ from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
 from carmajax.data.standard import TooFewObservations, require_informative, standardise
-from carmajax.estimators.compatibility import require_compatible
+from carmajax.estimators.compatibility import require_compatible, require_options_met
 from carmajax.estimators.estimate import Naming
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.table import METHODS
@@ -177,7 +177,11 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         unfolded=spec.unfolded,
         exposure=data.events if spec.lags and isinstance(data, Observations) else data.exposure,
     )
-    sample = sample.replace(stationary=system.initial is None, initial=spec.start)
+    limiting = "steady_state" in spec.options
+    sample = sample.replace(
+        stationary=system.initial is None, initial=spec.start, limiting=limiting
+    )
+    require_options_met(spec, sample, int(free.sum()))
     guesses: tuple[Array, ...] = ()
     if spec.model is not None and not spec.blank:
         given = to_host(spec.model.params)[: len(spec.process(columns).param_names)]

@@ -118,4 +118,5 @@ class Problem:
             self.cov_type,
             self.optimizer,
             sample.oscillates,
+            self.options.get("cov_lags"),
         )

@@ -114,6 +114,7 @@ def covariance(
     cov_type: str,
     rows: Count | None,
     size: Count,
+    lags: int | None = None,
 ) -> Covariance:
     """The covariance of an estimate. `rows` and `size` are as in `long_run_covariance`.
 
@@ -126,9 +127,10 @@ def covariance(
     if cov_type == "hessian":
         return Covariance(bread, np.asarray(0))
     order = autoregression_order(rows)
-    short = (size > 0) & (rows < 5 * order * (size + 1))
+    short = (size > 0) & (rows < 5 * order * (size + 1)) & (lags is None)
     fallback = xp.where(rows < 8 * size, HESSIAN, NO_LAGS * short)
-    meat = long_run_covariance(scores, xp.where(fallback > 0, 0, order), rows, size)
+    order = xp.where(fallback > 0, 0, order) if lags is None else lags
+    meat = long_run_covariance(scores, order, rows, size)
     return Covariance(xp.where(fallback == HESSIAN, bread, bread @ meat @ bread.T), fallback)
 
 

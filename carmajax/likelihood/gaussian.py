@@ -13,7 +13,7 @@ from carmajax.likelihood.kalman import kalman_innovations
 from carmajax.likelihood.modal import modal_innovations, modal_loglik
 from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
 from carmajax.likelihood.series import Innovations, Series
-from carmajax.likelihood.steady import corrected_innovations
+from carmajax.likelihood.steady import corrected_innovations, steady_innovations
 from carmajax.linalg.grid import SPACING
 from carmajax.linalg.scalars import ScalarFunction, scalar_cond
 from carmajax.linalg.small import congruence
@@ -37,6 +37,8 @@ def has_own_adjoint(system: System, series: Series) -> bool:
 
 def innovations(system: System, series: Series) -> Innovations:
     """The innovations by the recursion that `series.plan` names."""
+    if series.plan.limiting:
+        return steady_innovations(system, series)
     if has_own_adjoint(system, series):
         return (modal_innovations if has_modes(system) else noisy_innovations)(system, series)
     steady = series.plan.steady and not needs_events(system, series)

@@ -29,8 +29,9 @@ class Plan:
     levels: int = ALL_LEVELS
     # A filter with its own adjoint may stop before the padding. Only first derivatives then exist.
     trimmed: bool = False
-    # One of `INITIAL`. Unlike the others, it changes the likelihood.
+    # These two change the likelihood: one of `INITIAL`, and the limiting gain from the first row.
     initial: str = "stationary"
+    limiting: bool = False
 
 
 @jax.tree_util.register_dataclass

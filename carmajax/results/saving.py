@@ -51,6 +51,11 @@ def restore_estimate(model: Model, record: Record) -> Estimate:
     require_shapes(record, params=(k,), cov=(k, k), free=(k,), loglik=(), converged=())
     if not all(isinstance(x, str) for x in (*record["names"], *record["warnings"])):
         raise ValueError("its names or warnings are not text")
+    details = record.get("details", {})
+    if not all(isinstance(x, np.ndarray) for x in details.values()):
+        raise ValueError("its details are not arrays")
+    if "lags" in details and (details["lags"].ndim != 2 or len(details["lags"]) != 3):
+        raise ValueError("its profiles of the lags have the wrong shape")
     return Estimate(model, **record)
 
 

@@ -152,5 +152,6 @@ def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
         head += textwrap.wrap(f"Series: {names}", WIDTH)
     sections = [head, parameter_table(estimate, level), pole_table(estimate.model)]
     sections += [x for x in (features, search_notes(fitted)) if x]
-    title = f"{estimate.model._title()} by {METHODS[fitted.spec.method].title}"
+    steady = "steady-state " * ("steady_state" in fitted.spec.options)
+    title = f"{estimate.model._title()} by {steady}{METHODS[fitted.spec.method].title}"
     return report(title, sections, estimate.warnings)

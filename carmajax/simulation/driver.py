@@ -17,7 +17,7 @@ from carmajax.simulation.cumulants import Cumulants, independent_copies, transfo
 
 
 class Driver(eqx.Module):
-    """A Lévy process L with four moments; an immutable JAX pytree.
+    """A Lévy process L; an immutable JAX pytree.
 
     A driver gives only the shape of a model's noise: `simulate` centres and whitens it, and the
     model sets the scale. A scalar driver serves a model with several inputs as independent copies.
@@ -66,6 +66,15 @@ class Driver(eqx.Module):
         found, white = cumulants_in(self, size), whitening(self, size)
         return transformed(found.third, white), transformed(found.fourth, white)
 
+    def _terms(self) -> list[tuple[Scalar, "Driver"]]:
+        return [(1.0, self)]
+
+    def _has_cumulants(self) -> bool:
+        return True
+
+    def _dimension(self) -> int:
+        return len(own_cumulants(self).mean)
+
     def __add__(self, other: object) -> "Sum":
         if not isinstance(other, Driver):
             return NotImplemented
@@ -101,8 +110,17 @@ class Sum(Driver):
         if len(sizes) > 1:
             raise ValueError(f"drivers of dimensions {sizes} cannot be added")
 
+    def _terms(self) -> list[tuple[Scalar, Driver]]:
+        return [(self.weights[i], part) for i, part in enumerate(self.parts)]
+
+    def _has_cumulants(self) -> bool:
+        return all(part._has_cumulants() for part in self.parts)
+
+    def _dimension(self) -> int:
+        return max(map(dimension, self.parts))
+
     def cumulants(self) -> Cumulants:
-        size = max(map(dimension, self.parts))
+        size = dimension(self)
         each = [(weight, cumulants_in(part, size)) for weight, part in terms(self)]
         return Cumulants._make(sum(w ** (i + 1) * k[i] for w, k in each) for i in range(4))
 
@@ -125,9 +143,7 @@ def _text(value: object) -> str:
 
 def terms(driver: Driver) -> list[tuple[Scalar, Driver]]:
     """The weights and independent parts of a driver."""
-    if not isinstance(driver, Sum):
-        return [(1.0, driver)]
-    return [(driver.weights[i], part) for i, part in enumerate(driver.parts)]
+    return driver._terms()
 
 
 def own_cumulants(driver: Driver) -> Cumulants:
@@ -143,18 +159,30 @@ def own_cumulants(driver: Driver) -> Cumulants:
 
 
 def dimension(driver: Driver) -> int:
-    return len(own_cumulants(driver).mean)
+    return driver._dimension()
+
+
+def _require_suited(own: int, size: int) -> None:
+    if own not in (1, size):
+        raise ValueError(
+            f"driver has {own} dimensions, but the model has {size} noise input(s); "
+            "use a driver of that dimension, or a scalar one for independent copies"
+        )
 
 
 def cumulants_in(driver: Driver, size: int) -> Cumulants:
     """The cumulants of a driver for a model with `size` inputs."""
     own = own_cumulants(driver)
-    if len(own.mean) not in (1, size):
-        raise ValueError(
-            f"driver has {len(own.mean)} dimensions, but the model has {size} noise input(s); "
-            "use a driver of that dimension, or a scalar one for independent copies"
-        )
+    _require_suited(len(own.mean), size)
     return own if len(own.mean) == size else independent_copies(own, size)
+
+
+def centre_and_cov(driver: Driver, size: int) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """What paths take out of a driver. One without cumulants is taken as it is."""
+    if driver._has_cumulants():
+        return cumulants_in(driver, size)[:2]
+    _require_suited(dimension(driver), size)
+    return np.zeros(size), np.eye(size)
 
 
 def increments_in(
@@ -177,7 +205,7 @@ _sample = jax.jit(increments_in, static_argnums=3)
 
 def whitening(driver: Driver, size: int) -> Float[Array, "m m"]:
     """The inverse Cholesky factor of Cov(L(1))."""
-    root = semidefinite_root(cumulants_in(driver, size).cov)
+    root = semidefinite_root(centre_and_cov(driver, size)[1])
     if not is_traced(root) and not np.all(np.diagonal(root) > 0):
         raise ValueError(f"driver must have a positive definite covariance, but {driver} has not")
     return backend(root).linalg.inv(root)

@@ -231,6 +231,12 @@ class CompoundPoisson(Driver):
         names = {repr(law()): repr(name) for name, law in _JUMPS.items()}  # type: ignore[operator]
         return text.replace(repr(self.jumps), names.get(repr(self.jumps), repr(self.jumps)))
 
+    def _has_cumulants(self) -> bool:
+        return self.jumps._has_cumulants()
+
+    def _dimension(self) -> int:
+        return dimension(self.jumps)
+
     def cumulants(self) -> Cumulants:
         return subordinated((self.rate,) * 4, own_cumulants(self.jumps))
 

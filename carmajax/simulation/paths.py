@@ -15,7 +15,7 @@ from carmajax.linalg.small import matvec, semidefinite_root
 from carmajax.models.base import Model
 from carmajax.models.system import System
 from carmajax.simulation import shocks
-from carmajax.simulation.driver import Driver, cumulants_in, terms, whitening
+from carmajax.simulation.driver import Driver, centre_and_cov, terms, whitening
 from carmajax.simulation.gaussian import gaussian_path
 from carmajax.simulation.laws import Brownian, CompoundPoisson
 
@@ -99,7 +99,7 @@ def _term_path(
     # Jumps are not centred, so the state is carried with the mean that they give it.
     level = jnp.zeros(len(identity))
     if jumping:
-        push = loading @ cumulants_in(driver, loading.shape[1]).mean
+        push = loading @ centre_and_cov(driver, loading.shape[1])[0]
         level = -jnp.linalg.solve(system.dynamics, push)
     remote = level + matvec(
         semidefinite_root(stationary), jax.random.normal(start_key, level.shape)
@@ -124,7 +124,7 @@ def levy_path(
     parts = terms(force.driver)
     for (weight, driver), part_key in zip(parts, jax.random.split(key, len(parts))):
         loading = weight * force.loading
-        diffusion = loading @ cumulants_in(driver, loading.shape[1]).cov @ loading.T
+        diffusion = loading @ centre_and_cov(driver, loading.shape[1])[1] @ loading.T
         own = dataclasses.replace(system, diffusion=diffusion, mean=jnp.zeros_like(system.mean))
         if isinstance(driver, Brownian):
             path += gaussian_path(own, steps, rows, part_key)

@@ -25,7 +25,7 @@ from carmajax.core.types import Array
 from carmajax.linalg.flow import Flow, compose, taylor_terms
 from carmajax.linalg.small import matmul
 from carmajax.linalg.tables import taylor_step
-from carmajax.simulation.driver import Driver, cumulants_in, dimension, increments_in
+from carmajax.simulation.driver import Driver, centre_and_cov, dimension, increments_in
 
 _BLOCK = 256
 _DIGITS = 63
@@ -76,7 +76,7 @@ def _apply(matrices: Float[Array, "#k i j"], vectors: Float[Array, "k j"]) -> Fl
 
 
 def _centred(driver: Driver, key: PRNGKeyArray, steps: Array, size: int) -> Array:
-    mean = cumulants_in(driver, size).mean
+    mean = centre_and_cov(driver, size)[0]
     return increments_in(driver, key, steps, size) - steps[:, None] * mean[None, :]
 
 

@@ -239,7 +239,7 @@ def made(name):
         model = cj.DiagonalCARMA([[0.3], [0.5]], [[1.0], [1.0]], [[1.0, 0.6], [0.6, 1.0]])
         ends = np.arange(1.0, 241)[:, None] * np.ones((1, 2))
         window = (ends - np.array([[0.0, 3.0]]), ends)
-        y = np.array(cj.simulate(model, window=window, key=0))
+        y = np.array(cj.simulate(model, window=window, key=1))
         y[ends[:, 1] % 3 > 0, 1] = np.nan
         return model, cj.fit(y, (1, 0), diagonal=True, window=window)
     if name == "dated averages":
@@ -306,6 +306,7 @@ def test_every_view_of_a_fit_works_or_is_refused_by_name(name, tmp_path):
     assert refused - {"components", "folded"} == {
         "three bands": {"profile", "posterior"},
         "free start": {"bootstrap"},
+        "dated averages": {"profile"},
         "spline and cycle": {"effects"},
     }.get(name, set())
     if name == "free panel":

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize
 
 import carmajax as cj
-from carmajax.estimators.methods.robust import flags, gm, link
+from carmajax.estimators.methods.robust import flags, link
 from carmajax.models.base import system_of
 from tests import oracles, robust_oracles
 from tests.oracles import M
@@ -38,8 +38,8 @@ def yule_walker(model, order, noise=0.0):
     return np.append(pi, 0.5 * np.log(gamma[0] - pi @ gamma[1:]))
 
 
-@pytest.mark.parametrize("form", gm.FORMS)
-@pytest.mark.parametrize("psi", gm.PSIS)
+@pytest.mark.parametrize("form", ["mallows", "hkw"])
+@pytest.mark.parametrize("psi", ["bisquare", "huber"])
 def test_gm_estimate_matches_plain_numpy_and_ignores_outliers(dirty, form, psi):
     found = cj.robust_ar(dirty, 3, form=form, psi=psi)
     for ours, theirs in zip(found, robust_oracles.gm(dirty, 3, form, psi)):

@@ -44,14 +44,14 @@ def _rows(value: Any) -> list[Any]:
     return list(np.asarray(value) if on_device else value)
 
 
-def _shape(value: Any) -> tuple[int, ...] | None:
+def _shape(value: ArrayLike) -> tuple[int, ...] | None:
     try:
         return np.shape(value)
     except ValueError:
         return None
 
 
-def _by_label(value: Any, members: list[ArrayLike], labels: list[Hashable] | None) -> bool:
+def _by_label(value: object, members: list[ArrayLike], labels: list[Hashable] | None) -> bool:
     """Whether an argument names the series that each of its entries is for."""
     if labels is None or not is_pandas(value, "Series", "DataFrame"):
         return isinstance(value, Mapping)

@@ -45,6 +45,10 @@ def loss(z: Float[Array, " k"], data: tuple[Layout, Series]) -> Float[Array, ""]
     return tamed(value, series.seen.shape[1]) + layout.penalty(z)
 
 
+def _loglik(layout: Layout, series: Series, z: Array, limiting: bool = False) -> Array:
+    return planned_loglik(layout.system(z), layout.adjusted(z, series), limiting=limiting)
+
+
 def derivatives(
     layout: Layout, series: Series, z: Float[Array, " k"], directions: Float[Array, "k f"]
 ) -> Derivatives:
@@ -132,7 +136,12 @@ def judged(problem: ArrayProblem, start: Start, optimum: Optimum) -> Outcome:
         search=is_doubtful(problem, start, optimum, white, line),
         precision=least is not None and least < _LEAST_VARIANCE,
     )
-    cov = parameter_covariance(optimum, scores, problem.cov_type, problem.nobs, members)
+    if series.plan.limiting:
+        status |= flagged(invalid=series.seen.sum() < series.rows * series.seen.shape[1])
+        exact = _loglik(problem.layout, series, optimum.z)
+        optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=exact))
+    kind, rows = problem.cov_type, problem.nobs
+    cov = parameter_covariance(optimum, scores, kind, rows, members, problem.cov_lags)
     spikes = count_spikes(series, white, problem.complete)
     gain = start.gain_at(optimum.value, problem.nobs)
     return conclude(problem, optimum, cov, gain, status, spikes, line)
@@ -144,10 +153,11 @@ def solve(problem: Problem) -> Outcome:
 
 
 def criteria(problem: Problem, z: Array) -> tuple[Array, Array]:
-    """The objective and the log-likelihood, which here differ only by the walls."""
+    """The objective and the log-likelihood, which differ by the walls and any limiting gain."""
     layout, series = problem.layout, problem.sample.series
-    loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
-    return problem.arrays.nobs * layout.penalty(z) - loglik, loglik
+    own = _loglik(layout, series, z, series.plan.limiting)
+    exact = _loglik(layout, series, z) if series.plan.limiting else own
+    return problem.arrays.nobs * layout.penalty(z) - own, exact
 
 
 def announce(problem: Problem) -> Call:

@@ -69,7 +69,9 @@ def finish(
         scores = Residuals(white, error / unit, spread * match).scores()
     if taper is not None and problem.cov_type == "sandwich":
         scores = scores * taper[:, None] ** 2
-    cov = parameter_covariance(optimum, scores, problem.cov_type, series.rows)
+    cov = parameter_covariance(
+        optimum, scores, problem.cov_type, series.rows, None, problem.cov_lags
+    )
     if taper is not None:
         plain = (cov.fallback == HESSIAN) | (problem.cov_type != "sandwich")
         inflation = jnp.where(plain, jnp.sum(taper**4) / rows, 1.0)
@@ -96,7 +98,7 @@ def finish(
 
 def require(problem: Problem) -> None:
     require_complete(problem.sample)
-    if problem.options:
+    if set(problem.options) - {"cov_lags"}:
         raise ValueError("the compiled Whittle fit has no options")
 
 

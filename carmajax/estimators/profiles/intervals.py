@@ -30,7 +30,13 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
     # The bounds stay those within which the estimate was found.
     unfolded = not estimate.details.get("periods", [0] * 3)[2]
     model = estimate.model if fitted.spec.structure is None else None
-    changes: Keywords = {"method": "qml", "options": {}, "optimizer": None, "unfolded": unfolded}
+    options = {name: x for name, x in fitted.spec.options.items() if name == "cov_lags"}
+    changes: Keywords = {
+        "method": "qml",
+        "options": options,
+        "optimizer": None,
+        "unfolded": unfolded,
+    }
     spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)
     return holding_lags(make_problem(spec, data), estimate.params)
 

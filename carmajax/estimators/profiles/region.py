@@ -117,7 +117,8 @@ class Region:
         excess = np.mean(white**4) / np.mean(white**2) ** 2 - 3
         if not excess > _HEAVY * np.sqrt(24 / len(white)):
             return found
-        sandwich = covariance(information, scores, "sandwich", None, len(information)).matrix
+        lags = self.problem.options.get("cov_lags")
+        sandwich = covariance(information, scores, "sandwich", None, len(information), lags).matrix
         for i, quantity in enumerate(quantities):
             slope = (yield from self.measured(quantity, centre))[0].gradient @ steps
             moved = np.linalg.solve(information, np.nan_to_num(slope))

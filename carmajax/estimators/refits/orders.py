@@ -155,5 +155,6 @@ def compare_orders(
         return _on_kept_values(specs, data)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
     plain &= data.is_plain and spec.initial == "stationary" and not spec.lags
+    plain &= "steady_state" not in spec.options
     together = plain and family._searches_lower_orders and len(specs) == len(orders)
     return (_in_one_search if together else _one_by_one)(specs, data)

@@ -116,8 +116,11 @@ def profile_interval(fitted: FittedModel, name: str, level: float) -> Float[np.n
             'conf_int(kind="likelihood")'
         )
 
-    if fitted.spec.lags:
-        raise ValueError('profile_interval takes no fit with lags; use conf_int(kind="likelihood")')
+    if fitted.spec.lags or "steady_state" in fitted.spec.options:
+        raise ValueError(
+            "profile_interval takes no fit with lags or steady_state; use "
+            'conf_int(kind="likelihood")'
+        )
 
     def alone(value: float) -> float:
         return fitted.loglik_at(np.where(estimate.free, value, estimate.params))

@@ -39,6 +39,7 @@ class ArrayProblem:
     cov_type: str = static()
     optimizer: Optimizer | None = static()
     oscillates: bool = static()  # see `Sample`
+    cov_lags: int | None = static()
 
     @property
     def nobs(self) -> Int[Array, ""]:

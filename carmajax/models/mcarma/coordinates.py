@@ -24,9 +24,8 @@ from carmajax.models.system import System
 
 
 @cache
-def _free_loadings(indices: tuple[int, ...]) -> np.ndarray:
-    form = echelon(indices)
-    later = np.arange(len(indices))[None, :] > form.series[:, None]
+def _free_loadings(form: Echelon) -> np.ndarray:
+    later = np.arange(form.drivers)[None, :] > form.series[:, None]
     return ~(later & (form.depth == 0)[:, None])
 
 
@@ -40,14 +39,16 @@ class MCARMACoordinates(Coordinates):
     """
 
     indices: tuple[int, ...] = static()
+    drivers: int | None = static(default=None)  # if they are fewer than the series
+    has_rivals = property(lambda self: self.drivers is not None)
 
     @property
     def form(self) -> Echelon:
-        return echelon(self.indices)
+        return echelon(self.indices, self.drivers)
 
     @property
     def _free(self) -> np.ndarray:
-        return _free_loadings(self.indices)
+        return _free_loadings(self.form)
 
     @property
     def size(self) -> int:
@@ -60,9 +61,13 @@ class MCARMACoordinates(Coordinates):
         return self.form.drift(z), (placement * z[None, None, self.form.drift_count :]).sum(-1)
 
     def point(self, drift: Array, loading: Array) -> Array:
-        """The inverse of `matrices`, for a G in any rotation."""
-        xp = backend(drift, loading)
-        rotation, triangle = xp.linalg.qr((self.form.observation @ loading).T)
+        """The inverse of `matrices`, for a G in any rotation, or the main part of a wider one."""
+        xp, count = backend(drift, loading), self.form.drivers
+        if loading.shape[1] > count:
+            main = xp.linalg.eigh(loading.T @ loading)[1][:, -count:]
+            # A little of every column, so that no series is left without noise.
+            loading = loading @ (main + 0.03 * np.random.default_rng(0).normal(size=main.shape))
+        rotation, triangle = xp.linalg.qr((self.form.observation[:count] @ loading).T)
         rotation = rotation * xp.where(triangle.diagonal() < 0, -1.0, 1.0)[None]
         return xp.concatenate([drift[self.form.free], (loading @ rotation)[self._free]])
 
@@ -84,10 +89,10 @@ class MCARMACoordinates(Coordinates):
         xp, states = backend(z, units), self._state_units(units)
         drift, loading = self.matrices(z)
         gain = xp.linalg.solve(drift, loading)
-        level = self.form.observation @ gain
-        gain = xp.linalg.solve(level.T, gain.T).T * states[:, None] / units.scale[None, :]
+        level, scale = self.form.observation[: self.drivers] @ gain, units.scale[: self.drivers]
+        gain = xp.linalg.solve(level.T, gain.T).T * states[:, None] / scale[None, :]
         drift = drift * states[:, None] / states[None, :] / units.time
-        covariance = level @ level.T * xp.outer(units.scale, units.scale) * units.time
+        covariance = level @ level.T * xp.outer(scale, scale) * units.time
         return xp.concatenate([*self.form.coefficients(drift, gain), vech_block("", covariance)[1]])
 
     def locate(self, params: Array, units: Units) -> Array:
@@ -101,6 +106,8 @@ class MCARMACoordinates(Coordinates):
         )
 
     def canonical(self, z: Array, units: Units | None = None) -> Array:
+        if self.drivers:  # a tall transfer function has no zeros, but by accident
+            return z
         xp, (drift, loading) = backend(z), self.matrices(z)
         try:
             mirrored = reflect_zeros(drift, loading, self.form.observation)

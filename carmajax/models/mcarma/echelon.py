@@ -24,6 +24,7 @@ class Echelon:
     free: tuple[np.ndarray, np.ndarray]  # rows and columns of A's coefficients, row by row
     shift: np.ndarray  # the fixed part of A
     placement: np.ndarray  # (n, n, k): where each of A's coefficients goes
+    drivers: int
 
     @property
     def size(self) -> int:
@@ -38,21 +39,27 @@ class Echelon:
         return len(self.free[0])
 
     @property
+    def loose(self) -> np.ndarray:
+        """The rows of T that are coefficients."""
+        return (self.depth > 0) | (self.series >= self.drivers)
+
+    @property
     def coefficient_count(self) -> int:
-        return self.drift_count + (self.size - len(self.indices)) * len(self.indices)
+        return self.drift_count + int(self.loose.sum()) * self.drivers
 
     def drift(self, coefficients: Array) -> Array:
         """A, from the first of the coefficients."""
         return self.shift + (self.placement * coefficients[None, None, : self.drift_count]).sum(-1)
 
     def gain(self, coefficients: Array) -> Array:
-        """T with B = A T: the identity in the rows that C picks, and the other coefficients."""
-        rest = coefficients[self.drift_count :].reshape(-1, len(self.indices))
-        return self.observation.T + np.eye(self.size)[:, self.depth > 0] @ rest
+        """T with B = A T: the other coefficients, and rows of the identity where C picks."""
+        rest = coefficients[self.drift_count :].reshape(-1, self.drivers)
+        pinned = self.observation.T @ np.eye(len(self.indices), self.drivers)
+        return pinned + np.eye(self.size)[:, self.loose] @ rest
 
     def coefficients(self, drift: Array, gain: Array) -> list[Array]:
         """The inverse of `drift` and `gain`, as a list of two vectors."""
-        return [drift[self.free], gain[self.depth > 0].ravel()]
+        return [drift[self.free], gain[self.loose].ravel()]
 
     def basis(self, drift: Array, observation: Array) -> Array:
         """The change of state that takes any realisation (A, C) towards this form."""
@@ -69,7 +76,7 @@ def as_indices(indices: Sequence[int]) -> tuple[int, ...]:
 
 
 @cache
-def echelon(indices: tuple[int, ...]) -> Echelon:
+def echelon(indices: tuple[int, ...], drivers: int | None = None) -> Echelon:
     series = np.repeat(np.arange(len(indices)), indices)
     depth = np.concatenate([np.arange(index) for index in indices])
     last = np.cumsum(indices) - 1
@@ -84,4 +91,6 @@ def echelon(indices: tuple[int, ...]) -> Echelon:
     placement = np.zeros((len(series), len(series), len(rows)))
     placement[rows, columns, np.arange(len(rows))] = 1.0
     shift = np.diag((depth[1:] > 0).astype(float), k=1)
-    return Echelon(indices, series, depth, (rows, columns), shift, placement)
+    return Echelon(
+        indices, series, depth, (rows, columns), shift, placement, drivers or len(indices)
+    )

@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.fingerprints import later_field
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
-from carmajax.core.validation import as_covariance, as_finite, require_x64
-from carmajax.models.base import Model, Structure
+from carmajax.core.validation import as_count, as_covariance, as_finite, require_x64
+from carmajax.models.base import Model, Structure, system_of
 from carmajax.models.cadence import Rates
 from carmajax.models.mcarma import starts
 from carmajax.models.mcarma.coordinates import MCARMACoordinates
 from carmajax.models.mcarma.echelon import as_indices, echelon
-from carmajax.models.mcarma.realisation import is_singular, realise
+from carmajax.models.mcarma.realisation import in_echelon_form, realise
 from carmajax.models.parameters import Block, as_mean, from_vech, mean_blocks, vech_block
 from carmajax.models.roots import require_stable
 from carmajax.models.starts.search import Optima, Search
@@ -31,11 +32,15 @@ class MCARMA(Model):
     is free, C picks the first state of each block, and B = A T, where C T = I. The transfer
     function is therefore -I at frequency zero, and `cov` is the long-run covariance of Y.
 
+    With m < d drivers only the first m rows of C T are the identity, and the others are free. With
+    m > d, C T = (I, 0); the data then do not identify the model, unless `fixed=` restricts it.
+
     Args:
         indices: the d Kronecker indices; their sum is the number of states.
         coefficients: the free entries of A, and then those of T, row by row.
-        cov: (d, d), Cov(L(1)).
+        cov: (m, m), Cov(L(1)).
         mean: (d,), or None if it is known to be zero.
+        drivers: m, the dimension of L; by default d.
 
     >>> model = cj.MCARMA((1, 1), [-1.0, 0.2, 0.3, -1.1], cov=np.eye(2))
     >>> model.state_space().A.tolist()
@@ -46,8 +51,9 @@ class MCARMA(Model):
 
     indices: tuple[int, ...] = eqx.field(static=True)
     coefficients: Float[Array, " k"]
-    cov: Float[Array, "d d"]
+    cov: Float[Array, "m m"]
     mean: Float[Array, " d"] | None
+    drivers: int | None = later_field(static=True)  # None if they are as many as the series
 
     def __init__(
         self,
@@ -55,22 +61,26 @@ class MCARMA(Model):
         coefficients: ArrayLike,
         cov: ArrayLike,
         mean: ArrayLike | None = None,
+        *,
+        drivers: int | None = None,
     ) -> None:
         require_x64()
         self.indices = as_indices(indices)
-        form = echelon(self.indices)
+        count = len(self.indices) if drivers is None else as_count(drivers, "drivers")
+        self.drivers = None if count == len(self.indices) else count
+        form = echelon(self.indices, self.drivers)
         name = f"coefficients for indices {self.indices}"
         values = as_finite(coefficients, name, (form.coefficient_count,))
         if not is_traced(values):
             require_stable(np.linalg.eigvals(form.drift(values)), True, "coefficients")
         self.coefficients = jnp.asarray(values)
-        self.cov = jnp.asarray(as_covariance(cov, "cov", len(self.indices)))
+        self.cov = jnp.asarray(as_covariance(cov, "cov", count))
         self.mean = as_mean(mean, len(self.indices))
 
     __repr__ = Model.__repr__
 
     def _space(self) -> StateSpace:
-        m, form = to_host(self), echelon(self.indices)
+        m, form = to_host(self), echelon(self.indices, self.drivers)
         drift = form.drift(m.coefficients)
         return unchecked_space(
             drift, drift @ form.gain(m.coefficients), form.observation, m.cov, m.mean
@@ -82,19 +92,24 @@ class MCARMA(Model):
         return [(names, self.coefficients), covariance, *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
-        return type(self)(self.indices, blocks[0], from_vech(blocks[1]), *blocks[2:])
+        own = (blocks[0], from_vech(blocks[1]), *blocks[2:])
+        return type(self)(self.indices, *own, drivers=self.drivers)
 
     def _title(self) -> str:
-        return f"MCARMA with indices {self.indices}"
+        drivers = f" and {self.drivers} driver(s)" if self.drivers else ""
+        return f"MCARMA with indices {self.indices}{drivers}"
 
-    def _coordinates(self, rates: Rates) -> MCARMACoordinates:
-        return MCARMACoordinates(self.indices)
+    def _starts_itself(self) -> bool:
+        return len(self.cov) <= len(self.indices)
+
+    def _coordinates(self, rates: Rates) -> MCARMACoordinates | None:
+        return MCARMACoordinates(self.indices, self.drivers) if self._starts_itself() else None
 
     def _search(self, search: Search) -> Task[Optima]:
-        return starts.explore(search)
+        return starts.explore(search) if self._starts_itself() else super()._search(search)
 
-    def _structure(self) -> Structure:
-        return Structure(MCARMA, self.indices)
+    def _structure(self) -> Structure | None:
+        return None if self.drivers else Structure(MCARMA, self.indices)
 
     @classmethod
     def _keywords(cls, order: Order) -> Keywords:
@@ -119,7 +134,7 @@ class MCARMA(Model):
         if rise.min() == 0 and rise.sum() == 1:
             yield from (with_index_raised(self, int(rise.argmax()), r / step) for r in (0.11, 1.1))
 
-    def polynomials(self) -> tuple[Float[Array, "terms d d"], Float[Array, "terms-1 d d"]]:
+    def polynomials(self) -> tuple[Float[Array, "terms d d"], Float[Array, "terms-1 d m"]]:
         """The coefficients of P and Q in rising powers of z, with C (z - A)^-1 B = P(z)^-1 Q(z).
 
         Row i of P has degree `indices[i]`, and p is the largest index.
@@ -154,8 +169,8 @@ class MCARMA(Model):
 
         Args:
             ar: (p + 1, d, d), the coefficients of P in rising powers of z.
-            ma: (q + 1, d, d), those of Q. Each row of Q has a lower degree than that row of P.
-            cov: (d, d), Cov(L(1)). The result's driver is rescaled so that H(0) = -I.
+            ma: (q + 1, d, m), those of Q. Each row of Q has a lower degree than that row of P.
+            cov: (m, m), Cov(L(1)). The result's driver is rescaled so that H(0) = -I.
             mean: (d,), or None.
             indices: the Kronecker indices; by default the degrees of P's rows.
 
@@ -165,28 +180,44 @@ class MCARMA(Model):
         left = as_finite(ar, "ar", (None, None, None))
         size = left.shape[1]
         left = as_finite(left, "ar", (None, size, size))
-        right = as_finite(ma, "ma", (None, size, size))
+        right = as_finite(ma, "ma", (None, size, None))
         drift, loading, observation, degrees = realise(np.asarray(left), np.asarray(right))
         require_stable(np.linalg.eigvals(drift), True, "ar")
-        form = echelon(degrees if indices is None else as_indices(indices))
-        basis = np.asarray(
-            form.basis(drift, observation) if len(form.indices) == size else np.empty((0, 0))
+        space = StateSpace(drift, loading, observation, cov, mean)
+        return cls.from_state_space(space, degrees if indices is None else indices)
+
+    @classmethod
+    def from_state_space(cls, model: Model, indices: Sequence[int]) -> Self:
+        """The echelon form with these Kronecker indices of a concrete model in continuous time.
+
+        Its driver is rescaled so that H(0) = -I.
+
+        >>> cj.MCARMA.from_state_space(cj.StateSpace(-0.5, 1.0, 1.0, 1.0), (1,))
+        MCARMA(indices=(1,), coefficients=[-0.5], cov=[[4]])
+        """
+        system_of(model).require_stationary()
+        if not isinstance(space := model._space(), StateSpace):
+            raise TypeError(f"model must be in continuous time, got {type(model).__name__}")
+        indices = as_indices(indices)
+        a, b, c = map(np.asarray, (space.A, space.B, space.C))
+        values, level = in_echelon_form(a, b, c, indices)
+        return cls(indices, values, level @ space.cov @ level.T, space.mean, drivers=len(level))
+
+
+def with_fewer_drivers(indices: tuple[int, ...], drivers: int) -> MCARMA:
+    """Some model of this structure."""
+    if drivers > len(indices):
+        raise ValueError(
+            f"{drivers} drivers give no spectrum that {len(indices)} do not, so they are not "
+            "identified; to fit such a model, give it as model= and restrict it with fixed="
         )
-        mismatch = f"ar and ma do not have the Kronecker indices {form.indices}; set indices="
-        if basis.shape != drift.shape or is_singular(basis):
-            raise ValueError(mismatch)
-        drift = basis @ drift @ np.linalg.inv(basis)
-        gain = np.linalg.solve(drift, basis @ loading)
-        level = form.observation @ gain
-        if is_singular(level):
-            raise ValueError(
-                "ma[0] is singular, so the echelon form, with H(0) = -I, does not exist"
-            )
-        values = np.concatenate(form.coefficients(drift, gain @ np.linalg.inv(level)))
-        if not np.allclose(form.drift(values), drift, atol=1e-9 * abs(drift).max()):
-            raise ValueError(mismatch)
-        covariance = level @ as_covariance(cov, "cov", size) @ level.T
-        return cls(form.indices, values, covariance, mean)
+    form, full = echelon(indices, drivers), MCARMA._example(indices, len(indices))._space()
+    assert isinstance(full, StateSpace)
+    # Each series has its own rates, so that few drivers reach all states.
+    drift = form.shift + (full.A - form.shift) * (1 + 0.1 * form.series)[:, None]
+    gain = np.full((form.size, drivers), 0.5)
+    values = np.concatenate(form.coefficients(drift, gain))
+    return MCARMA(indices, values, np.eye(drivers), drivers=drivers)
 
 
 def with_index_raised(model: MCARMA, series: int, rate: float) -> MCARMA:

@@ -26,6 +26,30 @@ def realise(
     form = echelon(degrees)
     powers = np.array(degrees)[form.series] - 1 - form.depth
     observation = np.linalg.solve(leading, form.observation)
-    padded = np.concatenate([ma, np.zeros_like(ar)])
+    padded = np.pad(ma, ((0, len(ar)), (0, 0), (0, 0)))
     drift = form.shift - ar[powers, form.series] @ observation
     return drift, padded[powers, form.series], observation, degrees
+
+
+def in_echelon_form(
+    drift: np.ndarray, loading: np.ndarray, observation: np.ndarray, indices: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of (A, B, C), and the matrix that takes its driver to the form's own."""
+    form = echelon(indices, loading.shape[1])
+    mismatch = f"the model does not have the Kronecker indices {indices}; set indices="
+    fits = len(indices) == len(observation) and form.size == len(drift)
+    if not fits or is_singular(basis := np.asarray(form.basis(drift, observation))):
+        raise ValueError(mismatch)
+    drift = basis @ drift @ np.linalg.inv(basis)
+    gain = np.linalg.solve(drift, basis @ loading)
+    level = (form.observation @ gain)[: form.drivers]
+    if is_singular(level):
+        raise ValueError(
+            "the transfer function at zero (ma[0]) is singular in its first rows, so the echelon "
+            "form, with H(0) = -I there, does not exist"
+        )
+    level = np.vstack([level, np.linalg.svd(level)[2][len(level) :]])
+    values = np.concatenate(form.coefficients(drift, gain @ np.linalg.inv(level)))
+    if not np.allclose(form.drift(values), drift, atol=1e-9 * abs(drift).max()):
+        raise ValueError(mismatch)
+    return values, level

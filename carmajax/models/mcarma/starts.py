@@ -107,7 +107,9 @@ class _Starts:
             if poles[first].imag:
                 draws = np.array([[1, 1j], [1, -1j]]) @ draws
             outputs[:, moved] = draws[0].T
-            inputs[moved] = 0.2 * draws[1] * np.sqrt(-poles[moved].real)[:, None]
+            inputs[moved] = (
+                0.2 * draws[1, :, : self.form.drivers] * np.sqrt(-poles[moved].real)[:, None]
+            )
             basis = self.form.basis(np.diag(poles), outputs)
             drift = (basis * poles @ np.linalg.inv(basis)).real
             yield self.search.start(self.coordinates.point(drift, (basis @ inputs).real), z)

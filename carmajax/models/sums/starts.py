@@ -8,7 +8,7 @@ import numpy as np
 from carmajax.core.tasks import Task
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.starts.search import RIVAL, SAME, Optima, Search, Solution
+from carmajax.models.starts.search import RIVAL, SAME, LocalSearch, Optima, Search, Solution
 from carmajax.models.starts.summaries import conjugates
 from carmajax.models.sums.coordinates import (
     CycleCoordinates,
@@ -100,6 +100,28 @@ class _Builder:
             for variance in np.array([1.0, 4.0]) * max(size, 1e-3 * self.least):
                 yield self.placed(z, i, self.drawn(i, variance, complex(-width, omega)))
 
+    def _beside_stiffer_trends(
+        self, z: np.ndarray, i: int, others: np.ndarray, local: LocalSearch
+    ) -> Task[list[np.ndarray]]:
+        """A unit root that was fitted alone bends to follow a strong line, and so hides it."""
+        sizes = [
+            places[core.amplitude]
+            for (core, integrals), places, used in zip(
+                map(_core, self.top.inner), self.places, others
+            )
+            if used
+            and core.amplitude is not None
+            and (integrals or isinstance(core, WalkCoordinates))
+        ]
+        found = []
+        for shrink in (3.0, 6.0) if sizes else ():
+            stiff = z - shrink * np.isin(np.arange(len(z)), sizes)
+            for line in (yield from self.using(others).lines(stiff, 1))[:1]:
+                variances = np.geomspace(self.least / 10, 1.0, 4)
+                own = [x for v in variances for x in self._at_line(stiff, i, line.omega, v)]
+                found += yield from local.screen(own, 1)
+        return found
+
     def offers(self, z: np.ndarray, i: int, active: np.ndarray) -> Task[list[np.ndarray]]:
         """Starts for term i beside the other active ones, which are at z."""
         others, local = active & (np.arange(len(active)) != i), self.using(active).local
@@ -108,6 +130,7 @@ class _Builder:
             lines = yield from self.using(others).lines(z if others.any() else None, _LINES)
             for line in lines:
                 found += yield from local.screen(list(self._at_line(z, i, *line[:2])), 1)
+            found += yield from self._beside_stiffer_trends(z, i, others, local)
         if turn < 2 or not found:
             for rate in self.summaries.time_scales(3):
                 sizes = np.geomspace(self.least / 3, 0.5, 3)

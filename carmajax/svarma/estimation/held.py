@@ -1,7 +1,7 @@
 """What `fixed=` and the tests hold, from names to places."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -61,10 +61,11 @@ def as_restrictions(
 
 
 def solved_entries(
-    long_run: Collection[tuple[int, int]], fixed: Entries, size: int
+    long_run: Entries, fixed: Entries, size: int
 ) -> tuple[tuple[int, int, int], ...] | None:
     """See `Form.solved`. An entry's own row is best, for a series usually responds to itself."""
-    taken, found = {*fixed, *((j, j) for j in range(size))}, []
+    # A scale can set a shock's effect on its own series, unless that is zero.
+    taken, found = {*fixed, *((j, j) for j in range(size) if not long_run.get((j, j)))}, []
     for i, j in sorted(long_run, key=lambda entry: (entry in taken, entry)):
         if (k := next((k for k in (i, *range(size)) if (k, j) not in taken), None)) is None:
             raise ValueError(

@@ -44,7 +44,7 @@ class Form:
     q: int
     densities: tuple[Density, ...]
     regressors: int | None = later_field()
-    # (i, j, k): long-run effect [i, j] is held, by solving for mixing[k, j].
+    # (i, j, k): long-run effect [i, j] is held, by solving for mixing[k, j], or the scale if k = j.
     solved: tuple[tuple[int, int, int], ...] | None = later_field()
 
     @property
@@ -71,18 +71,26 @@ class Form:
         return both[: self.p], both[self.p :]
 
     def resolved(self, point: Point) -> Point:
-        """With the mixing entries that long-run effects determine, whose places held those."""
+        """With the coordinates that long-run effects determine, whose places held those effects."""
         if not self.solved:
             return point
-        xp, unit, mixing = backend(*point), np.eye(self.size), point.mixing
+        xp, unit, (_, mixing, log_scale, _) = backend(*point), np.eye(self.size), point
         total = lags.summed_responses(*self.matrices(point.slopes))
         for j in sorted({x[1] for x in self.solved}):
             rows, _, places = np.array([x for x in self.solved if x[1] == j]).T
-            column = mixing[:, j]
-            gap = column[places] * xp.exp(-point.log_scale[j]) - total[rows] @ column
-            step = xp.linalg.solve(total[rows][:, places], gap)
-            mixing = mixing + xp.outer(step @ unit[places], unit[j])
-        return point._replace(mixing=mixing)
+            is_scale, column = places == j, mixing[:, j]
+            effects = xp.where(is_scale, log_scale[j], column[places])
+            # The impact is linear in the scale and in its own entries at those places.
+            known = column * (1 - unit[places[~is_scale]].sum(axis=0))
+            basis = xp.where(is_scale[None], known[:, None], unit[:, places])
+            start = known * (0.0 if is_scale.any() else xp.exp(log_scale[j]))
+            step = xp.linalg.solve(total[rows] @ basis, effects - total[rows] @ start)
+            impact = start + basis @ step
+            own, valid = unit[j] > 0, impact[j].real > 0
+            scale = xp.where(valid, impact[j], 1.0)
+            mixing = xp.where(own[None], impact[:, None] / scale, mixing)
+            log_scale = xp.where(own, xp.where(valid, xp.log(scale), np.nan), log_scale)
+        return point._replace(mixing=mixing, log_scale=log_scale)
 
     def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         shapes = all_shapes(self.densities)

@@ -73,7 +73,7 @@ class Problem:
     @property
     def structural(self) -> int:
         """The number of restrictions that name a shock, and so set the order of the shocks."""
-        return len(self.fixed) + len(self.form.solved or ())
+        return len(self.fixed) + len(self.long_run)
 
     @property
     def values_held(self) -> dict[str, float]:
@@ -166,7 +166,8 @@ class Problem:
             mixing[entry] = 0
         shape = np.full(len(all_shapes(self.form.densities)), not gaussian)
         slopes = self.terms & np.isnan(self.held_slopes)
-        return Point(slopes, mixing, np.full(size, restricted), shape).z
+        scales = np.array([restricted and (j, j) not in solved for j in range(size)])
+        return Point(slopes, mixing, scales, shape).z
 
     @property
     def count(self) -> int:
@@ -195,21 +196,28 @@ class Problem:
         mixing = impact / impact.diagonal()
         for (i, j), value in self.fixed.items():
             mixing[i, j] = value * self.scale[j] / self.scale[i]
+        effects = np.full(len(impact), np.nan)
         for i, j, k in self.form.solved or ():
-            mixing[k, j] = self.long_run[i, j] / self.scale[i]
-        point = point._replace(mixing=mixing, log_scale=np.log(np.abs(impact.diagonal())))
+            (effects if k == j else mixing[k])[j] = self.long_run[i, j] / self.scale[i]
+
+        def scaled(scales: Array) -> Point:
+            held = np.where(np.isnan(effects), np.log(scales), effects)
+            return point._replace(mixing=mixing, log_scale=held)
+
         # The scales that give the shocks unit variance again.
-        spread = np.linalg.norm(np.linalg.pinv(self._resolved(point).mixing) @ impact, axis=1)
-        return point._replace(log_scale=np.log(spread))
+        first = self._resolved(scaled(np.abs(impact.diagonal()))).mixing
+        return scaled(np.linalg.norm(np.linalg.pinv(first) @ impact, axis=1))
 
     def _resolved(self, point: Point) -> Point:
         try:
-            return self.form.resolved(point)
+            found = self.form.resolved(point)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "the long-run restrictions repeat the other restrictions or contradict them, "
                 "for no entry of B can move those effects; drop one"
             ) from None
+        # Where an effect has the wrong sign, the objective turns the start down.
+        return found._replace(log_scale=np.nan_to_num(found.log_scale))
 
     def primed(self, point: Point, u: Float[np.ndarray, "m d"], gaussian: bool = False) -> Solution:
         """A start whose metric is `regression_metric`, for the errors `u`."""

@@ -8,11 +8,14 @@ from jaxtyping import Bool, Float
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.estimators.methods.robust import gm
+from carmajax.estimators.methods.robust.tuning import Tuning
 from carmajax.linalg.masked import median
 
 
 class RobustAR(NamedTuple):
     """y_t - location = Σ_k coefficients[k - 1] (y_{t-k} - location) + scale × a unit error.
+
+    One outlier spoils r + 1 windows, so no such estimate bears a share above 1 / (r + 1) of them.
 
     Attributes:
         cov: the sandwich covariance of (coefficients, scale).
@@ -33,11 +36,11 @@ class RobustAR(NamedTuple):
 
 
 @compiled
-def robust_autoregression(values: Array, seen: Array, choice: gm.Tuning) -> RobustAR:
+def robust_autoregression(values: Array, seen: Array, choice: Tuning) -> RobustAR:
     centre = median(values, seen)
     spread = median(jnp.abs(values - centre), seen)
     values = jnp.clip((values - centre) / spread, -1e30, 1e30)
-    level = gm.level(jnp.ones((len(values), 1)), values, seen).fit
+    level = gm.level(jnp.ones((len(values), 1)), values, seen, choice).fit
     fit, weights, influence = gm.autoregression(
         values - level.coefficients[0], seen, level.scale, choice
     )

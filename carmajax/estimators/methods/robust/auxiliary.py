@@ -11,6 +11,7 @@ from carmajax.core.types import Array, Count
 from carmajax.core.validation import as_count
 from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.levels import Level
+from carmajax.estimators.methods.robust.tuning import Tuning, tuning
 from carmajax.estimators.problem import Problem
 
 _ROWS_FOR_EACH_LAG = 5
@@ -30,7 +31,7 @@ class Auxiliary(NamedTuple):
 
 @compiled
 def _autoregression(
-    values: Array, seen: Array, scale: Array, choice: gm.Tuning
+    values: Array, seen: Array, scale: Array, choice: Tuning
 ) -> tuple[gm.Solved, Array]:
     solved = gm.autoregression(values, seen, scale, choice)
     return solved, gm.bartlett(solved.influence, seen.sum())
@@ -69,15 +70,10 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def as_tuning(problem: Problem, order: int) -> gm.Tuning:
-    options = problem.options
-    return gm.tuning(order, options.get("form", "mallows"), options.get("psi", "bisquare"))
-
-
 def auxiliary(problem: Problem, level: Level) -> Task[Auxiliary]:
     """The GM estimate around this level."""
     order, rows, xp = ar_order(problem), problem.sample.rows, backend(level.residuals)
-    arguments = (level.residuals, level.seen, level.scale, as_tuning(problem, order))
+    arguments = (level.residuals, level.seen, level.scale, tuning(order, problem.options))
     (((fit, _, influence), cov),) = yield [Call(_autoregression, arguments)]
     influence, (windows, needed) = xp.hstack([influence, level.influence]), _windows(problem)
     valid = xp.isfinite(influence).all() & (fit.scale > _NO_SPREAD * level.scale)

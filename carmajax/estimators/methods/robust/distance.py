@@ -14,10 +14,10 @@ from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.estimators import stages, wide
 from carmajax.estimators.layout import Layout
-from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.auxiliary import Auxiliary
 from carmajax.estimators.methods.robust.levels import Level
 from carmajax.estimators.methods.robust.link import exact_link
+from carmajax.estimators.methods.robust.tuning import BISQUARE
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first, stand_ins
 from carmajax.estimators.search.arrays import ArrayProblem
@@ -91,7 +91,7 @@ def _cleaned(problem: Problem, level: Level) -> Problem:
     """For start values, without the level and the gross values."""
     sample, xp = problem.sample, backend(level.residuals)
     residuals = level.residuals[: len(sample.values), None]
-    values = xp.where(xp.abs(residuals) < gm.BISQUARE * level.scale, residuals, 0.0)
+    values = xp.where(xp.abs(residuals) < BISQUARE * level.scale, residuals, 0.0)
     return problem.replace(sample=sample.replace(values=xp.where(sample.seen, values, np.nan)))
 
 

@@ -8,31 +8,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
+from carmajax.estimators.methods.robust.tuning import Tuning
 from carmajax.inference.outliers import MAD_TO_SD
 from carmajax.linalg.masked import median, size_quantile
 from carmajax.linalg.small import matvec
 
-FORMS, PSIS = ("mallows", "hkw"), ("bisquare", "huber")
-HUBER, BISQUARE = 1.345, 4.0
-# E[Z² w(Z)] / E[w(Z)] for the bisquare weight w, which makes the scale right for a normal Z.
-NORMAL_SCALE = 0.770882557805
 _HUBER_STEPS, _MOST_STEPS, _TOLERANCE = 6, 200, 1e-9
-
-
-class Tuning(NamedTuple):
-    """The choice of estimator, as numbers, so that all choices share one compiled program."""
-
-    cutoffs: Float[
-        Array, " r"
-    ]  # for each order, the squared distance at which a lag weight is zero
-    hkw: Bool[Array, ""]
-    huber: Bool[Array, ""]
 
 
 class Regression(NamedTuple):
@@ -49,22 +35,11 @@ class Solved(NamedTuple):
     influence: Float[Array, "n k+1"]
 
 
-def tuning(order: int, form: object, psi: object) -> Tuning:
-    """Validate a user's choices."""
-    from scipy.special import chdtri
-
-    for name, value, choices in (("form", form, FORMS), ("psi", psi, PSIS)):
-        if not isinstance(value, str) or value not in choices:
-            raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, got {value!r}")
-    cutoffs = 2 * chdtri(np.arange(1, order + 1), 0.005)
-    return Tuning(cutoffs, np.asarray(form == "hkw"), np.asarray(psi == "huber"))
-
-
 def _bisquare(squared: Array) -> Array:
     return jnp.maximum(1 - squared, 0.0) ** 2
 
 
-def _huber(u: Array, corner: float = HUBER) -> Array:
+def _huber(u: Array, corner: Array | float) -> Array:
     return corner / jnp.maximum(jnp.abs(u), corner)
 
 
@@ -83,7 +58,9 @@ def _step(design: Array, errors: Array, weights: Array) -> Array:
 def _weights(u: Array, trust: Array, choice: Tuning) -> Array:
     """φ / u. Mallows has φ = v ψ(u), and Hampel, Krasker and Welsch have φ = v ψ(u / v)."""
     u = jnp.where(choice.hkw, u / jnp.maximum(trust, 1e-30), u)
-    own = jnp.where(choice.huber, _huber(u), _bisquare((u / BISQUARE) ** 2))
+    own = jnp.where(
+        choice.huber, _huber(u, choice.huber_k), _bisquare((u / choice.bisquare_k) ** 2)
+    )
     return own * jnp.where(choice.hkw, trust > 0, trust)
 
 
@@ -93,7 +70,7 @@ def _regress(
     trust: Array,
     start: Array,
     choice: Tuning,
-    warm: tuple[int, float],
+    warm: tuple[int, Array | float],
 ) -> Regression:
     """Reweighted least squares: `warm` Huber steps (count, corner), then the chosen function."""
 
@@ -107,8 +84,8 @@ def _regress(
         (coefficients, scale, _), count = state
         errors = values - matvec(design, coefficients)
         u = errors / scale
-        kept = trust * _bisquare((u / BISQUARE) ** 2)
-        growth = jnp.sqrt(jnp.sum(kept * u**2) / (NORMAL_SCALE * kept.sum()))
+        kept = trust * _bisquare((u / choice.bisquare_k) ** 2)
+        growth = jnp.sqrt(jnp.sum(kept * u**2) / (choice.normal_scale * kept.sum()))
         change = _step(design, errors, _weights(u, trust, choice))
         moved = jnp.maximum(abs(growth - 1), jnp.abs(change).max())
         # NaN ends the loop too.
@@ -127,7 +104,7 @@ def _solved(design: Array, values: Array, trust: Array, fit: Regression, choice:
     """-J^-1 times each row's estimating equations, whose covariance is the sandwich J^-1 I J^-T."""
 
     def equations(u: Array) -> tuple[Array, Array]:
-        spread = trust * _bisquare((u / BISQUARE) ** 2) * (u**2 - NORMAL_SCALE)
+        spread = trust * _bisquare((u / choice.bisquare_k) ** 2) * (u**2 - choice.normal_scale)
         return u * _weights(u, trust, choice), spread
 
     u = (values - matvec(design, fit.coefficients)) / fit.scale
@@ -142,12 +119,14 @@ def _solved(design: Array, values: Array, trust: Array, fit: Regression, choice:
 
 
 @compiled
-def level(design: Float[Array, "n k"], values: Float[Array, " n"], seen: Array) -> Solved:
+def level(
+    design: Float[Array, "n k"], values: Float[Array, " n"], seen: Array, choice: Tuning
+) -> Solved:
     """A bisquare regression of values whose median and spread are of order one.
 
     The first column of `design` is constant, and a column of zeros is left out.
     """
-    choice = Tuning(jnp.zeros(0), jnp.array(False), jnp.array(False))
+    choice = choice._replace(hkw=jnp.array(False), huber=jnp.array(False))
     start = jnp.zeros(design.shape[1]).at[0].set(median(values, seen) * design[0, 0])
     # Huber steps with a small corner lead to the least absolute deviations, as the median does.
     fit = _regress(design, values, 1.0 * seen, start, choice, (20 * (design.shape[1] > 1), 0.1))
@@ -185,9 +164,12 @@ def autoregression(values: Float[Array, " n"], seen: Array, scale: Array, choice
         (last, distance, _), (used, cutoff) = state, own
         # A window that reaches a missing value, or the time before the data, is infinitely far.
         distance = delayed(distance).at[0].set(jnp.inf)
-        trust = seen * _bisquare(distance / cutoff)
+        soft = jnp.sqrt(_huber(distance, cutoff))
+        trust = seen * jnp.where(choice.huber_lags, soft, _bisquare(distance / cutoff))
         design = lags * used[None, :]
-        fit = _regress(design, values, trust, last.coefficients, choice, (_HUBER_STEPS, HUBER))
+        fit = _regress(
+            design, values, trust, last.coefficients, choice, (_HUBER_STEPS, choice.huber_k)
+        )
         u = (values - matvec(design, fit.coefficients)) / fit.scale
         return (fit, jnp.where(seen, distance + u**2, jnp.inf), trust), None
 

@@ -8,7 +8,8 @@ from carmajax.core.types import Array, Count, Keywords, Scalar, Truth
 from carmajax.core.validation import as_count, as_finite
 from carmajax.estimators import stages
 from carmajax.estimators.estimate import Estimate, described
-from carmajax.estimators.methods.robust.auxiliary import Auxiliary, as_tuning, auxiliary, obstacle
+from carmajax.estimators.methods.robust import tuning
+from carmajax.estimators.methods.robust.auxiliary import Auxiliary, auxiliary, obstacle
 from carmajax.estimators.methods.robust.distance import Target, begin, explore, polished, target_of
 from carmajax.estimators.methods.robust.flags import Screening, flagging, screen_at, with_flags
 from carmajax.estimators.methods.robust.levels import levels
@@ -26,7 +27,7 @@ from carmajax.simulation.driver import as_driver
 from carmajax.simulation.laws import Brownian
 from carmajax.simulation.paths import forcing
 
-OPTIONS = ("ar_order", "form", "psi", "weights", "link", "paths", "driver")
+OPTIONS = ("ar_order", *tuning.OPTIONS, "weights", "link", "paths", "driver")
 _PATHS = 75  # as in the paper
 _MOST_SIMULATIONS = 12
 
@@ -52,7 +53,7 @@ def _as_paths(options: Keywords) -> int:
     if not isinstance(link, str) or link not in ("exact", "simulated"):
         raise ValueError(f"link must be 'exact' or 'simulated', got {link!r}")
     if options.get("driver") is not None:
-        as_driver(options["driver"])
+        as_driver(options["driver"]).cumulants()  # least squares need a finite variance
     if link == "simulated":
         return as_count(options.get("paths", _PATHS), "paths")
     if options.get("paths") is not None or options.get("driver") is not None:
@@ -109,13 +110,16 @@ def _match_simulations(
     return optimum, cov, ["the simulated link did not settle; use more paths, or the exact link"]
 
 
-def _covariance(optimum: Optimum, influence: Array, rows: Count, simulation: Array) -> Covariance:
+def _covariance(
+    optimum: Optimum, influence: Array, rows: Count, simulation: Array, given: int | None
+) -> Covariance:
     """H (Ξ_D + Ξ_S / s) H' with H = (G'WG)^-1 G'W for the link's Jacobian G: Theorem 5.3."""
     xp, found, curvature = backend(optimum), optimum.derivatives, optimum.curvature
     directions, size = curvature.directions, curvature.determined.sum()
     # The information is the identity along `directions`.
     mapped, response = found.jacobian @ directions, found.scores @ directions
     lags = xp.minimum(autoregression_order(rows), rows // (5 * (size + 1)))
+    lags = lags if given is None else given
     simulated = mapped @ response.T @ simulation @ response @ mapped.T
     matrix = sandwich(mapped, influence @ response, lags, rows, size) + simulated
     return Covariance(
@@ -140,7 +144,7 @@ def _concluded(
 ) -> Task[tuple[Outcome, Screening]]:
     series, rows = problem.sample.series.planned(steady=False), problem.sample.rows
     (found,) = yield [Call(screen_at, (problem.layout, optimum.z, series, None))]
-    cov = _covariance(optimum, own.influence, rows, simulation)
+    cov = _covariance(optimum, own.influence, rows, simulation, problem.options.get("cov_lags"))
     optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=found.loglik))
     outcome = conclude(to_host(problem.arrays).without(found.flags), optimum, cov, gain)
     return with_flags(outcome, found, flagging(found, to_host(series.seen), rows, own.order)), found
@@ -155,7 +159,7 @@ def _validate(problem: Problem) -> None:
 
 def require(problem: Problem) -> None:
     _validate(problem)
-    as_tuning(problem, 1)
+    tuning.tuning(1, problem.options)
     if _as_paths(problem.options) or problem.options.get("weights", "optimal") != "optimal":
         raise ValueError("the compiled fit has only the exact link and the optimal weights")
 

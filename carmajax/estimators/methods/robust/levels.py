@@ -9,6 +9,7 @@ from carmajax.core.arrays import backend
 from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array
 from carmajax.estimators.methods.robust import gm
+from carmajax.estimators.methods.robust.tuning import tuning
 from carmajax.estimators.problem import Problem
 from carmajax.likelihood.series import make_series
 
@@ -36,7 +37,10 @@ def levels(problem: Problem) -> Task[tuple[list[Level], Problem]]:
         free[0], given[0] = True, False  # the mean is among the model's own parameters
     held = xp.where(given, start, 0.0)
     columns = list(zip((series.values - design @ held).T, series.seen.T, free.T, held.T))
-    solved = yield [Call(gm.level, (design * own[None], y, seen)) for y, seen, own, _ in columns]
+    choice = tuning(0, problem.options)
+    solved = yield [
+        Call(gm.level, (design * own[None], y, seen, choice)) for y, seen, own, _ in columns
+    ]
     found = []
     for (y, seen, own, known), (fit, _, influence) in zip(columns, solved):
         estimate, scale = xp.nan_to_num(fit.coefficients), xp.asarray(xp.nan_to_num(fit.scale))

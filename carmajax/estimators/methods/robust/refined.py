@@ -13,9 +13,9 @@ from carmajax.data.sample import Sample
 from carmajax.estimators import stages, wide
 from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.methods import qml
-from carmajax.estimators.methods.robust import distance
+from carmajax.estimators.methods.robust import distance, tuning
 from carmajax.estimators.methods.robust.alternation import Round, alternate, leaves_most
-from carmajax.estimators.methods.robust.auxiliary import as_tuning, auxiliary, obstacle
+from carmajax.estimators.methods.robust.auxiliary import auxiliary, obstacle
 from carmajax.estimators.methods.robust.flags import as_threshold, flagging, with_flags
 from carmajax.estimators.methods.robust.levels import Level, levels
 from carmajax.estimators.outcome import Outcome
@@ -27,7 +27,7 @@ from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import rough_flags
 from carmajax.models.starts.search import SAME, Optima, Solution
 
-OPTIONS = ("threshold", "ar_order", "form", "psi")
+OPTIONS = ("threshold", "ar_order", *tuning.OPTIONS)
 # The global search of a long regular series sees this many rows; its optima are finished on all.
 _SEARCHED = 2**14
 _UNSETTLED = (
@@ -99,7 +99,7 @@ def _flagged(problem: Problem, outcome: Outcome, state: Round) -> Outcome:
 
 def require(problem: Problem) -> None:
     as_threshold(problem.options.get("threshold"))
-    as_tuning(problem, 1)
+    tuning.tuning(1, problem.options)
 
 
 def solve(problem: Problem) -> Outcome:

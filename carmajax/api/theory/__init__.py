@@ -1,0 +1,1 @@
+"""Front doors that need a model and no data."""
