@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from carmajax.core.arrays import backend, constant, is_traced, to_host
+from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
@@ -25,6 +27,21 @@ from carmajax.models.parameters import column_names
 from carmajax.models.system import System, require_columns, require_whole_steps
 
 
+@compiled
+def _mean_slopes(model: Model) -> Array:
+    return jax.jacfwd(lambda x: model.with_params(x)._system().mean)(model.params)
+
+
+def _level_steps(template: Model, units: Units) -> Array | float:
+    """A parameter of a model's own mean must be able to cross the data, even from zero."""
+    if template._space().mean is None:
+        return 1.0
+    slopes = constant(to_host(_mean_slopes(template)))
+    xp = backend(slopes, units)
+    reach = xp.abs(slopes / constant(units.scale)[:, None]).max(axis=0)
+    return 1 / xp.where(reach > 0, reach, 1.0)
+
+
 def _natural(
     spec: Specification, template: Model, family: Coordinates | None, units: Units
 ) -> NaturalCoordinates:
@@ -33,7 +50,7 @@ def _natural(
     given = backend(given).abs(given)
     if family is None:
         # The user's own values are the only guide to the size of each parameter.
-        typical = backend(given).where(given > 0, 0.3 * given, 1.0)
+        typical = backend(given, units).where(given > 0, 0.3 * given, _level_steps(template, units))
     else:
         generic = np.random.default_rng(0).uniform(0.3, 0.6, family.size)
         typical = 0.03 * abs(np.asarray(family.params(generic, units)))

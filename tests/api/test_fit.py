@@ -117,9 +117,9 @@ def oscillator(theta):
 
 
 def test_parametric_model_in_awkward_units(fit):
-    model = cj.Parametric(oscillator, [1.0, 1.0, 3e6, 1e6, 0.0], ["w", "Q", "b0", "b1", "level"])
-    own = cj.fit(1e6 * Y, model=model)
-    assert own.loglik == pytest.approx(fit.loglik - 500 * np.log(1e6), abs=1e-5) and own.converged
+    model = cj.Parametric(oscillator, [1.0, 1.0, 3e9, 1e9, 0.0], ["w", "Q", "b0", "b1", "level"])
+    own = cj.fit(1e9 * Y, model=model)
+    assert own.loglik == pytest.approx(fit.loglik - 500 * np.log(1e9), abs=1e-5) and own.converged
     assert own.stderr[0] == pytest.approx(fit.stderr[1] / (2 * np.sqrt(fit.params[1])), rel=1e-3)
 
 

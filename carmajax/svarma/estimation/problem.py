@@ -165,7 +165,7 @@ class Problem:
         for entry in [*self.fixed, *solved] if restricted else ():
             mixing[entry] = 0
         shape = np.full(len(all_shapes(self.form.densities)), not gaussian)
-        slopes = self.terms & np.isnan(self.held_slopes)
+        slopes = self.terms & ~np.isin(self.slope_names, list(self.held or ()))
         scales = np.array([restricted and (j, j) not in solved for j in range(size)])
         return Point(slopes, mixing, scales, shape).z
 
