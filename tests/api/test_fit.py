@@ -137,6 +137,7 @@ def test_discrete_model_equals_statsmodels():
     assert "not identified" in " ".join(loose.warnings)
 
 
+@pytest.mark.slow
 def test_mcarma_is_minimum_phase_in_any_units():
     y = np.asarray(cj.simulate(BIVARIATE, 2000, key=4))
     fit = cj.fit(y, indices=(1, 2))

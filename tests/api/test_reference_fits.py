@@ -23,10 +23,12 @@ def test_sunspots():
     assert "11.18" in fit.summary()  # the period of the solar cycle
 
 
+@pytest.mark.slow
 def test_sunspots_1749_to_1924():
     assert cj.fit(SUNSPOTS[49:225], order=(2, 1)).loglik > -730.9840 - 0.01
 
 
+@pytest.mark.slow
 def test_too_high_an_order_is_reported():
     fit = cj.fit(SUNSPOTS, order=(3, 1))
     assert fit.loglik > -1305.14 - 0.01

@@ -29,6 +29,7 @@ def test_a_replication_is_the_default_fit_of_its_path(study):
     np.testing.assert_array_equal(small(replications=3).estimates, study.estimates[:3])
 
 
+@pytest.mark.slow
 def test_the_mean_has_no_bound_beside_a_trend():
     found = small(cj.CARMA(M.ar, M.ma, mean=0.0), replications=2, trend=True)
     assert np.isnan(found.bound).tolist() == [False] * 4 + [True] * 2

@@ -67,6 +67,7 @@ def test_a_survey_gives_the_single_fits_with_their_words(survey, tmp_path):
         assert saved.warnings == batch.warnings
 
 
+@pytest.mark.slow
 def test_a_chunk_of_a_study_is_one_dispatch_and_a_warm_study_traces_nothing(counts, tmp_path):
     def study(replications, key=0, **keywords):
         keywords |= {"workers": 1, "chunk_size": 64}

@@ -185,6 +185,7 @@ def test_flags_follow_the_input_and_survive_saving_and_appending(clean, tmp_path
     assert len(marks.get_xdata()) == fit.outliers.sum()
 
 
+@pytest.mark.slow
 def test_orders_are_compared_on_the_same_values(dirty, hit):
     best = cj.select_order(dirty, (2, 1), method="robust").best
     assert best.model.order == (2, 1) and best.outliers[hit].all()

@@ -41,6 +41,7 @@ def test_the_fit_minimises_the_whittle_function(taper):
     np.testing.assert_allclose(fit.stderr, limit, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     y = draw(M, 2000)
     fit = cj.fit(y, (2, 1), method="whittle")
@@ -51,6 +52,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(fit.params[-1], y.mean(), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_leakage_draws_a_warning_and_a_taper_cures_it():
     model = from_poles([-0.02, -0.05], [0.01])
     y = draw(model, 2000)

@@ -86,6 +86,7 @@ def test_what_the_data_do_not_bound_is_infinite_and_said_to_be():
     assert "no upper bound on amplitude, time_scale" in text and "Do not trust" in text
 
 
+@pytest.mark.slow
 def test_on_a_long_series_they_are_the_wald_intervals():
     fit = cj.fit(Y, (2, 1), cov_type="hessian")
     widths = np.diff(fit.conf_int(kind="likelihood")) / np.diff(fit.conf_int())

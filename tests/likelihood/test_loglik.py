@@ -122,7 +122,7 @@ def test_agrees_with_celerite2():
     [
         (M, 200, {"t": T, "yerr": 0.2}),
         (cj.CARMA([0.5], [1.0], 0.1), 200, {"t": T}),
-        (BIVARIATE, 600, {}),
+        pytest.param(BIVARIATE, 600, {}, marks=pytest.mark.slow),
     ],
 )
 def test_derivatives_match_finite_differences(model, rows, keywords):

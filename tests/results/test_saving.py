@@ -48,6 +48,7 @@ def test_round_trip(index, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 
+@pytest.mark.slow
 def test_the_same_forecast_in_a_new_process(fit, tmp_path):
     fit.save(tmp_path / "fit.npz")
     assert (tmp_path / "fit.npz").stat().st_size < 10_000
