@@ -14,7 +14,6 @@ from tests.drivers import DRIVERS, PAPER_NIG, assert_mean
 from tests.oracles import BIVARIATE, M, autocovariances, finite_difference, from_poles
 
 slow = pytest.mark.slow
-EACH = [x if x in ("nig", "jumps") else pytest.param(x, marks=slow) for x in DRIVERS]
 ROWS, PATHS = 6, 20_000
 UNEVEN = np.array([0.0, 0.01, 0.8, 0.8, 3.5, 40.0])
 ALL = np.ones(1)
