@@ -35,13 +35,14 @@ def three_terms():
     return cj.Sum({"red": walk, "slow": oscillator(*x[2:5]), "fast": oscillator(*x[5:])}, 0.0)
 
 
-def celerite(logs, t, y, yerr):
+def celerite(logs, t, y, yerr, library=celerite2.jax):
     """The mean follows the logarithms."""
-    terms, x = celerite2.jax.terms, jnp.exp(logs)
-    parts = [terms.UnderdampedSHOTerm(sigma=x[i], rho=x[i + 1], Q=x[i + 2]) for i in (2, 5)]
+    terms, plain = library.terms, library is celerite2
+    x, swing = (np.exp(logs), terms.SHOTerm) if plain else (jnp.exp(logs), terms.UnderdampedSHOTerm)
+    parts = [swing(sigma=x[i], rho=x[i + 1], Q=x[i + 2]) for i in (2, 5)]
     kernel = terms.TermSum(terms.RealTerm(a=x[0] ** 2, c=1 / x[1]), *parts)
-    process = celerite2.jax.GaussianProcess(kernel, mean=logs[8])
-    process.compute(t, yerr=yerr)
+    process = library.GaussianProcess(kernel, mean=logs[8])
+    process.compute(t, yerr=yerr, quiet=True)
     return process.log_likelihood(y)
 
 
@@ -71,12 +72,17 @@ def sums():
 
     t, y, yerr = curve(model, 1000)
     own = timed(lambda: cj.fit(y, components=PARTS, t=t, yerr=yerr), 3)
-    peer, sd = jax.jit(jax.value_and_grad(lambda x: -celerite(x, t, y, yerr))), y.std()
+    sd = y.std()
+
+    def peer(x):
+        """By differences, as in celerite2's tutorial; its JAX gradient disagreed with them here."""
+        values = np.array([-celerite(x + h, t, y, yerr, celerite2) for h in 1e-7 * np.eye(10, 9)])
+        return values[-1], (values[:-1] - values[-1]) / 1e-7
+
     low = np.append(np.log([0.1 * sd, 2, 0.1 * sd, 2, 0.6, 0.1 * sd, 2, 0.6]), y.mean())
     high = np.append(np.log([sd, 500, sd, 500, 50, sd, 500, 50]), y.mean())
     starts = np.random.default_rng(0).uniform(low, high, (100, 9))
-    limits = [(-12, 12)] * 4 + [(np.log(0.501), 12)] + [(-12, 12)] * 2 + [(np.log(0.501), 12)]
-    seconds, check = time_to_reach(peer, starts, [*limits, (None, None)], own.result.loglik)
+    seconds, check = time_to_reach(peer, starts, [(-8, 8)] * 9, own.result.loglik)
     case = "default fit, three terms, n = 1000"
     yield Row(case, own.best, "celerite2 and SciPy", seconds, own.first, check)
 
@@ -107,14 +113,16 @@ def lags():
     band = np.random.default_rng(0).integers(0, 2, 500)
     y = both[np.arange(500), band]
     own = timed(lambda: cj.fit(y, (1, 0), t=t, yerr=yerr, band=band, lags=(-50, 100)), 3)
-    seconds, check = np.nan, ""
+    peers = [("EzTaoX", np.nan, "")]
     if python := os.environ.get("CARMAJAX_EZTAOX_PYTHON"):
-        request = json.dumps([[x.tolist() for x in (t, band, y, yerr)], own.result.loglik])
+        arrays = [np.asarray(x).tolist() for x in (t, band, y, yerr, own.result.lag_profile().lag)]
+        request = json.dumps([arrays, own.result.loglik])
         program = Path(__file__).with_name("restarts.py")
         reply = subprocess.check_output([python, "-I", program], input=request, text=True)
-        seconds, check = json.loads(reply.splitlines()[-1])
-    case = "default fit of a lag, with its profile, n = 500"
-    yield Row(case, own.best, "EzTaoX and SciPy", seconds, own.first, check)
+        peers = json.loads(reply.splitlines()[-1])
+    for name, seconds, check in peers:
+        case = "default fit of a lag, with its profile, n = 500"
+        yield Row(case, own.best, name, seconds, own.first, check)
 
 
 def long_case(name, rows):
@@ -122,9 +130,14 @@ def long_case(name, rows):
     rng = np.random.default_rng(0)
     walk = cj.Sum({"level": cj.RandomWalk(1.0), "swing": oscillator(1.0, 9.0, 3.0)})
     model = {"sum": three_terms(), "unit root": walk, "averages": walk, "lags": ECHO}[name]
-    placing = {"window": windows(rows)} if name == "averages" else {"t": windows(rows)[0]}
+    window = windows(rows)
     y = rng.normal(size=(rows, 2) if name == "lags" else rows)
-    found = timed(gradient(lambda m, y: cj.loglik(m, y, yerr=0.3, **placing), model, y), 2)
+
+    def loglik(model, y, t):
+        placing = {"window": window} if name == "averages" else {"t": t}
+        return cj.loglik(model, y, yerr=0.3, **placing)
+
+    found = timed(gradient(loglik, model, y, window[0]), 2)
     return found.best, found.first, peak_memory()
 
 

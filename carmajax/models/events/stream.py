@@ -33,6 +33,7 @@ class Steps(NamedTuple):
 
 class Stream(NamedTuple):
     system: System  # with the slots as its last states
+    moving: System  # of its first states; the others are constant
     times: Float[Array, " m"]  # on the clock of the process
     initial: Float[Array, "k k"]
     shift: Float[Array, " k"] | None  # the mean at the start
@@ -44,9 +45,11 @@ class Stream(NamedTuple):
         """F, Q and the loading of some of the events."""
         system, size = self.system, len(self.initial)
         if self.table is None:
-            moved = system.flows(steps.lengths, levels)
+            moved = self.moving.flows(steps.lengths, levels)
         else:
             moved = jax.tree.map(lambda x: x[steps.lengths], self.table)
+        if still := size - len(self.moving.dynamics):
+            moved = jax.tree.map(lambda x: jnp.pad(x, ((0, 0), (0, still), (0, still))), moved)
         kept, loadings = ~steps.first[:, None], jnp.asarray(system.observation)
         if len(loadings) > 1:
             loadings = loadings[steps.columns]
@@ -104,18 +107,20 @@ def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None 
     if system.delays is not None:
         events, lengths = events.in_order(system.delays), None
         times = events.times - jnp.asarray(system.delays)[events.columns]
-    system, shift = _started(dataclasses.replace(system, delays=None, closed_form=True))
+    moving = dataclasses.replace(system, delays=None, closed_form=True)
+    system, shift = _started(moving)
     system = with_constants(system)
-    system = _with_slots(system, events.owners) if events.owners else system
+    if events.owners:
+        moving = system = _with_slots(system, events.owners)
     table = None
     if events.distinct is not None:
         lengths = events.which
         if system.continuous:
             table = jax.vmap(flow.over, (None, None, 0))(
-                system.dynamics, system.diffusion, events.distinct
+                moving.dynamics, moving.diffusion, events.distinct
             )
         else:
-            table = system.flows(events.distinct)
+            table = moving.flows(events.distinct)
     elif lengths is None:
         lengths = jnp.diff(times, prepend=times[:1])
         # An order that was settled beforehand may be off by the rounding of the delays.
@@ -124,4 +129,4 @@ def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None 
     cleared = None if events.slots is None else jnp.roll(events.slots, 1)
     steps = Steps(lengths, events.first, events.columns, events.slots, events.widths, cleared)
     shift = None if shift is None else jnp.pad(shift, (0, len(system.dynamics) - len(shift)))
-    return Stream(system, times, system.first_covariance(), shift, events, steps, table)
+    return Stream(system, moving, times, system.first_covariance(), shift, events, steps, table)
