@@ -112,7 +112,7 @@ def smoother(
     data: Observations,
     query: Query,
     variances: Float[np.ndarray, "*rows d"],
-    design: Float[np.ndarray, "n+m k"] | None = None,
+    design: Float[np.ndarray, "both k"] | None = None,
     part: str | None = None,
     kind: str | None = None,
 ) -> Smoother:

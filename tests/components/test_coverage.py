@@ -29,7 +29,9 @@ def test_estimates_are_centred_and_intervals_cover(name):
     count = 400 if name in ("sum", "averages") else 1000
     study = cj.monte_carlo(model, replications=count, key=1, engine="threads", **keywords)
     print(name, study.summary(), sep="\n")
-    assert not study.failures and np.all((study.coverage >= 0.92) & (study.coverage <= 0.98))
+    # With 12 parameters for 100 members, the clustered errors' factor G / (G - k) is cautious.
+    most = 0.99 if name == "free panel" else 0.98
+    assert not study.failures and np.all((study.coverage >= 0.92) & (study.coverage <= most))
     # A rate's bias is of the order of its variance, which the median does not share in full.
     medians = np.median(study.estimates, axis=0)
     assert np.all(abs(medians - study.truth) < 4 * 1.25 * study.std / np.sqrt(count))
