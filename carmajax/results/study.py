@@ -45,7 +45,7 @@ class Study:
     """
 
     _bound_key = "Cramér-Rao, for clean Gaussian data"
-    _columns: tuple[str, ...] = ("truth", "mean", "bias", "std", "mean_stderr", "bound", "coverage")
+    _columns = ("truth", "mean", "bias", "std", "mean_stderr", "bound", "coverage")
     _headings = dict(zip(_columns, ("true", "mean", "bias", "sd", "mean se", "bound", "coverage")))
 
     def __init__(

@@ -138,7 +138,8 @@ def batches(y, found, folder):
 
     def study(name, model, **keywords):
         keywords = {"n": 500, "replications": 3, "key": 0, "workers": 1} | keywords
-        return cj.monte_carlo(model, checkpoint=folder / name, **keywords).to_frame()
+        table = cj.monte_carlo(model, checkpoint=folder / name, **keywords).to_frame()
+        return table.iloc[:, :8]  # later releases add columns after these
 
     many = cj.fit_many(y["several"], order=(1, 0), checkpoint=folder / "many")
     return {
@@ -166,14 +167,15 @@ def command(*arguments):
 
 def commands(folder):
     sunspots = ("--example", "sunspots", "--order", 2, 1)
+    structural = command("svarma", "--example", "macro", "--order", 1, 0, "--horizon", 2, "--json")
+    # 001dcf4 did not warn of near ties.
+    structural["warnings"] = [x for x in structural["warnings"] if "near tie" not in x]
     return {
         "fit": command("fit", *sunspots, "--save", folder / "command.npz", "--json"),
         "text": released(command("fit", *sunspots, "--plot", folder / "fit.png")),
         "simulate": command("simulate", "--ar", 0.5, "-n", 20, "--key", 3),
         "study": command("study", "--ar", 0.5, "-n", 500, "--replications", 3, "--json"),
-        "svarma": command(
-            "svarma", "--example", "macro", "--order", 1, 0, "--horizon", 2, "--json"
-        ),
+        "svarma": structural,
     }
 
 

@@ -186,9 +186,9 @@ def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling)
         *warnings.roots(problem, z),
         *warnings.cancellation(problem, u),
         *warnings.gaussian_shocks(problem, model, shocks),
-        *warnings.near_tie(problem, model, cov),
         *warnings.spread(shocks),
         *warnings.reordered(form.densities, densities),
+        *warnings.near_tie(problem, model, cov),
     ]
     return Estimate(
         model,

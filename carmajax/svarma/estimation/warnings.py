@@ -127,7 +127,7 @@ def near_tie(problem: Problem, model: SVARMA, cov: Float[np.ndarray, "k k"]) -> 
         if near
     ]
     return [
-        f"{' and '.join(tied)} is a near tie under scheme {scheme}, so another sample could swap "
+        f"scheme {scheme} has a near tie in {', and in '.join(tied)}, so another sample could swap "
         "the columns of B, which their intervals do not allow for; tell the shocks apart by "
         "their responses, not by their numbers"
     ] * bool(tied)

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.types import Record
+from carmajax.core.types import Frame, Record
 from carmajax.core.validation import as_key
 from carmajax.data.inputs import as_values
 from carmajax.data.observations import Observations
@@ -69,7 +69,6 @@ class StructuralStudy(Study):
     _headings = {k: x for k, x in Study._headings.items() if k != "bias"} | {
         "user_coverage": "user's"
     }
-    _columns = (*Study._columns, "user_coverage")
 
     def __init__(
         self, model: SVARMA, plan: Experiment, problem: Problem, example: Observations, count: int
@@ -116,8 +115,13 @@ class StructuralStudy(Study):
     @property
     def user_coverage(self) -> Float[np.ndarray, " k"]:
         """`coverage` with the shocks as `fit_svarma` labels them, of `model.identified(scheme)`."""
-        known = ~np.isnan(self._swapped) | ~self.converged
+        known = ~np.isnan(self._swapped)
+        known |= known[self.converged].all()  # failures count too, if no record is an older one
         return self._covered(self._users[0], self._users[1], self._users_truth, known)
+
+    def to_frame(self) -> Frame:
+        """The table of `Study.to_frame`, and then `user_coverage`."""
+        return super().to_frame().assign(user_coverage=self.user_coverage)
 
     def _notes(self) -> list[str]:
         return [
