@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import carmajax as cj
 
@@ -34,7 +35,10 @@ def test_estimates_are_centred_and_intervals_cover(name):
     assert not study.failures and np.all((study.coverage >= 0.92) & (study.coverage <= most))
     # A rate's bias is of the order of its variance, which the median does not share in full.
     medians = np.median(study.estimates, axis=0)
-    assert np.all(abs(medians - study.truth) < 4 * 1.25 * study.std / np.sqrt(count))
+    # A start's variance is that of 100 first values about their mean: chi-square(99) / 100.
+    shrunk = [x.startswith("start_cov") for x in study.param_names]
+    centres = study.truth * np.where(shrunk, stats.chi2.median(99) / 100, 1.0)
+    assert np.all(abs(medians - centres) < 4 * 1.25 * study.std / np.sqrt(count))
 
 
 def test_a_lags_interval_covers():
