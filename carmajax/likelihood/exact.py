@@ -7,9 +7,8 @@ from carmajax.core.arrays import is_traced
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.likelihood.events.entries import needs_events
-from carmajax.likelihood.gaussian import checked_loglik
+from carmajax.likelihood.gaussian import checked_loglik, planned_loglik
 from carmajax.likelihood.series import Series
-from carmajax.likelihood.steady import steady_innovations
 from carmajax.models.system import System, require_columns, require_whole_steps
 
 _exact = compiled(checked_loglik, static_argnames=("complete", "has_noise"))
@@ -18,7 +17,7 @@ _exact = compiled(checked_loglik, static_argnames=("complete", "has_noise"))
 @compiled
 def _steady(system: System, series: Series) -> Float[Array, ""]:
     complete = series.seen.sum() == series.rows * series.seen.shape[1]
-    return jnp.where(complete, steady_innovations(system, series).loglik(series.seen), jnp.nan)
+    return jnp.where(complete, planned_loglik(system, series, limiting=True), jnp.nan)
 
 
 def series_loglik(system: System, series: Series, steady_state: bool = False) -> Float[Array, ""]:

@@ -97,13 +97,12 @@ def displaced(model: Model, fixed: Mapping[str, float], rng: np.random.Generator
     raise ValueError("no valid start was found away from the true model; give one as start=")
 
 
-def outcome(task: Task[Estimate]) -> Task[Record]:
-    """What a study keeps of one fit."""
+def outcome(task: Task[Record]) -> Task[Record]:
+    """One fit's record, or that of its failure."""
     try:
-        fit = yield from task
+        return (yield from task)
     except Exception as error:  # the other methods still count
         return failure(error)
-    return study_record(fit)
 
 
 def study_record(fit: Estimate) -> Record:
@@ -155,7 +154,7 @@ class Replicator:
         data, found = (yield from self._drawn(index)), {}
         for i, (label, way) in enumerate(self.methods.items()):
             found[label] = yield from outcome(
-                self._fit(way, data, index, early[i] if early else None)
+                self._record(way, data, index, early[i] if early else None)
             )
         return {"fits": found}
 
@@ -192,6 +191,11 @@ class Replicator:
             else None
             for way in self.methods.values()
         ]
+
+    def _record(
+        self, way: StudyMethod, data: Observations, index: int, early: Outcome | None
+    ) -> Task[Record]:
+        return study_record((yield from self._fit(way, data, index, early)))
 
     def _fit(
         self, way: StudyMethod, data: Observations, index: int, early: Outcome | None

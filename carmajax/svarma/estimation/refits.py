@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import to_host
-from carmajax.core.tasks import Call, Task, failure
+from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Record
 from carmajax.data.inputs import as_values
-from carmajax.estimators.refits.replication import study_record
+from carmajax.estimators.refits.replication import outcome, study_record
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.simulation.experiment import Experiment, draw_numbered
 from carmajax.svarma.estimation.estimate import conclude, labels_for, settle
@@ -93,10 +93,7 @@ class StructuralReplicator:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
         values, found = as_values(y)[0], {}
         for label, way in self.methods.items():
-            try:
-                found[label] = yield from self._fit(way.replace(values=values))
-            except Exception as error:  # the other methods still count
-                found[label] = failure(error)
+            found[label] = yield from outcome(self._fit(way.replace(values=values)))
         return {"fits": found}
 
     def _fit(self, problem: Problem) -> Task[Record]:

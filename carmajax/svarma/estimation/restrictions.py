@@ -52,9 +52,8 @@ def likelihood_ratio(fitted: FittedSVARMA, restrictions: Restrictions) -> Verdic
         raise ValueError("restrictions must be given, and only on entries that are not fixed")
     held = problem.holding(entries, others).replace(starts=1)
     if held.structural > problem.structural:
-        needed = problem.form.size * (problem.form.size - 1) // 2
         normal = problem.form.densities.count(GAUSSIAN)
-        if problem.structural < min(needed, normal * (normal - 1) // 2):
+        if problem.structural < normal * (normal - 1) // 2:
             raise ValueError("restrictions cannot be tested with more than one Gaussian shock")
         values = [*entries.values(), *entries_of("long_run", others).values()]
         if problem.scheme != "A" and (problem.scheme == "C" or any(values)):
