@@ -1,24 +1,68 @@
 """Short digests of arrays, models and settings, by which a checkpoint knows its batch.
 
-They are a stored format. A dataclass is known by its name and its fields, so one that is renamed
-or rearranged must say in `released_form` what it was, and a new field must be a `later_field`.
+They are a stored format. Each of the package's classes therefore spells out the words under which
+it is digested, and its name and attributes are free to change.
 """
 
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from carmajax.core.types import Array, Optimizer
+from carmajax.core.types import Array, Optimizer, Record
+
+Class = TypeVar("Class", bound=type)
 
 
-def later_field(static: bool = False) -> Any:
-    """A dataclass field that leaves the fingerprint as it was for as long as it is None."""
-    return dataclasses.field(default=None, metadata={"later": True, "static": static})
+class _Form(NamedTuple):
+    name: str
+    fields: list[str]
+    optional: list[str]
+
+
+_FORMS: dict[type, _Form] = {}
+
+
+def fingerprinted(name: str, fields: str = "", optional: str = "") -> Callable[[Class], Class]:
+    """Return a decorator that fixes the name and the fields under which a class is digested.
+
+    Fields are separated by spaces. Write "stored=current" for an attribute that has been renamed.
+    An `optional` field counts only where it is not None, so adding one changes no old digest.
+    A class whose fields are not attributes gives them by a method, `fingerprint_fields`.
+    """
+
+    def register(kind: Class) -> Class:
+        _FORMS[kind] = _Form(name, fields.split(), optional.split())
+        return kind
+
+    return register
+
+
+def _form_of(kind: type) -> _Form:
+    """Return a class's stored form. A user's own dataclass is known by its name and fields."""
+    if kind in _FORMS:
+        return _FORMS[kind]
+    if kind.__module__.startswith("carmajax."):
+        raise TypeError(f"{kind.__name__} has no stored form; give it one with @fingerprinted")
+    optional = [x for base in kind.__mro__ if base in _FORMS for x in _FORMS[base].optional]
+    fields = [x.name for x in dataclasses.fields(kind) if x.name not in optional]
+    return _Form(kind.__name__, fields, optional)
+
+
+def _fields_of(value: object, form: _Form) -> Record:
+    if hasattr(value, "fingerprint_fields"):
+        return value.fingerprint_fields()
+    fields = {}
+    for entry in form.fields + form.optional:
+        stored, _, attribute = entry.partition("=")
+        content = getattr(value, attribute or stored)
+        if content is not None or entry not in form.optional:
+            fields[stored] = content
+    return fields
 
 
 def _described(value: object) -> object:
@@ -30,16 +74,9 @@ def _described(value: object) -> object:
         rounded = np.ldexp(np.round(fraction * 2.0**40), exponent - 40) + 0.0
         data = np.where(np.isnan(rounded), np.nan, rounded).astype("<f8").tobytes()
         return [np.shape(value), hashlib.sha256(data).hexdigest()]
-    if hasattr(value, "released_form"):
-        name, fields = value.released_form()
-        return [name, _described(fields)]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {
-            field.name: getattr(value, field.name)
-            for field in dataclasses.fields(value)
-            if not field.metadata.get("later") or getattr(value, field.name) is not None
-        }
-        return [type(value).__name__, _described(fields)]
+        form = _form_of(type(value))
+        return [form.name, _described(_fields_of(value, form))]
     if isinstance(value, Mapping):
         return {str(name): _described(x) for name, x in value.items()}
     if hasattr(value, "init") and hasattr(value, "update"):

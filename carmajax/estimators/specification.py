@@ -6,6 +6,7 @@ from functools import cache
 import jax
 import numpy as np
 
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Keywords, Optimizer, Record
 from carmajax.models.base import Model, Structure
 from carmajax.models.lagged.model import Lagged
@@ -37,6 +38,7 @@ def _searchable(structure: Structure, columns: int) -> Model:
     return model
 
 
+@fingerprinted("Specification")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Specification:
     structure: Structure | None  # None if only `model` gives it
@@ -71,12 +73,12 @@ class Specification:
         named = {} if self.structure is None else self.structure.keywords
         return {"order": None, "indices": None, "diagonal": False} | named
 
-    def released_form(self) -> tuple[str, Record]:
+    def fingerprint_fields(self) -> Record:
         names = ("model", "mean", "trend", "jitter", "fixed", "method", "cov_type", "starts")
         fields = {name: getattr(self, name) for name in (*names, "optimizer", "seed", "options")}
         later = {name: getattr(self, name) for name in ("periods", *LATER)}
         later = {name: x for name, x in later.items() if x and x != "stationary"}
-        return "Specification", self.keywords | fields | later
+        return self.keywords | fields | later
 
     def template(self, columns: int) -> Model:
         """A model of the structure to fit, without the mean that the layout handles."""

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced
-from carmajax.core.fingerprints import later_field
+from carmajax.core.compiled import static
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, Scalar
 from carmajax.linalg import closed, flow, tables
 from carmajax.linalg.eigen import eigenvalues
@@ -32,6 +33,11 @@ class Part(NamedTuple):
         return slice(self.start, self.stop)
 
 
+@fingerprinted(
+    "System",
+    "dynamics diffusion observation mean continuous",
+    optional="initial closed_form flat delays parts between start",
+)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -45,20 +51,20 @@ class System:
     diffusion: Float[Array, "n n"]  # W
     observation: Float[Array, "d n"]  # C
     mean: Float[Array, " d"]
-    continuous: bool = dataclasses.field(default=True, metadata={"static": True})
-    initial: Float[Array, "n n"] | None = later_field()  # Cov(X) at the time of the first row
+    continuous: bool = static(default=True)
+    initial: Float[Array, "n n"] | None = None  # Cov(X) at the time of the first row
     # Whether few states may take closed forms. Fits do. Paths do not, for they would then change in
     # their last bits, and checkpoints would no longer know data that were simulated again.
-    closed_form: bool | None = later_field(static=True)
+    closed_form: bool | None = static(default=None)
     # The directions in which the start is flat as well. Column j gives Y a polynomial of degree j.
     # With no column, it says that `initial` holds at any time, as for an undamped cycle.
-    flat: Float[Array, "n k"] | None = later_field()
-    delays: Float[Array, " d"] | None = later_field()  # series j shows X(t - delays[j])
-    parts: tuple[Part, ...] | None = later_field(static=True)
+    flat: Float[Array, "n k"] | None = None
+    delays: Float[Array, " d"] | None = None  # series j shows X(t - delays[j])
+    parts: tuple[Part, ...] | None = static(default=None)
     # Of the members of a panel: Y gains this matrix times a constant standard normal vector, and
     # C X starts with this mean and covariance.
-    between: Float[Array, "d e"] | None = later_field()
-    start: tuple[Array, Array] | None = later_field()
+    between: Float[Array, "d e"] | None = None
+    start: tuple[Array, Array] | None = None
 
     @property
     def unit_roots(self) -> int:

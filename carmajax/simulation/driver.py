@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike, Key, Scalar
 from carmajax.core.validation import as_count, as_finite, as_key, as_step
 from carmajax.linalg.small import semidefinite_root
@@ -93,6 +94,7 @@ class Driver(eqx.Module):
         return f"{type(self).__name__}({', '.join(f'{k}={_text(v)}' for k, v in fields)})"
 
 
+@fingerprinted("Sum", "parts weights")
 class Sum(Driver):
     """A weighted sum of independent drivers, as made by `+` and `*`.
 

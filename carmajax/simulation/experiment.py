@@ -11,7 +11,6 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from carmajax.core.arrays import backend, is_traced
 from carmajax.core.compiled import compiled
-from carmajax.core.fingerprints import later_field
 from carmajax.core.memory import require_memory
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_count
@@ -46,7 +45,7 @@ class Experiment:
     errors: Float[Array, "*n d"]
     outliers: Outliers | None
     rows: int = dataclasses.field(metadata={"static": True})
-    schedule: Schedule | None = later_field()  # for windows and panels, in place of `steps`
+    schedule: Schedule | None = None  # for windows and panels, in place of `steps`
 
 
 def require_room(system: System, rows: int, paths: int = 1) -> None:

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.arrays import backend, is_traced
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike, Scalar
 from carmajax.core.validation import as_covariance, as_finite, as_step
 from carmajax.linalg.small import matmul, semidefinite_root
@@ -50,6 +51,7 @@ def _gamma(key: PRNGKeyArray, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
     return draws * jnp.exp(-jax.random.exponential(boost_key, d.shape) / shapes)
 
 
+@fingerprinted("Brownian", "cov drift")
 class Brownian(Driver):
     """Brownian motion, with L(1) ~ N(drift, cov). Its paths are exact.
 
@@ -74,6 +76,7 @@ class Brownian(Driver):
         return _brownian(key, steps, self.drift, self.cov)
 
 
+@fingerprinted("NIG", "alpha beta delta dispersion")
 class NIG(Driver):
     """The normal inverse Gaussian process, L(1) = W Δ β + sqrt(W) Δ^(1/2) Z.
 
@@ -134,6 +137,7 @@ class NIG(Driver):
         return _brownian(normal_key, times, self.dispersion @ self.beta, self.dispersion)
 
 
+@fingerprinted("Gamma", "shape")
 class Gamma(Driver):
     """The gamma process: L(t) is gamma distributed with shape `shape` × t and scale one.
 
@@ -156,6 +160,7 @@ class Gamma(Driver):
         return jnp.where(steps > 0, draws, 0.0)
 
 
+@fingerprinted("VarianceGamma", "shape skew dispersion")
 class VarianceGamma(Driver):
     """The variance gamma process, L(1) = W θ + sqrt(W) Δ^(1/2) Z.
 
@@ -201,6 +206,7 @@ _JUMPS = {
 }
 
 
+@fingerprinted("CompoundPoisson", "rate jumps")
 class CompoundPoisson(Driver):
     """Independent jumps at the times of a Poisson process. Its paths are exact.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.arrays import is_traced
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike, Record
 from carmajax.core.validation import as_count, as_finite, users_function
 from carmajax.simulation.driver import Driver, as_driver, dimension, increments_in
@@ -16,6 +17,7 @@ from carmajax.simulation.driver import Driver, as_driver, dimension, increments_
 Law = Callable[[PRNGKeyArray, tuple[int, ...]], ArrayLike]
 
 
+@fingerprinted("Sampler")
 class _Sampler(eqx.Module):
     """A user's law."""
 
@@ -28,9 +30,9 @@ class _Sampler(eqx.Module):
             raise ValueError(f"size(key, {shape}) must return that shape, got {draws.shape}")
         return draws
 
-    def released_form(self) -> tuple[str, Record]:
+    def fingerprint_fields(self) -> Record:
         """A function's name does not tell it from another, and its draws do."""
-        return "Sampler", {"draws": self.draw(jax.random.key(0), (64, 1)).astype("float32")}
+        return {"draws": self.draw(jax.random.key(0), (64, 1)).astype("float32")}
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
@@ -51,6 +53,7 @@ def _as_size(size: ArrayLike | Driver | Law) -> Array | Driver | _Sampler:
     return fixed
 
 
+@fingerprinted("Outliers", "rate size kind patch")
 class Outliers(eqx.Module):
     """The outlier model of Fasen-Hartmann and Kimmig (2020), for `simulate` and `monte_carlo`.
 

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.arrays import is_traced
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite
 from carmajax.simulation.driver import Driver
 
 
+@fingerprinted("Stable", "alpha skew")
 class Stable(Driver):
     """The α-stable process: log E exp(iu L(1)) = -|u|^α (1 - i β sign(u) tan(πα / 2)).
 

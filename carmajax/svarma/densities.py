@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, Scalar
 
 # Nodes for integrals over the real line, fine near zero and reaching far into heavy tails.
@@ -27,6 +28,7 @@ class Shape(NamedTuple):
     odd: bool = False  # whether it changes sign with the shock
 
 
+@fingerprinted("Density", "name function shapes kinked own flipped")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Density:
     name: str

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_count, as_finite, as_real, require_x64
 from carmajax.linalg import lags
@@ -63,6 +64,7 @@ def variance_shares(responses: Float[Array, "*b h d d"]) -> Float[Array, "*b h d
     return variances / variances.sum(axis=-1, keepdims=True)
 
 
+@fingerprinted("SVARMA", "ar ma B sigma shocks mean shape scheme")
 class SVARMA(Model):
     """The structural VARMA(p, q) model of Funovits (2019), in discrete time.
 

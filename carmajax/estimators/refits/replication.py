@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from carmajax.core.compiled import compiled, static
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.tasks import Call, Task, failure
 from carmajax.core.types import Array, Record
 from carmajax.data.observations import Observations
@@ -29,6 +30,7 @@ from carmajax.simulation.experiment import Experiment, draw_numbered
 _loglik = compiled(planned_loglik)
 
 
+@fingerprinted("Recipe", "spec quick displace correct")
 @dataclasses.dataclass(frozen=True, eq=False)
 class StudyMethod:
     """One way of fitting the simulated data."""
@@ -39,9 +41,6 @@ class StudyMethod:
     # The model has no start values from data, so `spec.model` is to be moved off the truth.
     displace: bool
     correct: bool  # whether the fitted structure is that of the true model
-
-    def released_form(self) -> tuple[str, Record]:
-        return "Recipe", vars(self)
 
 
 def true_values(

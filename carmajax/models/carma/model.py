@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_finite, require_x64
@@ -23,6 +24,7 @@ from carmajax.models.starts.search import Optima, Search
 from carmajax.models.state_space.continuous import StateSpace, unchecked_space
 
 
+@fingerprinted("CARMA", "ar ma mean")
 class CARMA(Model):
     """The solution of a(D) (Y - mean) = b(D) DL, for a Lévy process L with Var(L(1)) = 1.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_covariance, as_finite, require_x64
@@ -30,6 +31,7 @@ from carmajax.models.starts.search import Optima, Search
 from carmajax.models.state_space.continuous import StateSpace, unchecked_space
 
 
+@fingerprinted("DiagonalCARMA", "ar ma correlation mean")
 class DiagonalCARMA(Model):
     """d CARMA(p, q) series whose unit-variance drivers are correlated.
 

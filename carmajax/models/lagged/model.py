@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite
 from carmajax.models.base import Model
@@ -17,6 +18,7 @@ from carmajax.models.sums.terms import Composite, as_term, term_coordinates
 from carmajax.models.system import System
 
 
+@fingerprinted("Lagged", "process lags scales mean")
 class Lagged(Composite):
     """One process X in d series: Y_0(t) = mean_0 + X(t), Y_j(t) = mean_j + scale_j X(t - lag_j).
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
-from carmajax.core.fingerprints import later_field
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_count, as_covariance, as_finite, require_x64
@@ -25,6 +25,7 @@ from carmajax.models.starts.search import Optima, Search
 from carmajax.models.state_space.continuous import StateSpace, unchecked_space
 
 
+@fingerprinted("MCARMA", "indices coefficients cov mean", optional="drivers")
 class MCARMA(Model):
     """The solution of P(D) (Y - mean) = Q(D) DL in the echelon form of Schlemm and Stelzer (2012).
 
@@ -53,7 +54,8 @@ class MCARMA(Model):
     coefficients: Float[Array, " k"]
     cov: Float[Array, "m m"]
     mean: Float[Array, " d"] | None
-    drivers: int | None = later_field(static=True)  # None if they are as many as the series
+    # None if they are as many as the series.
+    drivers: int | None = eqx.field(default=None, static=True)
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import backend, to_host
 from carmajax.core.compiled import static
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_covariance, as_finite
@@ -116,6 +117,7 @@ class PanelCoordinates(Coordinates):
         return jnp.concatenate([own, np.tile(self.defaults, (len(own), 1))], axis=1)
 
 
+@fingerprinted("Panel", "process between start_offset start_cov mean")
 class Panel(Model):
     """Each member adds a level of covariance `between` to its own path of the process.
 

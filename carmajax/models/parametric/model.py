@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite, require_x64, users_function
 from carmajax.models.base import Model, Space
@@ -27,6 +28,7 @@ def _require_enough(build: Callable[[Array], Model], values: np.ndarray) -> None
         return
 
 
+@fingerprinted("AppendedMean", "build count")
 @dataclasses.dataclass(frozen=True)
 class AppendedMean:
     """A user's build function, with the mean taken from further parameters."""
@@ -38,6 +40,7 @@ class AppendedMean:
         return self.build(params[: self.count])._with_mean(params[self.count :])
 
 
+@fingerprinted("Parametric", "build values names")
 class Parametric(Model):
     """The model `build(params)`, whose parameters are the entries of `params`.
 

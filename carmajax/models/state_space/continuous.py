@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_covariance, as_finite, require_x64
 from carmajax.linalg.small import semidefinite_root
@@ -36,6 +37,7 @@ def _zeros(a: Array, b: Array, c: Array) -> Complex[Array, " m"]:
         raise ValueError("the transfer function is singular everywhere: it has no zeros") from error
 
 
+@fingerprinted("StateSpace", "A B C cov mean")
 class StateSpace(Space):
     """dX = A X dt + B dL and Y = mean + C X, where the Lévy process L has Cov(L(1)) = cov.
 

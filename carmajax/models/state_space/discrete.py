@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_covariance, as_finite, require_x64
 from carmajax.linalg.riccati import steady_state
@@ -24,6 +25,7 @@ from carmajax.models.state_space.matrices import as_dynamics, nan_unless_semidef
 from carmajax.models.system import System
 
 
+@fingerprinted("DiscreteStateSpace", "F H Q R S mean")
 class DiscreteStateSpace(Space):
     """X[k+1] = F X[k] + Z[k] and Y[k] = mean + H X[k] + W[k], as in Schlemm and Stelzer (2012).
 

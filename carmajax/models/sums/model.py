@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike, Record
 from carmajax.linalg.small import block_diagonal
 from carmajax.models.base import Model, Space, value_text
@@ -21,6 +22,7 @@ from carmajax.models.sums.terms import NO_MEAN, Composite, as_term, term_coordin
 from carmajax.models.system import System
 
 
+@fingerprinted("Sum", "models names mean")
 class Sum(Composite):
     """Y = mean + Y_1 + ... + Y_k, for independent processes in continuous time.
 

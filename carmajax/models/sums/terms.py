@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite, require_x64
@@ -99,6 +100,7 @@ class Composite(Model):
         return super()._with_mean(mean)
 
 
+@fingerprinted("RandomWalk", "rate")
 class RandomWalk(Composite):
     """Brownian motion whose level is unknown: Var(Y(t + h) - Y(t)) = rate h.
 
@@ -138,6 +140,7 @@ class RandomWalk(Composite):
         return self.rate / (2 * np.pi * omega[:, None, None] ** 2)
 
 
+@fingerprinted("Cycle", "frequency sd mean")
 class Cycle(Composite):
     """A sinusoid of random amplitude and phase, with the autocovariance sd² cos(frequency h).
 
@@ -179,6 +182,7 @@ class Cycle(Composite):
         return jnp.zeros((len(omega), 1, 1))
 
 
+@fingerprinted("Integrated", "model")
 class Integrated(Composite):
     """The integral of a model of one series, from an unknown level: dY = X dt.
 

@@ -89,7 +89,7 @@ def _fit(recipe: Recipe, folder: Path | None, inner: Execution, own: Range) -> R
     if not len(rows):
         return {"rows": 0}
     if folder is not None:
-        path = output.part_path(folder, digest((version.__version__, recipe)), rows)
+        path = output.part_path(folder, digest((version.__version__, vars(recipe))), rows)
         table = output.read_part(path)
     if table is None:
         table = result_table(rows, recipe, inner)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
-from carmajax.core.fingerprints import later_field
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array
 from carmajax.inference.scores import Derivatives
 from carmajax.linalg import lags
@@ -36,6 +36,7 @@ class Point(NamedTuple):
         return self.mixing * backend(self.log_scale).exp(self.log_scale)[None, :]
 
 
+@fingerprinted("Form", "p q densities", optional="regressors solved")
 @dataclasses.dataclass(frozen=True)
 class Form:
     """What a compiled objective is specific to."""
@@ -43,9 +44,9 @@ class Form:
     p: int
     q: int
     densities: tuple[Density, ...]
-    regressors: int | None = later_field()
+    regressors: int | None = None
     # (i, j, k): long-run effect [i, j] is held, by solving for mixing[k, j], or the scale if k = j.
-    solved: tuple[tuple[int, int, int], ...] | None = later_field()
+    solved: tuple[tuple[int, int, int], ...] | None = None
 
     @property
     def size(self) -> int:

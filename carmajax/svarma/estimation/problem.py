@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.fingerprints import later_field
+from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.estimators.search.objective import Objective
@@ -39,6 +39,11 @@ class Parts(NamedTuple):
         return np.concatenate([x.ravel() for x in parts if x is not None])
 
 
+@fingerprinted(
+    "Problem",
+    "values form first mean fixed scheme cov_type starts seed within",
+    optional="regressors held",
+)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     """What to fit, and to what."""
@@ -53,8 +58,8 @@ class Problem:
     starts: int | None = None
     seed: int = 0
     within: tuple[int, int] | None = None  # a lower order, fitted in the program of `form`
-    regressors: dict[str, np.ndarray] | None = later_field()  # by the name of their slopes
-    held: dict[str, float] | None = later_field()  # slopes, lags' entries and long-run effects
+    regressors: dict[str, np.ndarray] | None = None  # by the name of their slopes
+    held: dict[str, float] | None = None  # slopes, lags' entries and long-run effects
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
