@@ -29,7 +29,9 @@ def main():
         parser.error(f"the topics are {', '.join(TOPICS)}")
     # The CPU stays available for peers that run only there.
     os.environ["JAX_PLATFORMS"] = ",".join(dict.fromkeys([arguments.device, "cpu"]))
-    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # first calls are to include compilation
+    # First calls are to include compilation.
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ["CARMAJAX_CACHE"] = "0"
     import jax
 
     import carmajax

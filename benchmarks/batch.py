@@ -103,7 +103,7 @@ def _measure(replications):
 
 
 def paper() -> Iterator[Row]:
-    cold = in_new_process(REPLICATIONS, JAX_COMPILATION_CACHE_DIR="")[0]
+    cold = in_new_process(REPLICATIONS, CARMAJAX_CACHE="0")[0]
     ours = timed(study, repeats=2)
     seconds, logliks = statsmodels_loop(8)
     gains = ours.result.loglik[: len(logliks)] - logliks

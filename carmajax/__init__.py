@@ -5,6 +5,7 @@ Importing this package turns on JAX's 64-bit mode.
 
 import lazy_loader
 
+from carmajax.core.compilation import source as _source  # noqa: F401 (it notes the files now)
 from carmajax.core.runtime import configure
 from carmajax.core.version import __version__ as __version__
 

@@ -1,4 +1,4 @@
-"""The checks of arguments that several front doors share."""
+"""The checks of arguments that several public functions share."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The front door for a robust autoregression."""
+"""A robust autoregression."""
 
 import numpy as np
 

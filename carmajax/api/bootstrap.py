@@ -1,4 +1,4 @@
-"""The front door for the bootstrap of a CAR process."""
+"""The bootstrap of a CAR process."""
 
 import dataclasses
 import itertools

@@ -1,4 +1,4 @@
-"""The front doors from data to the Lévy process that drives them."""
+"""From data to the Lévy process that drives them."""
 
 from collections.abc import Callable
 
@@ -47,7 +47,7 @@ def recover(
         if t is not None or yerr is not None or dt != 1:
             raise ValueError("dt, t and yerr describe y; leave them out to use the fit's own data")
         fitted = model._fitted
-        if not fitted.data.is_plain or fitted.spec.initial != "stationary":
+        if not fitted.data.has_points or fitted.spec.initial != "stationary":
             raise ValueError("recover takes no fit with window, group or initial")
         return Increments(*recover_increments(model.model, fitted.data, fitted.series(), every))
     if y is None:

@@ -1,4 +1,4 @@
-"""The front door for one fit."""
+"""`fit`: one model for one set of data."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -10,9 +10,8 @@ from carmajax.core.validation import as_choice
 from carmajax.data import inputs, observations
 from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.traced import exposed_rows, traced_series
-from carmajax.likelihood.events.entries import require_suited
 from carmajax.likelihood.exact import series_loglik
-from carmajax.likelihood.series import INITIAL
+from carmajax.likelihood.series import INITIAL, require_suited
 from carmajax.models.base import Model, system_of
 from carmajax.models.panel.model import with_levels
 from carmajax.svarma.likelihood import require_consecutive, structural_loglik

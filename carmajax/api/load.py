@@ -1,4 +1,4 @@
-"""The front door for saved fits."""
+"""Opening saved fits."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""The front door for fitting one model to many series."""
+"""Fitting one model to many series."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial

@@ -12,7 +12,7 @@ from carmajax.core.validation import as_count, as_key
 from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.inputs import plain
 from carmajax.data.traced import blank_design
-from carmajax.likelihood.events.entries import require_suited
+from carmajax.likelihood.series import require_suited
 from carmajax.models.base import Model, system_of
 from carmajax.models.panel.model import with_levels
 from carmajax.simulation.driver import Driver

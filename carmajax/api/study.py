@@ -1,4 +1,4 @@
-"""The front door for Monte Carlo studies."""
+"""Monte Carlo studies."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
@@ -83,7 +83,7 @@ def _study_method(model: Model, keywords: Keywords, design: Observations) -> Stu
     if correct and structure is None and spec.model is not None:
         correct = _own_names(spec.model) == _own_names(model)
     quick = model._search_is_costly and not (given or spec.fixed or "starts" in keywords)
-    quick &= design.is_plain and spec.initial == "stationary"
+    quick &= design.has_points and spec.initial == "stationary"
     return StudyMethod(spec, quick, structure is None and not (given or spec.blank), correct)
 
 
@@ -177,7 +177,7 @@ def monte_carlo(
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
     variants = {label: keywords | own for label, own in _variants(method).items()}
 
-    # Stand-in data, so that a fault of the design is raised now and not in every replication.
+    # Dummy data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
     example = observe(
         np.random.default_rng(0).normal(size=shape),

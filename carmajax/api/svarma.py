@@ -1,4 +1,4 @@
-"""The front door for structural VARMA models."""
+"""Fitting structural VARMA models."""
 
 from carmajax.core.tasks import run
 from carmajax.core.types import ArrayLike, Key, Times

@@ -138,7 +138,7 @@ def run_bulk(
     chunks = [places[i : i + size] for i in range(0, len(places), size)]
     try:
         # Traced and compiled here, or each thread would do so.
-        program.lower(shared, bulk.own(np.full(width, places[0])), np.asarray(0)).compile()
+        program.prepare(shared, bulk.own(np.full(width, places[0])), np.asarray(0))
     except jax.errors.JaxRuntimeError:
         raise
     except Exception:  # such as a fault in a user's function, which each member's task will report

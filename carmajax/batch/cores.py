@@ -15,11 +15,12 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
 
+from carmajax.core.compilation import cache
 from carmajax.core.memory import memory_limit
 from carmajax.core.tasks import Task, failure, run
 from carmajax.core.types import Record
@@ -95,9 +96,9 @@ def on_threads(job: Job, chunks: Iterable[Chunk], workers: int) -> Iterator[Fini
             yield finished
 
 
-@cache
+@lru_cache(maxsize=1)
 def _scratch_cache() -> str:
-    """A compilation cache for this process, so that workers need not all compile everything."""
+    """A cache that ends with this process, so that workers need not all compile everything."""
     path = tempfile.mkdtemp(prefix="carmajax-")
     atexit.register(shutil.rmtree, path, ignore_errors=True)
     return path
@@ -121,13 +122,15 @@ def _pool(workers: int) -> Any:
 
     settings = ("threefry_partitionable", "default_prng_impl", "enable_compilation_cache")
     environment = {f"JAX_{x.upper()}": str(getattr(jax.config, f"jax_{x}")) for x in settings}
-    shared = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    lasting = cache.folder() is not None
     environment |= {
         "JAX_PLATFORMS": "cpu",
         "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
-        "JAX_COMPILATION_CACHE_DIR": str(shared or _scratch_cache()),
+        cache.VARIABLE: os.environ.get(cache.VARIABLE, "") if lasting else _scratch_cache(),
         **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     }
+    if beside := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(beside)
     key = (workers, *environment.items())
     if key not in _pools:
         close_pool()

@@ -9,20 +9,6 @@ from collections.abc import Sequence
 from carmajax.cli.arguments import parser
 
 
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set JAX's own variables."""
-    from platformdirs import user_cache_path
-
-    folder = user_cache_path("carmajax")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:  # a read-only home costs only time
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def _note(message: object, *_: object, **__: object) -> None:
     print("carmajax: note:", message, file=sys.stderr)
 
@@ -30,8 +16,6 @@ def _note(message: object, *_: object, **__: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
     arguments = parser().parse_args(argv)
-    if "jax" not in sys.modules:
-        _use_compilation_cache()
     os.environ.setdefault("MPLBACKEND", "agg")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

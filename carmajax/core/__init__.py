@@ -1,1 +1,1 @@
-"""What every room uses: types, checks of arguments, compilation, and safe writing."""
+"""What every layer uses: types, checks of arguments, compilation, and safe writing."""

@@ -1,130 +1,102 @@
-"""`jax.jit` with a quicker compilation on the CPU."""
+"""`jax.jit` for the package's own programs, which are cached on disk."""
 
 import dataclasses
 import functools
-import gc
-import os
-import threading
-from collections.abc import Callable, Hashable
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import PartitionSpec
-from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from carmajax.core import programs
-from carmajax.core.arrays import is_traced
+from carmajax.core.arrays import is_traced, is_tracing
+from carmajax.core.compilation import notice
+from carmajax.core.compilation.programs import Program, compiler_options, make_room, without_keys
 from carmajax.core.types import Keywords
-
-# XLA's older code generator compiles these programs of many tiny kernels in half the time, and
-# they run as fast. Other devices ignore the option.
-_OPTIONS: Keywords = {"xla_cpu_use_fusion_emitters": False}
-# More parts than cores compile no sooner, and take longer to load.
-_OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(os.cpu_count() or 1, 32)
-# The share of Linux's limit on a process's memory mappings at which programs are dropped.
-_CROWDED = 0.8
-
-
-@functools.cache
-def _is_known(option: str, value: object) -> bool:
-    try:
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:  # a later XLA may have dropped it
-        return False
-    return True
-
-
-def _make_room() -> None:
-    """Each program takes hundreds of mappings, and XLA aborts the process when none is left."""
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except (OSError, ValueError):
-        return
-    if used > _CROWDED * limit:
-        jax.clear_caches()
-        gc.collect()
-
-
-class compiled:
-    """A jitted function. Inside another JAX transformation it is a plain `jax.jit`."""
-
-    def __init__(
-        self, function: Callable[..., PyTree], options: Keywords | None = None, **keywords: Any
-    ) -> None:
-        functools.update_wrapper(self, function, updated=())
-        self._function, self._keywords = function, keywords
-        self._options = _OPTIONS | (options or {})
-        self._nested = jax.jit(function, **keywords)
-
-    @functools.cached_property
-    def _outermost(self) -> jax.stages.Wrapped:
-        @functools.wraps(self._function, updated=())
-        def traced(*arguments: PyTree, **keywords: PyTree) -> PyTree:
-            _make_room()
-            return self._function(*arguments, **keywords)
-
-        options = dict(x for x in self._options.items() if _is_known(*x))
-        return jax.jit(traced, compiler_options=options, **self._keywords)
-
-    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
-        if not is_traced(arguments, keywords):
-            try:
-                return self._outermost(*arguments, **keywords)
-            except ValueError as error:
-                # Concrete arguments do not show whether an enclosing jit is being traced.
-                if "compiler_options" not in str(error):
-                    raise
-        return self._nested(*arguments, **keywords)
-
-    def lower(self, *arguments: PyTree, **keywords: PyTree) -> jax.stages.Lowered:
-        return self._outermost.lower(*arguments, **keywords)
-
-
-class kept(compiled):
-    """`compiled`, and traced only once across processes where JAX has a compilation cache.
-
-    `identity` holds the functions that determine a closure.
-    """
-
-    def __init__(self, function: Callable[..., PyTree], *identity: object) -> None:
-        super().__init__(function)
-        self._identity, self._lock = identity or (function,), threading.Lock()
-        self._programs: dict[Hashable, tuple[compiled, PyTreeDef] | None] = {}
-
-    def _program(self, arguments: tuple) -> tuple[compiled, PyTreeDef, list] | None:
-        if programs.folder() is None:
-            return None
-        leaves, structure = jax.tree.flatten(arguments)
-        if is_traced(leaves):
-            return None
-        leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
-        form = (structure, *((x.shape, x.dtype) for x in leaves))
-        if form not in self._programs:
-            with self._lock:
-                if form not in self._programs:
-                    shapes = [jax.ShapeDtypeStruct(*x) for x in form[1:]]
-                    found = programs.kept_program(self._function, self._identity, structure, shapes)
-                    self._programs[form] = found and (compiled(found[0]), found[1])
-        program = self._programs[form]
-        return program and (*program, leaves)
-
-    def __call__(self, *arguments: PyTree) -> PyTree:  # type: ignore[override]
-        if (found := self._program(arguments)) is None:
-            return super().__call__(*arguments)
-        return jax.tree.unflatten(found[1], found[0](*found[2]))
-
-    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:  # type: ignore[override]
-        found = self._program(arguments)
-        return super().lower(*arguments) if found is None else found[0].lower(*found[2])
 
 
 def static(**keywords: Any) -> Any:
     """A dataclass field that is part of a compiled program, not an input to it."""
     return dataclasses.field(metadata={"static": True}, **keywords)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Loaded:
+    """A call's arrays on the device, and the program that takes them."""
+
+    inputs: list[jax.Array]
+    program: Program = static()
+
+
+@functools.cache
+def _has_one_cpu() -> bool:
+    """Whether every program runs on the same processor, which is what the cache is for."""
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
+class compiled:
+    """A jitted function. Inside another JAX transformation it is a plain `jax.jit`.
+
+    `options` are for the compiler, and `keywords` for `jax.jit`. A top-level function of the
+    package, or a `partial` of one, is found in the cache without being traced.
+    """
+
+    def __init__(
+        self, function: Callable[..., PyTree], options: Keywords | None = None, **keywords: Any
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function = function
+        self._options = options or {}
+        self._keywords = keywords
+        self._nested = jax.jit(function, **keywords)
+
+    @functools.cached_property
+    def _load(self) -> Callable[..., _Loaded]:
+        """JAX's own dispatch tells the forms of the arguments apart, and moves them quickly."""
+
+        @functools.wraps(self._function, updated=())
+        def load(*arguments: PyTree, **keywords: PyTree) -> _Loaded:
+            leaves, structure = jax.tree.flatten(without_keys((arguments, keywords)))
+            forms = [_form(x) if is_traced(x) else x for x in leaves]
+            program = Program(self._function, structure, forms, self._options)
+            return _Loaded([x for x in leaves if is_traced(x)], program)
+
+        return jax.jit(load, **self._keywords)
+
+    @functools.cached_property
+    def _uncached(self) -> jax.stages.Wrapped:
+        @functools.wraps(self._function, updated=())
+        def traced(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+            make_room()
+            with notice.compiling():
+                return self._function(*arguments, **keywords)
+
+        options = compiler_options(self._options)
+        return jax.jit(traced, compiler_options=options, **self._keywords)
+
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
+        if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self._nested(*arguments, **keywords)
+        if not _has_one_cpu():
+            return self._uncached(*arguments, **keywords)
+        loaded = self._load(*arguments, **keywords)
+        return loaded.program(loaded.inputs)
+
+    def prepare(self, *arguments: PyTree) -> None:
+        """Load or compile the program for arguments of this form, without running it."""
+        if _has_one_cpu():
+            self._load(*arguments).program.prepare()
+        else:
+            self.lower(*arguments).compile()
+
+    def lower(self, *arguments: PyTree, **keywords: PyTree) -> jax.stages.Lowered:
+        return self._uncached.lower(*arguments, **keywords)
+
+
+def _form(tracer: jax.Array) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(tracer)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def on_each_shard(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

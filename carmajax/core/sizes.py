@@ -3,6 +3,7 @@
 # Beyond this many rows a series is long: its cost for each row matters more than what is paid
 # once, such as a further program to compile, and its derivatives are too large to hold together.
 LONG = 2**13
+CAPACITIES = (512, 4096)
 
 
 def padded_length(rows: int) -> int:
@@ -11,3 +12,8 @@ def padded_length(rows: int) -> int:
         return 256
     grain = 2 ** ((rows - 1).bit_length() - (2 if rows <= 2048 else 4))
     return -(-rows // grain) * grain
+
+
+def capacity(rows: int) -> int:
+    """Return a length for filters that skip their padding: two serve all series that are short."""
+    return next((length for length in CAPACITIES if rows <= length), padded_length(rows))

@@ -5,6 +5,7 @@ a batch can instead stack the calls of many tasks and run them under vmap. Eithe
 estimator is written once, and does the same arithmetic.
 """
 
+import contextlib
 import re
 import threading
 from collections.abc import Callable, Generator, Hashable
@@ -14,7 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from carmajax.core.types import Record
+from carmajax.core.arrays import is_tracing
+from carmajax.core.types import Record, Truth
 
 T = TypeVar("T")
 Kernel = Callable[..., PyTree]
@@ -41,33 +43,27 @@ class Call(NamedTuple):
 
 Task = Generator[list[Call], list[PyTree], T]
 
-_compiling: dict[Hashable, threading.Thread] = {}
+_announced: set[Hashable] = set()
 
 
-def _compile(call: Call) -> None:
-    try:
-        call.kernel.lower(*call.arguments).compile()  # type: ignore[attr-defined]
-    except Exception:  # the call itself will raise this where the caller can see it
-        return
+def _prepare(call: Call) -> None:
+    # The call itself will raise any error, where the caller can see it.
+    with contextlib.suppress(Exception):
+        call.kernel.prepare(*call.arguments)  # type: ignore[attr-defined]
 
 
-def execute(call: Call, pending: list[tuple[Kernel, threading.Thread]]) -> PyTree:
+def execute(call: Call) -> PyTree:
     """Dispatch a call; a notice starts a compilation on another core and gives None."""
-    if call.ahead:
-        thread = threading.Thread(target=_compile, args=(call,))
-        if _compiling.setdefault(call.signature(), thread) is thread:
-            thread.start()
-            pending.append((call.kernel, thread))
-        return None
-    for kernel, thread in pending:
-        if kernel is call.kernel:
-            thread.join()
-    return call.kernel(*call.arguments)
+    if not call.ahead:
+        return call.kernel(*call.arguments)
+    if (signature := call.signature()) not in _announced:
+        _announced.add(signature)
+        threading.Thread(target=_prepare, args=(call,)).start()
+    return None
 
 
 def run(task: Task[T]) -> T:
     """Drive one task to its result."""
-    pending: list[tuple[Kernel, threading.Thread]] = []
     results: PyTree = None
     while True:
         try:
@@ -76,7 +72,7 @@ def run(task: Task[T]) -> T:
             return stop.value
         try:
             # All calls are dispatched before any is awaited, so the host works beside the device.
-            results = jax.tree.map(np.asarray, [execute(call, pending) for call in calls])
+            results = jax.tree.map(np.asarray, [execute(call) for call in calls])
         except Exception as error:
             results = error
 
@@ -86,9 +82,18 @@ def inline(task: Task[T]) -> T:
     results: PyTree = None
     while True:
         try:
-            results = [call.kernel(*call.arguments) for call in task.send(results)]
+            results = [None if x.ahead else x.kernel(*x.arguments) for x in task.send(results)]
         except StopIteration as stop:
             return stop.value
+
+
+def repeated(running: Callable[[T], Truth], step: Callable[[T], Task[T]], state: PyTree) -> Task[T]:
+    """Return the state once it is no longer `running`: by a loop on the host, or a traced one."""
+    if is_tracing():
+        return jax.lax.while_loop(running, lambda x: inline(step(x)), state)
+    while running(state):
+        state = yield from step(state)
+    return state
 
 
 def advance(task: Task[object], results: PyTree) -> list[Call]:

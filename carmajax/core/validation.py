@@ -43,7 +43,7 @@ def users_function(name: str) -> contextlib._GeneratorContextManager[None]:
 
 
 def on_host(name: str) -> contextlib._GeneratorContextManager[None]:
-    """Explain the failure of a front door under a JAX transformation. Also a decorator."""
+    """Explain the failure of a public function under a JAX transformation. Also a decorator."""
     return _explained(
         f"{name} needs concrete values and cannot run under jit, vmap or grad; loglik, "
         "estimate, simulate and a model's own methods can"

@@ -81,7 +81,7 @@ class Observations:
     @property
     def filter_steps(self) -> np.ndarray:
         """`steps`, of which a filter with a schedule has no need."""
-        return self.steps if self.is_plain else np.ones(())
+        return self.steps if self.has_points else np.ones(())
 
     @cached_property
     def axis(self) -> Float[np.ndarray, " n"]:
@@ -89,14 +89,15 @@ class Observations:
         return self.times if self.members is None else self.members.stitched(self.times)
 
     @property
-    def is_plain(self) -> bool:
+    def has_points(self) -> bool:
+        """Whether the rows are points of one series: not averages, and not a panel's."""
         return self.windows is None and self.members is None
 
     @property
     def placing(self) -> tuple[np.ndarray, ...]:
         """For a fingerprint: what `steps` leave unsaid."""
         codes = () if self.members is None else (self.members.codes,)
-        return () if self.is_plain else (self.extents, *codes)
+        return () if self.has_points else (self.extents, *codes)
 
     @property
     def extents(self) -> Windows:
@@ -119,7 +120,7 @@ class Observations:
 
     @property
     def exposure(self) -> Exposure | None:
-        return None if self.is_plain else self.events
+        return None if self.has_points else self.events
 
     def series(self, initial: str = "stationary") -> Series:
         """The data for a filter, in the user's units."""
@@ -288,7 +289,7 @@ def in_value_units(data: Observations, wanted: tuple[str | None, ...]) -> Observ
 
 def require_distinct_times(data: Observations) -> None:
     """Two exact values of one series at one time have no Gaussian density."""
-    if data.step is not None and data.is_plain:
+    if data.step is not None and data.has_points:
         return
     exact, codes = data.seen & (data.errors == 0), np.zeros(len(data.times), dtype=int)
     codes = codes if data.members is None else data.members.codes

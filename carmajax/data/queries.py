@@ -198,12 +198,12 @@ def future_times(
     """The next `steps` rows: `dt` apart, or as the data typically are. The process has `scale`."""
     counts, calendar = np.arange(1, as_count(steps, "steps") + 1), data.calendar
     if dt is None:
-        step = data.step or (visit_step(data.times, scale) if data.is_plain else 0.0)
+        step = data.step or (visit_step(data.times, scale) if data.has_points else 0.0)
     else:
         step = float(
             as_step(in_time_unit(data, dt, "dt") if foreign.library(dt) == "astropy" else dt)
         )
-    if not data.is_plain or group is not None:
+    if not data.has_points or group is not None:
         return _further(data, counts, step, group)
     times = data.times[-1] + step * counts
     if calendar is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend
-from carmajax.core.sizes import LONG
+from carmajax.core.sizes import CAPACITIES, LONG, capacity
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY, SHORT
 from carmajax.likelihood.series import Exposure, Series, make_series
@@ -50,6 +50,7 @@ class Sample:
     exposure: Exposure | None = None
     initial: str = "stationary"
     limiting: bool = False  # see `Plan`
+    closed_forms: bool = False  # see `System.has_closed_forms`
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -67,7 +68,7 @@ class Sample:
         return int(np.count_nonzero(self.seen.any(axis=1)))
 
     @property
-    def is_plain(self) -> bool:
+    def on_stationary_path(self) -> bool:
         """Whether the rows are points on one stationary path."""
         return self.stationary and self.exposure is None and self.initial == "stationary"
 
@@ -78,8 +79,13 @@ class Sample:
     @property
     def complete(self) -> bool:
         """Whether the rows are regular and whole, with the same law in each."""
-        alike = self.is_plain and self.noise.ndim == 1 and self.step is not None
+        alike = self.on_stationary_path and self.noise.ndim == 1 and self.step is not None
         return alike and (self.padding.gapless if self.padding else bool(self.seen.all()))
+
+    @property
+    def skips_padding(self) -> bool:
+        """Whether padding costs next to nothing, as it does without tables of transitions."""
+        return self.exposure is None and (self.step is not None or self.closed_forms)
 
     @property
     def cadence(self) -> Cadence:
@@ -105,16 +111,21 @@ class Sample:
             if self.step is None
             else backend(self.step).asarray(self.step)
         )
+        # A single fit is quicker to compile than a batch, at some cost for each row.
+        rows, single = len(self.values), self.padding is None
+        length = capacity(rows) if single and self.skips_padding else None
         series = make_series(
-            self.values, steps, self.noise, self.regressors, self.exposure, self.initial
+            self.values, steps, self.noise, self.regressors, self.exposure, self.initial, length
         )
-        steady = self.complete and len(self.values) > SHORT
-        series = series.planned(steady=steady, limiting=self.limiting)
+        steady = self.complete and rows > (CAPACITIES[-1] if single else SHORT)
+        series = series.planned(steady=steady, limiting=self.limiting, trimmed=True)
         if self.step is None:
             noisy = (
                 self.padding.noisy if self.padding else np.all((self.noise > NOISY) | ~self.seen)
             )
-            series = series.planned(noisy=bool(noisy) and self.is_plain, levels=self.levels)
+            series = series.planned(
+                noisy=bool(noisy) and self.on_stationary_path, levels=self.levels
+            )
         if self.padding:
             return series.replace(rows=self.padding.rows)
         # Short arrays are passed to each call for less than it costs to place them once.

@@ -23,7 +23,7 @@ def index_warnings(data: Observations) -> list[str]:
             "order given; pass t=y.index if it holds times"
         )
     unread = index is not None and data.calendar is None and data.step and not data.times[0]
-    unread = unread and data.is_plain
+    unread = unread and data.has_points
     if unread and may_hold_members(index):
         warnings.append(
             "the index of y has several levels, none of them times: the rows were taken as one "

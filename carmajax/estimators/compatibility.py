@@ -6,7 +6,7 @@ from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
 from carmajax.estimators.specification import Specification
-from carmajax.likelihood.events.entries import require_suited
+from carmajax.likelihood.series import require_suited
 from carmajax.models.system import System
 
 
@@ -60,7 +60,7 @@ def require_compatible(spec: Specification, data: Observations | Rows, system: S
 
 def require_options_met(spec: Specification, sample: Sample, parameters: int) -> None:
     """Those of `steady_state` and `cov_lags`. Gaps in traced data make the fit invalid instead."""
-    alike = sample.is_plain and sample.step is not None and sample.noise.ndim == 1
+    alike = sample.on_stationary_path and sample.step is not None and sample.noise.ndim == 1
     if sample.limiting and not (alike and (sample.padding or sample.complete)):
         raise ValueError(
             "steady_state=True needs a stationary model, regular times, no missing values and "

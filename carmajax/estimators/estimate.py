@@ -54,6 +54,7 @@ class Estimate:
     unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
     folded: bool = False  # see `Cadence.is_folded`
     lined: bool = False  # whether it has a coherent oscillation, or leaves a line in its residuals
+    white: Float[np.ndarray, "n d"] | None = None  # see `Outcome`; it is not stored
 
     @property
     def stderr(self) -> Float[np.ndarray, " m"]:
@@ -174,6 +175,7 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         unchecked=Status.PEAK in status,
         folded=bool(grounds.cadence.is_folded and "periods" in details),
         lined=bool(lined),
+        white=None if outcome.white is None else np.asarray(outcome.white),
     )
 
 

@@ -18,16 +18,15 @@ from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification
 from carmajax.inference.scores import Residuals, linearise
 from carmajax.likelihood.exact import series_loglik
-from carmajax.likelihood.kalman import kalman_innovations
+from carmajax.likelihood.general.likelihood import innovations, terms
 from carmajax.likelihood.parameters import at_params
-from carmajax.likelihood.restricted import flat_terms
 from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.models.base import Model, system_of
 from carmajax.models.roots import time_scale
 from carmajax.models.system import System
 
 PROPER = "a proper start"  # see `likelihood_basis`
-_innovations = compiled(kalman_innovations)
+_innovations = compiled(innovations)
 
 
 def system_loglik(system: System, series: Series) -> float:
@@ -38,12 +37,12 @@ def system_loglik(system: System, series: Series) -> float:
 
 def _innovations_at(model: Model, series: Series, params: Array) -> Innovations:
     """At a fit's `params`, which end with any slopes and jitter."""
-    return kalman_innovations(*at_params(model, series, params)[:2])
+    return innovations(*at_params(model, series, params)[:2])
 
 
 @compiled
 def _residuals(model: Model, series: Series, params: Array, directions: Array) -> Residuals:
-    return linearise(lambda x: _innovations_at(model, series, x), params, directions, series)
+    return linearise(lambda x: _innovations_at(model, series, x), params, directions, series)[1]
 
 
 @compiled
@@ -53,7 +52,7 @@ def _loglik(model: Model, series: Series, params: Array) -> Float[Array, ""]:
 
 @partial(compiled, static_argnums=3)
 def _restricted(model: Model, series: Series, params: Array, flat: tuple[bool, ...]) -> Array:
-    return flat_terms(*at_params(model, series, params)[:2], flat).restricted
+    return terms(*at_params(model, series, params)[:2], flat).restricted()
 
 
 def likelihood_basis(spec: Specification, model: Model) -> str:
@@ -100,7 +99,7 @@ class FittedModel:
         return time_scale(poles, system.continuous)
 
     @property
-    def stand_in(self) -> System:
+    def damped(self) -> System:
         """The system on the host; if it never forgets, one that does so long after the data end."""
         return to_host(self.system).damped(0.1 / float(np.ptp(self.data.axis)))
 
@@ -142,6 +141,8 @@ class FittedModel:
     @cached_property
     def white(self) -> Float[np.ndarray, "n d"]:
         """The standardised innovations in time order."""
+        if (known := self.estimate.white) is not None:
+            return np.where(self.kept, known[: len(self.data.values)], np.nan)
         found = _innovations(self.system, self.series())
         white = (np.asarray(found.errors) / np.sqrt(found.variances))[: len(self.data.values)]
         counted = self.kept if found.counted is None else np.asarray(found.counted)[: len(white)]
@@ -178,7 +179,7 @@ class FittedModel:
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
         own = {name: x for name, x in self.estimate.details.items() if name == "lags"}
-        new = dataclasses.replace(self._with(details=own), data=data)
+        new = dataclasses.replace(self._with(details=own, white=None), data=data)
         if METHODS[self.spec.method].robust:
             threshold = as_threshold(self.spec.options.get("threshold"))
             flags = screen(self.system, new.series(), threshold).flags

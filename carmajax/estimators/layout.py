@@ -1,6 +1,7 @@
 """The whole vector that is optimised: a family's coordinates, the mean, slopes and jitter."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,15 @@ from carmajax.likelihood.series import Series
 from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.system import System
+
+
+class Blocks(NamedTuple):
+    """The parts of a vector of coordinates, or of one of parameters, which is laid out alike."""
+
+    dynamics: Float[Array, " c"]
+    mean: Float[Array, " d"]
+    slopes: Float[Array, "k d"]
+    jitter: Float[Array, " j"]  # one for each series, or none
 
 
 @jax.tree_util.register_dataclass
@@ -30,29 +40,28 @@ class Layout:
     regressor_scale: Float[Array, " k"]
     jitter: bool = static()
 
-    def split(self, z: Array) -> tuple[Array, Array, Array, Array]:
-        """The four parts of z, or of the parameters, which are laid out alike."""
+    def split(self, z: Array) -> Blocks:
         columns, first = len(self.units.scale), self.coordinates.size
         last = first + columns * (1 + len(self.regressor_scale))
         slopes = z[first + columns : last].reshape(len(self.regressor_scale), columns)
-        return z[:first], z[first : first + columns], slopes, z[last:]
+        return Blocks(z[:first], z[first : first + columns], slopes, z[last:])
 
     def system(self, z: Float[Array, " k"]) -> System:
         """The system in standard units, with its mean."""
-        dynamics, mean, _, _ = self.split(z)
-        system = self.coordinates.system(dynamics, self.units)
-        return dataclasses.replace(system, mean=system.mean + mean, closed_form=True)
+        blocks = self.split(z)
+        system = self.coordinates.system(blocks.dynamics, self.units)
+        return dataclasses.replace(system, mean=system.mean + blocks.mean, closed_form=True)
 
     def noise(self, z: Float[Array, " k"]) -> Float[Array, " d"]:
         """The jitter variances in standard units."""
-        return self.split(z)[3] ** 2 if self.jitter else jnp.zeros(len(self.units.scale))
+        return self.split(z).jitter ** 2 if self.jitter else np.zeros(len(self.units.scale))
 
     def adjusted(self, z: Float[Array, " k"], series: Series) -> Series:
         """The data less the regression, and with the jitter added to their noise."""
-        return series.adjusted(self.split(z)[2], self.noise(z) if self.jitter else None)
+        return series.adjusted(self.split(z).slopes, self.noise(z) if self.jitter else None)
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
-        return self.coordinates.penalty(self.split(z)[0])
+        return self.coordinates.penalty(self.split(z).dynamics)
 
     def uncounted(self, z: Float[Array, " k"], entries: Int[Array, " d"]) -> Scalar:
         """What to add to the log-likelihood for the entries that a start took up.
@@ -74,7 +83,7 @@ class Layout:
 
     def canonical(self, z: Array) -> Array:
         parts = [
-            self.coordinates.canonical(self.split(z)[0], self.units),
+            self.coordinates.canonical(self.split(z).dynamics, self.units),
             z[self.coordinates.size :],
         ]
         return backend(parts).concatenate(parts)

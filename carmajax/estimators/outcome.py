@@ -8,7 +8,8 @@ from jaxtyping import Bool, Complex, Float, Int
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.estimators.search.arrays import ArrayProblem
-from carmajax.estimators.search.convergence import CONVERGED, Optimum
+from carmajax.estimators.search.convergence import Optimum
+from carmajax.estimators.search.settings import CONVERGED
 from carmajax.estimators.status import flagged
 from carmajax.inference.sandwich import Covariance, clustered, covariance
 from carmajax.models.cadence import Cadence
@@ -56,7 +57,7 @@ class Grounds(NamedTuple):
     cadence: Cadence
     time: Scalar  # the standard unit
     nobs: Count
-    fallback: Int[Array, ""]  # see `Covariance`
+    fallback: Count  # see `Covariance`
     degenerate: Bool[Array, ""]  # whether the scores gave a negative variance
     spikes: Int[Array, ""]
     offset: Bool[Array, " d"] | None = None  # the series that are far from a mean taken as zero
@@ -77,6 +78,7 @@ class Outcome(NamedTuple):
     inverse_hessian: Float[Array, "k k"]  # in z, of the objective times the number of rows
     flags: Bool[Array, "n d"] | None = None  # the outliers of a robust fit, with padding
     rivals: Float[Array, "r k"] | None = None  # the parameters of other optima, and then NaN
+    white: Float[Array, "n d"] | None = None  # the exact standardised innovations, if at hand
 
 
 def parameter_covariance(
@@ -121,7 +123,7 @@ def conclude(
     cov: Covariance,
     gain_over_cancelled: Scalar,
     status: Array | int = 0,
-    spikes: Array | int = 0,
+    spikes: Count = 0,
     line: Array | None = None,
 ) -> Outcome:
     """Hide the errors that mean nothing, and add to `status` whatever else is doubtful."""

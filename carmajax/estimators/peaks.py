@@ -62,7 +62,7 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
 
 def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
     """What the mode adds to the log-likelihood of one column, over the best model without it."""
-    system, (times, values, noise) = fitted.stand_in, fitted.column(column, rows)
+    system, (times, values, noise) = fitted.damped, fitted.column(column, rows)
     series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
     own = slice(column, column + 1)
     system = dataclasses.replace(system, observation=system.observation[own], mean=system.mean[own])
@@ -88,9 +88,9 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
     from scipy.special import chdtrc
 
     searched, data = fitted.estimate.details.get("periods"), fitted.data
-    if searched is None or not data.is_plain or fitted.spec.lags:
+    if searched is None or not data.has_points or fitted.spec.lags:
         return []
-    if (system := fitted.stand_in).initial is not None:
+    if (system := fitted.damped).initial is not None:
         return []
     poles, columns = np.linalg.eigvals(system.dynamics) + 0j, range(data.values.shape[1])
     own = np.asarray(fitted.system.poles())

@@ -196,7 +196,10 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     )
     limiting = "steady_state" in spec.options
     sample = sample.replace(
-        stationary=system.initial is None, initial=spec.start, limiting=limiting
+        stationary=system.initial is None,
+        initial=spec.start,
+        limiting=limiting,
+        closed_forms=system.has_closed_forms,
     )
     require_options_met(spec, sample, int(free.sum()))
     guesses: tuple[Array, ...] = ()

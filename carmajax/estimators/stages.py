@@ -6,15 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from carmajax.core.sizes import LONG
-from carmajax.core.tasks import Call, Task
+from carmajax.core.tasks import Task
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.search.first import Start, trusted_start
-from carmajax.estimators.search.race import FINAL, RIVALS, pool_of
+from carmajax.estimators.search.multistart import FINAL, pool_of
+from carmajax.estimators.search.settings import RIVAL, RIVALS, SAME
+from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import UNSETTLED, Status
-from carmajax.models.starts.search import RIVAL, SAME, Optima
 
 
 def _minimum_phase(problem: Problem, z: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ def seeds(problem: Problem) -> first.Seeds:
 
 
 def _has_first_stage(problem: Problem) -> bool:
-    """Fixed values and periods need the host's starts, and a long series its stand-in."""
+    """Fixed values and periods need the host's starts, and a long series its surrogate."""
     coordinates, starts = problem.layout.coordinates, problem.starts
     cheap = coordinates.is_simple or coordinates.simpler_order is not None
     few = starts is not None and starts <= max(len(problem.guesses), 1)
@@ -67,7 +68,7 @@ def two_stages(
     if not _has_first_stage(problem):
         return (yield from settle(handed(problem, (yield from explore()))))
     if (early := problem.early) is None:
-        (start,) = yield [Call(first.begin, (problem.arrays, seeds(problem)))]
+        start = yield from first.begin(problem.arrays, seeds(problem))
         early = yield from settle(start)
     if not early.status & UNSETTLED:
         return early

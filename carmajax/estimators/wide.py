@@ -1,157 +1,223 @@
-"""The wide search, which the host directs, for any objective and any family of models."""
+"""The wide search: the one loop that follows a family's proposals, for any objective."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import cast
 
 import jax
 import numpy as np
 
-from carmajax.core.compiled import kept
-from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Array
+from carmajax.core.arrays import to_host
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Task
+from carmajax.core.types import Array, Order
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.search.multistart import Objective
 from carmajax.estimators.search.optimiser import Loss
-from carmajax.likelihood.gaussian import innovations, planned_loglik
+from carmajax.estimators.search.settings import GAINED, RIVAL, SAME
+from carmajax.estimators.search.solution import Optima, Solution
+from carmajax.likelihood.gaussian import evaluate
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.lines import Line, best_lines, bumps
+from carmajax.models.starts.proposals import (
+    Maximum,
+    Nested,
+    Proposal,
+    Proposals,
+    Searched,
+    from_nested,
+)
 from carmajax.models.starts.scatter import scatter
-from carmajax.models.starts.search import Optima
-from carmajax.models.starts.summaries import Summaries
 
 # An estimator's objective as a function of the problem, for searches make smaller problems too.
 ObjectiveOf = Callable[[Problem], Objective]
 
 
 def objective(problem: Problem, loss: Loss, data: object) -> Objective:
-    """`ArrayProblem.objective`, for a problem whose series need not be formed."""
+    """Return `ArrayProblem.objective`, for a problem whose series need not be formed."""
 
     def admissible(z: Array) -> bool:
-        return bool(
-            problem.layout.is_admissible(problem.sample.rates.nyquist, z)
-        ) and problem.in_band(z)
+        unaliased = problem.layout.is_admissible(problem.sample.rates.nyquist, z)
+        return bool(unaliased) and problem.in_band(z)
 
-    count = problem.sample.nobs
-    return Objective(
-        loss, (problem.layout, data), count, problem.scales, problem.optimizer, admissible
-    )
+    count, data = problem.sample.nobs, (problem.layout, data)
+    return Objective(loss, data, count, problem.scales, problem.optimizer, admissible)
 
 
-@kept
+@compiled
 def _residuals(layout: Layout, z: Array, series: Series) -> tuple[Array, Innovations]:
-    """K^-1 (y - mean), whose periodogram is the score for a line, and the innovations."""
+    """Return K^-1 (y - mean), whose periodogram is the score for a line, and the innovations."""
     system, series = layout.system(z), layout.adjusted(z, series)
-    slopes = jax.grad(lambda y: planned_loglik(system, series.replace(values=y)))(series.values)
-    return -slopes, innovations(system, series)
+    slopes_of = jax.grad(lambda y: evaluate(system, series.replace(values=y)), has_aux=True)
+    slopes, innovations = slopes_of(series.values)
+    return -slopes, innovations
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Search:
-    """A problem and an estimator's objective, as the `Search` that a family is given."""
+@dataclasses.dataclass(eq=False)
+class _Site:
+    """A problem and an estimator's objective, as the `Site` that a family is given."""
 
     problem: Problem
     objective_of: ObjectiveOf
+    solutions: list[Solution] = dataclasses.field(default_factory=list)
 
-    @property
-    def coordinates(self) -> Coordinates:
-        return self.problem.layout.coordinates
+    coordinates = property(lambda self: self.problem.layout.coordinates.process)
+    summaries = property(lambda self: self.problem.sample.summaries)
+    guesses = property(lambda self: list(self.problem.located_guesses))
+    starts = property(lambda self: self.problem.starts)
+    seed = property(lambda self: self.problem.seed)
+    has_lines = property(lambda self: self.problem.sample.has_lines)
 
     @cached_property
-    def local(self) -> Objective:
+    def objective(self) -> Objective:
         return self.objective_of(self.problem)
 
     @property
-    def summaries(self) -> Summaries:
-        return self.problem.sample.summaries
+    def optima(self) -> list[Maximum]:
+        return [Maximum(x.z, -float(x.value * self.objective.count)) for x in self.solutions]
 
     @property
-    def guesses(self) -> list[np.ndarray]:
-        return list(self.problem.located_guesses)
+    def best(self) -> float:
+        return self.optima[0].loglik if self.solutions else -np.inf
 
-    @property
-    def starts(self) -> int | None:
-        return self.problem.starts
+    def rounds(self, patience: Callable[[], int], most: int) -> Iterator[int]:
+        idle = 0
+        for number in range(most):
+            before = self.best
+            yield number
+            idle = 0 if self.best - before >= GAINED else idle + 1
+            if idle >= patience():
+                return
 
-    @property
-    def seed(self) -> int:
-        return self.problem.seed
-
-    @property
-    def has_lines(self) -> bool:
-        return self.problem.sample.has_lines
-
-    def lines(self, z: np.ndarray | None, count: int) -> Task[list[Line]]:
-        sample = self.problem.sample
-        rows, band = len(sample.values), sample.band
-        band = band._replace(highest=min(band.highest, sample.rates.nyquist))
+    def lines(self, z: np.ndarray | None, count: int) -> list[Line]:
+        layout, sample = self.problem.layout, self.problem.sample
+        band = sample.band._replace(highest=min(sample.band.highest, sample.rates.nyquist))
         if z is None:
-            slopes = self.problem.layout.split(self.start(np.zeros(self.coordinates.size)))[2]
-            values = sample.values - (
-                0 if sample.regressors is None else sample.regressors @ slopes
-            )
-            values, size, spare = np.asarray(values / (1 + sample.noise)), 1.0, 1.0
-            white = values
+            slopes = layout.split(self.start(np.zeros(self.coordinates.size))).slopes
+            regression = 0 if sample.regressors is None else sample.regressors @ slopes
+            values = white = np.asarray((sample.values - regression) / (1 + sample.noise))
+            size = unexplained = 1.0
         else:
-            ((values, found),) = yield [Call(_residuals, (self.problem.layout, z, sample.series))]
-            both = values, found.errors / np.sqrt(found.variances)
-            values, white = (np.where(sample.seen, x[:rows], np.nan) for x in both)
-            size, spare = (
-                np.nanmean(values**2) ** -2,
-                np.median(found.variances[:rows][sample.seen]),
-            )
+            values, found = to_host(_residuals(layout, z, sample.series))
+            rows = slice(len(sample.values))
+            values = np.where(sample.seen, values[rows], np.nan)
+            white = np.where(sample.seen, (found.errors / np.sqrt(found.variances))[rows], np.nan)
+            size = np.nanmean(values**2) ** -2
+            unexplained = np.median(found.variances[rows][sample.seen])
         if not np.isfinite(values[sample.seen]).all():
             return []
-        times, blank = np.asarray(sample.times), np.ones(values.shape[1]) + 0j
-        sharp = [
-            x._replace(variance=size * x.variance) for x in best_lines(times, values, band, count)
-        ]
-        return sharp + [Line(x, 0.4 * spare, 0.0, blank) for x in bumps(times, white, band, 3)]
+        times, even = np.asarray(sample.times), np.ones(values.shape[1]) + 0j
+        sharp = best_lines(times, values, band, count)
+        broad = [Line(x, 0.4 * unexplained, 0.0, even) for x in bumps(times, white, band, 3)]
+        return [x._replace(variance=size * x.variance) for x in sharp] + broad
 
     def start(self, dynamics: Array, like: np.ndarray | None = None) -> np.ndarray:
-        return np.asarray(self.problem.start(dynamics, like))
+        whole = self.problem.layout.coordinates.completed(dynamics, like)
+        return np.asarray(self.problem.start(whole, like))
 
     def canonical(self, z: np.ndarray) -> np.ndarray:
         return np.asarray(self.problem.layout.canonical(z))
 
-    def with_coordinates(self, coordinates: Coordinates) -> "_Search":
-        return _Search(self.problem.with_coordinates(coordinates), self.objective_of)
+    def with_coordinates(self, coordinates: Coordinates) -> "_Site":
+        whole = self.problem.layout.coordinates.with_process(coordinates)
+        return _Site(self.problem.with_coordinates(whole), self.objective_of)
 
-    def of_column(self, column: int, coordinates: Coordinates) -> "_Search":
-        return _Search(self.problem.of_column(column, coordinates), self.objective_of)
+    def of_column(self, column: int, coordinates: Coordinates) -> "_Site":
+        return _Site(self.problem.of_column(column, coordinates), self.objective_of)
 
 
-def _explore(own: _Search) -> Task[Optima]:
+def _try(proposal: Proposal) -> Task[None]:
+    """Screen and race the starts, and add the optima to their site's."""
+    site = cast(_Site, proposal.site)
+    local = site.objective
+    points = [*proposal.starts, *(yield from local.screen(proposal.groups, proposal.keep))]
+    starts = []
+    for z in points:
+        variances = np.array(local.scales(z)) ** 2
+        if proposal.caution is not None:
+            variances[: site.coordinates.size] *= proposal.caution(z)
+        starts.append(Solution.untried(z, np.diag(variances)))
+    new = yield from local.race(starts, proposal.finalists or len(starts))
+    if not proposal.displaces:
+        new = [x for x in new if abs(local.gain([x], site.solutions)) > SAME]
+    site.solutions = local.ranked(site.solutions + new)
+
+
+def _follow(proposals: Proposals) -> Task[Searched]:
+    while True:
+        try:
+            proposal = next(proposals)
+        except StopIteration as stop:
+            return stop.value
+        yield from _try(proposal)
+
+
+def _explore(site: _Site) -> Task[Searched]:
     """With fixed parameters, start from the user's values and the optima without constraints."""
-    problem = own.problem
+    problem = site.problem
     if problem.relaxed is None:
-        return (yield from problem.template._search(own))
-    centres = own.guesses
+        return (yield from _follow(problem.template._proposals(site)))
+    centres = site.guesses
     if (problem.starts or np.inf) > len(centres):
-        relaxed = own.with_coordinates(problem.relaxed)
-        for solution in (yield from problem.template._search(relaxed)).solutions[:4]:
-            z = relaxed.canonical(solution.z)
+        relaxed = _Site(problem.with_coordinates(problem.relaxed), site.objective_of)
+        searched = yield from _follow(problem.template._proposals(relaxed))
+        for optimum in searched.site.optima[:4]:
+            z = relaxed.canonical(optimum.z)
             params = np.asarray(relaxed.problem.layout.params(z))
-            centres.append(np.asarray(problem.at(params[: own.coordinates.size], z)))
-    return (yield from scatter(own, centres, insist=True))
+            centres.append(np.asarray(problem.at(params[: site.coordinates.size], z)))
+    return (yield from _follow(scatter(site, centres, insist=True)))
+
+
+def _refined(rough: Searched, objective_of: ObjectiveOf, every_order: bool) -> Task[Searched]:
+    """Return an objective's optima from a surrogate's; by default only for orders that are near."""
+
+    def moved(old: object, scored: bool) -> Task[_Site]:
+        assert isinstance(old, _Site)
+        site = _Site(old.problem, objective_of)
+        site.solutions = yield from site.objective.refine(old.solutions, scored)
+        return site
+
+    if not rough.orders:
+        return Searched((yield from moved(rough.site, False)))
+    near = {
+        order: x
+        for order, x in rough.orders.items()
+        if every_order or not rough.site.best - x.site.best >= RIVAL
+    }
+    orders: dict[Order, Nested] = {}
+    for order, x in near.items():
+        orders[order] = x._replace(site=(yield from moved(x.site, every_order or len(near) > 1)))
+        yield from _try(from_nested(order, orders))
+    return Searched(orders[max(orders)].site, orders)
+
+
+def _optima(searched: Searched) -> Optima:
+    orders = {}
+    for order, (site, _, cancelled, _) in searched.orders.items():
+        lower = searched.orders.get(cancelled)
+        comparable = lower is not None and lower.site.optima and site.optima
+        gain = 2 * (site.best - lower.site.best) if lower and comparable else np.inf
+        used = site.coordinates.scales(np.empty(0)) > 0
+        orders[order] = Optima(cast(_Site, site).solutions, gain, used=used)
+    if not orders:
+        return Optima(cast(_Site, searched.site).solutions)
+    return dataclasses.replace(orders[max(orders)], orders=orders)
 
 
 def search(
     problem: Problem,
     objective_of: ObjectiveOf,
-    stand_in: ObjectiveOf | None = None,
+    surrogate: ObjectiveOf | None = None,
     every_order: bool = False,
 ) -> Task[Optima]:
-    """Optima to a loose tolerance. A cheaper `stand_in` is searched first, if there is one.
+    """Return optima to a loose tolerance. A cheaper `surrogate` is searched first, if there is one.
 
     With `every_order`, any lower orders that the search passes through are scored too.
     """
-    own = _Search(problem, objective_of)
-    if stand_in is None:
-        return (yield from _explore(own))
-    rough = yield from _explore(_Search(problem, stand_in))
-    if problem.relaxed is None:
-        return (yield from problem.template._refine(own, rough, every_order))
-    return rough.among((yield from own.local.refine(rough.solutions, scored=False)))
+    searched = yield from _explore(_Site(problem, surrogate or objective_of))
+    if surrogate is not None:
+        searched = yield from _refined(searched, objective_of, every_order)
+    return _optima(searched)

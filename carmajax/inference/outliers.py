@@ -1,11 +1,9 @@
 """Signs of outliers that need no robust fit: values far from their neighbours."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, iterated, namespace, when
 from carmajax.core.types import Array, Count
 from carmajax.likelihood.series import Series
 from carmajax.linalg import masked
@@ -41,31 +39,35 @@ _HARMFUL = 0.05
 _ISOLATED = 5.0
 
 
-def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) -> Int[Array, ""]:
+def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) -> Count:
     """Rows with a gross innovation that the process does not follow, as it would a jump."""
-    count, stride, index = kept.sum(), 1 + len(white) // 4096, jnp.arange(len(white))
-    sizes = kept * jnp.abs(white - masked.median(white[::stride], kept[::stride], 20))
+    xp = namespace()
+    count, stride, index = kept.sum(), 1 + len(white) // 4096, xp.arange(len(white))
+    sizes = kept * xp.abs(white - masked.median(white[::stride], kept[::stride], 20))
     scale = MAD_TO_SD * masked.median(sizes[::stride], kept[::stride], 20)
-    gross = (sizes > 4.2 * (1 + 3 / jnp.sqrt(count)) * scale) & (count > 8)
+    gross = (sizes > 4.2 * (1 + 3 / xp.sqrt(count)) * scale) & (count > 8)
 
-    def isolated() -> Array:
+    def isolated() -> Count:
         around = _around(values, count, 2)
         low, high = around.min(axis=0), around.max(axis=0)
         middle = (around.sum(axis=0) - low - high) / 2
-        far = jnp.abs(values - middle) > _ISOLATED * jnp.maximum(high - middle, middle - low)
+        far = xp.abs(values - middle) > _ISOLATED * xp.maximum(high - middle, middle - low)
         # In the last two rows a jump cannot be told from an outlier.
         found = gross & far & ((index < count - 2) | (gross.sum() == 1))
-        return found.sum() * (jnp.sum(found * sizes**2) > _HARMFUL * jnp.sum(sizes**2))
+        return found.sum() * (xp.sum(found * sizes**2) > _HARMFUL * xp.sum(sizes**2))
 
-    return lax.cond(jnp.sum(gross * sizes**2) > _HARMFUL * jnp.sum(sizes**2), isolated, lambda: 0)
+    return when(xp.sum(gross * sizes**2) > _HARMFUL * xp.sum(sizes**2), isolated, 0)
 
 
-def count_spikes(series: Series, white: Float[Array, "n d"], complete: bool) -> Int[Array, ""]:
-    """The isolated values that weigh on a fit. To be traced."""
+def count_spikes(series: Series, white: Float[Array, "n d"], complete: bool) -> Count:
+    """Return the number of isolated values that weigh on a fit."""
+    xp = namespace()
+    values, white, seen = (xp.asarray(x) for x in (series.values, white, series.seen))
 
-    def of_column(values: Array, white: Array, seen: Array) -> Array:
-        both: Array = jnp.column_stack([values, white])
-        both, kept = (both, seen) if complete else masked.compacted(both, seen)
-        return _spikes(both[:, 0], both[:, 1], kept)
+    def add(column: Count, total: Count) -> Count:
+        both, kept = xp.column_stack([values[:, column], white[:, column]]), seen[:, column]
+        if not complete:
+            both, kept = masked.compacted(both, kept)
+        return total + _spikes(both[:, 0], both[:, 1], kept)
 
-    return lax.map(lambda x: of_column(*x), (series.values.T, white.T, series.seen.T)).sum()
+    return iterated(add, white.shape[1], np.zeros((), int))

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from carmajax.core.arrays import backend, is_traced
+from carmajax.core.arrays import backend, is_traced, namespace, sums_by
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
 
@@ -22,7 +20,7 @@ NO_LAGS, HESSIAN, FEW_MEMBERS = 1, 2, 3
 
 class Covariance(NamedTuple):
     matrix: Float[Array, "k k"]
-    fallback: Int[Array, ""]  # zero, or one of the three above
+    fallback: Count  # zero, or one of the three above
 
 
 def autoregression_order(rows: Count) -> Count:
@@ -141,8 +139,9 @@ def clustered(
     size: Count,
 ) -> Covariance:
     """The sandwich for independent members (Liang and Zeger 1986), or for few of them the bread."""
-    sums = jax.ops.segment_sum(scores, members, len(members))
-    count, bread = jnp.any(sums != 0, axis=1).sum(), jnp.linalg.inv(hessian)
-    meat = sums.T @ sums * count / jnp.maximum(count - size, 1)
+    xp = namespace()
+    sums = sums_by(members, scores, len(members))
+    count, bread = xp.any(sums != 0, axis=1).sum(), xp.linalg.inv(hessian)
+    meat = sums.T @ sums * count / xp.maximum(count - size, 1)
     few = count < 3 * size + 5
-    return Covariance(jnp.where(few, bread, bread @ meat @ bread.T), FEW_MEMBERS * few.astype(int))
+    return Covariance(xp.where(few, bread, bread @ meat @ bread.T), FEW_MEMBERS * few.astype(int))

@@ -21,7 +21,7 @@ class Residuals(NamedTuple):
     error: Float[Array, "f n d"]  # de / √v
     spread: Float[Array, "f n d"]  # dv / v
 
-    def rows(self, rows: np.ndarray) -> "Residuals":
+    def rows(self, rows: np.ndarray | slice) -> "Residuals":
         return Residuals(self.white[rows], self.error[:, rows], self.spread[:, rows])
 
     def scores(self, columns: int | None = None) -> Float[Array, "..."]:
@@ -66,15 +66,18 @@ def linearise(
     point: Float[Array, " k"],
     directions: Float[Array, "k f"],
     series: Series,
-) -> Residuals:
-    """Differentiate the innovations of a series."""
+) -> tuple[Innovations, Residuals]:
+    """Return the innovations of a series at a point, and their derivatives there."""
+    innovations = jax.jit(innovations)  # traced once, though its shapes are needed first
 
-    def along(direction: Array) -> tuple[Array, tuple[Array, ...]]:
-        found = standardised(*jax.jvp(innovations, (point,), (direction,)))
-        return found.white, found[1:]
+    def along(direction: Array) -> tuple[tuple, tuple[Array, ...]]:
+        found, change = jax.jvp(innovations, (point,), (direction,))
+        residuals = standardised(found, change)
+        return (found, residuals.white), residuals[1:]
 
-    white, changes = along_each(along, directions, series.values, len(series.values))
-    return Residuals(white, *changes)
+    blank = (jax.eval_shape(innovations, point), series.values)
+    (found, white), changes = along_each(along, directions, blank, len(series.values))
+    return found, Residuals(white, *changes)
 
 
 class Derivatives(NamedTuple):

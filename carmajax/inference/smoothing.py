@@ -9,19 +9,19 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.compiled import compiled
+from carmajax.core.sizes import CAPACITIES, capacity
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations
 from carmajax.data.queries import Query
-from carmajax.likelihood.events.smoother import States, event_states
+from carmajax.likelihood.general.smoother import States, smooth, states
 from carmajax.likelihood.series import Exposure, Series, make_series
-from carmajax.likelihood.smoother import smooth
 from carmajax.models.events.schedule import make_schedule
 from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import steps_between
 from carmajax.simulation.events import exposed_path
 
 KINDS = ("filtered", "predicted", "smoothed")
-_states = compiled(event_states, static_argnums=2)
+_states = compiled(states, static_argnums=2)
 
 
 def _watching(system: System, series: Series, part: str | None) -> tuple[System, Series]:
@@ -98,7 +98,8 @@ class Smoother:
 
     def errors(self, paths: int, key: PRNGKeyArray) -> Float[np.ndarray, "paths m d"]:
         """Joint draws of the process less its conditional mean."""
-        draws = (smoothing_error(self.system, self.series, self.part, key, i) for i in range(paths))
+        series = self.series.tight()
+        draws = (smoothing_error(self.system, series, self.part, key, i) for i in range(paths))
         return np.stack([np.asarray(x)[self.rows] for x in draws])
 
     def states(self, smoothed: bool) -> States:
@@ -122,7 +123,7 @@ def smoother(
     require_whole_steps(system, query.times - data.times[0], "t")
     _require_started(system, initial, data, query)
     merged, exposure = np.concatenate([data.times, query.times]), None
-    plain = data.is_plain and system.delays is None
+    plain = data.has_points and system.delays is None
     if plain and all(x is None for x in (query.windows, part, kind)):
         order = np.argsort(merged, kind="stable")
         steps = steps_between(merged[order])
@@ -135,5 +136,9 @@ def smoother(
         for x in (data.values, variances)
     )
     design = None if design is None else design[order]
-    series = make_series(values, steps, noise, design, exposure, initial)
+    # One program then serves a fit's forecasts and its figure. A posterior smooths too often.
+    shared = exposure is None and design is None and system.has_closed_forms
+    length = capacity(max(len(values), CAPACITIES[-1])) if shared else None
+    series = make_series(values, steps, noise, design, exposure, initial, length)
+    series = series.planned(trimmed=kind is None)
     return Smoother(system, series, np.argsort(order)[len(data.times) :], part)

@@ -9,12 +9,12 @@ allows for any root-n consistent estimate.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from carmajax.core.types import Array, Scalar
+from carmajax.core.arrays import is_tracing, iterated, namespace
+from carmajax.core.types import Array, Count, Scalar, Truth
 from carmajax.inference.rank import pseudo_inverse
 from carmajax.inference.scores import Residuals
 
@@ -138,14 +138,17 @@ def ljung_box(values: Float[np.ndarray, " n"], lags: int, fitted: int = 0) -> Ve
     return chi_square(rows * (rows + 2) * np.sum(correlations**2 / (rows - steps)), lags - fitted)
 
 
-def is_correlated(white: Float[Array, "n d"], seen: Array, lags: int = 12) -> Bool[Array, ""]:
-    """Whether Box and Pierce's statistic is in the top 1% or so of its law. To be traced."""
-    weights, df = 1.0 * seen, lags * white.shape[1] ** 2
-    white = white / jnp.sqrt(jnp.sum(white**2, axis=0) / weights.sum(axis=0))[None]
-    both = jnp.pad(jnp.stack([white, weights]), ((0, 0), (lags, 0), (0, 0)))
+def is_correlated(white: Float[Array, "n d"], seen: Array, lags: int = 12) -> Truth:
+    """Whether Box and Pierce's statistic is in the top 1% or so of its law."""
+    xp, weights, df = namespace(), 1.0 * seen, lags * white.shape[1] ** 2
+    white = white / xp.sqrt(xp.sum(white**2, axis=0) / weights.sum(axis=0))[None]
+    both = xp.pad(xp.stack([white, weights]), ((0, 0), (lags, 0), (0, 0)))
 
-    def term(lag: Array) -> Array:
-        earlier = lax.dynamic_slice_in_dim(both, lag, len(white), axis=1)
-        return jnp.sum((white.T @ earlier[0]) ** 2 / jnp.maximum(weights.T @ earlier[1], 1))
+    def add(shift: Count, total: Scalar) -> Scalar:
+        if is_tracing():
+            earlier = lax.dynamic_slice_in_dim(both, shift, len(white), axis=1)
+        else:
+            earlier = both[:, shift : shift + len(white)]
+        return total + xp.sum((white.T @ earlier[0]) ** 2 / xp.maximum(weights.T @ earlier[1], 1))
 
-    return ~(lax.map(term, jnp.arange(lags)).sum() < df + 3 * np.sqrt(2 * df))
+    return ~(iterated(add, lags, np.zeros(())) < df + 3 * np.sqrt(2 * df))

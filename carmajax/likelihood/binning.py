@@ -3,17 +3,17 @@
 import heapq
 from functools import cache
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, is_tracing, namespace
 from carmajax.core.types import Array, Count
 from carmajax.likelihood.whittle import Ordinates
 
 # Summaries are padded to this length, so that series of all lengths share compiled code.
 NODES = 512
 _DEGREE = 8
+_BINS = 112  # enough for `octave_bins` up to 4096 rows
 # The finest cells in which `averaged` looks for peaks.
 _CELLS = 2**14
 # A panel this many times as wide as its distance from a pole or zero keeps about five digits of
@@ -84,9 +84,10 @@ def smooth_taper(length: int, rows: Count) -> Float[Array, " length"]:
 def octave_bins(values: Float[Array, " n"], rows: Count) -> tuple[Array, Array, Array]:
     """The frequencies, shares and mean powers of fixed bins, for centred values and then zeros.
 
-    The bins narrow towards low frequencies, a factor of four at a time. To be traced.
+    The bins narrow towards low frequencies, a factor of four at a time.
     """
-    transform = jnp.fft.rfft(values * smooth_taper(len(values), rows))
+    xp = namespace()
+    transform = xp.fft.rfft(values * smooth_taper(len(values), rows))
     power, high = (transform.real**2 + transform.imag**2) / rows, len(values) // 2
     parts: list[tuple[np.ndarray, np.ndarray, Array]] = []
     bins = 48
@@ -99,7 +100,10 @@ def octave_bins(values: Float[Array, " n"], rows: Count) -> tuple[Array, Array, 
         high, bins = low, max(bins // 2, 12)
     centres, widths, means = zip(*parts[::-1])
     omega, share = (np.concatenate(x) * 2 / len(values) for x in (centres, widths))
-    return np.pi * omega, share, jnp.concatenate(means)
+    # Empty bins fill them up, so that series of all lengths share compiled code.
+    spare = 0 if is_tracing() else -len(omega) % _BINS
+    omega, share = np.append(np.pi * omega, np.ones(spare)), np.append(share, np.zeros(spare))
+    return omega, share, xp.concatenate([*means, np.zeros(spare)])
 
 
 @cache

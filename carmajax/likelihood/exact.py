@@ -6,8 +6,7 @@ from jaxtyping import Float
 from carmajax.core.arrays import is_traced
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
-from carmajax.likelihood.events.entries import needs_events
-from carmajax.likelihood.gaussian import checked_loglik, planned_loglik
+from carmajax.likelihood.gaussian import checked_loglik, is_stationary_path, planned_loglik
 from carmajax.likelihood.series import Series
 from carmajax.models.system import System, require_columns, require_whole_steps
 
@@ -29,7 +28,7 @@ def series_loglik(system: System, series: Series, steady_state: bool = False) ->
     if not steady_state:
         has_noise = is_traced(series.noise) or bool(series.noise.any())
         return _exact(system, series, complete=complete, has_noise=has_noise)
-    if needs_events(system, series):
+    if not is_stationary_path(system, series):
         system.require_stationary()
         raise ValueError("steady_state=True takes no window, group or initial; leave it out")
     if complete is False or series.steps.ndim or series.noise.ndim == 2:

@@ -1,6 +1,7 @@
 """The exact Gaussian log-likelihood, by the fastest recursion that is accurate."""
 
 from functools import partial
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,9 @@ from jaxtyping import Float
 
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array
-from carmajax.likelihood.events.entries import needs_events
-from carmajax.likelihood.kalman import kalman_innovations
-from carmajax.likelihood.modal import modal_innovations, modal_loglik
-from carmajax.likelihood.noisy import noisy_innovations, noisy_loglik
+from carmajax.likelihood import modal, noisy
+from carmajax.likelihood.general import likelihood as general
+from carmajax.likelihood.general.builder import has_rows
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import corrected_innovations, steady_innovations
 from carmajax.linalg.grid import SPACING
@@ -28,29 +28,45 @@ NOISY = 1e-5
 _FEW_LEVELS = 2
 
 
-def has_own_adjoint(system: System, series: Series) -> bool:
-    """Whether `planned_loglik` has a quicker gradient than that of `innovations`."""
-    irregular = system.continuous and series.steps.ndim > 0
-    plain = system.initial is None and not needs_events(system, series)
-    return series.plan.noisy and irregular and plain
+def is_stationary_path(system: System, series: Series) -> bool:
+    """Whether the rows are points on one stationary path, as the fast paths assume."""
+    return (
+        system.initial is None and has_rows(system, series) and series.plan.initial == "stationary"
+    )
+
+
+def _with_adjoint(system: System, series: Series) -> ModuleType | None:
+    """Return the module of the filter that the plan names; None for the steady-state one."""
+    plan, irregular = series.plan, system.continuous and series.steps.ndim > 0
+    if not is_stationary_path(system, series):
+        return general
+    if plan.noisy and irregular:
+        return modal if has_modes(system) else noisy
+    return None if plan.limiting or plan.steady else general
 
 
 def innovations(system: System, series: Series) -> Innovations:
-    """The innovations by the recursion that `series.plan` names."""
-    if series.plan.limiting:
-        return steady_innovations(system, series)
-    if has_own_adjoint(system, series):
-        return (modal_innovations if has_modes(system) else noisy_innovations)(system, series)
-    steady = series.plan.steady and not needs_events(system, series)
-    return (corrected_innovations if steady else kalman_innovations)(system, series)
+    """Return the innovations, by the recursion that `series.plan` names."""
+    if (path := _with_adjoint(system, series)) is not None:
+        return path.innovations(system, series)
+    return (steady_innovations if series.plan.limiting else corrected_innovations)(system, series)
+
+
+def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:
+    """Return the log-likelihood, or -inf for a model that is not valid, and the innovations.
+
+    They are for `jax.grad(has_aux=True)`: the gradient may come from a filter's own adjoint, which
+    takes them as constant.
+    """
+    if (path := _with_adjoint(system, series)) is not None:
+        return path.evaluate(system, series)
+    found = innovations(system, series)
+    return found.loglik(series.seen), found
 
 
 def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[Array, ""]:
-    """The log-likelihood by the recursion that `series.plan`, with any changes, names."""
-    series = series.planned(**plan)
-    if has_own_adjoint(system, series):
-        return (modal_loglik if has_modes(system) else noisy_loglik)(system, series)
-    return innovations(system, series).loglik(series.seen)
+    """Return the log-likelihood, by the recursion that `series.plan` with any changes names."""
+    return evaluate(system, series.planned(**plan))[0]
 
 
 def _by_longest_step(system: System, series: Series) -> Float[Array, ""]:
@@ -66,7 +82,7 @@ def checked_loglik(
 
     `complete` says whether every entry was seen, and is None if that is known only at run time.
     """
-    if system.initial is not None or needs_events(system, series):
+    if not is_stationary_path(system, series):
         return planned_loglik(system, series)
     if series.steps.ndim == 0:
         if complete is False or len(series.values) <= SHORT or series.noise.ndim == 2:

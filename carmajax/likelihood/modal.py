@@ -6,16 +6,15 @@ run over those two, and the leading axes of the arrays over the pairs.
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from carmajax.core.types import Array
-from carmajax.likelihood.kalman import filter_inputs, masked
+from carmajax.likelihood.loops import map_rows, scan_rows
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.pairs import pair_transition
 from carmajax.linalg.scalars import with_gradient
@@ -48,28 +47,6 @@ def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _scan(
-    step: Callable, state: PyTree, inputs: PyTree, rows: Array | None, reverse: bool = False
-) -> tuple[PyTree, PyTree]:
-    """`lax.scan`. Given `rows` it skips the others, whose outputs are ones, or zeros in reverse."""
-    if rows is None:
-        return lax.scan(step, state, inputs, reverse=reverse)
-    length, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)
-    rows = jnp.minimum(rows, length)
-    shapes = jax.eval_shape(step, state, jax.tree.map(lambda x: x[0], inputs))[1]
-
-    def turn(i: Array, carry: tuple) -> tuple:
-        i = (rows - 1 - i if reverse else i).astype(jnp.uint64)
-        own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), inputs)
-        state, found = step(carry[0], own)
-        return state, jax.tree.map(
-            lambda x, y: lax.dynamic_update_index_in_dim(x, y, i, 0), carry[1], found
-        )
-
-    blank = jax.tree.map(lambda x: jnp.full((length, *x.shape), 1.0 - reverse), shapes)
-    return lax.fori_loop(0, rows, turn, (state, blank))
-
-
 def _whole(upper: Matrix) -> Matrix:
     if len(upper) == 1:
         return upper
@@ -77,8 +54,11 @@ def _whole(upper: Matrix) -> Matrix:
 
 
 def _moves(x: ModalInputs) -> tuple[Array, ...]:
-    a, b, steps = x.modes.a[None], x.modes.b, x.steps[:, None]
-    moves = (jnp.exp(-a * steps),) if b is None else pair_transition(a, b[None], steps)
+    def over(steps: Array) -> tuple[Array, ...]:
+        a, b, steps = x.modes.a[None], x.modes.b, steps[:, None]
+        return (jnp.exp(-a * steps),) if b is None else pair_transition(a, b[None], steps)
+
+    moves = map_rows(over, x.steps, x.rows)
     return tuple(jnp.broadcast_to(y, (len(x.values), *y.shape[1:])) for y in moves)
 
 
@@ -124,7 +104,7 @@ def _forward(x: ModalInputs, moves: tuple[Array, ...]) -> _Tape:
         ]
         return (mean, deficit), _Tape(*state, cross, error, variance)
 
-    return _scan(step, _zeros(x.modes), (moves[:2], x.values, x.noises, x.weights), x.rows)[1]
+    return scan_rows(step, _zeros(x.modes), (moves[:2], x.values, x.noises, x.weights), x.rows)[1]
 
 
 def _zeros(modes: Modes) -> tuple[Vector, Matrix]:
@@ -133,13 +113,18 @@ def _zeros(modes: Modes) -> tuple[Vector, Matrix]:
     return [jnp.zeros((pairs, models))] * size, [[block] * (size - i) for i in range(size)]
 
 
-def _loglik(tape: _Tape, weights: Array) -> Float[Array, " k"]:
-    terms = jnp.log(2 * jnp.pi * tape.variances) + tape.errors**2 / tape.variances
-    total = -0.5 * (weights[:, 0] @ terms)
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+def _loglik(tape: _Tape, x: ModalInputs) -> tuple[Float[Array, " k"], tuple[Array, Array]]:
+    """Return each model's log-likelihood, with its errors and their variances."""
+
+    def terms(row: tuple[Array, Array]) -> Array:
+        return jnp.log(2 * jnp.pi * row[1]) + row[0] ** 2 / row[1]
+
+    innovations = (tape.errors, tape.variances)
+    total = -0.5 * (x.weights[:, 0] @ map_rows(terms, innovations, x.rows))
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf), innovations
 
 
-def _value_and_gradient(x: ModalInputs) -> tuple[Float[Array, " k"], ModalInputs]:
+def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInputs]:
     """Names that begin with d_ are derivatives of the log-likelihood."""
     modes, moves = x.modes, _moves(x)
     tape, states = _forward(x, moves), range(1 if modes.b is None else 2)
@@ -187,35 +172,36 @@ def _value_and_gradient(x: ModalInputs) -> tuple[Float[Array, " k"], ModalInputs
 
     vector, matrix = _zeros(modes)
     rows = (tape, moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights)
-    last, each = _scan(step, (vector, matrix, vector, vector), rows, x.rows, reverse=True)
+    last, each = scan_rows(step, (vector, matrix, vector, vector), rows, x.rows, reverse=True)
     d_prior, (d_centre, *d_delta) = last[2:]
     if modes.b is None:
         d_modes = Modes(-d_centre, None, d_prior[0], None)
     else:
         d_modes = Modes(0.5 * (modes.a * d_delta[0] - d_centre), -d_delta[0], *d_prior)
-    return _loglik(tape, x.weights), ModalInputs._make(
-        (d_modes, *each, jnp.zeros_like(x.weights), x.rows)
-    )
+    return _loglik(tape, x), ModalInputs._make((d_modes, *each, jnp.zeros_like(x.weights), x.rows))
 
 
-# The log-likelihood of each model, or -inf where it is not valid.
-modal_logliks = with_gradient(
-    lambda x: _loglik(_forward(x, _moves(x)), x.weights), _value_and_gradient
-)
+_logliks = with_gradient(lambda x: _loglik(_forward(x, _moves(x)), x), _value_and_gradient)
+
+
+def modal_logliks(inputs: ModalInputs) -> Float[Array, " k"]:
+    """Return the log-likelihood of each model, or -inf where it is not valid."""
+    return _logliks(inputs)[0]
 
 
 def _inputs(system: System, series: Series) -> ModalInputs:
     modes = jax.tree.map(lambda x: x[:, None], system_modes(system))
     rows = series.rows if series.plan.trimmed else None
-    return ModalInputs(modes, series.steps.reshape(-1, 1), *filter_inputs(system, series), rows)
+    return ModalInputs(modes, series.steps.reshape(-1, 1), *series.weighted(system.mean), rows)
 
 
-def modal_loglik(system: System, series: Series) -> Float[Array, ""]:
-    """The log-likelihood of a system that `has_modes`."""
-    return modal_logliks(_inputs(system, series))[0]
+def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:
+    """Return what `gaussian.evaluate` does, for a system that `has_modes`."""
+    logliks, (errors, variances) = _logliks(_inputs(system, series))
+    return logliks[0], Innovations.of(errors, variances, series.seen)
 
 
-def modal_innovations(system: System, series: Series) -> Innovations:
+def innovations(system: System, series: Series) -> Innovations:
     x = _inputs(system, series)
     tape = _forward(x, _moves(x))
-    return masked(tape.errors, tape.variances, series)
+    return Innovations.of(tape.errors, tape.variances, series.seen)

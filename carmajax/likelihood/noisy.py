@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Float, Integer
 
 from carmajax.core.types import Array
-from carmajax.likelihood.kalman import filter_inputs, masked
+from carmajax.likelihood.loops import scan_rows
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.grid import at_offsets, grid, moments
 from carmajax.linalg.scalars import with_gradient
@@ -32,6 +32,7 @@ class _Inputs(NamedTuple):
     values: Float[Array, "n d"]
     noises: Float[Array, "n d"]
     weights: Float[Array, "n d"]
+    rows: Integer[Array, ""] | None  # see `Plan.trimmed`
 
 
 class _Tape(NamedTuple):
@@ -51,7 +52,8 @@ def _inputs(system: System, series: Series) -> _Inputs:
     crosses = matmul(system.observation, system.stationary())
     pairs = ((system.observation, forward), (crosses, backward))
     terms = jnp.stack([matmul(c, g.reshape(len(g), -1)) for c, g in pairs]).reshape(-1, len(terms))
-    return _Inputs(tables, digits, terms, offsets, *filter_inputs(system, series))
+    rows = series.rows if series.plan.trimmed else None
+    return _Inputs(tables, digits, terms, offsets, *series.weighted(system.mean), rows)
 
 
 def _barrier(digit: Integer[Array, ""]) -> Callable[[Array], Array]:
@@ -80,7 +82,8 @@ def _partials(tables: list[Array], digits: Array) -> list[Array]:
     return partials
 
 
-def _forward(x: _Inputs) -> tuple[tuple[Array, Array], _Tape]:
+def _forward(x: _Inputs) -> tuple[tuple[Array, Array, Array], _Tape]:
+    """Return the number of rows that were filtered with the last state, and the tape."""
     tables, size = list(x.tables), x.tables.shape[-1]
     vectors = at_offsets(x.terms, x.offsets)
 
@@ -106,20 +109,19 @@ def _forward(x: _Inputs) -> tuple[tuple[Array, Array], _Tape]:
             entries.append((cross, error, variance))
         return (index + 1, mean, deficit), _Tape(*before, *map(jnp.stack, zip(*entries)))
 
-    start = (0, jnp.zeros(size), jnp.zeros((size, size)))
-    last, tape = lax.scan(step, start, (x.digits, x.values, x.noises, x.weights))
-    return last[1:], tape
+    start = (jnp.zeros((), int), jnp.zeros(size), jnp.zeros((size, size)))
+    return scan_rows(step, start, (x.digits, x.values, x.noises, x.weights), x.rows)
 
 
-def _total(tape: _Tape, weights: Array) -> Float[Array, ""]:
+def _total(tape: _Tape, weights: Array) -> tuple[Float[Array, ""], tuple[Array, Array]]:
     terms = jnp.log(2 * jnp.pi * tape.variances) + tape.errors**2 / tape.variances
     total = -0.5 * jnp.sum(weights * terms)
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf), (tape.errors, tape.variances)
 
 
-def _value_and_gradient(x: _Inputs) -> tuple[Float[Array, ""], _Inputs]:
+def _value_and_gradient(x: _Inputs, _: _Inputs) -> tuple[tuple, _Inputs]:
     """Names that begin with d_ are derivatives of the log-likelihood."""
-    last, tape = _forward(x)
+    (count, *last), tape = _forward(x)
     tables, vectors = list(x.tables), at_offsets(x.terms, x.offsets)
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
@@ -160,15 +162,24 @@ def _value_and_gradient(x: _Inputs) -> tuple[Float[Array, ""], _Inputs]:
         return carry, (d_values, d_noises)
 
     zero = jnp.zeros_like
-    start: tuple = (len(x.values) - 1, last, *map(zero, last), list(zero(x.tables)), zero(vectors))
+    start: tuple = (count - 1, tuple(last), *map(zero, last), list(zero(x.tables)), zero(vectors))
     rows = (tape[:2], tape.crosses, tape.errors, x.weights / tape.variances, x.digits)
-    (*_, d_tables, d_vectors), (d_values, d_noises) = lax.scan(step, start, rows, reverse=True)
-    count = x.terms.shape[1]
-    d_terms = moments(d_vectors, x.offsets, count)
-    slopes = at_offsets(x.terms[:, 1:] * np.arange(1, count)[None], x.offsets)
+    (*_, d_tables, d_vectors), (d_values, d_noises) = scan_rows(
+        step, start, rows, x.rows, reverse=True
+    )
+    powers = x.terms.shape[1]
+    d_terms = moments(d_vectors, x.offsets, powers)
+    slopes = at_offsets(x.terms[:, 1:] * np.arange(1, powers)[None], x.offsets)
     d_offsets = jnp.sum(slopes * d_vectors, axis=0)
     gradient = _Inputs(
-        jnp.stack(d_tables), x.digits, d_terms, d_offsets, d_values, d_noises, zero(x.weights)
+        jnp.stack(d_tables),
+        x.digits,
+        d_terms,
+        d_offsets,
+        d_values,
+        d_noises,
+        zero(x.weights),
+        x.rows,
     )
     return _total(tape, x.weights), gradient
 
@@ -176,12 +187,12 @@ def _value_and_gradient(x: _Inputs) -> tuple[Float[Array, ""], _Inputs]:
 _loglik = with_gradient(lambda x: _total(_forward(x)[1], x.weights), _value_and_gradient)
 
 
-def noisy_loglik(system: System, series: Series) -> Float[Array, ""]:
-    """The log-likelihood, or -inf if the model is not valid."""
-    return _loglik(_inputs(system, series))
+def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:
+    """Return what `gaussian.evaluate` does."""
+    loglik, (errors, variances) = _loglik(_inputs(system, series))
+    return loglik, Innovations.of(errors, variances, series.seen)
 
 
-def noisy_innovations(system: System, series: Series) -> Innovations:
-    """The innovations of every entry."""
+def innovations(system: System, series: Series) -> Innovations:
     tape = _forward(_inputs(system, series))[1]
-    return masked(tape.errors, tape.variances, series)
+    return Innovations.of(tape.errors, tape.variances, series.seen)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, is_tracing, to_host
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.linalg.tables import ALL_LEVELS
 from carmajax.models.events.schedule import Schedule
+from carmajax.models.system import System
 
 INITIAL = ("stationary", "conditional", "free")
 
@@ -27,7 +28,8 @@ class Plan:
     noisy: bool = False
     # Digits of the tables that give irregular transitions.
     levels: int = ALL_LEVELS
-    # A filter with its own adjoint may stop before the padding. Only first derivatives then exist.
+    # The filters stop before the padding. A gradient can then be differentiated only in forward
+    # mode, and none is taken in the times.
     trimmed: bool = False
     # These two change the likelihood: one of `INITIAL`, and the limiting gain from the first row.
     initial: str = "stationary"
@@ -58,8 +60,29 @@ class Series:
         if self.regressors is not None:
             values = values - self.regressors @ slopes
         if jitter is not None:
-            noise = noise + jnp.broadcast_to(jitter, noise.shape)
+            noise = noise + backend(jitter).broadcast_to(jitter, noise.shape)
         return self.replace(values=values, noise=noise)
+
+    def weighted(self, mean: Float[Array, " d"]) -> tuple[Array, Array, Array]:
+        """Return the values less the mean, the noise variances and the weights, each (n, d).
+
+        An entry that was not seen has the weight zero, and the noise variance one.
+        """
+        noise = jnp.where(self.seen, jnp.broadcast_to(self.noise, self.seen.shape), 1.0)
+        return self.values - mean[None, :], noise, self.seen.astype(float)
+
+    def head(self, length: int) -> "Series":
+        """Return the first rows. A schedule is left as it is, so it must name no later one."""
+        rows = {name: getattr(self, name) for name in ("values", "seen", "regressors", "members")}
+        rows |= {"steps": self.steps} if self.steps.ndim else {}
+        rows |= {"noise": self.noise} if self.noise.ndim == 2 else {}
+        return self.replace(**{name: x[:length] for name, x in rows.items() if x is not None})
+
+    def tight(self) -> "Series":
+        """Return the rows with the least padding, and in NumPy unless they are traced."""
+        if is_tracing():
+            return self
+        return to_host(self).head(padded_length(int(self.rows)))
 
     def planned(self, **changes: Any) -> "Series":
         return self.replace(plan=dataclasses.replace(self.plan, **changes))
@@ -73,6 +96,13 @@ class Innovations(NamedTuple):
     # Σ (log v + e² / v), and whatever the steady-state filter must add to make that exact.
     deviance: Float[Array, ""]
     counted: Bool[Array, "n d"] | None = None  # of the seen entries, if a start takes up some
+
+    @classmethod
+    def of(cls, errors: Array, variances: Array, counted: Bool[Array, "n d"]) -> "Innovations":
+        """Return a filter's output, with neutral values for the entries that do not count."""
+        errors = jnp.where(counted, errors, 0.0)
+        variances = jnp.where(counted, variances, 1.0)
+        return cls(errors, variances, jnp.sum(jnp.log(variances) + errors**2 / variances))
 
     def loglik(self, seen: Bool[Array, "n d"]) -> Float[Array, ""]:
         """The Gaussian log-likelihood, or -inf if the model was not valid."""
@@ -94,11 +124,12 @@ def make_series(
     regressors: Array | None = None,
     exposure: Exposure | None = None,
     initial: str = "stationary",
+    length: int | None = None,
 ) -> Series:
-    """Pad rows that are in time order, with NaN for missing values, into a `Series`."""
+    """Return rows that are in time order, with NaN for missing values, padded to `length`."""
     schedule, members = exposure or (None, None)
     rows = len(values)
-    extra = padded_length(rows) - rows
+    extra = (length or padded_length(rows)) - rows
 
     def pad(array: Array) -> Array:
         xp = backend(array)
@@ -119,3 +150,19 @@ def make_series(
         schedule,
         None if members is None else pad(members),
     )
+
+
+def require_suited(system: System, placed: bool, grouped: bool, initial: str) -> None:
+    """For data that have windows or members if `placed`."""
+    if placed and not system.continuous:
+        raise ValueError("window and group need a model in continuous time")
+    if system.delays is not None and (grouped or initial != "stationary"):
+        raise ValueError(f"lags cannot be combined with {'group' if grouped else 'initial'}")
+    if system.unit_roots and initial != "stationary":
+        raise ValueError(
+            f"initial={initial!r} is for a stationary model; a unit root has a flat start"
+        )
+    if system.unit_roots and system.between is not None:
+        raise ValueError("random_mean is not identified beside a unit root, which frees each level")
+    if system.unit_roots > 1 and grouped:
+        raise ValueError("group takes a model with at most one unit root")

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Float
 
 from carmajax.core.types import Array
-from carmajax.likelihood.kalman import run_filter
+from carmajax.likelihood.general.builder import by_rows
+from carmajax.likelihood.general.filter import run_filter
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.flow import Flow, repeat
 from carmajax.linalg.recursion import BLOCK, Blocked, blocked, discounted_sum, respond
@@ -67,12 +68,14 @@ def corrected_innovations(system: System, series: Series) -> Innovations:
     """Steady-state innovations, with the correction that gives the exact log-likelihood."""
     flow, stationary = system.discretise(series.steps)
     transition, observation = flow.transition, system.observation
-    first = series.replace(values=series.values[:HEAD], seen=series.seen[:HEAD])
-    head, (mean, covariance) = run_filter(system, first, flow, stationary)
+    first = series.head(HEAD).planned(trimmed=False)
+    moves = (transition[None], flow.noise[None])
+    (mean, covariance), tape = run_filter(by_rows(system, first, moves, stationary))
+    head = Innovations.of(tape.errors[..., 0], tape.variances, first.seen)
     covariance = symmetrise(congruence(transition, covariance) + flow.noise)
     steady = steady_state(transition, flow.noise, observation, series.noise, covariance)
     errors, deviance, recursion = _steady_errors(
-        steady, system, series, matvec(transition, mean), 1
+        steady, system, series, matvec(transition, mean[:, 0]), 1
     )
 
     identity = jnp.eye(len(stationary))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
+from carmajax.core.arrays import iterated
 from carmajax.core.types import Array
 from carmajax.linalg.small import congruence, matmul, symmetrise
 
@@ -22,6 +23,8 @@ REACH = 0.25
 # Enough doublings for any decay that float64 can tell from none, and too few for rounding to
 # make an undamped mode look stable.
 RUNGS = 56
+# The relative error of `by_doubling` is the step times the fastest rate, over two to this power.
+_DOUBLINGS = 80
 
 
 class Flow(NamedTuple):
@@ -32,7 +35,9 @@ class Flow(NamedTuple):
 
     @property
     def transition(self) -> Float[Array, "*b n n"]:
-        return self.change + jnp.broadcast_to(jnp.eye(self.change.shape[-1]), self.change.shape)
+        return self.change + np.expand_dims(
+            np.eye(self.change.shape[-1]), tuple(range(self.change.ndim - 2))
+        )
 
 
 def compose(first: Flow, second: Flow) -> Flow:
@@ -144,6 +149,19 @@ def discretise(
     """The flow over `step`, and the stationary covariance, which is NaN if A is not stable."""
     found, start = _doubled(drift, diffusion, step, RUNGS)
     return found, _stationary(start)
+
+
+def by_doubling(
+    drift: Float[Array, "n n"], diffusion: Float[Array, "n n"] | None, steps: Float[Array, "*m"]
+) -> Flow:
+    """Return the flows over a few steps, for any A, by the smallest program that keeps all digits.
+
+    It begins with a step so short that one Taylor term is exact, so there is nothing to decide.
+    """
+    first = steps[..., None, None] * 0.5**_DOUBLINGS
+    rates = Flow(drift, diffusion)  # type: ignore[arg-type]
+    start = jax.tree.map(lambda x: x[(None,) * steps.ndim] * first, rates)
+    return iterated(lambda _, flow: compose(flow, flow), _DOUBLINGS, start)
 
 
 def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -1,18 +1,27 @@
 """Stable monic polynomials, as coefficients in falling powers. NumPy and JAX arrays both serve."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Scalar
 from carmajax.linalg.eigen import polynomial_roots
 
 
-def _shifted(row: Array, places: int) -> Array:
-    """`row` moved right, or left if `places` is negative, with zeros coming in."""
-    zeros = np.zeros(abs(places))
-    parts = [zeros, row[:-places]] if places > 0 else [row[-places:], zeros]
-    return backend(row).concatenate(parts)[: len(row)]
+def multiplied(factors: Sequence[Scalar]) -> list[Scalar]:
+    """Return `from_factors` for single numbers."""
+    product: list[Scalar] = []  # without its leading one
+    for i in range(0, len(factors), 2):
+        own = list(factors[i : i + 2])
+        terms = [[x] for x in product] + [[] for _ in own]
+        for j, factor in enumerate(own):
+            terms[j].append(factor)
+            for k, x in enumerate(product):
+                terms[j + k + 1].append(factor * x)
+        product = [sum(x[1:], x[0]) for x in terms]
+    return [1.0, *product]
 
 
 def from_factors(factors: Float[Array, " p"]) -> Float[Array, " p+1"]:
@@ -20,12 +29,7 @@ def from_factors(factors: Float[Array, " p"]) -> Float[Array, " p+1"]:
 
     It is stable exactly when all the f are positive.
     """
-    size = len(factors)
-    product: Array = np.eye(size + 1)[0]
-    for i in range(0, size, 2):
-        terms = (factors[i + j] * _shifted(product, j + 1) for j in range(min(2, size - i)))
-        product = sum(terms, product)
-    return product
+    return backend(factors).array(multiplied(list(factors)))
 
 
 def factor_roots(factors: Float[Array, " p"]) -> Complex[Array, " p"]:
@@ -61,22 +65,31 @@ def to_factors(roots: Complex[Array, " p"]) -> Float[Array, " p"]:
     return xp.stack(factors + [-xp.where(spare, roots.real, 0.0).sum()] * (size % 2))
 
 
+def routh_rows(polynomial: Sequence[Scalar]) -> list[list[Scalar]]:
+    """Return the rows of `routh_basis`, each as every second entry from its diagonal on."""
+    xp, rows = backend(polynomial), []
+    before, row = list(polynomial[::2]), list(polynomial[1::2])
+    while row:
+        used = row[0] > 0
+        ratio = xp.where(used, before[0], 1.0) / xp.where(used, row[0], 1.0)
+        size = xp.sqrt(2 * ratio)
+        rows.append([size * x for x in row])
+        lowered = [x - ratio * y for x, y in zip(before[1:], row[1:])]
+        before, row = row, lowered + before[len(row) :]
+    return rows
+
+
 def routh_basis(polynomial: Float[Array, " terms"]) -> Float[Array, "terms-1 terms-1"]:
     """Numerators b_k of degree p - 1 - k whose processes b_k / a are uncorrelated, of variance one.
 
     They are the scaled rows of Routh's table (Åström 1970, chapter 5). Trailing zeros in
     `polynomial` stand for a lower degree, and give zero rows.
     """
-    xp, size = backend(polynomial), len(polynomial) - 1
-    odd = np.arange(size + 1) % 2
-    before, row = polynomial * (1 - odd), polynomial * odd
-    rows = []
-    for k in range(1, size + 1):
-        used = row[k] > 0
-        ratio = xp.where(used, before[k - 1], 1.0) / xp.where(used, row[k], 1.0)
-        rows.append(row[1:] * xp.sqrt(2 * ratio))
-        before, row = row, (before - ratio * _shifted(row, -1)) * (np.arange(size + 1) > k)
-    return xp.stack(rows)
+    basis: list[list[Scalar]] = []
+    for k, row in enumerate(routh_rows(list(polynomial))):
+        basis.append([0.0] * (len(polynomial) - 1))
+        basis[k][k::2] = row
+    return backend(polynomial).array(basis)
 
 
 def expand(numerator: Float[Array, " p"], basis: Float[Array, "p p"]) -> Float[Array, " p"]:

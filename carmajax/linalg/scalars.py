@@ -14,20 +14,27 @@ ScalarFunction = Callable[..., Float[Array, ""]]
 
 
 def with_gradient(
-    value: Callable[..., Array], value_and_gradient: Callable[..., tuple[Array, PyTree]]
-) -> Callable[..., Array]:
-    """`value(tree)`, differentiated by a function that also returns the gradient, as a like tree.
+    value: Callable[..., tuple[Array, PyTree]],
+    value_and_gradient: Callable[..., tuple[tuple[Array, PyTree], PyTree]],
+) -> Callable[..., tuple[Array, PyTree]]:
+    """Return `value(tree)`, differentiated by a function that also gives the gradient.
 
-    Unlike `custom_vjp` this serves forward mode and higher orders too: the tangent is the inner
+    Both give a value and its by-products, which like those of `jax.grad(has_aux=True)` are
+    constant to the innermost derivative. The second takes the tree and a like tree that says which
+    leaves move, and gives the gradient as a like tree too.
+
+    Unlike `custom_vjp` this serves forward mode and higher orders: the tangent is the inner
     product with the gradient, which JAX can transpose, and can differentiate again. A vector of
     values stands for separate problems, which lie along the last axis of every leaf.
     """
     function = jax.custom_jvp(value)
 
-    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        result, gradient = value_and_gradient(*primals)
+    def derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        moving = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[0])
+        (result, extras), gradient = value_and_gradient(primals[0], moving)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
-        return result, _inner(pairs, result.shape)
+        still = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), extras)
+        return (result, extras), (_inner(pairs, result.shape), still)
 
     function.defjvp(derivative, symbolic_zeros=True)
     return function

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order, Record
 from carmajax.core.validation import as_finite, as_step, require_x64
 from carmajax.linalg.small import semidefinite_root
@@ -21,8 +20,8 @@ from carmajax.models import moments, roots
 from carmajax.models.cadence import Rates
 from carmajax.models.coordinates import Coordinates
 from carmajax.models.parameters import Block
+from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.starts.scatter import scatter
-from carmajax.models.starts.search import Optima, Search
 from carmajax.models.system import System, require_whole_steps
 
 
@@ -124,13 +123,9 @@ class Model(eqx.Module):
         system = self._system()
         return system.continuous and len(system.dynamics) > 1
 
-    def _search(self, search: Search) -> Task[Optima]:
-        """The global search, to a loose tolerance."""
-        return scatter(search, search.guesses)
-
-    def _refine(self, search: Search, rough: Optima, every_order: bool) -> Task[Optima]:
-        """The optima of this search's objective, from what `_search` found on a stand-in."""
-        return rough.among((yield from search.local.refine(rough.solutions, scored=False)))
+    def _proposals(self, site: Site) -> Proposals:
+        """Propose the starts of the wide search."""
+        return scatter(site, site.guesses)
 
     # The orders, for a family that `fit` knows by a keyword.
 

@@ -82,6 +82,19 @@ class Coordinates(abc.ABC):
         """Those of a sum, each with the prefix of its names."""
         return [("", self)]
 
+    # Coordinates that hold a process's own, followed by others that its family knows nothing of.
+
+    @property
+    def process(self) -> "Coordinates":
+        return self
+
+    def with_process(self, process: "Coordinates") -> "Coordinates":
+        return process
+
+    def completed(self, process: Array, like: np.ndarray | None) -> Array:
+        """Return z from the process's part, with the others from `like` or the defaults."""
+        return process
+
     # A family of one series whose features, with some further shape, are coordinates too.
 
     has_features: ClassVar[bool] = False

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array
+from carmajax.models.host import state_covariance
 from carmajax.models.parameters import column_names
 from carmajax.models.roots import quality
 from carmajax.models.system import Part, System
@@ -97,16 +98,8 @@ def values_of(
 
 
 def _spreads(system: System) -> Float[np.ndarray, " d"]:
-    """On the host, where nothing has to be compiled."""
-    from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
-
-    loading, states = system.observation, system.initial
-    if states is None:
-        drift, (units, _) = matrix_balance(system.dynamics, permute=False, separate=True)
-        noise, loading = system.diffusion / np.outer(units, units), loading * units[None]
-        solve = solve_continuous_lyapunov if system.continuous else solve_discrete_lyapunov
-        states = solve(drift, np.asarray(-noise if system.continuous else noise))
-    return np.sqrt(np.einsum("ij,jk,ik->i", loading, states, loading))
+    loading = system.observation
+    return np.sqrt(np.einsum("ij,jk,ik->i", loading, state_covariance(system), loading))
 
 
 def features_of(system: System) -> list[Feature]:

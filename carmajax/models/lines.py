@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend, is_traced
+from carmajax.core.arrays import backend, is_traced, namespace
 from carmajax.core.sizes import padded_length
-from carmajax.core.types import Array, Scalar
+from carmajax.core.types import Array, Scalar, Truth
 from carmajax.models.cadence import Band, Cadence
 
 # The most cycles over the span of the data that a user may ask for.
@@ -73,8 +73,9 @@ def strongest(
 ) -> Float[Array, " 2"]:
     """The frequency of the best line in white residuals, and the log of the chance of one so good.
 
-    That chance is Baluev's (2008) bound, for a line's share of the sum of squares. To be traced.
+    That chance is Baluev's (2008) bound, for a line's share of the sum of squares.
     """
+    xp = namespace()
     cycles, columns, count = usual_cycles(len(times)), white.shape[1], seen.sum()
     power = scan(times, white, band.highest, cycles)
     # In two steps, for a maximum vectorises and its place does not.
@@ -82,18 +83,19 @@ def strongest(
     block = blocks.max(axis=1).argmax()
     best = 256 * block + blocks[block].argmax()
     height = power[best].astype(float) + 1e-9
-    score = -0.5 * (count - 3) * jnp.log1p(-jnp.minimum(2 * height / count, 0.999))
-    score -= (columns - 1) * jnp.log(height) - math.lgamma(columns)
-    trials = band.highest * (times[-1] - times[0]) / (2 * np.pi) * jnp.sqrt(height)
-    return jnp.stack([band.highest * best / (2 * cycles), jnp.log(trials) - score])
+    score = -0.5 * (count - 3) * xp.log1p(-xp.minimum(2 * height / count, 0.999))
+    score -= (columns - 1) * xp.log(height) - math.lgamma(columns)
+    trials = band.highest * (times[-1] - times[0]) / (2 * np.pi) * xp.sqrt(height)
+    return xp.stack([band.highest * best / (2 * cycles), xp.log(trials) - score])
 
 
-def has_repeats(times: Float[Array, " n"], seen: Bool[Array, "n d"], cadence: Cadence) -> Array:
-    """Whether there are any `repeats`. To be traced."""
-    rows, highest = jnp.any(seen, axis=1).astype(float), cadence.band.highest
+def has_repeats(times: Float[Array, " n"], seen: Bool[Array, "n d"], cadence: Cadence) -> Truth:
+    """Whether there are any `repeats`, with fixed shapes."""
+    xp = namespace()
+    rows, highest = xp.any(seen, axis=1).astype(float), cadence.band.highest
     power = scan(times, rows[:, None], highest, usual_cycles(len(times)))
-    beyond = jnp.arange(len(power)) * (highest / len(power)) > 0.5 / cadence.step
-    return jnp.any(beyond & (power > _REPEATING * rows.sum()))
+    beyond = xp.arange(len(power)) * (highest / len(power)) > 0.5 / cadence.step
+    return xp.any(beyond & (power > _REPEATING * rows.sum()))
 
 
 def _fitted(times: np.ndarray, values: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from carmajax.core.types import Array
 from carmajax.linalg import closed
-from carmajax.linalg.pairs import pair_transition
+from carmajax.linalg.pairs import pair_curves
 from carmajax.linalg.small import characteristic, matvec
 from carmajax.models.system import System
 
@@ -100,7 +100,7 @@ def rational_modes(factors: Float[Array, " p"], numerator: Float[Array, " p"]) -
 def sampled_density(modes: Modes, step: Array, omega: Float[Array, " m"]) -> Float[Array, "m k"]:
     """2π times the spectral density of the samples, for k models with pairs of poles."""
     assert modes.b is not None and modes.beta is not None
-    c, s, _ = pair_transition(modes.a, modes.b, step)
+    c, s = pair_curves(modes.a, modes.b, step)
     alpha, d = modes.alpha, jnp.exp(-modes.a * step)
     g = modes.beta * s - alpha * c
     slope = 4 * alpha * c * d + 2 * g * (1 + d)

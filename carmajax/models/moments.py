@@ -1,9 +1,9 @@
 """Autocovariances and spectra of a system, as (m, d, d) arrays."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Complex, Float
 
+from carmajax.core.arrays import backend, constant
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.models.system import System
@@ -24,25 +24,28 @@ def autocovariance(system: System, lags: Float[Array, " m"]) -> Float[Array, "m 
     return jnp.where((lags < 0)[:, None, None], forward.mT, forward)
 
 
-def _resolvent_form(
+def resolvent_form(
     shifts: Complex[Array, " m"], matrix: Array, middle: Array, system: System, stationary: Array
 ) -> Complex[Array, "m d d"]:
     """G middle G* / 2π with G = C (shift - matrix)^-1. NaN if the system is not stable."""
+    xp = backend(shifts, matrix, middle, system)
     # States of unit variance make the pivoting independent of their units.
-    variances = jax.lax.stop_gradient(jnp.diagonal(stationary))
-    scale = jnp.sqrt(jnp.where(variances <= 0, 1.0, variances))
+    variances = constant(xp.diagonal(stationary))
+    scale = xp.sqrt(xp.where(variances <= 0, 1.0, variances))
     balanced = matrix * scale[None, :] / scale[:, None]
     loadings = (system.observation * scale[None, :]).T.astype(complex)
-    identity = jnp.eye(len(matrix))
-    response = jax.vmap(lambda s: jnp.linalg.solve(s * identity - balanced.T, loadings))(shifts)
-    middle = middle / jnp.outer(scale, scale)
-    return jnp.einsum("mia,ij,mjb->mab", response, middle, response.conj()) / (2 * jnp.pi)
+    identity = xp.eye(len(matrix))
+    response = xp.linalg.solve(
+        shifts[:, None, None] * identity[None] - balanced.T[None], loadings[None]
+    )
+    middle = middle / xp.outer(scale, scale)
+    return xp.einsum("mia,ij,mjb->mab", response, middle, response.conj()) / (2 * xp.pi)
 
 
 @compiled
 def process_spectrum(system: System, omega: Float[Array, " m"]) -> Complex[Array, "m d d"]:
     """The spectral density of a continuous-time process on the real line."""
-    return _resolvent_form(
+    return resolvent_form(
         1j * omega, system.dynamics, system.diffusion, system, system.stationary()
     )
 
@@ -53,4 +56,4 @@ def sampled_spectrum(
 ) -> Complex[Array, "m d d"]:
     """The spectral density of samples `step` apart, with `omega` in radians a sample."""
     flow, stationary = system.discretise(step)
-    return _resolvent_form(jnp.expm1(1j * omega), flow.change, flow.noise, system, stationary)
+    return resolvent_form(jnp.expm1(1j * omega), flow.change, flow.noise, system, stationary)

@@ -68,6 +68,7 @@ class System:
 
     @property
     def unit_roots(self) -> int:
+        """The order of integration of Y. Walks that are summed share their flat directions."""
         return 0 if self.flat is None else self.flat.shape[1]
 
     def part(self, part: Part) -> "System":
@@ -75,13 +76,14 @@ class System:
         own, closed_form = part.states, self.closed_form
         matrices = self.dynamics[own, own], self.diffusion[own, own], self.observation[:, own]
         initial = None if self.initial is None else self.initial[own, own]
-        return System(*matrices, self.mean, initial=initial, closed_form=closed_form)
+        flat = None if self.flat is None else self.flat[own]
+        return System(*matrices, self.mean, initial=initial, closed_form=closed_form, flat=flat)
 
     def with_mean(self, mean: Array | None) -> "System":
         return self if mean is None else dataclasses.replace(self, mean=mean.reshape(-1))
 
     def damped(self, rate: float) -> "System":
-        """A stationary stand-in: what does not decay does so at this rate, and keeps its size."""
+        """A stationary system: what does not decay does so at this rate, and keeps its size."""
         if self.flat is None:
             return self
         dynamics = self.dynamics - rate * np.eye(len(self.dynamics))
@@ -164,6 +166,14 @@ class System:
             longest = None if self.initial is None else jnp.maximum(steps.max(), 1e-100)
             return tables.flows(self.dynamics, diffusion, steps, levels, longest)
         return tables.whole_flows(self._unit(with_noise), steps, levels)
+
+    @property
+    def has_closed_forms(self) -> bool:
+        """Whether all blocks are of one or two states that do not grow, and so need no tables."""
+        sizes = [x.stop - x.start for x in self.parts or ()] or [len(self.dynamics)]
+        return (
+            self.continuous and max(sizes) <= 2 and (self.initial is None or self.flat is not None)
+        )
 
     def along(
         self, steps: Float[Array, "*m"], rows: int, levels: int = tables.ALL_LEVELS

@@ -92,7 +92,7 @@ def positions(data: Observations, times: np.ndarray) -> np.ndarray:
         return _carried(times, data.times, labels) if labels is not None and rising else times
     if data.index is None:
         return times
-    if not data.is_plain:  # the rows' dates are not in order, or are not those of their middles
+    if not data.has_points:  # the rows' dates are not in order, or are not those of their middles
         return plottable(data.calendar.dates(times))
     dates = plottable(data.in_time_order(data.clock.dates))
     ticks = dates.astype("M8[us]").astype(float)

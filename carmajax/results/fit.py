@@ -27,8 +27,11 @@ from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.peaks import Peak, peaks_of
 from carmajax.estimators.posterior.sampling import sample
-from carmajax.estimators.profiles.intervals import feature_intervals, parameter_intervals
-from carmajax.estimators.refits import profile
+from carmajax.estimators.profiles.intervals import (
+    feature_intervals,
+    parameter_intervals,
+    profile_interval,
+)
 from carmajax.estimators.refits.rivals import Rival, rivals_of
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import Criterion, information_criteria
@@ -432,7 +435,7 @@ class Fit:
         >>> bool(lower < 0 < upper)
         True
         """
-        return profile.profile_interval(self._fitted, name, level)
+        return run(profile_interval(self._fitted, name, level))
 
     def bootstrap(
         self,

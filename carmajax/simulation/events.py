@@ -6,10 +6,10 @@ from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.types import Array
+from carmajax.linalg.flow import over
 from carmajax.linalg.small import matvec, semidefinite_root
-from carmajax.linalg.tables import ALL_LEVELS
 from carmajax.models.events.schedule import Schedule, row_by_row
-from carmajax.models.events.stream import stream
+from carmajax.models.events.stream import Moves, stream
 from carmajax.models.system import System
 from carmajax.simulation.gaussian import gaussian_path
 
@@ -32,7 +32,18 @@ def _event_path(
 ) -> Float[Array, "n d"]:
     """A flat state starts at zero. Entries that no event sees are zero."""
     found = stream(system, schedule)
-    transitions, noises, loadings = found.moves(found.steps, ALL_LEVELS)
+
+    def flows(moving: System, steps: Array) -> Moves:
+        # Not the filters' closed forms, with which stored paths would change in their last bits.
+        if found.events.distinct is not None and moving.continuous:
+            moved = jax.vmap(over, (None, None, 0))(moving.dynamics, moving.diffusion, steps)
+        else:
+            moved = moving.flows(steps)
+        return moved.transition, moved.noise
+
+    transitions, noises, loadings = found.moves(flows)
+    first = found.steps.first[:, None, None]
+    transitions, noises = transitions * ~first, jnp.where(first, found.initial[None], noises)
     normals = jax.random.normal(key, loadings.shape)
     shocks = jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(noises, normals)
     if found.shift is not None:

@@ -1,1 +1,1 @@
-"""Structural VARMA models with independent shocks, on the shared rooms below."""
+"""Structural VARMA models with independent shocks, on the shared layers below."""

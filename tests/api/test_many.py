@@ -66,9 +66,9 @@ def test_many_lengths_need_few_compiles_and_padding_changes_nothing(monkeypatch)
     paths = np.asarray(cj.simulate(M, t=T, key=0, paths=100))
     ys = [y[: len(e)] + e * rng.normal(size=len(e)) for y, e in zip(paths, errors)]
 
-    def recorded(call, pending, execute=tasks.execute):
+    def recorded(call, execute=tasks.execute):
         programs.add(call.signature())
-        return execute(call, pending)
+        return execute(call)
 
     def dispatched(program, *arguments, dispatch=bulk.dispatch):
         programs.add(tasks.Call(program, arguments).signature())

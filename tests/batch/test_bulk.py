@@ -6,7 +6,8 @@ import pytest
 import carmajax as cj
 from carmajax.batch import bulk
 from carmajax.core import tasks
-from carmajax.estimators.methods import qml
+from carmajax.core.arrays import is_tracing
+from carmajax.estimators import wide
 from carmajax.estimators.refits import replication
 from carmajax.estimators.search import first
 from carmajax.svarma.estimation.refits import Resampler
@@ -141,10 +142,22 @@ def test_a_compiled_robust_batch_has_the_outliers_of_single_fits(design, counts)
 
 @pytest.mark.slow
 def test_a_doubtful_member_goes_on_from_its_first_stage(monkeypatch):
-    ys, real, programs = cj.simulate(WALK, t=T, yerr=0.15, key=0, paths=100), tasks.execute, set()
-    monkeypatch.setattr(tasks, "execute", lambda *x: programs.add(x[0].kernel) or real(*x))
+    ys, called = cj.simulate(WALK, t=T, yerr=0.15, key=0, paths=100), set()
+
+    def watch(module, name):
+        real = getattr(module, name)
+
+        def watched(*arguments, **keywords):
+            if not is_tracing():
+                called.add(name)
+            return real(*arguments, **keywords)
+
+        monkeypatch.setattr(module, name, watched)
+
+    watch(first, "begin")
+    watch(wide, "search")
     batch = cj.fit_many(ys, (2, 1), t=T, yerr=0.15)
-    assert qml.finish in programs and first.begin not in programs
+    assert called == {"search"}
     singles = [cj.fit(y, (2, 1), t=T, yerr=0.15).loglik for y in ys[:30]]
     np.testing.assert_allclose(batch.loglik[:30], singles, atol=0.01)
 
@@ -157,7 +170,7 @@ def test_a_compiled_structural_bootstrap_equals_refits_of_the_resampled_data(cou
     fit = cj.fit_svarma(np.asarray(cj.simulate(truth, 600, key=0)) + 5, (1, 1), "t")
     found, fitted = fit.bootstrap(100, key=0), fit._fitted
     assert counts["dispatch"]
-    job = Resampler(fitted.problem, fitted.model, fitted.shocks, [0, 0])
+    job = Resampler(fitted.problem, fitted.model, fitted.shocks, [0, 0], np.zeros((0, 2)))
     for i in range(3):
         past = fitted.data.values[:1]
         y = np.vstack([past, continued(fitted.model, past, job.draw(i))])

@@ -98,9 +98,9 @@ def test_a_killed_study_resumes(engine, tmp_path):
 def test_every_compiled_core_of_a_batch_exports_for_cuda(monkeypatch):
     calls = {}
 
-    def recorded(call, pending, execute=tasks.execute):
+    def recorded(call, execute=tasks.execute):
         calls[call.signature()] = call
-        return execute(call, pending)
+        return execute(call)
 
     monkeypatch.setattr(tasks, "execute", recorded)
     once = {"replications": 1, "key": 0, "workers": 1}

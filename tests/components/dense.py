@@ -91,6 +91,17 @@ def flat_design(model, at, members):
     return np.hstack([powers * (at.members == x)[:, None] for x in members])
 
 
+def dynamics(model):
+    """A and C of a model without a unit root."""
+    if isinstance(model, cj.Sum):
+        drifts, loadings = zip(*map(dynamics, model.parts.values()))
+        return linalg.block_diag(*drifts), np.hstack(loadings)
+    if isinstance(model, cj.Cycle):
+        return float(model.frequency) * np.array([[0.0, 1.0], [-1.0, 0.0]]), np.eye(1, 2)
+    space = model.state_space()
+    return np.asarray(space.A), np.asarray(space.C)
+
+
 def free_design(model, at):
     """The response of points to the state at their member's first time."""
     space, blocks = model.state_space(), []

@@ -10,13 +10,14 @@ PROGRAM = """
 import jax.numpy as jnp, numpy as np, carmajax
 from pathlib import Path
 from carmajax.core import compiled
+from carmajax.core.compilation import programs
 
 used = lambda: Path("/proc/self/maps").read_bytes().count(b"\\n")
 function = compiled.compiled(lambda x: jnp.sin(x).cumsum().sum())
 function(np.ones(1))
 before = used()
 if {guarded}:
-    compiled._CROWDED = (before + 20) / int(Path("/proc/sys/vm/max_map_count").read_text())
+    programs._CROWDED = (before + 20) / int(Path("/proc/sys/vm/max_map_count").read_text())
 for n in range(2, 22):
     assert np.isclose(function(np.ones(n)), np.sin(1) * n * (n + 1) / 2)
 print(used() - before)

@@ -1,12 +1,14 @@
 """The optimiser loop on a function whose minimum is known."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
-from carmajax.estimators.search.optimiser import minimiser
+from carmajax.estimators.search.optimiser import descend, minimiser
 
 STARTS = np.array([[-1.2, 1.0], [2.0, -1.0], [0.0, 2.5]])
 
@@ -20,7 +22,7 @@ def valley(z, centre):
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["bfgs", "optax"])
 def test_converges_under_vmap(optimizer):
     def solve(z):
-        return minimiser(valley, optimizer)(1.5, z, np.eye(2), np.ones(2), 1e-14, 300)
+        return descend(partial(valley, centre=1.5), z, np.eye(2), np.ones(2), 1e-14, 300, optimizer)
 
     solutions = jax.vmap(solve)(STARTS)
     assert solutions.converged.all()
@@ -29,7 +31,10 @@ def test_converges_under_vmap(optimizer):
 
 def test_status_and_fixed_coordinates():
     def solve(z, scales, budget):
-        return minimiser(valley)(1.5, z, np.diag(scales), scales, 1e-14, budget)
+        rows = (np.stack([x, x]) for x in (z, np.diag(scales), scales))
+        found = minimiser(valley)(1.5, *rows, np.array([False, True]), 1e-14, budget)[0]
+        assert found.evaluations[0] == 0
+        return jax.tree.map(lambda x: x[1], found)
 
     assert not solve(STARTS[0], np.ones(2), 5).converged
     invalid = solve(np.array([5.0, 5.0]), np.ones(2), 300)

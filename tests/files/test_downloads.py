@@ -253,8 +253,8 @@ def test_every_public_file_is_read_or_its_advice_leads_there(inspect):
             if "each be the series" in facts:
                 options += " --value " + re.search(r"column (\d+)", facts)[1]
             else:
-                options += " " + re.search(r"--(missing=\S+|where [^,]+)", facts)[0]
-        assert facts["kept"] >= 2 and facts["time"], path
+                options += " " + re.search(r"--(missing=\S+|where [^,]+|time none)", facts)[0]
+        assert facts["kept"] >= 2 and (facts["time"] or "--time none" in options), path
     five = cj.read_table(shared("lightcurves/1627677"), value=8, missing=-99.99)
     one = cj.read_table(shared("lightcurves/s82_1627677_r.csv"))
     assert five.t.tolist() == one.t.tolist() and five.yerr.tolist() == one.yerr.tolist()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import carmajax as cj
-from carmajax.likelihood.restricted import flat_terms
+from carmajax.likelihood.general.likelihood import terms
 from carmajax.likelihood.series import make_series
 from carmajax.models.features import features_of, values_of
 from tests.api.test_fit import oscillator
@@ -41,9 +41,7 @@ def test_the_restricted_likelihood_is_the_dense_one(model):
     y, x = rng.normal(size=(60, columns)) + 3, rng.normal(size=(60, 2))
     y[rng.random(y.shape) < 0.1] = np.nan
     series = make_series(y, np.diff(t, prepend=t[0]), np.full(columns, 0.09), x)
-    found = jax.jit(lambda m: flat_terms(m._system(), series, (True,) * 3 * columns).restricted)(
-        model
-    )
+    found = jax.jit(lambda m: terms(m._system(), series, (True,) * 3 * columns).restricted())(model)
     assert found == pytest.approx(restricted_of(model, y, t, 0.3, x)[0], abs=1e-9)
 
 

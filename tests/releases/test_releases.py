@@ -11,7 +11,9 @@ from pathlib import Path
 
 import pytest
 
-RELEASES = ["001dcf4"]
+from tests.releases import optima
+
+RELEASES = ["001dcf4", "c15aeaf"]
 
 ROOT = Path(__file__).parents[2]
 NUMBER = r"-?\d+\.?\d*(?:e[-+]?\d+)?"
@@ -97,15 +99,10 @@ def test_the_figures_are_the_same_and_stored_results_open(runs):
     assert stored and resumed == stored
 
 
-@pytest.mark.parametrize("commit", RELEASES)
-def test_no_optimum_is_lost(commit, tmp_path):
-    """The default fit of 300 random cases scores no lower than under the release."""
-    found = []
-    for source in (export(commit, tmp_path / "source"), ROOT):
-        command = [sys.executable, Path(__file__).with_name("optima.py"), tmp_path / "found.json"]
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, check=True)
-        found.append(json.loads((tmp_path / "found.json").read_text(encoding="utf-8")))
-        assert Path(found[-1]["package"]).is_relative_to(source)
-    before, after = (x["logliks"] for x in found)
-    assert len(before) == 300
-    assert {x: after[x] - before[x] for x in before if not after[x] > before[x] - 0.01} == {}
+@pytest.mark.parametrize("kind", [*optima.SIMULATED, *optima.REAL])
+def test_no_optimum_is_lost(kind):
+    """Each default fit of the corpus scores no lower than it did under the release c15aeaf."""
+    released = json.loads(Path(__file__).with_name("optima.json").read_text(encoding="utf-8"))
+    names = [name for name in optima.PROBLEMS if name.rpartition(", ")[0] == kind]
+    gains = {name: optima.optimum(name) - released[name] for name in names}
+    assert gains and {name: x for name, x in gains.items() if not x > -0.01} == {}

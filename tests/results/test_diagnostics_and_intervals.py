@@ -6,7 +6,6 @@ import pytest
 from scipy import optimize, stats
 
 import carmajax as cj
-from carmajax.estimators.refits import profile
 from carmajax.inference import whiteness
 from carmajax.inference.curvature import analyse
 from carmajax.inference.scores import Residuals
@@ -143,10 +142,14 @@ def test_profiles_at_a_boundary_and_of_a_single_parameter(y):
 
 
 def test_a_profile_that_never_falls_has_an_infinite_end():
-    found = profile.interval(lambda x: -0.5 * min(x, 0) ** 2, 0.0, 0.0, np.nan, 2.0, True)
-    np.testing.assert_allclose(found, [-2, np.inf], rtol=1e-4)
+    noise = np.random.default_rng(0).normal(size=300)
+    lower, upper = cj.fit(noise, (1, 0)).profile_interval("a1")
+    assert 1 < lower < 4 and upper == np.inf
+
+
+def test_a_profile_tells_of_a_fit_that_is_no_maximum(fit, y):
     with pytest.raises(ValueError, match="not the maximum"):
-        profile.interval(lambda x: x, 0.0, 0.0, 1.0, 2.0, False)
+        fit.apply(2 * y).profile_interval("a1")
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""Front doors that need a model and no data."""
+"""Public functions that need a model and no data."""

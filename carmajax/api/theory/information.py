@@ -15,7 +15,7 @@ from carmajax.inference.theory.information import (
     row_information,
     total_information,
 )
-from carmajax.likelihood.events.entries import require_suited
+from carmajax.likelihood.series import require_suited
 from carmajax.models.base import Model, system_of
 from carmajax.models.panel.model import with_levels
 from carmajax.models.system import require_whole_steps

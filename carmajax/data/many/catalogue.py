@@ -47,7 +47,7 @@ def _on_one_clock(
     return made, time_unit or (None if stepped else unit)
 
 
-def _is_plain(arguments: Arguments) -> bool:
+def _is_bare(arguments: Arguments) -> bool:
     """Whether these are three bare columns of floats, as a survey's light curves are."""
     y, dt, t, yerr, regressors, band, window = arguments
     if not (
@@ -85,7 +85,7 @@ class Catalogue(Sequence):
         plain: dict[int, list[int]] = defaultdict(list)
         others: list[int] = []
         for i, arguments in enumerate(members):
-            (plain[padded_length(len(arguments[0]))] if _is_plain(arguments) else others).append(i)
+            (plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others).append(i)
         for length, numbers in plain.items():
             rows, sure = _stacked_columns([members[i] for i in numbers], length)
             kept = np.array(numbers)[sure]

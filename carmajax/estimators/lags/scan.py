@@ -7,14 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from carmajax.core.compiled import kept
+from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.estimators.search.arrays import ArrayProblem
-from carmajax.estimators.search.objective import tamed
+from carmajax.estimators.search.multistart import compressed
 from carmajax.estimators.search.optimiser import descend
+from carmajax.estimators.search.solution import Solution
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.likelihood.series import Series
-from carmajax.models.starts.search import Solution
 from carmajax.models.system import System
 
 # Twice the log-likelihood that a fit on the grid may leave ungained.
@@ -39,7 +39,7 @@ def merged_loglik(system: System, series: Series) -> Float[Array, ""]:
     return found - jnp.sum(seen * jnp.log(jnp.abs(scales)))
 
 
-@kept
+@compiled
 def scan(
     problem: ArrayProblem,
     shown: Bool[Array, " d"],
@@ -63,7 +63,9 @@ def scan(
         def loss(z: Array) -> Array:
             loglik = planned_loglik if events.owners else merged_loglik
             value = -loglik(layout.system(z), layout.adjusted(z, own)) / problem.nobs
-            return tamed(jnp.where(jnp.isnan(value), np.inf, value), len(shown)) + layout.penalty(z)
+            return compressed(
+                jnp.where(jnp.isnan(value), np.inf, value), len(shown)
+            ) + layout.penalty(z)
 
         return descend(
             loss, start, metric, scales, _TOLERANCE / problem.nobs, np.array(15 * len(z))

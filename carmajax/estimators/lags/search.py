@@ -12,10 +12,10 @@ from carmajax.estimators.lags.profile import LagProfile
 from carmajax.estimators.lags.scan import scan
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search.convergence import require_optima
-from carmajax.estimators.search.race import HARDLY, RIVALS
+from carmajax.estimators.search.settings import HARDLY, RIVALS
+from carmajax.estimators.search.solution import Solution
 from carmajax.estimators.specification import Specification
 from carmajax.inference.wald import normal_quantile
-from carmajax.models.starts.search import Solution
 
 _BATCH, _LEAST, _MOST = 16, 48, 20_000
 # Lags that are this far behind the best are fitted again, from the best's other parameters.

@@ -15,7 +15,7 @@ from carmajax.data.sample import Sample
 from carmajax.estimators import wide
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search.objective import Objective, tamed
+from carmajax.estimators.search.multistart import Objective, compressed
 from carmajax.inference.scores import Derivatives
 from carmajax.likelihood import whittle
 from carmajax.likelihood.binning import averaged, smooth_taper
@@ -65,7 +65,7 @@ def transform(problem: Problem, taper: Float[np.ndarray, " n"] | None) -> Spectr
 
 def _parts(z: Array, layout: Layout, spectra: Spectra) -> tuple[Array, Array, Array]:
     """The model's spectrum, the map from the columns to the residual series, and their mean."""
-    system, slopes = layout.system(z), layout.split(z)[2]
+    system, slopes = layout.system(z), layout.split(z).slopes
     noise = spectra.noise + layout.noise(z)
     density = whittle.model_ordinates(system, spectra.step, noise, spectra.ordinates)
     mixing = jnp.concatenate([jnp.eye(len(noise)), -slopes.T], axis=1)
@@ -98,7 +98,7 @@ def negative_loglik(z: Array, layout: Layout, spectra: Spectra) -> Float[Array, 
 
 def loss(z: Float[Array, " k"], data: tuple[Layout, Spectra]) -> Float[Array, ""]:
     layout, spectra = data
-    value = tamed(negative_loglik(z, layout, spectra), len(spectra.noise))
+    value = compressed(negative_loglik(z, layout, spectra), len(spectra.noise))
     return jnp.where(jnp.isfinite(value), value, jnp.inf) + layout.penalty(z)
 
 
@@ -168,7 +168,7 @@ def coarse_spectra(problem: Problem) -> Spectra:
 
 
 def coarse_objective(problem: Problem) -> Objective:
-    """A stand-in for the likelihood of a complete, regular sample, for a global search.
+    """A surrogate for the likelihood of a complete, regular sample, for a global search.
 
     Neither its cost nor its shapes depend on the length. Its optima lie within about a standard
     error of the likelihood's, also for smooth and for nearly non-stationary series.

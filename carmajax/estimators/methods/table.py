@@ -1,12 +1,13 @@
 """The estimators that `fit` offers. A new one is a new file and a line here."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.methods import qml, reml, whittle
+from carmajax.estimators.methods import qml, whittle
 from carmajax.estimators.methods.robust import indirect, refined
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
@@ -34,8 +35,12 @@ METHODS = {
     "qml": Method("quasi-maximum likelihood", qml.estimate, pure=Pure(qml.solve, qml.criteria)),
     "reml": Method(
         "restricted maximum likelihood",
-        reml.estimate,
-        pure=Pure(reml.solve, reml.criteria, reml.require),
+        partial(qml.estimate, restricted=True),
+        pure=Pure(
+            partial(qml.solve, restricted=True),
+            partial(qml.criteria, restricted=True),
+            qml.require_design,
+        ),
     ),
     "whittle": Method(
         "Whittle's likelihood",

@@ -1,16 +1,14 @@
 """The Whittle and adjusted Whittle estimators (Fasen-Hartmann and Mayer 2022)."""
 
 import dataclasses
-from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
 
-from carmajax.core.compiled import compiled, kept
+from carmajax.core.arrays import namespace
+from carmajax.core.compiled import compiled
 from carmajax.core.sizes import LONG, padded_length
-from carmajax.core.tasks import Call, Task
-from carmajax.core.types import Array
+from carmajax.core.tasks import Call, Task, inline
+from carmajax.core.types import Array, Truth
 from carmajax.data.sample import Sample
 from carmajax.estimators import stages, wide
 from carmajax.estimators.estimate import Estimate, described
@@ -20,18 +18,18 @@ from carmajax.estimators.methods.spectra import Spectra
 from carmajax.estimators.outcome import Outcome, conclude, parameter_covariance
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
-from carmajax.estimators.search.arrays import ArrayProblem
+from carmajax.estimators.search.arrays import ArrayProblem, Criterion
 from carmajax.estimators.search.first import Start, is_doubtful
-from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.search.multistart import Objective
+from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import Status, flagged
 from carmajax.inference.rank import scale_is_free
 from carmajax.inference.sandwich import HESSIAN
 from carmajax.inference.scores import Residuals, linearise
 from carmajax.likelihood.binning import Panels, padded, singularities
 from carmajax.likelihood.gaussian import innovations
-from carmajax.likelihood.series import Innovations
+from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.whittle import Ordinates, as_taper, taper_window
-from carmajax.models.starts.search import Optima
 
 # Start values are taken from this many rows at most; the objective always uses all of them.
 _START_ROWS = 2**17
@@ -43,30 +41,38 @@ def _sampled(layout: Layout, z: Array, step: Array, noise: Array) -> tuple[Array
     return (*system.discretise(step)[0], system.observation, noise + layout.noise(z))
 
 
-@kept
+@compiled
+def _filtered(
+    layout: Layout, series: Series, z: Array, directions: Array
+) -> tuple[Array, Residuals]:
+    """Return the exact log-likelihood, and the innovations with their derivatives."""
+
+    def at(z: Array) -> Innovations:
+        return innovations(layout.system(z), layout.adjusted(z, series))
+
+    found, residuals = linearise(at, z, directions, series)
+    return found.loglik(series.seen), residuals
+
+
 def finish(
     problem: ArrayProblem, data: Spectra, taper: Array | None, start: Start
-) -> tuple[Outcome, Bool[Array, ""]]:
-    """The minimum that this pool leads to, and whether the parameters can rescale the spectrum.
+) -> Task[tuple[Outcome, Truth]]:
+    """Return the minimum that this pool leads to, and if the parameters can rescale the spectrum.
 
     But for the ends of the series the objective's gradient is the Kalman filter's, whose terms are
     in time order and so show the dependence that jumps cause. They serve as the scores.
     """
-    layout, series, rows = problem.layout, problem.series, 1.0 * problem.series.rows
-    differentiate = partial(spectra.derivatives, layout, data, rows)
-    optimum = problem.polished(spectra.loss, data, start.pool, differentiate)
-    z, found, match = optimum.z, optimum.derivatives, 1.0 if data.match is None else data.match
-
-    def filtered(z: Array) -> Innovations:
-        return innovations(layout.system(z), layout.adjusted(z, series))
-
-    exact, directions = filtered(z), jnp.diag(problem.scales(z))[:, np.array(problem.free)]
-    scores: Array = np.zeros((0, directions.shape[1]))
-    inflation = jnp.ones(())
-    if problem.cov_type != "hessian":
-        white, error, spread = linearise(filtered, z, directions, series)
-        unit = match + (1 - match) * (white**2).sum() / rows
-        scores = Residuals(white, error / unit, spread * match).scores()
+    xp, series = namespace(), problem.series.tight()
+    rows, match = 1.0 * series.rows, 1.0 if data.match is None else data.match
+    criterion = Criterion(spectra.loss, spectra.derivatives, data)
+    yield problem.announced(criterion)
+    optimum = yield from problem.polished(criterion, start.pool)
+    z, found = optimum.z, optimum.derivatives
+    arguments = (problem.layout, problem.series, z, problem.directions(z))
+    ((loglik, residuals),) = yield [Call(_filtered, arguments)]
+    white, error, spread = residuals.rows(slice(len(series.seen)))
+    unit = match + (1 - match) * (white**2).sum() / rows
+    scores, inflation = Residuals(white, error / unit, spread * match).scores(), 1.0
     if taper is not None and problem.cov_type == "sandwich":
         scores = scores * taper[:, None] ** 2
     cov = parameter_covariance(
@@ -74,23 +80,22 @@ def finish(
     )
     if taper is not None:
         plain = (cov.fallback == HESSIAN) | (problem.cov_type != "sandwich")
-        inflation = jnp.where(plain, jnp.sum(taper**4) / rows, 1.0)
+        inflation = xp.where(plain, xp.sum(taper**4) / rows, 1.0)
 
     # The ends of the series add twice this gap to a sum of squares with deviation √(2 n d).
-    loglik = exact.loglik(series.seen)
-    leaks = loglik - found.loglik > 2 + 0.5 * jnp.sqrt(series.seen.sum() / 2)
+    leaks = loglik - found.loglik > 2 + 0.5 * xp.sqrt(series.seen.sum() / 2)
     start = start._replace(promised=np.nan)
     status = flagged(
-        search=is_doubtful(problem, start, optimum, exact.errors / jnp.sqrt(exact.variances)),
+        search=is_doubtful(problem, start, optimum, white),
         leakage=leaks & (match > 0) & (taper is None),
     )
     optimum = optimum._replace(derivatives=found._replace(loglik=loglik))
     cov = cov._replace(matrix=cov.matrix * inflation)
-    rescales = jnp.asarray(True)
+    rescales = np.array(True)
     if data.match is not None:
         total = data.ordinates.share.sum()
         information = found.information / (rows * total)
-        rescales = ~jnp.isfinite(information).all() | scale_is_free(
+        rescales = ~xp.isfinite(information).all() | scale_is_free(
             information, found.scores[0] / total
         )
     return conclude(problem, optimum, cov, start.gain_over_cancelled, status), rescales
@@ -109,8 +114,8 @@ def solve(problem: Problem) -> Outcome:
     assert sample.padding is not None
     gaps = sample.seen.sum() < sample.padding.rows * sample.seen.shape[1]
     problem = _gapless(problem)
-    start = first.begin(problem.arrays, stages.seeds(problem))
-    outcome = finish(problem.arrays, spectra.transform(problem, None), None, start)[0]
+    start = inline(first.begin(problem.arrays, stages.seeds(problem)))
+    outcome = inline(finish(problem.arrays, spectra.transform(problem, None), None, start))[0]
     return outcome._replace(status=outcome.status | flagged(invalid=gaps))
 
 
@@ -122,7 +127,7 @@ def _gapless(problem: Problem) -> Problem:
 
 def criteria(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The objective, on the scale of minus a log-likelihood, and the exact log-likelihood."""
-    layout, series = problem.layout, _gapless(problem).sample.series
+    layout, series = problem.layout, _gapless(problem).sample.series.planned(trimmed=False)
     value = spectra.negative_loglik(z, layout, spectra.transform(problem, None)) + layout.penalty(z)
     loglik = innovations(layout.system(z), layout.adjusted(z, series)).loglik(series.seen)
     return series.rows * value, loglik
@@ -167,14 +172,14 @@ class _Finisher:
     problem: Problem
     whole: Spectra
     taper: np.ndarray | None
-    rescales: bool = True  # as `finish` last said
+    rescales: Truth = True  # as `finish` last said
 
     def _on(self, ordinates: Ordinates, start: Start) -> Task[Outcome]:
         arrays, taper = self.problem.arrays, self.taper
         if taper is not None:
-            taper = np.pad(taper, (0, len(arrays.series.values) - len(taper)))
-        call = Call(finish, (arrays, self.whole.replace(ordinates=ordinates), taper, start))
-        ((outcome, self.rescales),) = yield [call]
+            taper = np.pad(taper, (0, padded_length(len(taper)) - len(taper)))
+        data = self.whole.replace(ordinates=ordinates)
+        outcome, self.rescales = yield from finish(arrays, data, taper, start)
         return outcome
 
     def __call__(self, start: Start) -> Task[Outcome]:

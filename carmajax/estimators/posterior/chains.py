@@ -16,12 +16,14 @@ from jaxtyping import Float, PRNGKeyArray
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, Scalar
-from carmajax.estimators.methods import reml
+from carmajax.estimators.objective.quantities import rates, sizes
 from carmajax.estimators.posterior.chart import Chart
 from carmajax.estimators.posterior.leaps import kernels_of, leap
-from carmajax.estimators.profiles.quantities import rates, sizes
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.inference.priors import quantiles
+from carmajax.likelihood.general.likelihood import evaluate, terms
+from carmajax.likelihood.series import Series
+from carmajax.models.system import System
 
 WARM_UP, BLOCK = 200, 125
 _DOUBLINGS = 8
@@ -63,11 +65,19 @@ def require_blackjax() -> None:
         )
 
 
+def _at(problem: ArrayProblem, z: Array) -> tuple[System, Series, tuple[bool, ...]]:
+    return problem.layout.system(z), problem.layout.adjusted(z, problem.series), problem.flat
+
+
 def log_density(target: Target, v: Float[Array, " m"]) -> Scalar:
     problem, chart = target[:2]
     scores = target.scores(v)
     z = chart.z(problem, scores)
-    found = reml.terms(problem, z).restricted - 0.5 * scores @ scores - chart.disorder(scores)
+    found = (
+        evaluate(*_at(problem, z), integrated=True)[0]
+        - 0.5 * scores @ scores
+        - chart.disorder(scores)
+    )
     if chart.modes is None:
         found -= problem.nobs * problem.layout.penalty(z)
     return jnp.where(jnp.isnan(found), -np.inf, found)
@@ -98,13 +108,17 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
     scores = target.scores(v)
     z = target.chart.z(problem, scores)
     if any(problem.flat):
-        found = reml.terms(problem, z)
-        normal = found.pull + jax.random.normal(key, found.pull.shape)
-        moves = jax.scipy.linalg.solve_triangular(found.root.T, normal)
+        found = terms(*_at(problem, z))
+        moves = found.coefficients(jax.random.normal(key, found.projection.shape))
         z = jnp.asarray(z).at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
     own = layout.canonical(z) if len(layout.coordinates.shape_ranges) != 1 else z
     params = jnp.where(np.array(problem.free), layout.params(own), problem.held)
-    return params, scores, rates(problem, z) / layout.units.time, sizes(problem, z)
+    return (
+        params,
+        scores,
+        rates(layout, z, problem.continuous) / layout.units.time,
+        sizes(layout, z),
+    )
 
 
 @compiled

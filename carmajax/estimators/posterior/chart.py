@@ -66,7 +66,7 @@ class Chart:
         return xp.where(moving, values[np.maximum(np.cumsum(moving) - 1, 0)], self.rest)
 
     def disorder(self, scores: Float[Array, " m"]) -> Array:
-        """Minus the log of a steep wall against a mode that is slower than the one before it."""
+        """A steep penalty, on the log scale, for a mode that is slower than the one before it."""
         xp, factors = backend(self, scores), self._factors(quantiles(self.codes, scores))
         decays = xp.log(xp.stack([f[0] / len(f) for f in factors])) if factors else xp.zeros(1)
         return 200 * self.ordered * xp.sum(xp.minimum(xp.diff(decays), 0.0) ** 2)

@@ -1,1 +1,1 @@
-"""Intervals from the restricted profile likelihood."""
+"""Intervals from the profile likelihood."""

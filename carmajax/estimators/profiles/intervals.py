@@ -12,11 +12,17 @@ from carmajax.data.observations import Observations
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.lags.profile import stored_profiles, with_lag_intervals
 from carmajax.estimators.lags.search import holding_lags
+from carmajax.estimators.objective.quantities import Quantity, of_feature, of_parameters
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.profiles.quantities import Quantity, of_feature, of_parameters
 from carmajax.estimators.profiles.region import Region
+from carmajax.inference.wald import normal_quantile
 from carmajax.models.features import features_of
+
+# The tolerance of `Region` for an interval that is asked for by name.
+_FINE = 2e-3
+# A profile that passes the estimate by this much log-likelihood shows that it was no maximum.
+_NOT_THE_MAXIMUM = 0.05
 
 
 def likelihood_problem(fitted: FittedModel, data: Observations | None = None) -> Problem:
@@ -82,3 +88,37 @@ def feature_intervals(level: float, fitted: FittedModel) -> Task[Record]:
         "names": [x.name for x in features],
         "rows": np.column_stack([values, holding(ends, values)]),
     }
+
+
+def profile_interval(fitted: FittedModel, name: str, level: float) -> Task[Float[np.ndarray, " 2"]]:
+    """Return `Fit.profile_interval`, which is of the plain likelihood."""
+    fitted.require_build("a profile")
+    estimate, method = fitted.estimate, fitted.spec.method
+    index, reach = estimate.free_index(name), normal_quantile(level)
+    if method != "qml":
+        raise ValueError(
+            f'profile_interval needs a fit by method="qml", not "{method}"; use '
+            'conf_int(kind="likelihood")'
+        )
+    if fitted.spec.lags or "steady_state" in fitted.spec.options:
+        raise ValueError(
+            "profile_interval takes no fit with lags or steady_state; use "
+            'conf_int(kind="likelihood")'
+        )
+    region = Region(likelihood_problem(fitted), restricted=False, tolerance=_FINE)
+    quantity = of_parameters(region.problem)[index]
+    yield from region.climb([estimate.params])
+    found = yield from region.derivatives(region.centres[0].z)
+    if estimate.cov_type == "sandwich" and estimate.stderr[index] > 0:
+        slope = found.jacobian[quantity.place]
+        variance = slope @ np.linalg.pinv(found.hessian, hermitian=True) @ slope
+        reach *= estimate.stderr[index] / np.sqrt(variance) if variance > 0 else 1.0
+    (ends,) = yield from region.intervals([quantity], np.array([[reach]]))
+
+    best = yield from region.derivatives(region.centres[0].z)
+    if (gain := best.loglik + region.problem.log_jacobian - estimate.loglik) > _NOT_THE_MAXIMUM:
+        raise ValueError(
+            f"the fit is not the maximum: the value {best.params[quantity.place]:.6g} raises the "
+            f"log-likelihood by {gain:.3g}; fit again with more starts"
+        )
+    return ends

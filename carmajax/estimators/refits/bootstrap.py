@@ -68,7 +68,7 @@ def planned(
     outliers: Outliers | None = None,
 ) -> Experiment:
     """Paths with the design of these data, in time order."""
-    regular = data.step is not None or not data.is_plain
+    regular = data.step is not None or not data.has_points
     step, times = (data.filter_steps, None) if regular else (None, data.times)
     schedule = None if data.exposure is None else data.exposure.schedule
     return plan_experiment(

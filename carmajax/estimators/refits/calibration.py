@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Record
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.estimators.profiles import spring
+from carmajax.estimators.layout import Layout
+from carmajax.estimators.objective.penalty import Penalty
+from carmajax.estimators.objective.quantities import Quantity, of_entry, of_parameters
 from carmajax.estimators.profiles.intervals import holding, likelihood_problem, starts_of
-from carmajax.estimators.profiles.quantities import Quantity, of_entry, of_parameters
 from carmajax.estimators.profiles.region import Region
 from carmajax.estimators.refits.bootstrap import Refitter
-from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.base import Model
 
-# In standard errors, this spring leaves a quantity within a hundredth of its target.
+# In standard errors, this penalty leaves a quantity within a hundredth of its target.
 _STIFF = 400.0
 
 
@@ -28,11 +27,12 @@ def _of_statistic(
     model: Model,
     named: np.ndarray,
     statistic: Callable[[Model], ArrayLike],
-    problem: ArrayProblem,
+    layout: Layout,
     quantity: Quantity,
     z: Array,
+    continuous: bool,
 ) -> Array:
-    params = problem.layout.params(z)[named][: len(model.param_names)]
+    params = layout.params(z)[named][: len(model.param_names)]
     return jnp.ravel(jnp.asarray(statistic(model.with_params(params)._shown()), float))[
         quantity.place
     ]
@@ -55,8 +55,8 @@ class Calibration:
         self.quantities = [x for x, own in zip(of_parameters(problem), self.varied) if own]
         if self.statistic is not None:
             named = np.array([x is not None for x in problem.names])
-            value = partial(_of_statistic, self.fitted.estimate.model, named, self.statistic)
-            self.region.kernel = compiled(partial(spring.pulled, value))
+            model = self.fitted.estimate.model
+            self.region.measure = partial(_of_statistic, model, named, self.statistic)
             self.varied = np.ones(len(self.estimate), dtype=bool)
             self.quantities = [of_entry(j) for j in range(len(self.estimate))]
         yield from self.region.climb(starts_of(self.fitted))
@@ -67,14 +67,12 @@ class Calibration:
 
     def __call__(self, index: int) -> Task[Record]:
         data = yield from self.refitter.drawn(index)
-        region = Region(likelihood_problem(self.fitted, data), self.region.kernel)
+        region = Region(likelihood_problem(self.fitted, data), measure=self.region.measure)
         truth, roots = self.truth._replace(z=region.at(self.fitted.estimate.params)), []
-        free = yield from region.pulled(self.quantities[0], spring.Spring(), truth)
+        free = yield from region.pulled(self.quantities[0], Penalty(), truth)
         for quantity, true, error in zip(self.quantities, self.estimate[self.varied], self.errors):
-            held = yield from region.pulled(
-                quantity, spring.Spring(true, error, stiffness=_STIFF), truth
-            )
-            # The spring gives way towards the maximum, and its force says what that saved.
+            held = yield from region.pulled(quantity, Penalty(true, error, stiffness=_STIFF), truth)
+            # The penalty gives way towards the maximum, and its force says what that saved.
             slack = np.arcsinh((held.value - true) / error)
             rise = held.height + _STIFF * slack**2 - free.height
             roots.append(np.sign(slack) * np.sqrt(2 * max(rise, 0.0)))

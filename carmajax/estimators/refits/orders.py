@@ -19,10 +19,10 @@ from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.peaks import Peak, peaks_of
 from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.specification import Specification
 from carmajax.models.base import Model, Structure
 from carmajax.models.roots import NARROW
-from carmajax.models.starts.search import Optima
 
 T = TypeVar("T", covariant=True)
 Specifications = dict[Order, Specification]
@@ -154,7 +154,7 @@ def compare_orders(
     if METHODS[spec.method].robust:
         return _on_kept_values(specs, data)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
-    plain &= data.is_plain and spec.initial == "stationary" and not spec.lags
+    plain &= data.has_points and spec.initial == "stationary" and not spec.lags
     plain &= "steady_state" not in spec.options
     together = plain and family._searches_lower_orders and len(specs) == len(orders)
     return (_in_one_search if together else _one_by_one)(specs, data)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from carmajax.core.arrays import to_host
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.models.base import Model
 from carmajax.models.cadence import Rates, Units
+from carmajax.models.host import autocovariances
 from carmajax.models.roots import NARROW, quality
 
 # Models whose autocorrelations differ by less than this at all lags are one process.
@@ -23,14 +25,10 @@ class Rival(NamedTuple):
 
 def _signature(model: Model, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Its covariances in units of each series' spread, and its narrow poles."""
-    system = model._system().damped(0.025 / lags[-1])
-    poles, vectors = np.linalg.eig(np.asarray(system.dynamics))
-    poles = poles + 0j if system.continuous else np.log(poles + 1e-300j)
-    loading, inverse = np.asarray(system.observation) @ vectors, np.linalg.pinv(vectors)
-    sums = -np.add.outer(poles, poles.conj())
-    sums = sums if system.continuous else -np.expm1(-sums)
-    states = inverse @ np.asarray(system.diffusion) @ inverse.conj().T / (sums + 1e-300)
-    curves = (loading * np.exp(np.outer(lags, poles))[:, None] @ states @ loading.conj().T).real
+    system = to_host(model._system()).damped(0.025 / lags[-1])
+    poles = np.linalg.eigvals(system.dynamics).astype(complex)
+    poles = poles if system.continuous else np.log(poles + 1e-300j)
+    curves = autocovariances(system, lags)
     spreads = np.sqrt(abs(curves[0].diagonal()))
     narrow = poles[(poles.imag > 0) & (quality(poles) > NARROW)]
     return curves / np.outer(spreads, spreads), narrow[narrow.imag.argsort()]

@@ -2,27 +2,51 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from carmajax.core.arrays import backend
-from carmajax.core.compiled import static
+from carmajax.core.arrays import backend, each_row
+from carmajax.core.compiled import compiled, static
+from carmajax.core.tasks import Call, Kernel, Task
 from carmajax.core.types import Array, Optimizer, Scalar
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.search.convergence import Optimum, polish
-from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.search.multistart import Objective, Pool
 from carmajax.estimators.search.optimiser import Loss
-from carmajax.estimators.search.race import Pool
+from carmajax.estimators.search.settings import BEYOND_BOUND
 from carmajax.inference.scores import Derivatives
 from carmajax.likelihood.series import Series
 from carmajax.models.cadence import Cadence
 
-# An estimate that rests on a wall, as a pure sinusoid's does, has converged if no more
-# log-likelihood than this lies beyond.
-_SLIGHT = 0.25
+# From the layout, an objective's data, its number of rows, z and some directions.
+Differentiate = Callable[[Layout, PyTree, Array, Array, Array], Derivatives]
+
+
+class Criterion(NamedTuple):
+    """What an estimator minimises, as the two programs that descend and differentiate it."""
+
+    loss: Loss
+    derivatives: Differentiate
+    data: PyTree
+    fixed_data: PyTree = None  # for the derivatives, if they can do without a part of `data`
+
+
+def _with_bounds(
+    derivatives: Differentiate, layout: Layout, data: PyTree, rows: Array, z: Array, steps: Array
+) -> Derivatives:
+    """Return the derivatives, with the gradient of any bound on which z merely rests."""
+    found = derivatives(layout, data, rows, z, steps)
+    push = rows * jax.grad(lambda x: 1.0 * layout.penalty(x))(z) @ steps
+    return found._replace(gradient=found.gradient + push * (abs(push).max() < BEYOND_BOUND))
+
+
+@cache
+def _differentiator(derivatives: Differentiate) -> Kernel:
+    return compiled(partial(_with_bounds, derivatives))
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +72,7 @@ class ArrayProblem:
         return self.series.rows if self.complete else backend(seen).asarray(seen.any(axis=1).sum())
 
     @property
-    def is_plain(self) -> bool:
+    def on_stationary_path(self) -> bool:
         """See `Sample`."""
         usual = self.series.schedule is None and self.series.plan.initial == "stationary"
         return self.stationary and usual
@@ -87,26 +111,41 @@ class ArrayProblem:
             loss, (self.layout, data), self.nobs, self.scales, self.optimizer, admissible
         )
 
+    def directions(self, z: Array) -> Float[Array, "k f"]:
+        """Return one natural step along each coordinate that moves."""
+        return backend(z, self.layout).diag(self.scales(z))[:, np.array(self.free)]
+
+    def differentiation(self, criterion: Criterion, z: Array, directions: Array) -> Call:
+        """Return the call of the program that gives the `Derivatives` at z."""
+        data = criterion.data if criterion.fixed_data is None else criterion.fixed_data
+        rows = backend(self).asarray(1.0 * self.nobs)
+        return Call(
+            _differentiator(criterion.derivatives), (self.layout, data, rows, z, directions)
+        )
+
+    def announced(self, criterion: Criterion) -> list[Call]:
+        """Return the notices that let the programs of `polished` compile side by side."""
+        z = np.zeros(len(self.free))
+        differentiation = self.differentiation(criterion, z, self.directions(z))
+        descent = self.objective(criterion.loss, criterion.data).descent(z, np.diag(z), 0.0, 0)
+        return [x._replace(ahead=True) for x in (differentiation, descent)]
+
     def polished(
         self,
-        loss: Loss,
-        data: PyTree,
+        criterion: Criterion,
         pool: Pool,
-        differentiate: Callable[[Array, Array], Derivatives],
-        metric: Callable[[Array, Array], Array] | None = None,
-    ) -> Optimum:
-        """The minimum-phase optimum of this pool, with the parameters of its rivals."""
-        own = dataclasses.replace(self.objective(loss, data), metric=metric)
-        unit_free = self.layout.coordinates.unit_free
-
-        def against_walls(z: Array, directions: Array) -> Derivatives:
-            found = differentiate(z, directions)
-            push = self.nobs * jax.grad(lambda x: 1.0 * self.layout.penalty(x))(z) @ directions
-            return found._replace(
-                gradient=found.gradient + push * (backend(push).abs(push).max() < _SLIGHT)
-            )
-
-        found = polish(own, pool, self.free, self.layout.canonical, against_walls, unit_free)
-        if found.rivals is None or (self.layout.coordinates.is_simple and not self.oscillates):
+        inverse_hessian: Callable[[Array, Array], Array] | None = None,
+    ) -> Task[Optimum]:
+        """Return the minimum-phase optimum of this pool, with the parameters of its rivals."""
+        layout, coordinates = self.layout, self.layout.coordinates
+        objective = self.objective(criterion.loss, criterion.data)
+        objective = dataclasses.replace(objective, inverse_hessian=inverse_hessian)
+        differentiate = partial(self.differentiation, criterion)
+        found = yield from polish(
+            objective, pool, self.free, layout.canonical, differentiate, coordinates.unit_free
+        )
+        if found.rivals is None or (coordinates.is_simple and not self.oscillates):
             return found._replace(rivals=None)
-        return found._replace(rivals=jax.vmap(self.layout.params)(found.rivals))
+        exist = backend(found.rivals).isfinite(found.rivals[:, 0])
+        absent = np.full(len(self.free), np.nan)
+        return found._replace(rivals=each_row(layout.params, found.rivals, exist, absent))

@@ -4,21 +4,24 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
-from carmajax.core.types import Array, Scalar
-from carmajax.estimators.search.objective import Objective
-from carmajax.estimators.search.race import POLISH, RIVALS, Pool, race
+from carmajax.core.arrays import is_tracing, namespace
+from carmajax.core.tasks import Call, Task, repeated
+from carmajax.core.types import Array, Count, Scalar, Truth
+from carmajax.estimators.search import settings
+from carmajax.estimators.search.multistart import (
+    POLISH,
+    Objective,
+    Pool,
+    multistart,
+    rivals_in,
+    winner,
+)
+from carmajax.estimators.search.solution import Solution
 from carmajax.inference.curvature import Curvature, analyse
 from carmajax.inference.scores import Derivatives
-from carmajax.models.starts.search import Solution
-
-# An estimate has converged when a Newton step would move it by less than 0.03 standard errors.
-CONVERGED = 1e-3
-_ATTEMPTS = 4
 
 
 class Optimum(NamedTuple):
@@ -26,7 +29,7 @@ class Optimum(NamedTuple):
     value: Scalar  # of the objective
     derivatives: Derivatives
     curvature: Curvature
-    rivals: Array | None = None  # see `Winner`
+    rivals: Array | None = None  # see `rivals_in`
 
 
 def free_directions(scales: np.ndarray) -> Float[np.ndarray, "k f"]:
@@ -42,59 +45,78 @@ def require_optima(optima: list[Solution]) -> None:
         )
 
 
+class _Attempt(NamedTuple):
+    pool: Pool  # for the next one
+    optimum: Optimum  # the best so far
+    admissible: Truth
+    number: Array | int
+    again: Truth
+
+
+def _restarts(pool: Pool, optimum: Optimum, directions: Array, count: Count) -> Pool:
+    """Return a pool of the optimum with its exact Hessian, and at a saddle a start to each side."""
+    xp, curvature, rows = namespace(), optimum.curvature, np.arange(len(pool.z))
+    saddle = xp.isinf(curvature.decrement) & xp.isfinite(optimum.derivatives.hessian).all()
+    sides = np.eye(len(rows), 3) @ np.array([0.0, settings.OFF_SADDLE, -settings.OFF_SADDLE])
+    exact = count * directions @ curvature.metric @ directions.T
+    plain = directions @ directions.T
+    return pool._replace(
+        z=optimum.z[None] + sides[:, None] * (directions @ curvature.downhill)[None],
+        inverse_hessian=xp.where((rows == 0)[:, None, None], exact[None], plain[None]),
+        alive=(rows == 0) | (saddle & (rows < 3)),
+        given=rows < 0,
+        round=np.asarray(POLISH),
+    )
+
+
 def polish(
     objective: Objective,
     pool: Pool,
     free: Sequence[bool],
     canonical: Callable[[Array], Array],
-    differentiate: Callable[[Array, Array], Derivatives],
+    differentiate: Callable[[Array, Array], Call],
     unit_free: bool,
-) -> Optimum:
-    """Race the pool, and go on from the exact Hessian for as long as that gains. To be traced.
+) -> Task[Optimum]:
+    """Return the pool's best optimum, having gone on from the exact Hessian while that gained.
 
-    `differentiate(z, directions)` is along one natural step in each `free` coordinate.
+    `differentiate(z, directions)` gives `Derivatives` along a natural step in each `free`
+    coordinate.
     """
-    moving, rows = np.array(free), np.arange(len(pool.z))
-    # Traced once, though its shapes are needed before the loop.
-    differentiate = jax.jit(differentiate)
+    xp, moving = namespace(), np.array(free)
 
     def directions_at(z: Array) -> Array:
-        return jnp.diag(objective.scales(z))[:, moving]
+        return xp.diag(objective.scales(z))[:, moving]
 
-    def attempt(state: tuple) -> tuple:
-        pool, old, admissible, count, _ = state
-        winner = race(objective, pool, int(moving.sum()))
-        gained = (old.value - winner.value) * objective.count >= 1e-9
-        better = (count == 0) | (gained & (winner.admissible >= admissible))
-        z = jnp.where(better, canonical(winner.z), old.z)
+    def attempt(last: _Attempt) -> Task[_Attempt]:
+        old, is_first = last.optimum, last.number == 0
+        finished = yield from multistart(objective, last.pool, int(moving.sum()))
+        best, admissible = winner(finished)
+        gained = (old.value - best.value) * objective.count >= settings.PROGRESS
+        better = is_first | (gained & (admissible >= last.admissible))
+        z = xp.where(better, canonical(best.z), old.z)
+        value = xp.where(better, best.value, old.value)
+        rivals = xp.where(is_first, rivals_in(finished, value, objective.count), old.rivals)
+
         directions = directions_at(z)
-        found = differentiate(z, directions)
+        (found,) = yield [differentiate(z, directions)]
         curvature = analyse(
             found.gradient, found.hessian, found.information, found.jacobian, unit_free
         )
-        saddle = jnp.isinf(curvature.decrement) & jnp.isfinite(found.hessian).all()
-        sides = np.eye(len(rows), 3) @ np.array([0.0, 0.1, -0.1])
-        exact = objective.count * directions @ curvature.metric @ directions.T
-        restarts = pool._replace(
-            z=z[None] + sides[:, None] * (directions @ curvature.downhill)[None],
-            metric=jnp.where(
-                (rows == 0)[:, None, None], exact[None], (directions @ directions.T)[None]
-            ),
-            alive=(rows == 0) | (saddle & (rows < 3)),
-            given=jnp.zeros_like(pool.given),
-            heat=jnp.asarray(POLISH),
+        optimum = Optimum(z, value, found, curvature, rivals)
+        return _Attempt(
+            _restarts(last.pool, optimum, directions, objective.count),
+            optimum,
+            xp.where(better, admissible, last.admissible),
+            last.number + 1,
+            better & xp.isfinite(value) & ~xp.asarray(curvature.decrement < settings.SETTLED),
         )
-        value = jnp.where(better, winner.value, old.value)
-        again = better & jnp.isfinite(value) & ~(curvature.decrement < 1e-7)
-        admissible = jnp.where(better, winner.admissible, admissible)
-        rivals = jnp.where(count == 0, winner.rivals, old.rivals)
-        return restarts, Optimum(z, value, found, curvature, rivals), admissible, count + 1, again
 
-    def blank(z: Array) -> Optimum:
-        found = differentiate(z, directions_at(z))
-        curvature = Curvature.blank(len(found.gradient), len(found.params))
-        return Optimum(z, z[0], found, curvature, jnp.zeros((RIVALS, len(z))))
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(blank, pool.z[0]))
-    start = (jax.tree.map(jnp.asarray, pool), zeros, True, 0, True)
-    return lax.while_loop(lambda x: x[4] & (x[3] < _ATTEMPTS), attempt, start)[1]
+    z, found = pool.z[0], None
+    if is_tracing():  # a traced loop's state has its shapes from the start
+        call = differentiate(z, directions_at(z))
+        found = jax.tree.map(xp.zeros_like, jax.eval_shape(call.kernel, *call.arguments))
+    curvature = Curvature.blank(int(moving.sum()), len(z))
+    nothing = Optimum(z, np.zeros(()), found, curvature, np.zeros((settings.RIVALS, len(z))))  # type: ignore[arg-type]
+    first = _Attempt(pool, nothing, np.array(True), np.array(0), np.array(True))
+    last = yield from repeated(lambda x: x.again & (x.number < settings.ATTEMPTS), attempt, first)
+    return last.optimum

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.likelihood.whittle import eliminate, spectrum
@@ -21,13 +22,14 @@ def is_worthwhile(problem: ArrayProblem) -> bool:
     return problem.series.plan.steady and not has_own
 
 
+@compiled
 def informed(
     problem: ArrayProblem, z: Float[Array, " k"], usual: Float[Array, "k k"]
 ) -> Float[Array, "k k"]:
     """For complete data. The `usual` metric serves for slopes, and where a peak is too narrow."""
     layout, series, scales = problem.layout, problem.series, problem.scales(z)
     columns, size = len(series.noise), len(z)
-    slopes = np.isin(np.arange(size), layout.split(np.arange(size))[2])
+    slopes = np.isin(np.arange(size), layout.split(np.arange(size)).slopes)
     moving = np.array(problem.free) & ~slopes
     # A mean is measured at the lowest frequency that the data hold.
     omega = jnp.append(np.pi * _NODES**2, 2 / series.rows)

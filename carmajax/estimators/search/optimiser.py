@@ -1,22 +1,25 @@
 """The compiled optimiser loop that every estimator uses. It works under vmap."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
-from carmajax.core.compiled import kept
-from carmajax.core.types import Array, Optimizer, Scalar
+from carmajax.core.arrays import each_row
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Kernel
+from carmajax.core.types import Array, Count, Optimizer, Scalar
+from carmajax.estimators.search.settings import LONGEST_STEP
+from carmajax.estimators.search.solution import Solution
 from carmajax.linalg.small import matvec, outer
-from carmajax.models.starts.search import Solution
 
-Loss = Callable[[Float[Array, " k"], PyTree], Float[Array, ""]]
+# From z and some data to a value, or to a pair of that and its by-products.
+Loss = Callable[[Float[Array, " k"], PyTree], PyTree]
 
-_LONGEST_STEP = 2.0
 _ROUNDING = 4e-16
 
 
@@ -62,7 +65,7 @@ def _advance(
     direction = -matvec(inverse, gradient)
     decrement = -jnp.sum(gradient * direction)
     length = jnp.max(jnp.abs(direction) / jnp.where(scales > 0, scales, 1.0))
-    direction *= jnp.minimum(1.0, _LONGEST_STEP / length)
+    direction *= jnp.minimum(1.0, LONGEST_STEP / length)
     settled = (old.value - value < 100 * tolerance + 8 * noise) | (decrement == 0)
     count = old.evaluations + 1
     new = _solution(old.z + step, value, inverse, settled & (abs(decrement) < tolerance), count)
@@ -81,7 +84,7 @@ def _first(z: Array, metric: Array) -> _State:
     return _State(start, jnp.zeros_like(z), jnp.zeros_like(z), jnp.array(False))
 
 
-def _running(state: _State, budget: Array | int) -> Array:
+def _running(state: _State, budget: Count) -> Array:
     return ~state.solution.converged & ~state.stalled & (state.solution.evaluations < budget)
 
 
@@ -139,6 +142,39 @@ def _optax(
     return lax.while_loop(running, iterate, (start, zero, zero, optimizer.init(zero)))[0]
 
 
+def _descent(
+    function: Callable[[Array], PyTree],
+    z: Array,
+    metric: Array,
+    scales: Array,
+    tolerance: Array,
+    budget: Array,
+    optimizer: Optimizer | None,
+) -> tuple[Solution, PyTree]:
+    """Return `descend`, and whatever the function gave beside its value at the end."""
+    if optimizer is not None:
+        return _optax(optimizer, function, z, metric, tolerance, budget), None
+
+    @jax.jit  # traced once, though its shapes are needed before the loop
+    @partial(jax.value_and_grad, has_aux=True)
+    def evaluate(z: Array) -> tuple[Array, PyTree]:
+        result = function(z)
+        return result if isinstance(result, tuple) else (result, None)
+
+    def iterate(carry: tuple[_State, PyTree]) -> tuple[_State, PyTree]:
+        state, extras = carry
+        (value, new), gradient = evaluate(state.solution.z + state.step)
+        state = _advance(state, value, gradient, scales, tolerance)
+        # Those of the start stand even if it is not valid.
+        taken = (state.solution.value == value) | (state.solution.evaluations == 1)
+        return state, jax.tree.map(lambda x, y: jnp.where(taken, x, y), new, extras)
+
+    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(z)[0][1])
+    start = (_first(z, metric), blank)
+    last, extras = lax.while_loop(lambda x: _running(x[0], budget), iterate, start)
+    return last.solution, extras
+
+
 def descend(
     function: Callable[[Array], Array],
     z: Array,
@@ -148,20 +184,13 @@ def descend(
     budget: Array,
     optimizer: Optimizer | None = None,
 ) -> Solution:
-    """A local search on a function of order one. To be traced.
+    """Return the end of a local search on a function of order one. To be traced.
 
     `metric` is a first guess at the inverse Hessian. `scales` holds a natural step for each
     coordinate; a coordinate whose scale, and whose row of `metric`, are zero stays fixed. The
     search stops when g' H^-1 g < tolerance, or after `budget` evaluations.
     """
-    if optimizer is not None:
-        return _optax(optimizer, function, z, metric, tolerance, budget)
-
-    def iterate(state: _State) -> _State:
-        value, gradient = jax.value_and_grad(function)(state.solution.z + state.step)
-        return _advance(state, value, gradient, scales, tolerance)
-
-    return lax.while_loop(lambda x: _running(x, budget), iterate, _first(z, metric)).solution
+    return _descent(function, z, metric, scales, tolerance, budget, optimizer)[0]
 
 
 def descend_together(
@@ -170,7 +199,7 @@ def descend_together(
     metric: Float[Array, "m k k"],
     scales: Float[Array, "m k"],
     tolerance: Scalar,
-    budget: int,
+    budget: Count,
     awaited: Callable[[Solution], Array],
 ) -> Solution:
     """m searches that are scored in one pass, until none that is `awaited` is still running."""
@@ -189,11 +218,28 @@ def descend_together(
     return lax.while_loop(running, iterate, jax.vmap(_first)(z, metric)).solution
 
 
+def _descend_each(
+    loss: Loss,
+    optimizer: Optimizer | None,
+    data: PyTree,
+    z: Float[Array, "r k"],
+    metric: Float[Array, "r k k"],
+    scales: Float[Array, "r k"],
+    waiting: Bool[Array, " r"],
+    tolerance: Array,
+    budget: Array,
+) -> tuple[Solution, PyTree]:
+    def one(start: tuple[Array, Array, Array]) -> tuple[Solution, PyTree]:
+        return _descent(lambda z: loss(z, data), *start, tolerance, budget, optimizer)
+
+    return each_row(one, (z, metric, scales), waiting)
+
+
 @lru_cache(maxsize=64)
-def minimiser(loss: Loss, optimizer: Optimizer | None = None) -> Callable[..., Solution]:
-    """`descend` on `loss(z, data)` as a program. It takes the data, and then z and the rest."""
+def minimiser(loss: Loss, optimizer: Optimizer | None = None) -> Kernel:
+    """Return the program that runs `descend` on `loss(z, data)` from each waiting row in turn.
 
-    def minimise(data: PyTree, *arguments: Array) -> Solution:
-        return descend(lambda z: loss(z, data), *arguments, optimizer=optimizer)  # type: ignore[misc]
-
-    return kept(minimise, minimiser, loss, optimizer)
+    It takes the data, then z, the metric, the scales and `waiting` by rows, and then the limits.
+    It gives their solutions, and whatever the loss gave beside its value there.
+    """
+    return compiled(partial(_descend_each, loss, optimizer))

@@ -1,104 +1,130 @@
-"""Local searches from many starts side by side, on a stand-in for the objective."""
+"""Local searches from many starts side by side, on a surrogate objective.
 
+Some starts are of a simpler order, which tells whether a pole and a zero are needed at all.
+"""
+
+from functools import cache, partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-from carmajax.core.types import Array
+from carmajax.core.arrays import namespace
+from carmajax.core.compiled import compiled
+from carmajax.core.tasks import Call, Task, repeated
+from carmajax.core.types import Array, Scalar
+from carmajax.estimators.layout import Layout
+from carmajax.estimators.search import settings
 from carmajax.estimators.search.arrays import ArrayProblem
-from carmajax.estimators.search.objective import LOOSE
+from carmajax.estimators.search.multistart import distinct_ranks
 from carmajax.estimators.search.optimiser import descend_together
-from carmajax.estimators.search.race import CLOSE, HARDLY, distinct_ranks
-from carmajax.estimators.search.stand_ins import StandIn
-from carmajax.models.starts.search import RIVAL, SAME, Solution
-
-# Searches in one round. More would take the filter's loop past what XLA compiles as one kernel.
-LANES = 8
-# After its brief run, a search that is this far behind the best is not waited for. On an
-# approximate objective every rival is, or the exact one would have to finish it.
-_HOPELESS = 5.0
-_FINALISTS = 3
+from carmajax.estimators.search.settings import CLOSE, FINALISTS, HOPELESS, RIVAL, SAME
+from carmajax.estimators.search.solution import Solution
+from carmajax.estimators.search.surrogates import Losses, Surrogate
 
 
 class Survey(NamedTuple):
     z: Float[Array, "finalists k"]
-    metric: Float[Array, "finalists k k"]
+    inverse_hessian: Float[Array, "finalists k k"]
     alive: Bool[Array, " finalists"]
-    value: Float[Array, ""]
-    gain: Float[Array, ""]  # twice the log-likelihood gained over the simpler order
+    value: Scalar
+    gain: Scalar  # twice the log-likelihood gained over the simpler order
+
+
+def _best(values: Array, among: Array) -> Array:
+    return namespace().where(among, values, np.inf).min()
+
+
+def _one_round(
+    losses: Losses,
+    layout: Layout,
+    data: PyTree,
+    starts: tuple[Array, Array, Array],
+    simpler: Bool[Array, " lanes"],
+    facts: Float[Array, " 4"],
+) -> Solution:
+    """Return the ends of the searches, once none that might lead is still running.
+
+    `facts` are the best earlier values of each order, the rows, and how far behind is hopeless.
+    """
+    xp, (earlier, earlier_simpler, count, hopeless) = namespace(), facts
+    moving = xp.count_nonzero(starts[2], axis=1).max()
+
+    def awaited(own: Solution) -> Array:
+        top = xp.where(simpler, np.inf, own.value)
+        leads = distinct_ranks(top, top, SAME / count) < FINALISTS
+        leads_simpler = own.value <= xp.minimum(earlier_simpler, _best(own.value, simpler))
+        behind = (own.value - xp.minimum(earlier, top.min())) * count
+        hopeful = xp.where(
+            simpler, leads_simpler & (behind < 2 * RIVAL), leads & (behind < hopeless)
+        )
+        return (own.evaluations < settings.survey_budget(moving)) | hopeful
+
+    limits = (settings.LOOSE / count, settings.loose_budget(moving))
+    return descend_together(lambda z: losses(layout, data, z, simpler), *starts, *limits, awaited)
+
+
+@cache
+def _program(losses: Losses) -> compiled:
+    return compiled(partial(_one_round, losses))
 
 
 def survey(
     problem: ArrayProblem,
-    stand_in: StandIn,
+    surrogate: Surrogate,
     starts: Float[Array, "rounds lanes k"],
-    persistence: Float[Array, "k k"],
+    widening: Float[Array, "k k"],
     simpler: Bool[np.ndarray, "rounds lanes"],
     may_stop: bool,
-) -> Survey:
-    """Round after round. With `may_stop`, only until several starts agree on a clear optimum."""
-    layout, count, size = problem.layout, stand_in.rows, problem.layout.coordinates.size
-    free, levels = np.array(problem.free), np.zeros(len(problem.free), dtype=bool)
-    levels[size : len(free) - layout.jitter] = stand_in.level_variance is not None
-    moving, same = int((free & ~levels).sum()), SAME / count
+) -> Task[Survey]:
+    """Return the best few optima. With `may_stop`, rounds end once starts agree on a clear one.
 
-    def scales_of(z: Array, simpler: Array) -> Array:
-        own = layout.coordinates.at_simpler_order(simpler).scales(z[:size])
-        return jnp.concatenate([own, (free & ~levels)[size:]])
+    `widening` is added to the first inverse Hessians.
+    """
+    xp, layout, count = namespace(), problem.layout, surrogate.rows
+    free, size = np.array(problem.free), layout.coordinates.size
+    levels = np.zeros(len(free), dtype=bool)
+    levels[size : len(free) - layout.jitter] = surrogate.level_variance is not None
+    both_orders = [layout.coordinates.at_simpler_order(np.array(x)) for x in (False, True)]
+    own, lower = (xp.append(x.scales(np.zeros(size)), (free & ~levels)[size:]) for x in both_orders)
+    scales = xp.where(simpler[..., None], lower[None, None], own[None, None])
+    starts = xp.where((np.arange(len(free)) < size)[None, None] & (scales == 0), 0.0, starts)
+    unit = (np.eye(len(free)) + widening)[None, None]
+    inverse_hessians = scales[..., None] * scales[..., None, :] * unit
+    # On an approximate objective every rival is awaited, or the exact one would have to finish it.
+    hopeless = HOPELESS if surrogate.exact else RIVAL
 
-    def best(values: Array, kind: Array) -> Array:
-        return jnp.where(kind, values, np.inf).min()
-
-    def one_round(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+    def play(state: tuple[Array, Solution]) -> Task[tuple[Array, Solution]]:
         number, found = state
-        z, low = starts[number], jnp.asarray(simpler)[number]
-        scales = jax.vmap(scales_of)(z, low)
-        z = jnp.where((np.arange(len(free)) < size)[None] & (scales == 0), 0.0, z)
-        earlier = best(found.value, ~simpler), best(found.value, simpler)
-
-        def awaited(own: Solution) -> Array:
-            lead = [jnp.minimum(x, best(own.value, kind)) for x, kind in zip(earlier, (~low, low))]
-            top = jnp.where(low, np.inf, own.value)
-            leading = jnp.where(
-                low, own.value <= lead[1], distinct_ranks(top, top, same) < _FINALISTS
-            )
-            behind = (own.value - lead[0]) * count
-            hopeful = behind < jnp.where(low, 2 * RIVAL, _HOPELESS if stand_in.exact else RIVAL)
-            return (own.evaluations < 4 + 2 * moving) | (leading & hopeful)
-
-        def losses(z: Array) -> Array:
-            return stand_in.losses(z, low)
-
-        metric = jax.vmap(lambda x: jnp.diag(x**2) + jnp.outer(x, x) * persistence)(scales)
-        new = descend_together(losses, z, metric, scales, LOOSE / count, 30 * moving, awaited)
-        return number + 1, jax.tree.map(lambda x, y: x.at[number].set(y), found, new)
+        earlier = [_best(found.value, x) for x in (~simpler, simpler)]
+        facts = xp.array([*earlier, count, hopeless])
+        first = (starts[number], inverse_hessians[number], scales[number])
+        arguments = (layout, surrogate.data, first, xp.asarray(simpler)[number], facts)
+        (new,) = yield [Call(_program(surrogate.losses), arguments)]
+        now = np.arange(len(starts)) == number
+        fields = (xp.where(now.reshape(-1, *[1] * y.ndim), y[None], x) for x, y in zip(found, new))
+        return number + 1, Solution._make(fields)
 
     def running(state: tuple[Array, Solution]) -> Array:
         number, found = state
-        behind = (found.value - best(found.value, ~simpler)) * count
-        rival = jnp.where(
-            simpler, behind < RIVAL, found.converged & (behind > CLOSE) & (behind < _HOPELESS)
-        )
-        clear = (jnp.sum(~simpler & (behind < 0.1)) >= 3) & ~rival.any()
-        return (number < len(starts)) & ~(clear & may_stop)
+        behind = (found.value - _best(found.value, ~simpler)) * count
+        apart = found.converged & (behind > CLOSE) & (behind < HOPELESS)
+        has_rival = xp.where(simpler, behind < RIVAL, apart).any()
+        agree = (~simpler & (behind < settings.AGREEMENT)).sum() >= settings.AGREEING
+        return (number < len(starts)) & ~(agree & ~has_rival & may_stop)
 
-    shape = simpler.shape
-    unknown = jnp.full(shape, np.inf), jnp.zeros((*starts.shape, len(free)))
-    blank = Solution(starts, *unknown, jnp.zeros(shape, dtype=bool), jnp.zeros(shape, dtype=int))  # type: ignore[arg-type]
-    start: tuple[Array, Solution] = (np.array(0), blank)
-    found = lax.while_loop(running, one_round, start)[1]
+    untried = (np.full(simpler.shape, np.inf), inverse_hessians, simpler & False, 0 * simpler)
+    _, found = yield from repeated(running, play, (np.array(0), Solution._make((starts, *untried))))
 
-    values = jnp.where(simpler, np.inf, found.value).ravel()
-    places = distinct_ranks(values, values, same)[None] == np.arange(_FINALISTS)[:, None]
-    chosen = jnp.argmax(places, axis=1)
-    margin = jnp.where(found.converged.ravel()[chosen], HARDLY, CLOSE) if stand_in.exact else RIVAL
+    values = xp.where(simpler, np.inf, found.value).ravel()
+    places = distinct_ranks(values, values, SAME / count)[None] == np.arange(FINALISTS)[:, None]
+    chosen = places.argmax(axis=1)
+    margin = RIVAL
+    if surrogate.exact:
+        margin = xp.where(found.converged.ravel()[chosen], settings.HARDLY, CLOSE)
     near = (values[chosen] - values.min()) * count < margin
-    z, metric = (x.reshape(-1, *x.shape[2:])[chosen] for x in (found.z, found.inverse_hessian))
-    if stand_in.level_variance is not None:
-        metric += stand_in.level_variance * np.diag(1.0 * (levels & free))[None]
-    gain = 2 * count * (best(found.value, simpler) - values.min())
-    return Survey(z, metric, places.any(axis=1) & near, values.min(), gain)
+    z, inverse = (x.reshape(-1, *x.shape[2:])[chosen] for x in (found.z, found.inverse_hessian))
+    if surrogate.level_variance is not None:
+        inverse = inverse + surrogate.level_variance * np.diag(1.0 * (levels & free))[None]
+    gain = 2 * count * (_best(found.value, simpler) - values.min())
+    return Survey(z, inverse, places.any(axis=1) & near, values.min(), gain)

@@ -27,16 +27,16 @@ class CramerRao:
         return self if same else CramerRao(self.model.with_params(values), self.design)
 
     @property
-    def _is_plain(self) -> bool:
+    def _on_stationary_path(self) -> bool:
         system = system_of(self.model)
-        return self.design.is_plain and system.flat is None and system.delays is None
+        return self.design.has_points and system.flat is None and system.delays is None
 
     @cached_property
     def information(self) -> np.ndarray | str:
         """Fisher's information in one data set, or the reason why it has none."""
         data = self.design
         try:
-            if not self._is_plain:
+            if not self._on_stationary_path:
                 return np.asarray(total_information(self.model, data.series()))
             if data.step is None or data.errors.ndim == 2:
                 errors = np.broadcast_to(data.errors, data.values.shape)
@@ -63,7 +63,7 @@ class CramerRao:
         null = directions[:, values <= rank.SINGULAR] * unit[:, None]
         lost = {x for x, share in zip(names, (null**2).sum(1)) if share > rank.INVOLVED**2}
         problems = []
-        if self._is_plain and self.design.step is not None and len(names) == len(own):
+        if self._on_stationary_path and self.design.step is not None and len(names) == len(own):
             found = identify(self.model, self.design.step)
             problems, lost = list(found.problems), lost | set(found.undetermined)
         if lost and not problems:

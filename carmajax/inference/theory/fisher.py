@@ -17,12 +17,12 @@ from jaxtyping import Float
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
-from carmajax.likelihood.events.entries import entries
+from carmajax.likelihood.general.builder import build
+from carmajax.likelihood.general.filter import run_filter
 from carmajax.likelihood.series import Series
 from carmajax.linalg.flow import stein
 from carmajax.linalg.riccati import steady_state
 from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
-from carmajax.linalg.tables import ALL_LEVELS
 from carmajax.models.system import System
 
 T = TypeVar("T")
@@ -136,21 +136,12 @@ def disturbance(system: System, changes: System, step: Array) -> Float[Array, " 
 
 def _gains(system: System, design: Series) -> tuple[Array, ...]:
     """Each event's transition, loading, mean, gain and variance, and whether it sees a value."""
-    own = entries(system, design)
-    transitions, shocks, loadings = own.stream.moves(own.stream.steps, ALL_LEVELS)
-
-    def step(covariance: Array, event: tuple) -> tuple[Array, tuple[Array, Array]]:
-        transition, shock, loading, noise, seen = event
-        covariance = symmetrise(congruence(transition, covariance) + shock)
-        cross = matvec(covariance, loading)
-        variance = jnp.sum(loading * cross) + noise
-        gain = cross * seen / variance
-        kept = jnp.eye(len(cross)) - outer(gain, loading)
-        return congruence(kept, covariance) + noise * outer(gain, gain), (gain, variance)
-
-    events = (transitions, shocks, loadings, own.noises, own.seen)
-    found = lax.scan(step, own.stream.initial, events)[1]
-    return transitions, loadings, system.mean[own.stream.events.columns], *found, 1.0 * own.seen
+    built = build(system, design, by_events=True)
+    model, tape = built.model, run_filter(built.model)[1]
+    transitions = model.transition * ~model.restarts[:, None, None]
+    means = built.gathered(jnp.broadcast_to(system.mean, design.seen.shape))
+    entries = (model.loading, means, tape.gains, tape.variances, 1.0 * model.seen)
+    return transitions, *(x[:, 0] for x in entries)
 
 
 @compiled

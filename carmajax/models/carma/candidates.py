@@ -6,7 +6,7 @@ import numpy as np
 
 from carmajax.core.types import Array, Order
 from carmajax.models.carma.coordinates import CARMACoordinates
-from carmajax.models.starts.search import Search
+from carmajax.models.starts.proposals import Nested, Site
 from carmajax.models.starts.summaries import conjugates
 
 _NONE = np.empty(0, dtype=complex)
@@ -15,18 +15,23 @@ _NONE = np.empty(0, dtype=complex)
 class Starts:
     """Start values for one order."""
 
-    def __init__(self, search: Search, order: Order) -> None:
-        assert isinstance(search.coordinates, CARMACoordinates)
-        self.coordinates = search.coordinates.at_order(*order)
-        self.search, self.summaries = search.with_coordinates(self.coordinates), search.summaries
-        self.p, self.q = order
-        self.rng = np.random.default_rng([search.seed, *order])
+    def __init__(self, site: Site) -> None:
+        assert isinstance(site.coordinates, CARMACoordinates)
+        self.site, self.coordinates, self.summaries = site, site.coordinates, site.summaries
+        self.p, self.q = site.coordinates.order.tolist()
+        self.rng = np.random.default_rng([site.seed, self.p, self.q])
+
+    @classmethod
+    def at_order(cls, site: Site, order: Order) -> "Starts":
+        """Return those of a new site, for this order of the same data."""
+        assert isinstance(site.coordinates, CARMACoordinates)
+        return cls(site.with_coordinates(site.coordinates.at_order(*order)))
 
     def at(self, poles: np.ndarray, numerator: Array, like: np.ndarray | None) -> np.ndarray:
         """A start with the variance, mean and jitter of `like`, or of the data."""
         z = self.coordinates.point(poles, numerator)
         z[self.coordinates.p] = 0.0 if like is None else like[self.coordinates.p]
-        return self.search.start(z, like)
+        return self.site.start(z, like)
 
     def fresh(self, poles: np.ndarray) -> np.ndarray:
         """These poles, with every mode given a random share of the variance."""
@@ -81,6 +86,13 @@ class Starts:
         numerator = np.convolve(lower.numerator(z), np.poly(cancelling))
         dynamics = self.at(np.concatenate([lower.poles(z), cancelling, far]), numerator, z)
         return np.concatenate([dynamics[: self.coordinates.size], z[self.coordinates.size :]])
+
+    def nested(self) -> Nested:
+        """Return this order, as one in which the lower ones are nested."""
+        p, q = self.p, self.q
+        return Nested(
+            self.site, [(p - 1, q), (p, q - 1), (p - 1, q - 1)], (p - 1, q - 1), self.embedded
+        )
 
     def mutated(self, z: np.ndarray) -> np.ndarray:
         """An optimum with one pair of poles, and perhaps its zeros, drawn afresh."""

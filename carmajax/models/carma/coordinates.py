@@ -1,19 +1,19 @@
 """Coordinates in which every CARMA model is stable and free of aliased poles."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from carmajax.core.arrays import backend, is_traced
+from carmajax.core.arrays import backend, is_traced, namespace
 from carmajax.core.compiled import static
 from carmajax.core.types import Array, Order, Scalar
 from carmajax.linalg import polynomials
 from carmajax.linalg.eigen import eigenvalues
-from carmajax.linalg.small import matvec, outer
+from carmajax.linalg.small import outer
 from carmajax.models.cadence import Rates, Units
 from carmajax.models.carma.forms import companion, observer_loading
 from carmajax.models.carma.seeds import seeds
@@ -23,21 +23,33 @@ from carmajax.models.sketch import Sketch
 from carmajax.models.system import System
 
 
-def bounded_factors(z: Float[Array, " p"], nyquist: Scalar) -> Float[Array, " p"]:
-    """Positive factors, about exp(z), whose roots have an imaginary part below `nyquist`."""
-    xp, size = backend(z, nyquist), len(z)
-    plain = xp.exp(z)
-    # z² + a z + b has such roots while b < a²/4 + nyquist².
-    cap = 0.25 * xp.concatenate([np.ones(1), plain[:-1]]) ** 2 + nyquist**2
-    return xp.where(np.arange(size) % 2 == 1, plain / (1 + plain / cap), plain)
+def _caps(factors: Float[Array, "*s p"], nyquist: Scalar) -> Float[Array, "*s p"]:
+    """Return the bound on each factor, or inf where there is none.
 
-
-def unbounded_factors(factors: Float[Array, " p"], nyquist: Scalar) -> Float[Array, " p"]:
-    """The inverse of `bounded_factors`."""
+    The roots of z² + a z + b have an imaginary part below `nyquist` while b < a²/4 + nyquist².
+    """
     xp = backend(factors, nyquist)
-    cap = 0.25 * xp.concatenate([np.ones(1), factors[:-1]]) ** 2 + nyquist**2
-    room = xp.where(np.arange(len(factors)) % 2 == 1, xp.maximum(1 - factors / cap, 1e-12), 1.0)
-    return xp.log(factors / room)
+    unbounded = np.zeros(factors.shape)
+    unbounded[..., ::2] = np.inf
+    return 0.25 * xp.roll(factors, 1, axis=-1) ** 2 + nyquist**2 + unbounded
+
+
+def _bounded(z: Sequence[Scalar], nyquist: Scalar) -> list[Scalar]:
+    factors = [backend(x).exp(x) for x in z]
+    for i in range(1, len(z), 2):
+        factors[i] /= 1 + factors[i] / (0.25 * factors[i - 1] ** 2 + nyquist**2)
+    return factors
+
+
+def bounded_factors(z: Float[Array, " p"], nyquist: Scalar) -> Float[Array, " p"]:
+    """Return positive factors, about exp(z), whose roots have an imaginary part below `nyquist`."""
+    return backend(z, nyquist).array(_bounded(list(z), nyquist))
+
+
+def unbounded_factors(factors: Float[Array, "*s p"], nyquist: Scalar) -> Float[Array, "*s p"]:
+    """Return the inverse of `bounded_factors`."""
+    xp = backend(factors, nyquist)
+    return xp.log(factors / xp.maximum(1 - factors / _caps(factors, nyquist), 1e-12))
 
 
 def factor_coordinates(roots: Array, rates: Rates, nyquist: Scalar) -> Array:
@@ -53,7 +65,7 @@ def factor_coordinates(roots: Array, rates: Rates, nyquist: Scalar) -> Array:
 def factor_penalty(
     z: Float[Array, " p"], rates: Rates, used: Array | bool = True
 ) -> Float[Array, ""]:
-    """A quadratic wall outside `rates`, for each factor's fast rate and its slow one."""
+    """A quadratic penalty outside `rates`, for each factor's fast rate and its slow one."""
     second = np.arange(len(z)) % 2 == 1
     log_rate = z - jnp.where(second, jnp.concatenate([jnp.zeros(1), z[:-1]]), 0.0)
     # An oscillator's b / a is no rate, and exceeds them all if it is lightly damped.
@@ -101,29 +113,39 @@ class CARMACoordinates(Coordinates):
     def at_order(self, p: int, q: int) -> "CARMACoordinates":
         return dataclasses.replace(self, order=np.array([p, q]))
 
-    def _factors(self, z: Array) -> Array:
-        return bounded_factors(z[: self.p], self.rates.nyquist) * (
-            np.arange(self.p) < self.order[0]
-        )
+    def _factors(self, z: Sequence[Scalar]) -> list[Scalar]:
+        """Return those of a, which are zero beyond the order in use."""
+        factors, used = _bounded(z[: self.p], self.rates.nyquist), self.order[0]
+        return factors[:1] + [x * (i < used) for i, x in enumerate(factors[1:], 1)]
 
     def _polynomials(self, z: Array) -> tuple[Array, Array]:
-        """ar, and b in falling powers from z^(p-1), for the p in use; zeros fill both."""
-        xp = backend(z, self)
-        polynomial = polynomials.from_factors(self._factors(z))
-        weights, length = [], xp.exp(z[self.p])
-        for angle in z[self.p + 1 : self.size]:
+        """Return ar, and b in falling powers from z^(p-1), for the p in use; zeros fill both.
+
+        Single numbers compile sooner than short vectors, whose shifts would each be a kernel.
+        """
+        xp, entries = backend(z, self), list(z)
+        polynomial = polynomials.multiplied(self._factors(entries))
+        weights, length = [], xp.exp(entries[self.p])
+        for angle in entries[self.p + 1 : self.size]:
             weights.append(length * xp.cos(angle))
             length = length * xp.sin(angle)
-        degree = self.order[0] - 1 - np.arange(self.p)
-        placed: Any = sum(xp.where(degree == j, w, 0.0) for j, w in enumerate([*weights, length]))
-        return polynomial[1:], matvec(polynomials.routh_basis(polynomial).T, placed)
+        weights.append(length)
+        loading: list[Scalar] = [0.0] * self.p
+        used = self.order[0]
+        for k, row in enumerate(polynomials.routh_rows(polynomial)):
+            # Weight j belongs to the row of degree j, in the order that is in use.
+            own = [x * (used == k + 1 + j) for j, x in enumerate(weights[: self.p - k])]
+            weight = sum(own[1:], own[0])
+            for i, x in enumerate(row):
+                loading[k + 2 * i] = weight * x if k < 2 else loading[k + 2 * i] + weight * x
+        return xp.array(polynomial[1:]), xp.array(loading)
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
         ar, loading = self._polynomials(z)
-        used = jnp.arange(self.p) < self.order[0]
+        used = np.arange(self.p) < self.order[0]
         spare = -ar[0] * np.eye(self.p)
-        drift = jnp.where(used[None, :], companion(ar), spare)
-        return System(drift, outer(loading, loading), jnp.eye(1, self.p), jnp.zeros(1))
+        drift = backend(ar).where(used[None, :], companion(ar), spare)
+        return System(drift, outer(loading, loading), np.eye(1, self.p), np.zeros(1))
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         ar, loading = user_polynomials(*self._polynomials(z), units.time, units.scale[0])
@@ -138,7 +160,7 @@ class CARMACoordinates(Coordinates):
         return (self.p, self.q) if is_traced(self.order) else tuple(self.order.tolist())
 
     def poles(self, z: Array, units: Units | None = None) -> Array:
-        return polynomials.factor_roots(self._factors(z)[: self._in_use[0]])
+        return polynomials.factor_roots(bounded_factors(z[: self._in_use[0]], self.rates.nyquist))
 
     def numerator(self, z: Array) -> Array:
         """b in falling powers, from z^q for the q in use."""
@@ -163,7 +185,7 @@ class CARMACoordinates(Coordinates):
     def canonical(self, z: Array, units: Units | None = None) -> Array:
         if self.p == 1:
             return z
-        # The walls are soft, so a pole may lie beyond them, and must not be moved.
+        # The bounds are soft, so a pole may lie beyond them, and must not be moved.
         unbounded = dataclasses.replace(self, rates=Rates(0.0, np.inf, self.rates.nyquist))
         moved = unbounded.point(self.poles(z), polynomials.mirrored(self.numerator(z)))
         xp = backend(moved)
@@ -194,10 +216,11 @@ class CARMACoordinates(Coordinates):
         return backend(z).exp(z[self.p]), z[self.p + 1 :]
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        xp = namespace()
         factors, angles = seeds(sketch, sketch.decay[0], self.p, self.q, draws)
-        logarithms = jax.vmap(lambda x: unbounded_factors(x, self.rates.nyquist))(factors)
-        size = jnp.full((len(draws), 1), 0.5 * jnp.log(sketch.variance[0]))
-        return jnp.concatenate([logarithms, size, angles], axis=1)
+        logarithms = unbounded_factors(factors, self.rates.nyquist)
+        size = xp.full((len(draws), 1), 0.5 * xp.log(sketch.variance[0]))
+        return xp.concatenate([logarithms, size, angles], axis=1)
 
     @property
     def is_simple(self) -> bool:
@@ -212,11 +235,11 @@ class CARMACoordinates(Coordinates):
         return (self.p - 1, max(self.q - 1, 0)) if self.p > 1 else None
 
     def at_simpler_order(self, wanted: Bool[Array, ""]) -> "CARMACoordinates":
-        order = jnp.where(wanted, np.array(self.simpler_order), np.array([self.p, self.q]))
+        order = namespace().where(wanted, np.array(self.simpler_order), np.array([self.p, self.q]))
         return dataclasses.replace(self, order=order)
 
     def modes(self, z: Float[Array, " k"]) -> Modes:
-        return rational_modes(self._factors(z), self._polynomials(z)[1])
+        return rational_modes(jnp.array(self._factors(list(z))), self._polynomials(z)[1])
 
 
 def _polar(weights: Array) -> Array:

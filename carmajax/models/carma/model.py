@@ -9,7 +9,6 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import to_host
 from carmajax.core.fingerprints import fingerprinted
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_finite, require_x64
 from carmajax.models import roots
@@ -20,7 +19,7 @@ from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.carma.forms import companion, ma_roots, observer_loading, require_valid
 from carmajax.models.parameters import Block, as_mean, mean_blocks
 from carmajax.models.roots import sorted_roots
-from carmajax.models.starts.search import Optima, Search
+from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.state_space.continuous import StateSpace, unchecked_space
 
 
@@ -88,11 +87,8 @@ class CARMA(Model):
     def _coordinates(self, rates: Rates) -> CARMACoordinates:
         return CARMACoordinates(rates, np.array(self.order), *self.order)
 
-    def _search(self, search: Search) -> Task[Optima]:
-        return starts.climb(search)
-
-    def _refine(self, search: Search, rough: Optima, every_order: bool) -> Task[Optima]:
-        return starts.refine(search, rough, every_order)
+    def _proposals(self, site: Site) -> Proposals:
+        return starts.climb(site)
 
     def _structure(self) -> Structure:
         return Structure(CARMA, self.order)

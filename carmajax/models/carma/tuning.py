@@ -1,24 +1,26 @@
-"""The search for CARMA models with narrow peaks, from lines in the periodogram.
+"""Starts for CARMA models with narrow peaks, from lines in the periodogram.
 
-It climbs the orders a second time. The first climb is left as it was, for its broad optima lead to
+They climb the orders a second time. The first climb is left as it was, for its broad optima lead to
 others that a narrow one, which may be ahead by chance, does not.
 """
 
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
-from carmajax.core.tasks import Task
 from carmajax.core.types import Order
 from carmajax.models.carma.candidates import Starts
 from carmajax.models.carma.coordinates import bounded_factors, unbounded_factors
+from carmajax.models.lines import Line
 from carmajax.models.roots import NARROW, quality
-from carmajax.models.starts.search import RIVAL, SAME, Search, Solution
+from carmajax.models.starts.proposals import RIVAL, SAME, Nested, Proposal, from_nested
 from carmajax.models.starts.summaries import conjugates
 
 # Lines tried in the data, and in the residuals of each lower order.
 _FIRST, _FURTHER = 8, 5
-_MOST_MOVES = 8
+# Peaks are moved to their aliases from so many optima, each at most so far behind the best.
+_MOST_MOVES, _LEADING = 8, 5.0
 # The decay rates tried for a line, times the span of the data.
 _WIDTHS = np.array([0.3, 3.0, 30.0, 300.0])
 
@@ -79,77 +81,63 @@ def _aliased(starts: Starts, z: np.ndarray) -> Iterator[np.ndarray]:
                 yield np.concatenate([z[:i], pair, z[i + 2 :]])
 
 
-def _primed(starts: Starts, z: np.ndarray) -> Solution:
-    """With first steps that keep the frequency of each narrow peak within its width."""
-    spreads, summaries = np.array(starts.search.local.scales(z)) ** 2, starts.summaries
+def _caution(starts: Starts, z: np.ndarray) -> np.ndarray:
+    """Return the factors with which a first step keeps each narrow peak within its width."""
+    factors = np.ones(starts.coordinates.size)
     for i in range(0, starts.p - 1, 2):
-        rate, square = np.exp(z[i]) / 2 + 1 / summaries.span, np.exp(z[i + 1])
-        spreads[i + 1] = min(1.0, 4 * len(summaries.times) * rate / (summaries.span * square))
-    return Solution(z, np.asarray(np.inf), np.diag(spreads), np.asarray(False), np.asarray(0))
+        factors[i + 1] = starts.summaries.caution(*np.exp(z[i : i + 2]))
+    return factors
 
 
-def _among_aliases(starts: Starts, found: list[Solution]) -> Task[list[Solution]]:
-    """From each leading optimum, move a peak to its aliases, until no new optimum leads."""
-    local, tried = starts.search.local, list[Solution]()
+def _among_aliases(starts: Starts) -> Iterator[Proposal]:
+    """Propose each leading optimum with a peak moved to its aliases, until no new one leads."""
+    site, tried = starts.site, list[float]()
     for _ in range(_MOST_MOVES):
-        leaders = [x for x in found[:3] if local.gain(found, [x]) < 5]
-        fresh = [x for x in leaders if all(abs(local.gain([x], [y])) > SAME for y in tried)]
+        leaders = [x for x in site.optima[:3] if site.best - x.loglik < _LEADING]
+        fresh = [x for x in leaders if all(abs(x.loglik - y) > SAME for y in tried)]
         if not fresh:
-            break
-        tried.append(fresh[0])
-        aliases = yield from local.screen(list(_aliased(starts, fresh[0].z)), 5)
-        found = local.ranked(
-            found + (yield from local.race([_primed(starts, z) for z in aliases], 3))
-        )
-    return found
+            return
+        tried.append(fresh[0].loglik)
+        aliases = list(_aliased(starts, fresh[0].z))
+        yield Proposal(site, (), 3, [aliases], 5, partial(_caution, starts))
 
 
-def single_lines(starts: Starts) -> Task[list[np.ndarray]]:
-    """Starts for a search that does not climb."""
-    if not starts.search.has_lines or starts.p < 2:
+def single_lines(starts: Starts) -> list[np.ndarray]:
+    """Return starts for a search that does not climb."""
+    if not starts.site.has_lines or starts.p < 2:
         return []
-    lines = yield from starts.search.lines(None, _FURTHER)
-    return [z for line in lines for z in _alone(starts, line.omega)]
+    return [z for line in starts.site.lines(None, _FURTHER) for z in _alone(starts, line.omega)]
 
 
-def tuned(search: Search, broad: dict[Order, list[Solution]]) -> Task[dict[Order, list[Solution]]]:
-    """The `broad` optima of each order, joined by those that lines lead to."""
-    found, residual = dict(broad), {}
-    raw = yield from search.lines(None, _FIRST)
-    for p, q in [order for order in broad if order[0] > 1]:
-        starts = Starts(search, (p, q))
-        local = starts.search.local
+def tuned(orders: dict[Order, Nested]) -> Iterator[Proposal]:
+    """Propose for each order the starts that lines lead to, in the data or in residuals."""
+    broad = {order: x.site.best for order, x in orders.items()}
+    raw = orders[1, 0].site.lines(None, _FIRST)
+
+    @cache
+    def residual_lines(order: Order, rank: int) -> list[Line]:
+        return orders[order].site.lines(orders[order].site.optima[rank].z, _FURTHER)
+
+    for p, q in [order for order in orders if order[0] > 1]:
+        starts = Starts(orders[p, q].site)
         groups = [_alone(starts, line.omega) for line in raw if p == 2]
-        parents = {(p - 2, max(min(k, p - 3), 0)) for k in (q, q - 2)}
-        for at in sorted(x for x in parents if found.get(x)):
-            for rank, parent in enumerate(found[at][:3]):
+        for at in sorted({(p - 2, max(min(k, p - 3), 0)) for k in (q, q - 2)} & set(orders)):
+            for rank, (z, loglik) in enumerate(orders[at].site.optima[:3]):
                 # A lower order cannot tell which alias of its own peak leaves room for another.
-                if rank and not (
-                    local.gain(found[at], [parent]) < RIVAL and len(_narrow(starts, at, parent.z))
-                ):
-                    continue
-                if (at, rank) not in residual:
-                    residual[at, rank] = yield from Starts(search, at).search.lines(
-                        parent.z, _FURTHER
-                    )
-                groups += [_added(starts, at, parent.z, *line[:2]) for line in residual[at, rank]]
-                groups += _harmonics(starts, at, parent.z)
+                is_rival = orders[at].site.best - loglik < RIVAL and len(_narrow(starts, at, z))
+                if rank == 0 or is_rival:
+                    groups += [_added(starts, at, z, *x[:2]) for x in residual_lines(at, rank)]
+                    groups += _harmonics(starts, at, z)
         if p == 4:
             # A lone line fits a pulsating star so badly that its optimum may not be near one.
-            single = Starts(search, (2, 0))
+            single = Starts.at_order(starts.site, (2, 0))
             for line in raw[:4]:
                 groups += _harmonics(starts, (2, 0), next(_alone(single, line.omega)))
-        candidates = []
-        for group in groups:
-            candidates += yield from local.screen(list(group), 1)
-        nested = [(p - 1, q), (p, q - 1), (p - 1, q - 1)]
-        gained = [at for at in nested if at in broad and local.gain(found[at], broad[at]) > SAME]
-        for at in gained:
-            candidates += starts.grown(at, found[at][0].z)
-        own = yield from local.race([_primed(starts, z) for z in candidates], 6 if p != 3 else 4)
-        own = local.ranked(broad[p, q] + own)
-        own = yield from _among_aliases(starts, own)
-        ahead = [at for at in gained if local.gain(found[at], own) > 0]
-        embedded = [_primed(starts, starts.embedded(at, found[at][0].z)) for at in ahead]
-        found[p, q] = local.ranked(own + (yield from local.race(embedded, len(embedded))))
-    return found
+        gained = [
+            x for x in orders[p, q].lower if x in orders and orders[x].site.best > broad[x] + SAME
+        ]
+        grown = [z for at in gained for z in starts.grown(at, orders[at].site.optima[0].z)]
+        caution = partial(_caution, starts)
+        yield Proposal(starts.site, grown, 4 if p == 3 else 6, list(map(list, groups)), 1, caution)
+        yield from _among_aliases(starts)
+        yield from_nested((p, q), orders)._replace(caution=caution)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, each_row, namespace
 from carmajax.core.compiled import static
 from carmajax.core.types import Array, Scalar
 from carmajax.linalg import polynomials
@@ -46,18 +46,20 @@ class DiagonalCoordinates(Coordinates):
         return z[: self.series * (self.p + self.q + 1)].reshape(self.series, -1)
 
     def _polynomials(self, row: Array) -> tuple[Array, Array]:
+        xp = namespace()
         ar = polynomials.from_factors(carma.bounded_factors(row[: self.p], self.rates.nyquist))
-        ma = polynomials.from_factors(jnp.exp(row[self.p + 1 :]))
-        loading = jnp.concatenate([jnp.zeros(self.p - self.q - 1), ma])
+        ma = polynomials.from_factors(xp.exp(row[self.p + 1 :]))
+        loading = xp.concatenate([xp.zeros(self.p - self.q - 1), ma])
         weights = polynomials.expand(loading, polynomials.routh_basis(ar))
-        return ar[1:], loading * jnp.exp(row[self.p]) / jnp.linalg.norm(weights)
+        return ar[1:], loading * xp.exp(row[self.p]) / xp.linalg.norm(weights)
 
     def _correlation(self, z: Array) -> Float[Array, "d d"]:
+        xp = namespace()
         position = np.eye(self.series, dtype=int)
         below = np.tril_indices(self.series, -1)
         position[below] = 2 + np.arange(len(below[0]))
-        root = jnp.concatenate([jnp.arange(2.0), jnp.sinh(z[self.rows(z).size :])])[position]
-        root = root / jnp.linalg.norm(root, axis=1, keepdims=True)
+        root = xp.concatenate([xp.arange(2.0), xp.sinh(z[self.rows(z).size :])])[position]
+        root = root / xp.linalg.norm(root, axis=1, keepdims=True)
         return root @ root.T
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
@@ -67,11 +69,14 @@ class DiagonalCoordinates(Coordinates):
         return System(drift, diffusion, jnp.asarray(observation), jnp.zeros(self.series))
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
-        ar, loadings = jax.vmap(
-            lambda row, scale: carma.user_polynomials(*self._polynomials(row), units.time, scale)
-        )(self.rows(z), units.scale)
+        xp = namespace()
+
+        def of_series(own: tuple[Array, Array]) -> Array:
+            return xp.stack(carma.user_polynomials(*self._polynomials(own[0]), units.time, own[1]))
+
+        ar, loadings = each_row(of_series, (self.rows(z), units.scale)).swapaxes(0, 1)
         pairs = self._correlation(z)[np.triu_indices(self.series, 1)]
-        return jnp.concatenate([ar.ravel(), loadings[:, ::-1][:, : self.q + 1].ravel(), pairs])
+        return xp.concatenate([ar.ravel(), loadings[:, ::-1][:, : self.q + 1].ravel(), pairs])
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""]:
         def of_row(row: Array) -> Array:
@@ -126,14 +131,15 @@ class DiagonalCoordinates(Coordinates):
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
         """The starts of one series for each, with zeros spread over the time scales."""
+        xp = namespace()
         zeros = sketch.rate(0.3 + 0.7 * draws[:, : self.q])
-        averages = jax.vmap(lambda x: carma.factor_coordinates(-x + 0j, self.rates, np.inf))(zeros)
-        changes = jnp.diff(sketch.gridded.values, axis=0)
-        correlation = 0.9 * jnp.nan_to_num(jnp.atleast_2d(jnp.corrcoef(changes.T)))
-        pairs = self.point([], jnp.where(np.eye(self.series), 1.0, correlation))
+        averages = each_row(lambda x: carma.factor_coordinates(-x + 0j, self.rates, np.inf), zeros)
+        changes = xp.diff(sketch.gridded.values, axis=0)
+        correlation = 0.9 * xp.nan_to_num(xp.atleast_2d(xp.corrcoef(changes.T)))
+        pairs = self.point([], xp.where(np.eye(self.series), 1.0, correlation))
         columns = []
         for decay, variance in zip(sketch.decay, sketch.variance):
             factors = seeds(sketch, decay, self.p, 0, draws)[0]
-            ar = jax.vmap(lambda x: carma.unbounded_factors(x, self.rates.nyquist))(factors)
-            columns += [ar, jnp.full((len(draws), 1), 0.5 * jnp.log(variance)), averages]
-        return jnp.concatenate([*columns, jnp.tile(pairs[None], (len(draws), 1))], axis=1)
+            ar = carma.unbounded_factors(factors, self.rates.nyquist)
+            columns += [ar, xp.full((len(draws), 1), 0.5 * xp.log(variance)), averages]
+        return xp.concatenate([*columns, xp.tile(pairs[None], (len(draws), 1))], axis=1)

@@ -9,7 +9,6 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_covariance, as_finite, require_x64
 from carmajax.models.base import Model, Structure
@@ -27,7 +26,7 @@ from carmajax.models.diagonal import starts
 from carmajax.models.diagonal.coordinates import DiagonalCoordinates
 from carmajax.models.parameters import Block, as_mean, correlation_matrix, mean_blocks
 from carmajax.models.roots import sorted_roots
-from carmajax.models.starts.search import Optima, Search
+from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.state_space.continuous import StateSpace, unchecked_space
 
 
@@ -112,8 +111,8 @@ class DiagonalCARMA(Model):
     def _coordinates(self, rates: Rates) -> DiagonalCoordinates:
         return DiagonalCoordinates(rates, *self.order, len(self.ar))
 
-    def _search(self, search: Search) -> Task[Optima]:
-        return starts.combine(search)
+    def _proposals(self, site: Site) -> Proposals:
+        return starts.combine(site)
 
     def _structure(self) -> Structure:
         return Structure(DiagonalCARMA, self.order)

@@ -1,23 +1,21 @@
-"""The global search for correlated CARMA series, which begins with each series alone."""
+"""The starts for correlated CARMA series, which come from the optima of each series alone."""
 
 import numpy as np
 
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.carma.starts import climb
 from carmajax.models.diagonal.coordinates import DiagonalCoordinates
-from carmajax.models.starts.search import Optima, Search
+from carmajax.models.starts.proposals import Proposal, Proposals, Searched, Site
 
 
-def combine(search: Search) -> Task[Optima]:
-    coordinates, local = search.coordinates, search.local
+def combine(site: Site) -> Proposals:
+    coordinates, chosen = site.coordinates, site.guesses
     assert isinstance(coordinates, DiagonalCoordinates)
-    chosen = search.guesses
-    if search.starts is not None and search.starts <= len(chosen):
-        return Optima((yield from local.race(chosen, len(chosen))))
-
-    summaries, rng = search.summaries, np.random.default_rng(search.seed)
+    if site.starts is not None and site.starts <= len(chosen):
+        yield Proposal(site, chosen)
+        return Searched(site)
+    summaries, rng = site.summaries, np.random.default_rng(site.seed)
     single = CARMACoordinates(
         coordinates.rates, np.array([coordinates.p, coordinates.q]), coordinates.p, coordinates.q
     )
@@ -35,23 +33,23 @@ def combine(search: Search) -> Task[Optima]:
 
     rows = []
     for j in range(coordinates.series):
-        optima = yield from climb(search.of_column(j, single))
-        rows.append([row(s.z) for s in optima.solutions[:3]] or [random_row()])
+        alone = yield from climb(site.of_column(j, single))
+        rows.append([row(s.z) for s in alone.site.optima[:3]] or [random_row()])
     changes = np.diff(summaries.gridded[0], axis=0)
     correlation = 0.9 * np.nan_to_num(np.atleast_2d(np.corrcoef(changes.T)))
     np.fill_diagonal(correlation, 1.0)
 
     def start(rows: list[Array]) -> np.ndarray:
-        return search.start(coordinates.point(rows, correlation))
+        return site.start(coordinates.point(rows, correlation))
 
     chosen.append(start([own[0] for own in rows]))
     # Correlated series often share their dynamics, which one noisy series may not show.
     others = [start([own[0]] * coordinates.series) for own in rows]
-    for _ in range(search.starts or 2 * coordinates.p * coordinates.series):
+    for _ in range(site.starts or 2 * coordinates.p * coordinates.series):
         others.append(start([[*own, random_row()][rng.integers(len(own) + 1)] for own in rows]))
-    if search.starts is not None:
-        return Optima((yield from local.race((chosen + others)[: search.starts], search.starts)))
-    found = yield from local.race(chosen, len(chosen))
-    return Optima(
-        local.ranked(found + (yield from local.race(others, coordinates.p + coordinates.series)))
-    )
+    if site.starts is not None:
+        yield Proposal(site, (chosen + others)[: site.starts])
+    else:
+        yield Proposal(site, chosen)
+        yield Proposal(site, others, coordinates.p + coordinates.series)
+    return Searched(site)

@@ -1,10 +1,10 @@
 """A system and a schedule as one linear recursion, with a transition and a loading for each event.
 
-Clearing a slot zeroes a column of the next transition. A new member has the transition zero, and
-the initial covariance as its noise.
+Clearing a slot zeroes a column of the next transition.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,17 +13,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.types import Array
-from carmajax.linalg import flow
-from carmajax.linalg.flow import Flow
 from carmajax.linalg.small import block_diagonal, symmetrise
 from carmajax.models.events.schedule import Schedule
 from carmajax.models.system import System
+
+# F and Q for each of some steps.
+Moves = tuple[Float[Array, "m k k"], Float[Array, "m k k"]]
 
 
 class Steps(NamedTuple):
     """What sets each event's transition and loading."""
 
-    lengths: Float[Array, "*m"] | Int[Array, "*m"]  # or places in the stream's table
+    lengths: Float[Array, "*m"] | Int[Array, "*m"]  # or places among the distinct ones
     first: Bool[Array, "*m"]
     columns: Int[Array, "*m"]
     slots: Int[Array, "*m"] | None
@@ -39,29 +40,34 @@ class Stream(NamedTuple):
     shift: Float[Array, " k"] | None  # the mean at the start
     events: Schedule
     steps: Steps
-    table: Flow | None
 
-    def moves(self, steps: Steps, levels: int) -> tuple[Array, Array, Array]:
-        """F, Q and the loading of some of the events."""
-        system, size = self.system, len(self.initial)
-        if self.table is None:
-            moved = self.moving.flows(steps.lengths, levels)
+    def moves(self, flows: Callable[[System, Array], Moves]) -> tuple[Array, Array, Array]:
+        """Return F, Q and the loading of each event, as if none were a member's first.
+
+        `flows` gives a system's F and Q over some steps.
+        """
+        system, steps, size = self.system, self.steps, len(self.initial)
+        if self.events.distinct is None:
+            moved = flows(self.moving, steps.lengths)
         else:
-            moved = jax.tree.map(lambda x: x[steps.lengths], self.table)
+            moved = jax.tree.map(
+                lambda x: x[steps.lengths], flows(self.moving, self.events.distinct)
+            )
+        transitions, noises = moved
         if still := size - len(self.moving.dynamics):
-            moved = jax.tree.map(lambda x: jnp.pad(x, ((0, 0), (0, still), (0, still))), moved)
-        kept, loadings = ~steps.first[:, None], jnp.asarray(system.observation)
+            transitions, noises = (jnp.pad(x, ((0, 0), (0, still), (0, still))) for x in moved)
+            transitions += np.diag(np.arange(size) >= size - still)[None]
+        loadings = jnp.asarray(system.observation)
         if len(loadings) > 1:
             loadings = loadings[steps.columns]
-        loadings = jnp.broadcast_to(loadings, (len(kept), size))
+        loadings = jnp.broadcast_to(loadings, (len(steps.first), size))
         if steps.slots is not None and steps.widths is not None and steps.cleared is not None:
             places = np.arange(size)[None] - (size - len(self.events.owners))
-            kept = kept & ((places != steps.cleared[:, None]) | (places < 0))
+            transitions *= ((places != steps.cleared[:, None]) | (places < 0))[:, None, :]
             wide = steps.widths[:, None] > 0
             own = (places == steps.slots[:, None]) / jnp.where(wide, steps.widths[:, None], 1.0)
             loadings = jnp.where(wide, own, loadings)
-        noise = jnp.where(steps.first[:, None, None], self.initial[None], moved.noise)
-        return moved.transition * kept[:, None, :], noise, loadings
+        return transitions, noises, loadings
 
 
 def _started(system: System) -> tuple[System, Array | None]:
@@ -112,15 +118,8 @@ def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None 
     system = with_constants(system)
     if events.owners:
         moving = system = _with_slots(system, events.owners)
-    table = None
     if events.distinct is not None:
         lengths = events.which
-        if system.continuous:
-            table = jax.vmap(flow.over, (None, None, 0))(
-                moving.dynamics, moving.diffusion, events.distinct
-            )
-        else:
-            table = moving.flows(events.distinct)
     elif lengths is None:
         lengths = jnp.diff(times, prepend=times[:1])
         # An order that was settled beforehand may be off by the rounding of the delays.
@@ -129,4 +128,4 @@ def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None 
     cleared = None if events.slots is None else jnp.roll(events.slots, 1)
     steps = Steps(lengths, events.first, events.columns, events.slots, events.widths, cleared)
     shift = None if shift is None else jnp.pad(shift, (0, len(system.dynamics) - len(shift)))
-    return Stream(system, moving, times, system.first_covariance(), shift, events, steps, table)
+    return Stream(system, moving, times, system.first_covariance(), shift, events, steps)

@@ -1,18 +1,19 @@
 """Coordinates for the echelon form."""
 
 import dataclasses
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.arrays import backend, when
+from carmajax.core.arrays import backend, is_tracing, namespace, when
 from carmajax.core.compiled import static
 from carmajax.core.types import Array
 from carmajax.linalg.eigen import eigenvalues
-from carmajax.linalg.small import matmul, semidefinite_root
+from carmajax.linalg.small import block_diagonal, matmul, semidefinite_root
 from carmajax.linalg.zeros import reflect_zeros
 from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
@@ -27,6 +28,14 @@ from carmajax.models.system import System
 def _free_loadings(form: Echelon) -> np.ndarray:
     later = np.arange(form.drivers)[None, :] > form.series[:, None]
     return ~(later & (form.depth == 0)[:, None])
+
+
+def _or_nan(function: Callable, argument: object, shape: int | tuple[int, ...]) -> Array:
+    """NumPy raises for a singular matrix, where traced code gives NaN and so loses one start."""
+    try:
+        return function(argument)
+    except np.linalg.LinAlgError:
+        return np.full(shape, np.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -132,36 +141,42 @@ class MCARMACoordinates(Coordinates):
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
         """Unrelated series, subspace fits over several horizons, and random filters of the past."""
+        xp = namespace()
         data, columns, span = sketch.gridded, len(self.indices), sketch.cadence.span
         hidden, horizon = self.form.size - columns, subspace_horizon(len(sketch.seen), columns)
         horizon = max(horizon, hidden + 1)
         # A slowly varying series is also thinned.
-        stride = jnp.clip(jnp.floor(1 / data.step), 1, data.rows // (4 * horizon) + 1).astype(int)
+        stride = xp.clip(xp.floor(1 / data.step), 1, data.rows // (4 * horizon) + 1).astype(int)
         fit, thinned = (subspace(data, span, horizon, k) for k in (1, stride))
         tried = [(fit, hidden + 1), (fit, 3 * hidden + 1), (fit, 8 * hidden + 1)][: 1 + 2 * hidden]
         tried.append((thinned, 3 * hidden + 1))
-        weights = [own.variates(lags)[:hidden] for own, lags in tried]
-        weights = [jnp.pad(x, ((0, 0), (0, horizon * columns - x.shape[1]))) for x in weights]
+        weights = [_or_nan(own.variates, lags, (hidden, 1))[:hidden] for own, lags in tried]
+        weights = [xp.pad(x, ((0, 0), (0, horizon * columns - x.shape[1]))) for x in weights]
         times = fit.step * np.arange(horizon)[None]
         for row in draws[len(tried) + 1 :]:
             u = row[: hidden * (columns + 2)].reshape(hidden, columns + 2)
-            waves = jnp.exp(-sketch.rate(u[:, :1]) * times) * jnp.cos(
-                sketch.rate(u[:, 1:2]) * times
-            )
+            waves = xp.exp(-sketch.rate(u[:, :1]) * times) * xp.cos(sketch.rate(u[:, 1:2]) * times)
             weights.append((waves[:, :, None] * (u[:, None, 2:] - 0.5)).reshape(weights[0].shape))
         fits = [own for own, _ in tried] + [fit] * (len(weights) - len(tried))
-        stacked = jax.tree.map(lambda *x: jnp.stack(x), *zip(fits, weights))
-        found = jax.vmap(self.realised)(*stacked)
-        return jnp.concatenate(
+        if is_tracing():
+            stacked = jax.tree.map(lambda *x: xp.stack(x), *zip(fits, weights))
+            found = jax.vmap(self.realised)(*stacked)
+        else:
+            starts = (
+                _or_nan(partial(self.realised, x), y, self.size) for x, y in zip(fits, weights)
+            )
+            found = np.stack(list(starts))
+        return xp.concatenate(
             [found[: len(tried)], self._unrelated(sketch)[None], found[len(tried) :]]
         )[: len(draws)]
 
     def _unrelated(self, sketch: Sketch) -> Array:
         """Each series decays at its own rate, with further modes that cancel: always valid."""
+        xp = namespace()
         rows, loadings = [], []
         for index, rate, variance in zip(self.indices, sketch.decay, sketch.variance):
-            rates = jnp.append(rate, sketch.rate((np.arange(1, index) + 0.3) / index))
-            rows.append(jnp.eye(index, k=1).at[-1].set(-jnp.poly(-rates)[:0:-1]))
-            markov = jnp.stack([(-1.1 * rate) ** k for k in range(index)])
-            loadings.append(jnp.sqrt(2 * rate * variance) * markov[:, None])
-        return self.point(*(jax.scipy.linalg.block_diag(*x) for x in (rows, loadings)))
+            rates = xp.append(rate, sketch.rate((np.arange(1, index) + 0.3) / index))
+            rows.append(xp.vstack([np.eye(index, k=1)[:-1], -xp.poly(-rates)[:0:-1]]))
+            markov = xp.stack([(-1.1 * rate) ** k for k in range(index)])
+            loadings.append(xp.sqrt(2 * rate * variance) * markov[:, None])
+        return self.point(*(block_diagonal(x) for x in (rows, loadings)))

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike, Keywords, Order
 from carmajax.core.validation import as_count, as_covariance, as_finite, require_x64
 from carmajax.models.base import Model, Structure, system_of
@@ -21,7 +20,7 @@ from carmajax.models.mcarma.echelon import as_indices, echelon
 from carmajax.models.mcarma.realisation import in_echelon_form, realise
 from carmajax.models.parameters import Block, as_mean, from_vech, mean_blocks, vech_block
 from carmajax.models.roots import require_stable
-from carmajax.models.starts.search import Optima, Search
+from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.state_space.continuous import StateSpace, unchecked_space
 
 
@@ -107,8 +106,8 @@ class MCARMA(Model):
     def _coordinates(self, rates: Rates) -> MCARMACoordinates | None:
         return MCARMACoordinates(self.indices, self.drivers) if self._starts_itself() else None
 
-    def _search(self, search: Search) -> Task[Optima]:
-        return starts.explore(search) if self._starts_itself() else super()._search(search)
+    def _proposals(self, site: Site) -> Proposals:
+        return starts.explore(site) if self._starts_itself() else super()._proposals(site)
 
     def _structure(self) -> Structure | None:
         return None if self.drivers else Structure(MCARMA, self.indices)

@@ -1,4 +1,4 @@
-"""The global search for models in echelon form."""
+"""The starts of the wide search for models in echelon form."""
 
 import contextlib
 import itertools
@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.linalg import polynomials
 from carmajax.models.lines import Line
 from carmajax.models.mcarma.coordinates import MCARMACoordinates
-from carmajax.models.starts.search import SAME, Optima, Search
+from carmajax.models.starts.proposals import RIVAL, Proposal, Proposals, Searched, Site
 from carmajax.models.starts.subspace import Subspace, sustaining
 from carmajax.models.starts.summaries import conjugates
 
@@ -19,15 +18,15 @@ _MOST_ROUNDS = 12
 
 
 class _Starts:
-    def __init__(self, search: Search) -> None:
-        assert isinstance(search.coordinates, MCARMACoordinates)
-        self.search, self.coordinates = search, search.coordinates
-        self.form, self.summaries = search.coordinates.form, search.summaries
-        self.rng, self.subspace = np.random.default_rng(search.seed), self.summaries.subspace()
+    def __init__(self, site: Site) -> None:
+        assert isinstance(site.coordinates, MCARMACoordinates)
+        self.site, self.coordinates = site, site.coordinates
+        self.form, self.summaries = site.coordinates.form, site.summaries
+        self.rng, self.subspace = np.random.default_rng(site.seed), self.summaries.subspace()
         self.hidden = self.form.size - len(self.form.indices)
 
     def _echelon(self, subspace: Subspace, weights: Array) -> np.ndarray:
-        return self.search.start(self.coordinates.realised(subspace, weights))
+        return self.site.start(self.coordinates.realised(subspace, weights))
 
     def from_data(self) -> Iterator[np.ndarray]:
         """Subspace fits over several horizons; a slowly varying series is also thinned."""
@@ -57,7 +56,7 @@ class _Starts:
             numerator = weights @ polynomials.routh_basis(polynomial) / np.linalg.norm(weights)
             for k, state in enumerate(block):  # the Markov parameters of numerator / polynomial
                 loading[state, i] = numerator[k] - polynomial[k:0:-1] @ loading[block[:k], i]
-        return self.search.start(self.coordinates.point(drift, loading))
+        return self.site.start(self.coordinates.point(drift, loading))
 
     def turned(self, z: np.ndarray) -> Iterator[np.ndarray]:
         """An optimum with one pair of modes rotating the other way, at two speeds.
@@ -77,7 +76,7 @@ class _Starts:
                 basis = self.form.basis(moved, self.form.observation)
                 for noise in (loading, sustaining(moved, root, loading.shape[1])):
                     point = basis @ moved @ np.linalg.inv(basis), basis @ noise
-                    yield self.search.start(self.coordinates.point(*point), z)
+                    yield self.site.start(self.coordinates.point(*point), z)
 
     def mutated(self, z: np.ndarray, line: Line | None = None) -> Iterator[np.ndarray]:
         """An optimum with one real mode or pair moved elsewhere, and nearly cancelled there.
@@ -112,42 +111,39 @@ class _Starts:
             )
             basis = self.form.basis(np.diag(poles), outputs)
             drift = (basis * poles @ np.linalg.inv(basis)).real
-            yield self.search.start(self.coordinates.point(drift, (basis @ inputs).real), z)
+            yield self.site.start(self.coordinates.point(drift, (basis @ inputs).real), z)
 
 
-def explore(search: Search) -> Task[Optima]:
-    """The search goes on for longer where it finds more optima."""
-    local, chosen = search.local, search.guesses
-    if search.starts is not None and search.starts <= len(chosen):
-        return Optima((yield from local.race(chosen, len(chosen))))
-    starts = _Starts(search)
-    if search.starts is not None:
-        wanted = search.starts - len(chosen)
+def explore(site: Site) -> Proposals:
+    """Propose subspace fits, and then changes to the optima, for longer where there are more."""
+    guesses = site.guesses
+    if site.starts is not None and site.starts <= len(guesses):
+        yield Proposal(site, guesses)
+        return Searched(site)
+    starts = _Starts(site)
+    if site.starts is not None:
+        wanted = site.starts - len(guesses)
         candidates = [*starts.from_data(), *starts.filtered(2 * wanted - 2), starts.independent()]
         candidates += [starts.independent() for _ in range(wanted - len(candidates))]
-        chosen += yield from local.screen(candidates, wanted)
-        return Optima((yield from local.race(chosen, len(chosen))))
+        yield Proposal(site, guesses, None, [candidates], wanted)
+        return Searched(site)
 
-    chosen += [*starts.from_data(), starts.independent()]
-    found = yield from local.race(chosen, len(chosen))
-    count, failures = 4 + 4 * starts.hidden, 0
-    for _ in range(_MOST_ROUNDS):
-        candidates = [*starts.filtered(count), *(starts.independent() for _ in range(count // 2))]
-        for i in range(count if found else 0):
-            candidates += starts.mutated(found[i % min(3, len(found))].z)
-        merged = local.ranked(found + (yield from local.race(candidates, count)))
-        failures = failures + 1 if local.gain(merged, found) < 10 * SAME else 0
-        found = merged
+    def patience() -> int:
         # Optima far below the best are no sign that a better one is hiding.
-        rivals = sum(local.gain(found, [other]) < 15 for other in found[1:])
-        if failures > min(rivals // 2, 2 * starts.hidden):
-            break
-    turned = [z for x in found[:2] for z in starts.turned(x.z)]
-    found = local.ranked(found + (yield from local.race(turned, len(turned))))
-    for z in [None, found[0].z] if found and search.has_lines else []:
-        candidates = []
-        for line in (yield from search.lines(z, 5)):
-            group = [x for _ in range(12) for x in starts.mutated(found[0].z, line)]
-            candidates += yield from local.screen(group, 2)
-        found = local.ranked(found + (yield from local.race(candidates, 4)))
-    return Optima(found)
+        rivals = sum(site.best - other.loglik < RIVAL for other in site.optima[1:])
+        return 1 + min(rivals // 2, 2 * starts.hidden)
+
+    yield Proposal(site, [*guesses, *starts.from_data(), starts.independent()])
+    count = 4 + 4 * starts.hidden
+    for _ in site.rounds(patience, _MOST_ROUNDS):
+        candidates = [*starts.filtered(count), *(starts.independent() for _ in range(count // 2))]
+        for parent in itertools.islice(itertools.cycle(site.optima[:3]), count):
+            candidates += starts.mutated(parent.z)
+        yield Proposal(site, candidates, count)
+
+    yield Proposal(site, [z for x in site.optima[:2] for z in starts.turned(x.z)])
+    for z in [None, site.optima[0].z] if site.optima and site.has_lines else []:
+        best, lines = site.optima[0].z, site.lines(z, 5)
+        groups = [[x for _ in range(12) for x in starts.mutated(best, line)] for line in lines]
+        yield Proposal(site, (), 4, groups, 2)
+    return Searched(site)

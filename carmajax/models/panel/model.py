@@ -11,14 +11,12 @@ from jaxtyping import Float
 from carmajax.core.arrays import backend, to_host
 from carmajax.core.compiled import static
 from carmajax.core.fingerprints import fingerprinted
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_covariance, as_finite
 from carmajax.linalg.small import semidefinite_root
 from carmajax.models.base import Model, Space
 from carmajax.models.cadence import Rates, Units
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.panel.search import InnerSearch
 from carmajax.models.parameters import (
     Block,
     as_mean,
@@ -28,7 +26,7 @@ from carmajax.models.parameters import (
     vech_block,
 )
 from carmajax.models.sketch import Sketch
-from carmajax.models.starts.search import Optima, Search
+from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.state_space.matrices import nan_unless_semidefinite
 from carmajax.models.system import System
 
@@ -51,6 +49,18 @@ class PanelCoordinates(Coordinates):
     may_alias = property(lambda self: self.inner.may_alias)
     unit_free = property(lambda self: self.inner.unit_free)
     has_rivals = property(lambda self: self.inner.has_rivals or bool(self.inner.simpler_order))
+
+    process = property(lambda self: self.inner)
+
+    def with_process(self, process: Coordinates) -> "PanelCoordinates":
+        return dataclasses.replace(self, inner=process)
+
+    def completed(self, process: Array, like: np.ndarray | None) -> Array:
+        own = self.defaults
+        if like is not None:  # a variance of zero is a stationary point, which no search leaves
+            own = like[self.inner.size : self.size]
+            own = np.where(abs(own) < 0.1 * self.defaults, 0.1 * self.defaults, own)
+        return np.concatenate([process, own])
 
     @property
     def defaults(self) -> np.ndarray:
@@ -114,7 +124,7 @@ class PanelCoordinates(Coordinates):
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
         if (own := self.inner.seeds(sketch, draws)) is None:
             return None
-        return jnp.concatenate([own, np.tile(self.defaults, (len(own), 1))], axis=1)
+        return backend(own).concatenate([own, np.tile(self.defaults, (len(own), 1))], axis=1)
 
 
 @fingerprinted("Panel", "process between start_offset start_cov mean")
@@ -197,10 +207,8 @@ class Panel(Model):
         inner = self.process._coordinates(rates)
         return inner and PanelCoordinates(inner, len(self._space()._matrices()[2]), *kinds)
 
-    def _search(self, search: Search) -> Task[Optima]:
-        if not isinstance(own := search.coordinates, PanelCoordinates):
-            return super()._search(search)
-        return self.process._search(InnerSearch(search, own.inner, own.defaults))
+    def _proposals(self, site: Site) -> Proposals:
+        return self.process._proposals(site)
 
     def _title(self) -> str:
         return self.process._title()

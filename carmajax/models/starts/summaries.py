@@ -75,6 +75,11 @@ class Summaries:
         found = abs(np.add.outer(self._repeats, [-omega, omega])).ravel()
         return found[found < min(self.highest, self.nyquist)]
 
+    def caution(self, a: float, b: float) -> float:
+        """Return the variance of a step in log b that keeps the peak of z² + a z + b in place."""
+        width = a / 2 + 1 / self.span
+        return min(1.0, 4 * len(self.times) * width / (self.span * b))
+
     def time_scales(self, count: int) -> Float[np.ndarray, " count"]:
         """Rates spread evenly in their logarithm from the span of the data to its short steps."""
         slow, fast = 3 / self.span, 3 / self.short

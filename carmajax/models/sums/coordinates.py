@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, namespace
 from carmajax.core.compiled import static
 from carmajax.core.types import Array
 from carmajax.models.cadence import Rates, Units
@@ -40,7 +40,7 @@ class WalkCoordinates(Coordinates):
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
         shifts = np.resize([0.0, -1.0, -2.5, 1.0, -4.0, -0.5], (len(draws), 1))
-        return 0.5 * jnp.log(2 * sketch.variance[0] * sketch.decay[0]) + shifts
+        return 0.5 * namespace().log(2 * sketch.variance[0] * sketch.decay[0]) + shifts
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +83,7 @@ class CycleCoordinates(Coordinates):
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
         peaks = sketch.peaks[np.arange(len(draws)) % PEAKS]
-        return jnp.column_stack([self.at(peaks), np.full(len(draws), -0.5)])
+        return namespace().column_stack([self.at(peaks), np.full(len(draws), -0.5)])
 
 
 @jax.tree_util.register_dataclass
@@ -130,7 +130,7 @@ class IntegratedCoordinates(Coordinates):
         if self.amplitude is None or (own := self.inner.seeds(sketch, draws)) is None:
             return None
         rates = sketch.rate(np.resize([0.5, 0.1, 0.3, 0.8], len(draws)))
-        return jnp.asarray(own).at[:, self.amplitude].add(jnp.log(rates))
+        return own + namespace().log(rates)[:, None] * np.eye(self.size)[None, self.amplitude]
 
 
 @jax.tree_util.register_dataclass
@@ -201,10 +201,11 @@ class SumCoordinates(Coordinates):
         return xp.concatenate(own)
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
+        xp = namespace()
         found = []
         for i, term in enumerate(self.inner):
             if term.amplitude is None or (own := term.seeds(sketch, draws)) is None:
                 return None
-            shared = jnp.asarray(own).at[:, term.amplitude].add(-0.5 * np.log(len(self.inner)))
-            found.append(jnp.roll(shared, -i, axis=0))
-        return jnp.concatenate(found, axis=1)
+            shared = own - 0.5 * np.log(len(self.inner)) * np.eye(term.size)[None, term.amplitude]
+            found.append(xp.roll(shared, -i, axis=0))
+        return xp.concatenate(found, axis=1)

@@ -1,14 +1,13 @@
-"""The global search for a sum: add one term at a time, and then try to replace each."""
+"""The starts for a sum: its terms are added one at a time, and then each is tried anew."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from carmajax.core.tasks import Task
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.starts.search import RIVAL, SAME, LocalSearch, Optima, Search, Solution
+from carmajax.models.starts.proposals import RIVAL, Proposal, Proposals, Searched, Site
 from carmajax.models.starts.summaries import conjugates
 from carmajax.models.sums.coordinates import (
     CycleCoordinates,
@@ -17,6 +16,8 @@ from carmajax.models.sums.coordinates import (
     WalkCoordinates,
 )
 
+# Alternative starts, of which only the best is followed.
+Group = list[np.ndarray]
 _LINES, _ROUNDS = 5, 4
 # The decay rates tried for a line, times the span of the data.
 _WIDTHS = np.array([0.5, 5.0, 50.0, 500.0])
@@ -43,15 +44,15 @@ def _turn(term: Coordinates) -> int:
 
 
 class _Builder:
-    def __init__(self, search: Search, top: SumCoordinates) -> None:
-        self.search, self.top, self.summaries = search, top, search.summaries
-        self.rng = np.random.default_rng(search.seed)
+    def __init__(self, site: Site, top: SumCoordinates) -> None:
+        self.site, self.top, self.summaries = site, top, site.summaries
+        self.rng = np.random.default_rng(site.seed)
         self.places = top.split(np.arange(top.size))
         changes = np.nanmedian(np.diff(self.summaries.gridded.values, axis=0) ** 2)
         self.least = float(np.clip(changes, 1e-12, 0.1))
 
-    def using(self, active: np.ndarray) -> Search:
-        return self.search.with_coordinates(dataclasses.replace(self.top, active=active))
+    def using(self, active: np.ndarray) -> Site:
+        return self.site.with_coordinates(dataclasses.replace(self.top, active=active))
 
     def drawn(self, i: int, variance: float | None = None, pole: complex = 0j) -> np.ndarray:
         """Term i with about this variance and, if it is given, this pole."""
@@ -69,30 +70,31 @@ class _Builder:
             z = term.point(poles, np.ones(1))[: term.p]
             return np.concatenate([z, [size], rng.uniform(0.1, 1.4, term.q)])
         # Any other term was given as a model, and is varied at random.
-        z = self.search.guesses[0][self.places[i]]
+        z = self.site.guesses[0][self.places[i]]
         moves = rng.choice([0.0, 0.3, 1.0]) * rng.normal(size=len(z))
         return z + moves if term.unit_free else z * np.exp(moves)
 
     def random(self) -> np.ndarray:
         share = 1 / len(self.places)
         sizes = (self.rng.choice([share, 0.0]) for _ in self.places)
-        return self.search.start(np.concatenate([self.drawn(*x) for x in enumerate(sizes)]))
+        return self.site.start(np.concatenate([self.drawn(*x) for x in enumerate(sizes)]))
 
     def placed(self, z: np.ndarray, i: int, own: np.ndarray) -> np.ndarray:
         dynamics = z[: self.top.size].copy()
         dynamics[self.places[i]] = own
-        return self.search.start(dynamics, z)
+        return self.site.start(dynamics, z)
 
-    def primed(self, search: Search, z: np.ndarray) -> Solution:
-        """With first steps that keep the frequency of each narrow peak within its width."""
-        spreads, span = np.array(search.local.scales(z)) ** 2, self.summaries.span
+    def caution(self, z: np.ndarray) -> np.ndarray:
+        """Return the factors with which a first step keeps each narrow peak within its width."""
+        factors = np.ones(self.top.size)
         for term, places in zip(self.top.inner, self.places):
             if (turn := _turn(term)) == 2:
-                spreads[places[0]] *= min(1.0, 10 / (np.exp(z[places[0]]) * span) ** 2)
+                factors[places[0]] = min(
+                    1.0, 10 / (np.exp(z[places[0]]) * self.summaries.span) ** 2
+                )
             elif turn == 1:
-                rate, square = np.exp(z[places[0]]) / 2 + 1 / span, np.exp(z[places[1]])
-                spreads[places[1]] *= min(1.0, 4 * len(self.summaries.times) * rate / span / square)
-        return Solution(z, np.asarray(np.inf), np.diag(spreads), np.asarray(False), np.asarray(0))
+                factors[places[1]] = self.summaries.caution(*np.exp(z[places[:2]]))
+        return factors
 
     def _at_line(self, z: np.ndarray, i: int, omega: float, size: float) -> Iterator[np.ndarray]:
         widths = np.unique(np.minimum(np.append(_WIDTHS / self.summaries.span, omega), omega / 4))
@@ -100,9 +102,7 @@ class _Builder:
             for variance in np.array([1.0, 4.0]) * max(size, 1e-3 * self.least):
                 yield self.placed(z, i, self.drawn(i, variance, complex(-width, omega)))
 
-    def _beside_stiffer_trends(
-        self, z: np.ndarray, i: int, others: np.ndarray, local: LocalSearch
-    ) -> Task[list[np.ndarray]]:
+    def _beside_stiffer_trends(self, z: np.ndarray, i: int, others: np.ndarray) -> Iterator[Group]:
         """A unit root that was fitted alone bends to follow a strong line, and so hides it."""
         sizes = [
             places[core.amplitude]
@@ -113,84 +113,72 @@ class _Builder:
             and core.amplitude is not None
             and (integrals or isinstance(core, WalkCoordinates))
         ]
-        found = []
         for shrink in (3.0, 6.0) if sizes else ():
             stiff = z - shrink * np.isin(np.arange(len(z)), sizes)
-            for line in (yield from self.using(others).lines(stiff, 1))[:1]:
+            for line in self.using(others).lines(stiff, 1)[:1]:
                 variances = np.geomspace(self.least / 10, 1.0, 4)
-                own = [x for v in variances for x in self._at_line(stiff, i, line.omega, v)]
-                found += yield from local.screen(own, 1)
-        return found
+                yield [x for v in variances for x in self._at_line(stiff, i, line.omega, v)]
 
-    def offers(self, z: np.ndarray, i: int, active: np.ndarray) -> Task[list[np.ndarray]]:
-        """Starts for term i beside the other active ones, which are at z."""
-        others, local = active & (np.arange(len(active)) != i), self.using(active).local
-        turn, found = _turn(self.top.inner[i]), []
+    def offers(self, z: np.ndarray, i: int, active: np.ndarray) -> list[Group]:
+        """Return groups of starts for term i, beside the other active ones, which are at z."""
+        others = active & (np.arange(len(active)) != i)
+        turn, groups = _turn(self.top.inner[i]), []
         if turn:
-            lines = yield from self.using(others).lines(z if others.any() else None, _LINES)
-            for line in lines:
-                found += yield from local.screen(list(self._at_line(z, i, *line[:2])), 1)
-            found += yield from self._beside_stiffer_trends(z, i, others, local)
-        if turn < 2 or not found:
+            lines = self.using(others).lines(z if others.any() else None, _LINES)
+            groups += [list(self._at_line(z, i, *line[:2])) for line in lines]
+            groups += self._beside_stiffer_trends(z, i, others)
+        if turn < 2 or not groups:
+            sizes = np.geomspace(self.least / 3, 0.5, 3)
             for rate in self.summaries.time_scales(3):
-                sizes = np.geomspace(self.least / 3, 0.5, 3)
-                own = [self.placed(z, i, self.drawn(i, x, complex(-rate))) for x in sizes]
-                found += yield from local.screen(own, 1)
-        return found
-
-    def raced(
-        self, active: np.ndarray, starts: list[np.ndarray], keep: int
-    ) -> Task[list[Solution]]:
-        search = self.using(active)
-        return search.local.race([self.primed(search, z) for z in starts], keep)
+                groups.append([self.placed(z, i, self.drawn(i, x, complex(-rate))) for x in sizes])
+        return groups
 
 
-def _added(builder: _Builder) -> Task[list[Solution]]:
+def _added(builder: _Builder) -> Generator[Proposal, None, Site]:
+    """Propose the plain terms together, and then one more at a time. Return the last site."""
     turns = np.array([_turn(x) for x in builder.top.inner])
-    active, found, parents = turns == 0, [], [builder.random()]
-    if active.any():
-        starts = [builder.random() for _ in range(2 + 3 * active.sum())]
-        found = yield from builder.raced(active, starts, 1 + active.sum())
+    active, parents = turns == 0, [builder.random()]
+    site = builder.using(active)
+    if count := int(active.sum()):
+        starts = [builder.random() for _ in range(2 + 3 * count)]
+        yield Proposal(site, starts, 1 + count, caution=builder.caution)
     for i in (int(x) for x in np.argsort(turns, kind="stable") if turns[x]):
-        gain = builder.search.local.gain
-        parents = [x.z for x in found[:2] if gain(found, [x]) < RIVAL] or parents
-        active, starts = active | (np.arange(len(turns)) == i), []
-        for z in parents:
-            starts += yield from builder.offers(z, i, active)
-        found = yield from builder.raced(active, starts, 4)
-    return found
+        parents = [x.z for x in site.optima[:2] if site.best - x.loglik < RIVAL] or parents
+        active = active | (np.arange(len(turns)) == i)
+        site = builder.using(active)
+        groups = [group for z in parents for group in builder.offers(z, i, active)]
+        yield Proposal(site, (), 4, groups, 1, builder.caution)
+    return site
 
 
-def _replaced(builder: _Builder, found: list[Solution]) -> Task[list[Solution]]:
-    """Until every term has been tried anew beside the best of the others."""
-    local, count, quiet = builder.search.local, len(builder.places), 0
-    every = np.ones(count, dtype=bool)
-    for i in np.tile(np.arange(count), _ROUNDS).tolist():
-        if quiet >= count or not found:
-            break
-        z = builder.search.canonical(found[0].z)
-        rest = yield from builder.raced(np.arange(count) != i, [z], 1)
-        starts = yield from builder.offers(rest[0].z if rest else z, i, every)
-        merged = local.ranked(found + (yield from builder.raced(every, starts, 3)))
-        quiet, found = quiet + 1 if local.gain(merged, found) < 10 * SAME else 0, merged
-    return found
+def _replaced(builder: _Builder, site: Site) -> Iterator[Proposal]:
+    """Propose each term anew beside the best of the others, until none gains."""
+    count = len(builder.places)
+    for number in site.rounds(lambda: count, _ROUNDS * count):
+        z, i = site.canonical(site.optima[0].z), number % count
+        others = builder.using(np.arange(count) != i)
+        yield Proposal(others, [z], caution=builder.caution)
+        groups = builder.offers(others.optima[0].z if others.optima else z, i, np.ones(count, bool))
+        yield Proposal(site, (), 3, groups, 1, builder.caution)
 
 
-def assemble(search: Search) -> Task[Optima]:
-    """For a sum, or for a single term, which is searched as a sum of one."""
-    top = search.coordinates
+def assemble(site: Site) -> Proposals:
+    """Propose starts for a sum, or for a single term, which counts as a sum of one."""
+    top, guesses = site.coordinates, site.guesses
     if not isinstance(top, SumCoordinates):
         top = SumCoordinates((top,), np.ones(1, dtype=bool), np.zeros(1), ("",))
-    builder, guesses = _Builder(search, top), search.guesses
-    every, local = top.active, builder.using(np.asarray(top.active)).local
-    if search.starts is not None:
-        starts = [builder.random() for _ in range(4 * max(search.starts - len(guesses), 0))]
-        for i in range(len(every) if starts else 0):
-            starts += yield from builder.offers(starts[i % len(starts)], i, np.asarray(every))
-        starts = guesses + (yield from local.screen(starts, max(search.starts - len(guesses), 0)))
-        return Optima((yield from builder.raced(np.asarray(every), starts, len(starts))))
-    found = yield from _added(builder)
-    fresh = yield from local.screen([builder.random() for _ in range(12)], 2 * len(every))
-    for starts in (fresh, guesses):
-        found = local.ranked(found + (yield from builder.raced(np.asarray(every), starts, 2)))
-    return Optima((yield from _replaced(builder, found)) if len(every) > 1 else found)
+    builder, every = _Builder(site, top), np.asarray(top.active)
+    if site.starts is not None:
+        wanted, whole = max(site.starts - len(guesses), 0), builder.using(every)
+        starts = [builder.random() for _ in range(4 * wanted)]
+        for i in range(len(every) if wanted else 0):
+            starts += [z for x in builder.offers(starts[i % len(starts)], i, every) for z in x]
+        yield Proposal(whole, guesses, None, [starts], wanted, builder.caution)
+        return Searched(whole)
+    whole = yield from _added(builder)
+    fresh = [builder.random() for _ in range(12)]
+    yield Proposal(whole, (), 2, [fresh], 2 * len(every), builder.caution)
+    yield Proposal(whole, guesses, 2, caution=builder.caution)
+    if len(every) > 1 and whole.optima:
+        yield from _replaced(builder, whole)
+    return Searched(whole)

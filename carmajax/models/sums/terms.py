@@ -8,7 +8,6 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
-from carmajax.core.tasks import Task
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite, require_x64
 from carmajax.models.base import Model, Space
@@ -17,7 +16,7 @@ from carmajax.models.coordinates import Coordinates
 from carmajax.models.natural import NaturalCoordinates
 from carmajax.models.parameters import Block, as_mean, mean_blocks
 from carmajax.models.roots import sorted_roots
-from carmajax.models.starts.search import Optima, Search
+from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.state_space.continuous import unchecked_space
 from carmajax.models.sums import systems
 from carmajax.models.sums.coordinates import (
@@ -74,8 +73,8 @@ class Composite(Model):
         self._system().require_stationary()
         return super().state_space()
 
-    def _search(self, search: Search) -> Task[Optima]:
-        return assemble(search)
+    def _proposals(self, site: Site) -> Proposals:
+        return assemble(site)
 
     def _starts_itself(self) -> bool:
         own = self._coordinates(Rates(0.0, np.inf, np.inf))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from carmajax.core.arrays import to_host
 from carmajax.core.types import Array, Axes, AxesLike, Figure
 from carmajax.core.validation import as_choice, as_key, as_level
 from carmajax.data.observations import Observations
@@ -9,6 +10,7 @@ from carmajax.data.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.refits.bootstrap import planned
 from carmajax.inference.uneven import binned_autocorrelation, lomb_scargle
+from carmajax.models import host
 from carmajax.models.cadence import Band
 from carmajax.models.lines import best_lines
 from carmajax.models.moments import process_spectrum
@@ -104,7 +106,7 @@ def _oscillators(fitted: FittedModel, least: float) -> np.ndarray:
     """The poles above this quality, as rates in continuous time."""
     poles = np.asarray(fitted.estimate.model.poles)
     if fitted.system.flat is not None:
-        poles = np.asarray(fitted.stand_in.poles())
+        poles = np.asarray(fitted.damped.poles())
     poles = poles if fitted.system.continuous else np.log(poles + 1e-300)
     return poles[(poles.imag > 0) & (quality(poles) > least)]
 
@@ -116,7 +118,7 @@ def _period(fitted: FittedModel, column: int) -> float:
         raise ValueError('kind="folded" needs a fit that oscillates, and this one has real poles')
     heights = _own(fitted.estimate.model.spectral_density(poles.imag), column)
     if fitted.system.flat is not None:
-        heights = _own(process_spectrum(fitted.stand_in, poles.imag), column)
+        heights = _own(process_spectrum(fitted.damped, poles.imag), column)
     ratios = poles.imag[(heights * -poles.real).argmax()] / poles.imag
     pole = min(poles[abs(ratios - ratios.round()) < 1e-3 * ratios], key=np.imag)
     # Over many cycles, the fold needs the best frequency within the peak's width.
@@ -142,7 +144,7 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     )
     omega = np.geomspace(2 * np.pi / span, highest, 400)
     omega = np.union1d(omega, beside[(beside > omega[0]) & (beside < highest)])
-    plain = data.is_plain and fitted.system.initial is None and fitted.system.delays is None
+    plain = data.has_points and fitted.system.initial is None and fitted.system.delays is None
     parts = {
         name: _own(x.spectral_density(omega), column) for name, x in model._components().items()
     }
@@ -154,7 +156,7 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
             power[shown - 1],
             "periodogram",
         )
-        density = _own(model.spectral_density(omega * step, dt=step), column)
+        density = _own(host.sampled_spectrum(to_host(fitted.system), omega * step, step), column)
         lines = {"model": step * (density + noise.mean() / (2 * np.pi))}
     else:
         times, values, noise = (x[:_MOST_ROWS] for x in (times, values, noise))
@@ -179,7 +181,7 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
 
 def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     times, values, noise = (x[: 20 * _MOST_ROWS] for x in _centred(fitted, column))
-    model, continuous = fitted.estimate.model, fitted.system.continuous
+    continuous = fitted.system.continuous
     scale, span = fitted.time_scale, times[-1] - times[0]
     step = visit_step(times, scale)
     reach = min(max(4 * scale, 10 * step), span / 3, 1000 * step)
@@ -190,7 +192,7 @@ def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -
     observed = binned_autocorrelation(times, values, width, int(reach / width))
     lags = np.linspace(0, reach, 400)
     lags = lags if continuous else np.round(lags)
-    covariance = _own(model.autocovariance(lags), column)
+    covariance = _own(host.autocovariances(to_host(fitted.system), lags), column)
     implied = covariance / (covariance[0] + noise.mean())
     panels.autocorrelation(ax, observed, (lags, implied), fitted.data.time_unit)
 

@@ -1,33 +1,28 @@
 """From an optimum to a labelled estimate, with its covariance and what is doubtful about it."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import lru_cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Call, Task, run
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.outcome import parameter_covariance
-from carmajax.estimators.search.convergence import CONVERGED, Optimum, free_directions, polish
-from carmajax.estimators.search.objective import LOOSE, Objective
-from carmajax.estimators.search.race import POLISH, Pool, pool_of
+from carmajax.estimators.search.convergence import Optimum, free_directions, polish
+from carmajax.estimators.search.multistart import POLISH, pool_of
+from carmajax.estimators.search.settings import CONVERGED, LOOSE
+from carmajax.estimators.search.solution import Solution
 from carmajax.inference.curvature import analyse
 from carmajax.inference.sandwich import sandwich
-from carmajax.models.starts.search import Solution
 from carmajax.svarma import labelling
 from carmajax.svarma.estimation import warnings
 from carmajax.svarma.estimation.objective import (
-    Stage,
     derivatives,
     innovations,
-    loss,
     sensitivities,
 )
 from carmajax.svarma.estimation.problem import Problem
@@ -114,22 +109,17 @@ def _kink_excess(problem: Problem, optimum: Optimum) -> Task[Array]:
     return mapped @ excess @ mapped.T
 
 
-@lru_cache(maxsize=64)
-def _polisher(free: tuple[bool, ...]) -> Callable[..., Optimum]:
-    def polished(smooth: Stage, stage: Stage, count: Array, pool: Pool) -> Optimum:
-        objective = Objective(loss, smooth, count, lambda z: 1.0 * np.array(free))
-        return polish(objective, pool, free, lambda z: z, partial(derivatives, stage=stage), True)
-
-    return compiled(polished)
-
-
 def settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
     """The optimum with its derivatives, and whether it is one."""
     stage = problem.stage()
     if not problem.on_circle(best.z).any():
         pool = pool_of(best.z[None], best.inverse_hessian[None], POLISH)
-        arguments = (problem.stage(0.0, STAGES[-1][1]), stage, np.asarray(problem.nobs), pool)
-        (optimum,) = yield [Call(_polisher(tuple(problem.scales() > 0)), arguments)]
+        objective, free = problem.objective(0.0, STAGES[-1][1]), tuple(problem.scales() > 0)
+
+        def differentiate(z: Array, directions: Array) -> Call:
+            return Call(derivatives, (z, directions, stage))
+
+        optimum = yield from polish(objective, pool, free, lambda z: z, differentiate, True)
         # A kink that is not rounded leaves a gradient: that of the rows which sit on it.
         sharp = any(x.own and x.kinked for x in problem.form.densities)
         limit = 3 * problem.count**2 / problem.nobs if sharp else CONVERGED

@@ -163,8 +163,8 @@ def _rows(z: Array, stage: Stage, width: Array | None) -> Float[Array, " n"]:
 def loss(z: Array, stage: Stage) -> Float[Array, ""]:
     """Minus the mean log-likelihood and the barrier; not finite unless stable and invertible."""
     ar, ma = stage.form.matrices(stage.form.point(z).slopes)
-    wall = stage.barrier * (lags.persistence(ar) + lags.persistence(-ma))
-    return (_rows(z, stage, stage.width).sum() + wall) / stage.used.sum()
+    barrier = stage.barrier * (lags.persistence(ar) + lags.persistence(-ma))
+    return (_rows(z, stage, stage.width).sum() + barrier) / stage.used.sum()
 
 
 @compiled

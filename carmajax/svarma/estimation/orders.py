@@ -9,7 +9,7 @@ from carmajax.core.tasks import run
 from carmajax.core.types import Order
 from carmajax.data.observations import Observations
 from carmajax.estimators.refits.orders import Candidate
-from carmajax.models.starts.search import Solution
+from carmajax.estimators.search.solution import Solution
 from carmajax.svarma.estimation.estimate import FittedSVARMA, finished
 from carmajax.svarma.estimation.objective import innovations
 from carmajax.svarma.estimation.problem import Problem

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
-from carmajax.estimators.search.objective import Objective
+from carmajax.estimators.search.multistart import Objective
+from carmajax.estimators.search.solution import Solution
 from carmajax.linalg import lags
-from carmajax.models.starts.search import Solution
 from carmajax.svarma.densities import all_shapes
 from carmajax.svarma.estimation.held import Entries, entries_of, slope_names, solved_entries
 from carmajax.svarma.estimation.objective import Form, Point, Stage, loss, regression_metric
@@ -229,9 +229,7 @@ class Problem:
         free = self.scales(gaussian) > 0
         own = point if gaussian else self._resolved(point)
         metric = regression_metric(own, self.past, u[: self.nobs], np.ones(self.nobs), free)
-        return Solution(
-            point.z, np.asarray(np.inf), np.asarray(metric), np.asarray(False), np.asarray(0)
-        )
+        return Solution.untried(point.z, np.asarray(metric))
 
     def parts(self, z: np.ndarray, labels: Labelling | None = None) -> Parts:
         """Analytic in z, which may be complex."""

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from carmajax.core.compiled import kept
+from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
-from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.search.optimiser import descend
+from carmajax.estimators.search.settings import LOOSE
+from carmajax.estimators.search.solution import Solution
 from carmajax.linalg.small import matvec
-from carmajax.models.starts.search import Solution
 from carmajax.svarma.estimation.objective import Stage, loss, regression_metric
 from carmajax.svarma.estimation.search import STAGES
 
@@ -47,7 +47,7 @@ def _driven(origin: Origin, shocks: Float[Array, "n d"]) -> Stage:
     return dataclasses.replace(stage, values=values * used, past=past * used)
 
 
-@kept
+@compiled
 def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Array, ""]]:
     """z and convergence with the last barrier and without it, and whether they are valid."""
     stage, scales = _driven(origin, shocks), origin.scales

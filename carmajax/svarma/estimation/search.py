@@ -10,8 +10,8 @@ import numpy as np
 
 from carmajax.core.tasks import Call, Task
 from carmajax.estimators.search.convergence import require_optima
-from carmajax.estimators.search.objective import LOOSE
-from carmajax.models.starts.search import Solution
+from carmajax.estimators.search.settings import LOOSE
+from carmajax.estimators.search.solution import Solution
 from carmajax.svarma.densities import GAUSSIAN
 from carmajax.svarma.estimation import starts
 from carmajax.svarma.estimation.objective import Point, innovations
@@ -49,7 +49,7 @@ def _rotations(
             break
         ((u, _),) = yield [Call(innovations, (fit.z, objective.data))]
         for ways in starts.structures(problem, point, u, 2 if rank else count, rng):
-            for z in (yield from objective.screen([x.z for x in ways], 2)):
+            for z in (yield from objective.screen([[x.z for x in ways]], 2)):
                 entrants.append(problem.primed(problem.form.point(z), u))
     return entrants
 

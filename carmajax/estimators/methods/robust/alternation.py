@@ -8,14 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from carmajax.core.compiled import kept
+from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
-from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.robust.flags import Screening, screen_at
+from carmajax.estimators.objective import gaussian
 from carmajax.estimators.search.arrays import ArrayProblem
-from carmajax.estimators.search.objective import LOOSE
 from carmajax.estimators.search.optimiser import descend
-from carmajax.models.starts.search import Solution
+from carmajax.estimators.search.settings import LOOSE
+from carmajax.estimators.search.solution import Solution
 
 _MOST_ROUNDS = 40
 
@@ -37,7 +37,7 @@ def _pattern(flags: Bool[Array, "n d"]) -> Array:
     return jnp.sum(flags.ravel() * (mixed ^ (mixed >> 29)))
 
 
-@kept
+@compiled
 def alternate(
     problem: ArrayProblem,
     z: Float[Array, " k"],
@@ -56,7 +56,7 @@ def alternate(
         # A value right at the threshold can go in and out for ever.
         settled = minority & jnp.any((earlier == pattern) & (np.arange(_MOST_ROUNDS) < count))
         own = problem.without(found.flags)
-        objective = own.objective(qml.loss, own.series)
+        objective = own.objective(gaussian.loss, gaussian.Target(own.series))
         limits = (
             jnp.asarray(LOOSE / objective.count),
             jnp.where(minority & ~settled, 30 * len(z), 0),

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend
-from carmajax.core.compiled import compiled
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.estimators import stages, wide
@@ -19,14 +18,13 @@ from carmajax.estimators.methods.robust.levels import Level
 from carmajax.estimators.methods.robust.link import exact_link
 from carmajax.estimators.methods.robust.tuning import BISQUARE
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search import first, stand_ins
-from carmajax.estimators.search.arrays import ArrayProblem
+from carmajax.estimators.search import first, surrogates
+from carmajax.estimators.search.arrays import ArrayProblem, Criterion
 from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.first import Start
-from carmajax.estimators.search.objective import Objective
-from carmajax.estimators.search.race import Pool
+from carmajax.estimators.search.multistart import Objective, Pool
+from carmajax.estimators.search.solution import Optima
 from carmajax.inference.scores import Derivatives
-from carmajax.models.starts.search import Optima
 
 
 class Target(NamedTuple):
@@ -39,7 +37,7 @@ class Target(NamedTuple):
 
 
 def _discrepancy(z: Array, layout: Layout, target: Target) -> Float[Array, " a"]:
-    system, slopes = layout.system(z), layout.split(z)[2].ravel()
+    system, slopes = layout.system(z), layout.split(z).slopes.ravel()
     order = len(target.values) - len(slopes) - 2
     link = exact_link(system, target.step, target.noise + layout.noise(z)[0], order)
     return jnp.concatenate([link, system.mean, slopes]) - target.values
@@ -101,14 +99,12 @@ def explore(problem: Problem, level: Level, found: Auxiliary) -> Task[Optima]:
     return (yield from wide.search(_cleaned(problem, level), objective_of))
 
 
-def begin(problem: Problem, level: Level, found: Auxiliary) -> tuple[Start, Target]:
-    """The compiled search. To be traced."""
+def begin(problem: Problem, level: Level, found: Auxiliary) -> Task[tuple[Start, Target]]:
+    """Return the first stage's pool, and what it is to match."""
     target, own = target_of(problem, found), _cleaned(problem, level).arrays
-    return first.begin_on(stand_ins.itself(own, loss, target), own, stages.seeds(problem)), target
+    surrogate = surrogates.itself(own, loss, target)
+    return (yield from first.begin(own, stages.seeds(problem), surrogate)), target
 
 
-@compiled
-def polished(problem: ArrayProblem, target: Target, pool: Pool) -> Optimum:
-    return problem.polished(
-        loss, target, pool, partial(_derivatives, problem.layout, target, problem.nobs)
-    )
+def polished(problem: ArrayProblem, target: Target, pool: Pool) -> Task[Optimum]:
+    return problem.polished(Criterion(loss, _derivatives, target), pool)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy import special
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
@@ -15,9 +15,9 @@ from carmajax.core.validation import as_finite
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.outcome import Flagging, Outcome
 from carmajax.estimators.status import Status, flagged
-from carmajax.likelihood.kalman import State, filter_inputs, masked, series_flows, update
-from carmajax.likelihood.series import Series
-from carmajax.linalg.small import congruence, matvec, symmetrise
+from carmajax.likelihood.general.builder import build
+from carmajax.likelihood.general.filter import run_filter
+from carmajax.likelihood.series import Innovations, Series
 from carmajax.models.system import System
 
 # No innovation within this many standard deviations is flagged, unless the user says so.
@@ -35,24 +35,12 @@ class Screening(NamedTuple):
 
 def skipping_filter(system: System, series: Series, threshold: Array) -> Screening:
     """The Kalman filter in which an innovation beyond `threshold` deviations counts as missing."""
-    flow, initial = series_flows(system, series)
-    regular, moves = flow.change.ndim == 2, (flow.transition, flow.noise)
-
-    def step(state: State, row: tuple) -> tuple[PyTree, PyTree]:
-        move, added = moves if regular else row[0]
-        state, found = (matvec(move, state[0]), symmetrise(congruence(move, state[1]) + added)), []
-        for loading, value, noise, seen in zip(system.observation, *row[1]):
-            _, error, variance = update(state, loading, value, noise, seen)
-            far = error**2 > threshold**2 * variance
-            state = update(state, loading, value, noise, seen * ~far)[0]
-            found.append((error, variance, far))
-        return state, tuple(map(jnp.stack, zip(*found)))
-
-    rows = (None if regular else moves, filter_inputs(system, series))
-    errors, variances, far = lax.scan(step, (jnp.zeros(len(initial)), initial), rows)[1]
-    kept = series.replace(seen=series.seen & ~far)
+    tape = run_filter(build(system, series).model, threshold)[1]
+    errors, variances = tape.errors[..., 0], tape.variances
+    far = series.seen & (errors**2 > threshold**2 * variances)
+    kept = series.seen & ~far
     white = jnp.where(series.seen, errors / jnp.sqrt(variances), 0.0)
-    return Screening(series.seen & far, white, masked(errors, variances, kept).loglik(kept.seen))
+    return Screening(far, white, Innovations.of(errors, variances, kept).loglik(kept))
 
 
 def as_threshold(threshold: object) -> Float[np.ndarray, ""] | None:

@@ -18,11 +18,11 @@ from carmajax.estimators.outcome import Outcome, conclude
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import Optimum, require_optima
-from carmajax.estimators.search.objective import LOOSE
+from carmajax.estimators.search.settings import LOOSE
+from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import flagged
 from carmajax.inference.sandwich import Covariance, autoregression_order, sandwich
 from carmajax.models.base import system_of
-from carmajax.models.starts.search import Optima
 from carmajax.simulation.driver import as_driver
 from carmajax.simulation.laws import Brownian
 from carmajax.simulation.paths import forcing
@@ -68,7 +68,7 @@ def _polish(problem: Problem, target: Target, found: Optima) -> Task[Optimum]:
         for x in found.solutions[:4]
     ]
     pool = stages.handed(problem, Optima(fresh), 4).pool
-    return (yield [Call(polished, (problem.arrays, target, pool))])[0]
+    return (yield from polished(problem.arrays, target, pool))
 
 
 def _simulation(problem: Problem, z: Array, order: int, paths: int) -> Call:
@@ -169,8 +169,8 @@ def solve(problem: Problem) -> Outcome:
     require(problem)
     (level,), problem = inline(levels(problem))
     own = inline(auxiliary(problem, level))
-    start, target = begin(problem, level, own)
-    optimum = polished(problem.arrays, target, start.pool)
+    start, target = inline(begin(problem, level, own))
+    optimum = inline(polished(problem.arrays, target, start.pool))
     gain, nothing = start.gain_at(optimum.value, problem.arrays.nobs), np.zeros(target.weight.shape)
     outcome, found = inline(_concluded(problem, own, optimum, gain, nothing))
     doubtful = first.is_doubtful(problem.arrays, start, optimum, found.white * ~found.flags)

@@ -18,14 +18,16 @@ from carmajax.estimators.methods.robust.alternation import Round, alternate, lea
 from carmajax.estimators.methods.robust.auxiliary import auxiliary, obstacle
 from carmajax.estimators.methods.robust.flags import as_threshold, flagging, with_flags
 from carmajax.estimators.methods.robust.levels import Level, levels
+from carmajax.estimators.objective import gaussian
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import require_optima
-from carmajax.estimators.search.race import POLISH, pool_of, race
+from carmajax.estimators.search.multistart import POLISH, multistart, pool_of, winner
+from carmajax.estimators.search.settings import SAME
+from carmajax.estimators.search.solution import Optima, Solution
 from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import rough_flags
-from carmajax.models.starts.search import SAME, Optima, Solution
 
 OPTIONS = ("threshold", "ar_order", *tuning.OPTIONS)
 # The global search of a long regular series sees this many rows; its optima are finished on all.
@@ -110,16 +112,18 @@ def solve(problem: Problem) -> Outcome:
     if obstacle(problem):
         own, usable = _without(problem, _rough(located)).arrays, jnp.array(True)
         start, objective = (
-            first.begin(own, stages.seeds(problem)),
-            own.objective(qml.loss, own.series),
+            inline(first.begin(own, stages.seeds(problem))),
+            own.objective(gaussian.loss, gaussian.Target(own.series)),
         )
     else:
         found = inline(auxiliary(problem, located[0]))
-        start, target = distance.begin(problem, located[0], found)
+        start, target = inline(distance.begin(problem, located[0], found))
         usable, objective = found.valid, problem.arrays.objective(distance.loss, target)
-    winner = race(objective, start.pool, sum(problem.arrays.free))
+    best = winner(inline(multistart(objective, start.pool, sum(problem.arrays.free))))[0]
     state = inline(
-        _alternation(problem, winner.z, winner.metric, np.zeros(problem.sample.seen.shape, bool))
+        _alternation(
+            problem, best.z, best.inverse_hessian, np.zeros(problem.sample.seen.shape, bool)
+        )
     )
 
     own, (z, value, metric, *_) = _without(problem, state.screening.flags).arrays, state.optimum
@@ -127,8 +131,8 @@ def solve(problem: Problem) -> Outcome:
     if coordinates.is_simple and not coordinates.simpler_order:
         start = first.trusted_start(pool_of(z[None], metric[None], POLISH))
     else:
-        start = first.begin(own, dataclasses.replace(stages.seeds(problem), guesses=z[None]))
-    outcome = qml.finish(own, start)
+        start = inline(first.begin(own, stages.seeds(problem)._replace(guesses=z[None])))
+    outcome = inline(qml.finish(own, start))
     # At another optimum the flags would have to be found again.
     doubtful = ~usable | ~state.settled | (abs(value - outcome.value) * own.nobs > SAME)
     outcome = outcome._replace(status=outcome.status | flagged(search=doubtful))
@@ -138,7 +142,7 @@ def solve(problem: Problem) -> Outcome:
 def estimate(problem: Problem) -> Task[Estimate]:
     """Maximise the Gaussian likelihood of the values that the maximum itself does not flag."""
     require(problem)
-    yield [qml.announce(_without(problem, False))]
+    yield qml.announce(_without(problem, False))
     located, problem = yield from levels(problem)
     rough = _rough(located)
     starts = yield from _start(problem, located, rough)
@@ -157,7 +161,7 @@ def estimate(problem: Problem) -> Task[Estimate]:
         optima = objective.ranked([state.optimum]) or optima
     own = _without(problem, state.screening.flags)
     start = stages.handed(own, Optima(optima, found.gain_over_cancelled + 2 * max(-lead, 0.0)))
-    result = described(own, _flagged(problem, (yield from qml.finished(own, start)), state))
+    result = described(own, _flagged(problem, (yield from qml.finish(own.arrays, start)), state))
     if state.settled:
         return result
     return dataclasses.replace(result, converged=False).warned([_UNSETTLED])

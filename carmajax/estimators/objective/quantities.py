@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Complex, Float
 
 from carmajax.core.types import Array, Scalar
+from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.features import Feature, amplitudes, has_amplitudes, rates_of
 from carmajax.models.system import Part
 
@@ -41,7 +41,9 @@ def _quantity(
     kind: str, place: int, pole: complex, floor: float, part: Part | None = None
 ) -> Quantity:
     states = (0, 2**30) if part is None else (part.start, part.stop)
-    return Quantity._make(map(np.asarray, (_KINDS.index(kind), place, pole, floor, states)))
+    return Quantity._make(
+        map(np.asarray, (_KINDS.index(kind), place, complex(pole), floor, states))
+    )
 
 
 def of_feature(feature: Feature) -> Quantity:
@@ -57,7 +59,7 @@ def of_parameters(problem: Problem) -> list[Quantity]:
     """One for each that has a name."""
     own = (problem.relaxed or problem.layout.coordinates).non_negative
     places = np.arange(len(problem.names))
-    jitter = problem.layout.split(places)[3]
+    jitter = problem.layout.split(places).jitter
     return [
         of_entry(j, j in jitter or (j < len(own) and own[j]))
         for j, name in enumerate(problem.names)
@@ -65,9 +67,8 @@ def of_parameters(problem: Problem) -> list[Quantity]:
     ]
 
 
-def rates(problem: ArrayProblem, z: Array) -> Complex[Array, " p"]:
+def rates(layout: Layout, z: Array, continuous: bool) -> Complex[Array, " p"]:
     """The poles in continuous time and standard units, with their derivatives."""
-    layout = problem.layout
     poles = layout.poles(z)
     if layout.coordinates.may_alias:  # these are eigenvalues, which come without derivatives
         drift = layout.system(z).dynamics
@@ -76,7 +77,7 @@ def rates(problem: ArrayProblem, z: Array) -> Complex[Array, " p"]:
         resolvents = jnp.linalg.inv(shifted[:, None, None] * np.eye(len(drift))[None] - fixed[None])
         projectors = resolvents / jnp.trace(resolvents, axis1=1, axis2=2)[:, None, None]
         poles = poles + jnp.sum(jnp.nan_to_num(projectors) * (drift - fixed).T[None], axis=(1, 2))
-    return rates_of(poles, problem.continuous)
+    return rates_of(poles, continuous)
 
 
 def _pair(poles: Array, near: Array, continuous: bool) -> tuple[Array, Array]:
@@ -90,9 +91,9 @@ def _pair(poles: Array, near: Array, continuous: bool) -> tuple[Array, Array]:
     return -(first + second).real, (first * second).real
 
 
-def sizes(problem: ArrayProblem, z: Float[Array, " k"]) -> Float[Array, " a"]:
+def sizes(layout: Layout, z: Float[Array, " k"]) -> Float[Array, " a"]:
     """The `amplitudes` in the user's units; none for a model that has no such thing."""
-    system, scale = problem.layout.system(z), problem.layout.units.scale
+    system, scale = layout.system(z), layout.units.scale
     if not has_amplitudes(system):
         return jnp.zeros(0)
     return (amplitudes(system).reshape(-1, len(scale)) * scale[None]).ravel()
@@ -103,20 +104,21 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.where(x == 0, 1.0, x))
 
 
-def value(problem: ArrayProblem, quantity: Quantity, z: Float[Array, " k"]) -> Scalar:
-    layout, place = problem.layout, quantity.place
+def value(layout: Layout, quantity: Quantity, z: Float[Array, " k"], continuous: bool) -> Scalar:
+    """Return the quantity at z."""
+    place = quantity.place
 
     def amplitude() -> Array:
-        return jnp.log(jnp.append(sizes(problem, z), 1.0)[place])
+        return jnp.log(jnp.append(sizes(layout, z), 1.0)[place])
 
     def of_poles() -> Array:
-        poles = rates(problem, z) / layout.units.time
+        poles = rates(layout, z, continuous) / layout.units.time
         index, (start, stop) = np.arange(len(poles)), quantity.states
         poles = jnp.where((start <= index) & (index < stop), poles, -1e30)
         time_scale = -_log(-poles.real[jnp.argsort(-poles.real)[place]])
         if len(poles) == 1:
             return time_scale
-        a, b = _pair(poles, jnp.asarray(quantity.pole), problem.continuous)
+        a, b = _pair(poles, jnp.asarray(quantity.pole), continuous)
         return jnp.stack([time_scale, b - a**2 / 4, _log(b) / 2 - _log(a**2) / 2])[
             quantity.kind - 2
         ]

@@ -1,0 +1,1 @@
+"""Compiled programs: their keys, their cache on disk, and the notice of a long wait."""

@@ -1,0 +1,151 @@
+"""Minus the exact or the restricted Gaussian log-likelihood of a row, and its derivatives."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from carmajax.core.arrays import is_tracing
+from carmajax.core.compiled import static
+from carmajax.core.types import Array
+from carmajax.estimators.layout import Layout
+from carmajax.estimators.objective.penalty import Penalty, Pull
+from carmajax.estimators.objective.quantities import of_entry
+from carmajax.estimators.search.arrays import ArrayProblem, Criterion
+from carmajax.estimators.search.multistart import compressed
+from carmajax.inference.scores import Derivatives, Residuals, along_each, standardised
+from carmajax.likelihood import gaussian
+from carmajax.likelihood.general import likelihood as general
+from carmajax.likelihood.series import Innovations, Series
+from carmajax.likelihood.steady import HEAD
+
+# A fit filters up to so many columns of a design that only its profiles need, to share a program.
+_SPARE_COLUMNS = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """The data of the objective, and which form of it is meant."""
+
+    series: Series
+    # One for the restricted likelihood and zero for the plain one, or None for that alone.
+    restriction: Float[Array, ""] | None = None
+    flat: tuple[bool, ...] = static(default=())  # the means and slopes that it integrates out
+    pull: Pull | None = None
+
+    def evaluate(self, layout: Layout, z: Array) -> tuple[Float[Array, ""], Innovations]:
+        """Return `gaussian.evaluate` at z. A restricted one keeps the coefficients in z."""
+        system, series = layout.system(z), layout.adjusted(z, self.series)
+        if self.restriction is None:
+            return gaussian.evaluate(system, series)
+        return general.evaluate(system, series, self.flat, self.restriction)
+
+
+def fixed_target(problem: ArrayProblem, restricted: bool) -> Target:
+    """Return the target of the one likelihood, with no room for a penalty."""
+    if not restricted or not any(problem.flat):
+        return Target(problem.series)
+    return Target(problem.series.planned(steady=False, noisy=False), np.ones(()), problem.flat)
+
+
+def profile_target(problem: ArrayProblem, restricted: bool) -> Target:
+    """Return the target whose program serves both likelihoods, with any penalty on any quantity."""
+    settings = (np.array(Penalty()), problem.cadence.rates, problem.continuous, problem.stationary)
+    pull = Pull(np.array(False), of_entry(0), *settings)
+    target = dataclasses.replace(fixed_target(problem, True), pull=pull)
+    if target.restriction is None:
+        return target
+    return dataclasses.replace(target, restriction=np.array(float(restricted)))
+
+
+def fit_target(problem: ArrayProblem, restricted: bool = False) -> Target:
+    """Return the target of a fit: that of its profiles, unless that would be much slower."""
+    plan = problem.series.plan
+    slower = plan.steady or plan.noisy or plan.limiting or sum(problem.flat) > _SPARE_COLUMNS
+    if is_tracing() or problem.optimizer is not None or (slower and not restricted):
+        return fixed_target(problem, restricted)
+    return profile_target(problem, restricted)
+
+
+def loss(z: Float[Array, " k"], data: tuple[Layout, Target]) -> PyTree:
+    """Return minus the log-likelihood for each row that was seen; with a pull, also what it met."""
+    layout, target = data
+    seen = target.series.seen
+    rows, bounds = seen.any(axis=1).sum(), layout.penalty(z)
+    value = compressed(-target.evaluate(layout, z)[0] / rows, seen.shape[1]) + bounds
+    if target.pull is None:
+        return value
+    added, measured = target.pull.added(layout, z, rows)
+    return value + added, measured._replace(bounds=measured.bounds + bounds)
+
+
+def derivatives(
+    layout: Layout,
+    target: Target,
+    count: Array,
+    z: Float[Array, " k"],
+    directions: Float[Array, "k f"],
+) -> Derivatives:
+    """Return everything that inference needs, from one forward pass over the gradient.
+
+    The information is Σ (de de' / v + dv dv' / 2v²) over the innovations e with variances v. Its
+    expectation is Fisher's, and it is singular wherever the model is not identified.
+    The scores are those of the rows, for a restriction does not depend on the data.
+    """
+    series = target.series
+
+    def negative(z: Array) -> tuple[Array, Innovations]:
+        value, found = target.evaluate(layout, z)
+        return -value, found
+
+    def outputs(z: Array) -> tuple:
+        gradient, found = jax.grad(negative, has_aux=True)(z)
+        return gradient, found, layout.params(z)
+
+    rows, columns = series.values.shape
+
+    def blocks(x: Array) -> Array:
+        """A last axis of length d does not vectorise."""
+        return x.reshape(rows // HEAD, -1)
+
+    def along(direction: Array) -> tuple:
+        (gradient, found, params), (bend, change, moved) = jax.jvp(outputs, (z,), (direction,))
+        own = standardised(*jax.tree.map(blocks, (found[:2], change[:2])))
+        scores = own.scores(columns)
+        spread = own.spread
+        if series.plan.steady:  # all blocks after the head are alike, so one stands for them
+            spread = spread[:2] * jnp.sqrt(jnp.array([[1.0], [series.rows / HEAD - 1]]))
+        value = -found.loglik(series.seen)
+        if found.counted is not None:
+            value -= layout.uncounted(z, jnp.sum(series.seen & ~found.counted, axis=0))
+        return (value, gradient, params, own.white, found.variances.min()), (
+            bend,
+            moved,
+            scores,
+            own.error,
+            spread,
+        )
+
+    point, slopes = along_each(along, directions, (z[0], z, z, blocks(series.values), z[0]), rows)
+    (value, gradient, params, white, least), (bend, moved, scores, error, spread) = point, slopes
+    hessian = bend @ directions
+    return Derivatives(
+        -value,
+        params,
+        moved.T,
+        gradient @ directions,
+        (hessian + hessian.T) / 2,
+        Residuals(white, error, spread).information(),
+        scores.T,
+        white.reshape(rows, columns),
+        least if series.plan.noisy else None,
+    )
+
+
+def criterion(problem: ArrayProblem, restricted: bool = False) -> Criterion:
+    """Return what QML minimises, or REML."""
+    targets = fit_target(problem, restricted), fixed_target(problem, restricted)
+    return Criterion(loss, derivatives, *targets)

@@ -1,1 +1,0 @@
-"""The filter and the smoother for events, which also serve flat starts."""

@@ -1,0 +1,183 @@
+"""From a system and a series to a `LinearGaussian`.
+
+Points on one path give a step for each row. Windows, lags and panels give a step for each event
+of their schedule. The filter and the smoother know nothing of the difference.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from carmajax.core.sizes import LONG
+from carmajax.core.types import Array, Scalar
+from carmajax.likelihood.general.model import LinearGaussian
+from carmajax.likelihood.series import Series
+from carmajax.linalg import closed
+from carmajax.linalg.flow import by_doubling
+from carmajax.models.events.schedule import Schedule, row_by_row
+from carmajax.models.events.stream import Moves, stream
+from carmajax.models.system import System
+
+# Up to this many steps, the flow over each is worked out alone, and not from tables.
+_FEW_STEPS = 32
+
+
+class Built(NamedTuple):
+    model: LinearGaussian
+    # The directions in which each restart is diffuse, each with an effect of order one.
+    diffuse: Float[Array, "k f"]
+    log_scale: Scalar  # the logarithm of the product of the factors that made them so
+    events: Schedule | None  # in the order of the steps, unless those are the rows
+    times: Float[Array, " m"]  # of the steps, on the clock of the process
+
+    def gathered(self, entries: Array) -> Array:
+        """Return an array over the series' (n, d) entries as one over the model's (m, e)."""
+        if self.events is None:
+            return entries
+        return jnp.asarray(entries)[self.events.rows, self.events.columns][:, None]
+
+    def placed(self, entries: Array, shape: tuple[int, ...], blank: float | bool) -> Array:
+        """Return the inverse of `gathered`, with `blank` for whatever was not seen."""
+        if self.events is None:
+            return entries
+        rows = jnp.where(self.model.seen[:, 0], self.events.rows, shape[0])
+        return jnp.full(shape, blank).at[rows, self.events.columns].set(entries[:, 0], mode="drop")
+
+
+def has_rows(system: System, series: Series) -> bool:
+    """Whether the rows are points on one path, in time order."""
+    return all(x is None for x in (series.schedule, system.delays, system.between, system.start))
+
+
+def _block_moves(block: System, steps: Float[Array, " m"], levels: int) -> Moves:
+    # One step of two states is compiled sooner without its closed form.
+    if block.has_closed_forms and (len(steps) > 1 or len(block.dynamics) == 1):
+        moves = closed.transitions(block.dynamics, block.diffusion, steps)
+        return jnp.moveaxis(moves[0], -1, 0), jnp.moveaxis(moves[1], -1, 0)
+    if len(steps) <= _FEW_STEPS and block.continuous:
+        flow = by_doubling(block.dynamics, block.diffusion, steps)
+    elif len(steps) == 1 and block.initial is None:
+        flow = jax.tree.map(lambda x: x[None], block.discretise(steps[0])[0])
+    elif len(steps) <= LONG:
+        flow = block.flows(steps, levels)
+    else:  # a gradient would keep dozens of matrices for every step, so chunks are recomputed
+        chunks = steps.reshape(-1, math.gcd(len(steps), LONG))
+        flow = lax.map(jax.checkpoint(lambda x: block.flows(x, levels), prevent_cse=False), chunks)
+        flow = jax.tree.map(lambda x: x.reshape(len(steps), *x.shape[2:]), flow)
+    return flow.transition, flow.noise
+
+
+def _moves(system: System, steps: Float[Array, " m"], levels: int) -> Moves:
+    """Return F and Q over each step, joined from those of the system's blocks."""
+    if not system.parts:
+        return _block_moves(system, steps, levels)
+    size, start, rows = len(system.dynamics), 0, []
+    for block in map(system.part, system.parts):
+        stop = start + len(block.dynamics)
+        widths = ((0, 0), (0, 0), (start, size - stop))
+        rows.append([jnp.pad(x, widths) for x in _block_moves(block, steps, levels)])
+        start = stop
+    transitions, noises = (jnp.concatenate(x, axis=1) for x in zip(*rows))
+    return transitions, noises
+
+
+def _length(events: Schedule, series: Series) -> Int[Array, ""] | None:
+    if not series.plan.trimmed:
+        return None
+    return jnp.max(jnp.where(events.sees, jnp.arange(1, len(events.sees) + 1), 0))
+
+
+def by_rows(system: System, series: Series, moves: Moves, initial: Array) -> LinearGaussian:
+    """Return the model of a series that `has_rows`, with these transitions."""
+    values, noise, _ = series.weighted(system.mean)
+    return LinearGaussian(
+        *moves,
+        loading=jnp.asarray(system.observation)[None],
+        values=values[..., None],
+        noise=noise,
+        seen=series.seen,
+        restarts=jnp.arange(len(values)) == 0,
+        initial=initial,
+        length=series.rows if series.plan.trimmed else None,
+    )
+
+
+def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Schedule, Array]:
+    """Return the model with a step for each event, those events in order, and their times."""
+    events, lengths = series.schedule, None
+    if events is None:
+        events = row_by_row(series.steps, series.seen.shape)
+        if series.steps.ndim:
+            lengths = jnp.where(events.columns == 0, jnp.asarray(series.steps)[events.rows], 0.0)
+    found = stream(system, events, lengths)
+    transitions, noises, loadings = found.moves(partial(_moves, levels=series.plan.levels))
+    events, restarts = found.events, found.steps.first
+    values, noise, weights = (
+        jnp.asarray(x)[events.rows, events.columns][:, None] for x in series.weighted(system.mean)
+    )
+    seen = (weights > 0) & events.sees[:, None]
+    shift = found.shift
+    model = LinearGaussian(
+        transitions,
+        noises,
+        loading=loadings[:, None],
+        values=values[..., None],
+        noise=jnp.where(seen, noise, 1.0),
+        seen=seen,
+        restarts=restarts,
+        initial=found.initial,
+        intercept=None if shift is None else restarts[:, None, None] * shift[None, :, None],
+        length=_length(events, series),
+    )
+    return model, events, found.times
+
+
+def _diffuse(system: System, initial: Array, times: Array, free: bool) -> tuple[Array, Scalar]:
+    size, count = len(initial), system.unit_roots
+    if free:
+        variances = lax.stop_gradient(initial.diagonal())
+        spreads = jnp.where(variances > 0, jnp.sqrt(variances), 1.0)
+        return jnp.diag(spreads)[:, : len(system.dynamics)], 0.0
+    if system.flat is None or not count:
+        return jnp.zeros((size, 0)), 0.0
+    # Direction j gives a polynomial of degree j in the time.
+    step = lax.stop_gradient(jnp.ptp(times) / len(times))
+    scales = jnp.where(step > 0, step, 1.0) ** -np.arange(1.0 * count)
+    directions = jnp.pad(system.flat * scales[None], ((0, size - len(system.flat)), (0, 0)))
+    return directions, jnp.log(scales).sum()
+
+
+def build(system: System, series: Series, by_events: bool = False) -> Built:
+    """Return the arrays for the filter. With `by_events`, each step has one entry in any case."""
+    events, steps = None, jnp.atleast_1d(series.steps)
+    if by_events or not has_rows(system, series):
+        model, events, times = _by_events(system, series)
+    else:
+        moves = _moves(system, steps, series.plan.levels)
+        model = by_rows(system, series, moves, system.first_covariance())
+        times = jnp.cumsum(steps) if series.steps.ndim else steps * jnp.arange(len(series.seen))
+    diffuse = _diffuse(system, model.initial, times, series.plan.initial == "free")
+    return Built(model, *diffuse, events, times)
+
+
+def counted_entries(built: Built, initial: str) -> Bool[Array, "m e"]:
+    """Return the entries that were seen, less those on which the likelihood is conditioned."""
+    seen, restarts = built.model.seen, built.model.restarts
+    if initial == "stationary":
+        return seen
+    members = jnp.cumsum(restarts) - 1
+    if initial == "free":  # the first of each member, one for each state
+        ranks = jnp.cumsum(seen.ravel()).reshape(seen.shape) - seen
+        earlier = jax.ops.segment_min(ranks[:, 0], members, len(members))[members]
+        return seen & (ranks - earlier[:, None] >= built.diffuse.shape[1])
+    steps = jnp.arange(len(seen))
+    rows = steps if built.events is None else jnp.asarray(built.events.rows)
+    candidates = jnp.where(jnp.any(seen, axis=1), steps, len(seen) - 1)
+    first = jax.ops.segment_min(candidates, members, len(members))[members]
+    return seen & (rows != rows[first])[:, None]
