@@ -44,6 +44,9 @@ class Call(NamedTuple):
 Task = Generator[list[Call], list[PyTree], T]
 
 _announced: set[Hashable] = set()
+# The seconds for which a notice waits. Python traces one program at a time, and the one that the
+# caller needs now should come first.
+_HEAD_START = 0.05
 
 
 def _prepare(call: Call) -> None:
@@ -58,19 +61,25 @@ def execute(call: Call) -> PyTree:
         return call.kernel(*call.arguments)
     if (signature := call.signature()) not in _announced:
         _announced.add(signature)
-        threading.Thread(target=_prepare, args=(call,)).start()
+        threading.Timer(_HEAD_START, _prepare, (call,)).start()
     return None
 
 
 def run(task: Task[T]) -> T:
     """Drive one task to its result."""
     results: PyTree = None
+    notices: list[Call] = []  # held back until there is a call to compile beside
     while True:
         try:
             calls = advance(task, results)
         except StopIteration as stop:
             return stop.value
+        if all(call.ahead for call in calls):
+            notices, results = notices + calls, [None] * len(calls)
+            continue
         try:
+            while notices:
+                execute(notices.pop())
             # All calls are dispatched before any is awaited, so the host works beside the device.
             results = jax.tree.map(np.asarray, [execute(call) for call in calls])
         except Exception as error:

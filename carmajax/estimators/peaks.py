@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.fitted_model import FittedModel, system_loglik
+from carmajax.estimators.fitted_model import FittedModel, expect_loglik, system_loglik
 from carmajax.estimators.warnings import undamped_warning
 from carmajax.inference.red_noise import best_loglik
 from carmajax.likelihood.series import make_series
@@ -73,8 +73,9 @@ def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
     projector = 2 * np.outer(vectors[:, place], np.linalg.pinv(vectors)[place]).real
     damping = max(pole.imag / 2, -2 * pole.real)
     damped = dataclasses.replace(system, dynamics=system.dynamics - damping * projector)
-    whole, smooth = (float(system_loglik(x, series)) for x in (system, damped))
+    expect_loglik(system, series)
     plain = best_loglik(times, values, noise, others)
+    whole, smooth = (float(system_loglik(x, series)) for x in (system, damped))
     gain = whole - max(plain, smooth)
     if gain < _PLAIN and quality(np.array([pole]))[0] > NARROW:
         # A low order may have no room for both the peak and the noise.

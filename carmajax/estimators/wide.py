@@ -10,7 +10,7 @@ import numpy as np
 
 from carmajax.core.arrays import to_host
 from carmajax.core.compiled import compiled
-from carmajax.core.tasks import Task
+from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array, Order
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
@@ -217,6 +217,9 @@ def search(
 
     With `every_order`, any lower orders that the search passes through are scored too.
     """
+    if problem.sample.has_lines:
+        arguments = (problem.layout, np.zeros(len(problem.names)), problem.sample.series)
+        yield [Call(_residuals, arguments, ahead=True)]
     searched = yield from _explore(_Site(problem, surrogate or objective_of))
     if surrogate is not None:
         searched = yield from _refined(searched, objective_of, every_order)

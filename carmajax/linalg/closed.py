@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import backend
 from carmajax.core.types import Array
 from carmajax.linalg.flow import Flow
 from carmajax.linalg.pairs import decay_integral, pair_curves, pair_energies
@@ -12,12 +13,14 @@ from carmajax.linalg.small import characteristic, congruence, matmul, symmetrise
 
 def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The solution of A P + P A' + W = 0, or NaN if A is not stable."""
+    xp = backend(drift, diffusion)
     if len(drift) == 1:
-        return diffusion / jnp.where(drift < 0, -2 * drift, jnp.nan)
-    a, b = characteristic(drift)
-    adjugate = jnp.stack([drift[1, 1], -drift[0, 1], -drift[1, 0], drift[0, 0]]).reshape(2, 2)
-    total = diffusion + symmetrise(congruence(adjugate, diffusion)) / b
-    return total / jnp.where((a > 0) & (b > 0), 2 * a, jnp.nan)
+        return diffusion / xp.where(drift < 0, -2 * drift, np.nan)
+    # Whole matrices, for the derivative of every single entry would be a kernel to compile.
+    cofactors = drift[::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
+    a, b = -(drift * np.eye(2)).sum(), (drift * cofactors)[0].sum()
+    total = diffusion + symmetrise(congruence(cofactors.T, diffusion)) / b
+    return total / xp.where((a > 0) & (b > 0), 2 * a, np.nan)
 
 
 def decay(drift: Float[Array, "1 1"], diffusion: Float[Array, "1 1"], steps: Array) -> Flow:

@@ -44,7 +44,7 @@ def _loglik(layout: Layout, series: Series, z: Array) -> Array:
 
 
 def objective(problem: Problem) -> Objective:
-    return wide.objective(problem, gaussian.loss, gaussian.fit_target(problem.arrays))
+    return wide.objective(problem, gaussian.loss, gaussian.fit_target(problem.arrays, wide=True))
 
 
 def finish(problem: ArrayProblem, start: Start, restricted: bool = False) -> Task[Outcome]:

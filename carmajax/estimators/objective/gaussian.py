@@ -61,10 +61,14 @@ def profile_target(problem: ArrayProblem, restricted: bool) -> Target:
     return dataclasses.replace(target, restriction=np.array(float(restricted)))
 
 
-def fit_target(problem: ArrayProblem, restricted: bool = False) -> Target:
-    """Return the target of a fit: that of its profiles, unless that would be much slower."""
-    plan = problem.series.plan
-    slower = plan.steady or plan.noisy or plan.limiting or sum(problem.flat) > _SPARE_COLUMNS
+def fit_target(problem: ArrayProblem, restricted: bool = False, wide: bool = False) -> Target:
+    """Return the target of a fit: that of its profiles, unless that would be much slower.
+
+    On a short series, only a `wide` search runs long enough to repay a program for error bars.
+    """
+    plan, short = problem.series.plan, len(problem.series.seen) <= gaussian.SHORT
+    fast = plan.steady or plan.limiting or (plan.noisy and (wide or not short))
+    slower = fast or sum(problem.flat) > _SPARE_COLUMNS
     if is_tracing() or problem.optimizer is not None or (slower and not restricted):
         return fixed_target(problem, restricted)
     return profile_target(problem, restricted)

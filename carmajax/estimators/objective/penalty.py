@@ -22,8 +22,8 @@ from carmajax.estimators.objective import quantities
 from carmajax.estimators.objective.quantities import Quantity
 from carmajax.models.cadence import Rates
 
-# From the layout, a quantity, z and whether time is continuous, to the quantity's value.
-Measure = Callable[[Layout, Quantity, Array, bool], Scalar]
+# From the layout, a quantity, z and whether time is continuous, to its value and gradient.
+Measure = Callable[[Layout, Quantity, Array, bool], tuple[Scalar, Array]]
 
 
 class Penalty(NamedTuple):
@@ -77,7 +77,7 @@ class Pull:
     rates: Rates
     continuous: bool = static()
     stationary: bool = static()
-    measure: Measure = static(default=quantities.value)
+    measure: Measure = static(default=quantities.measure)
 
     def _further_bounds(self, layout: Layout, z: Array) -> Scalar:
         """Return a penalty that stops coordinates without bounds where the others are stopped."""
@@ -93,9 +93,7 @@ class Pull:
         here = lax.stop_gradient(z)
 
         def active() -> tuple[Scalar, Array, Measured]:
-            x, slope = jax.value_and_grad(self.measure, 2)(
-                layout, self.quantity, here, self.continuous
-            )
+            x, slope = self.measure(layout, self.quantity, here, self.continuous)
             size, force = jax.value_and_grad(Penalty._make(self.penalty).size)(x)
             bounds, push = jax.value_and_grad(self._further_bounds, 1)(layout, here)
             return size / rows + bounds, force / rows * slope + push, Measured(x, slope, bounds)

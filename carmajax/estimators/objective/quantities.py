@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -104,14 +105,19 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.where(x == 0, 1.0, x))
 
 
-def value(layout: Layout, quantity: Quantity, z: Float[Array, " k"], continuous: bool) -> Scalar:
-    """Return the quantity at z."""
+def measure(
+    layout: Layout, quantity: Quantity, z: Float[Array, " k"], continuous: bool
+) -> tuple[Scalar, Float[Array, " k"]]:
+    """Return the quantity at z, and its gradient."""
     place = quantity.place
 
-    def amplitude() -> Array:
+    def parameter(z: Array) -> Array:
+        return layout.params(z)[place]
+
+    def amplitude(z: Array) -> Array:
         return jnp.log(jnp.append(sizes(layout, z), 1.0)[place])
 
-    def of_poles() -> Array:
+    def of_poles(z: Array) -> Array:
         poles = rates(layout, z, continuous) / layout.units.time
         index, (start, stop) = np.arange(len(poles)), quantity.states
         poles = jnp.where((start <= index) & (index < stop), poles, -1e30)
@@ -123,4 +129,6 @@ def value(layout: Layout, quantity: Quantity, z: Float[Array, " k"], continuous:
             quantity.kind - 2
         ]
 
-    return lax.switch(quantity.kind, [lambda: layout.params(z)[place], amplitude, of_poles])
+    # The gradient of a whole switch would pass each branch's intermediate values through all.
+    branches = [jax.value_and_grad(x) for x in (parameter, amplitude, of_poles)]
+    return lax.switch(quantity.kind, branches, z)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from carmajax.core.tasks import Task
 from carmajax.estimators.objective import gaussian
 from carmajax.estimators.objective.penalty import Measure, Penalty
-from carmajax.estimators.objective.quantities import Quantity, of_entry, value
+from carmajax.estimators.objective.quantities import Quantity, measure, of_entry
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.profiles.ends import Point, end
 from carmajax.inference.sandwich import covariance
@@ -32,7 +32,7 @@ _UNGAINED = 1e-6
 class Region:
     problem: Problem
     restricted: bool = True  # whether the likelihood is
-    measure: Measure = value
+    measure: Measure = measure
     # How near its critical root a profile is followed; the last step then squares this error.
     tolerance: float = 0.02
     centres: list[Point] = dataclasses.field(default_factory=list)  # local maxima, the best first

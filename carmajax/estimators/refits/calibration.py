@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -31,11 +32,15 @@ def _of_statistic(
     quantity: Quantity,
     z: Array,
     continuous: bool,
-) -> Array:
-    params = layout.params(z)[named][: len(model.param_names)]
-    return jnp.ravel(jnp.asarray(statistic(model.with_params(params)._shown()), float))[
-        quantity.place
-    ]
+) -> tuple[Array, Array]:
+    """Return an entry of the user's statistic at z, and its gradient."""
+
+    def entry(z: Array) -> Array:
+        params = layout.params(z)[named][: len(model.param_names)]
+        values = statistic(model.with_params(params)._shown())
+        return jnp.ravel(jnp.asarray(values, float))[quantity.place]
+
+    return jax.value_and_grad(entry)(z)
 
 
 @dataclasses.dataclass(eq=False)
