@@ -14,14 +14,16 @@ from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array, Order
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.search.first import residual_line
 from carmajax.estimators.search.multistart import Objective
 from carmajax.estimators.search.optimiser import Loss
-from carmajax.estimators.search.settings import GAINED, RIVAL, SAME
+from carmajax.estimators.search.settings import GAINED, LINE, RIVAL, SAME
 from carmajax.estimators.search.solution import Optima, Solution
+from carmajax.inference.whiteness import is_correlated
 from carmajax.likelihood.gaussian import evaluate
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.lines import Line, best_lines, bumps
+from carmajax.models.lines import Line, best_lines, bumps, has_repeats
 from carmajax.models.starts.proposals import (
     Maximum,
     Nested,
@@ -113,6 +115,20 @@ class _Site:
         sharp = best_lines(times, values, band, count)
         broad = [Line(x, 0.4 * unexplained, 0.0, even) for x in bumps(times, white, band, 3)]
         return [x._replace(variance=size * x.variance) for x in sharp] + broad
+
+    def leaves_nothing(self, z: np.ndarray) -> bool:
+        arrays, series = self.problem.arrays, self.problem.sample.series
+        if series.schedule is not None or not self.objective.admissible(z):
+            return False
+        found = to_host(_residuals(arrays.layout, z, series))[1]
+        series = to_host(series.tight())
+        white = (found.errors / np.sqrt(found.variances))[: len(series.seen)]
+        if is_correlated(white, series.seen):
+            return False
+        if (line := residual_line(arrays, white)) is None:
+            return True
+        has_aliases = has_repeats(series.steps.cumsum(), series.seen, arrays.cadence)
+        return bool(line[1] > np.log(LINE) and not has_aliases)
 
     def start(self, dynamics: Array, like: np.ndarray | None = None) -> np.ndarray:
         whole = self.problem.layout.coordinates.completed(dynamics, like)

@@ -16,7 +16,7 @@ def banded_loglik(
     loadings: Float[np.ndarray, "n s"],
 ) -> float:
     """For Σ loadings × CAR(1)s of unit variance with these rates, noise, and the best mean."""
-    from scipy.linalg import cho_solve_banded, cholesky_banded
+    from scipy.linalg.lapack import dpbtrf, dtbtrs
 
     rows, size = loadings.shape
     shares = np.maximum(-np.expm1(-2 * np.outer(steps, rates)), 1e-10)
@@ -27,13 +27,13 @@ def banded_loglik(
     bands[0, 1:] += 1 / shares
     bands[0, :-1] += 1 / shares - 1
     bands[size, :-1] = -np.sqrt(1 - shares) / shares
-    try:
-        root = cholesky_banded(bands.reshape(size + 1, -1), lower=True, check_finite=False)
-    except np.linalg.LinAlgError:
+    root, failed = dpbtrf(bands.reshape(size + 1, -1), lower=True)
+    if failed:
         return -np.inf
     both = np.column_stack([values, np.ones(rows)])
     right = (weighted[:, :, None] * both[:, None]).reshape(-1, 2)
-    forms = both.T @ (both / noise[:, None]) - right.T @ cho_solve_banded((root, True), right)
+    solved = dtbtrs(root, right, uplo="L")[0]
+    forms = both.T @ (both / noise[:, None]) - solved.T @ solved
     determinant = 2 * np.log(root[0]).sum() + np.log(shares).sum() + np.log(2 * np.pi * noise).sum()
     return float(-0.5 * (determinant + forms[0, 0] - forms[0, 1] ** 2 / forms[1, 1]))
 

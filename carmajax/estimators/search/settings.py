@@ -1,5 +1,6 @@
 """The constants of the search. Gains and margins are in units of log-likelihood."""
 
+from carmajax.models.starts.proposals import FAINT as FAINT
 from carmajax.models.starts.proposals import RIVAL as RIVAL
 from carmajax.models.starts.proposals import SAME as SAME
 
@@ -78,5 +79,3 @@ WEAK = 0.35
 IDLE = 1.5
 # White noise gives a line as high as the residuals' with less than this chance.
 LINE = 0.01
-# The fit gains less than this over white noise, and so may lose to a line of any kind.
-FAINT = 25.0

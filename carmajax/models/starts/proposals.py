@@ -18,6 +18,8 @@ from carmajax.models.starts.summaries import Summaries
 SAME = 5e-3
 # An optimum this close to the best may be ahead on another objective, or in a larger model.
 RIVAL = 15.0
+# A model or a term that gains less than this may lose to a line of any kind, if only by chance.
+FAINT = 25.0
 
 
 class Maximum(NamedTuple):
@@ -61,6 +63,9 @@ class Site(Protocol):
 
     def lines(self, z: np.ndarray | None, count: int) -> list[Line]:
         """Return so many sharp ones and a few broad, in the residuals at z or else in the data."""
+
+    def leaves_nothing(self, z: np.ndarray) -> bool:
+        """Return whether z is admissible, with white residuals, at times that make no aliases."""
 
     def rounds(self, patience: Callable[[], int], most: int) -> Iterator[int]:
         """Count rounds of proposals, until `patience()` of them in a row have gained nothing."""

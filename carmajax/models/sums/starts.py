@@ -1,4 +1,4 @@
-"""The starts for a sum: its terms are added one at a time, and then each is tried anew."""
+"""The starts for a sum: its terms are added one at a time, and if in doubt each is tried anew."""
 
 import dataclasses
 from collections.abc import Generator, Iterator
@@ -7,7 +7,7 @@ import numpy as np
 
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.starts.proposals import RIVAL, Proposal, Proposals, Searched, Site
+from carmajax.models.starts.proposals import FAINT, RIVAL, Proposal, Proposals, Searched, Site
 from carmajax.models.starts.summaries import conjugates
 from carmajax.models.sums.coordinates import (
     CycleCoordinates,
@@ -18,7 +18,10 @@ from carmajax.models.sums.coordinates import (
 
 # Alternative starts, of which only the best is followed.
 Group = list[np.ndarray]
-_LINES, _ROUNDS = 5, 4
+# The most times that a term is tried anew.
+_ROUNDS = 4
+# The starts for a term that the greedy search follows.
+_GREEDY = 3
 # The decay rates tried for a line, times the span of the data.
 _WIDTHS = np.array([0.5, 5.0, 50.0, 500.0])
 
@@ -44,15 +47,25 @@ def _turn(term: Coordinates) -> int:
 
 
 class _Builder:
-    def __init__(self, site: Site, top: SumCoordinates) -> None:
+    def __init__(self, site: Site, top: SumCoordinates, thorough: bool = True) -> None:
+        # The sharp lines at which an oscillator is tried, and the multiples of their variances.
+        self.lines, self.multiples = (5, [1.0, 4.0]) if thorough else (2, [1.0])
         self.site, self.top, self.summaries = site, top, site.summaries
         self.rng = np.random.default_rng(site.seed)
         self.places = top.split(np.arange(top.size))
+        self.turns = np.array([_turn(x) for x in top.inner])
         changes = np.nanmedian(np.diff(self.summaries.gridded.values, axis=0) ** 2)
         self.least = float(np.clip(changes, 1e-12, 0.1))
 
     def using(self, active: np.ndarray) -> Site:
         return self.site.with_coordinates(dataclasses.replace(self.top, active=active))
+
+    def additions(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each term that can oscillate in its turn, with the terms that are then in use."""
+        active = self.turns == 0
+        for i in np.argsort(self.turns, kind="stable")[active.sum() :].tolist():
+            active = active | (np.arange(len(active)) == i)
+            yield i, active
 
     def drawn(self, i: int, variance: float | None = None, pole: complex = 0j) -> np.ndarray:
         """Term i with about this variance and, if it is given, this pole."""
@@ -99,7 +112,7 @@ class _Builder:
     def _at_line(self, z: np.ndarray, i: int, omega: float, size: float) -> Iterator[np.ndarray]:
         widths = np.unique(np.minimum(np.append(_WIDTHS / self.summaries.span, omega), omega / 4))
         for width in widths[: 1 if _turn(self.top.inner[i]) == 2 else None]:
-            for variance in np.array([1.0, 4.0]) * max(size, 1e-3 * self.least):
+            for variance in np.array(self.multiples) * max(size, 1e-3 * self.least):
                 yield self.placed(z, i, self.drawn(i, variance, complex(-width, omega)))
 
     def _beside_stiffer_trends(self, z: np.ndarray, i: int, others: np.ndarray) -> Iterator[Group]:
@@ -124,7 +137,7 @@ class _Builder:
         others = active & (np.arange(len(active)) != i)
         turn, groups = _turn(self.top.inner[i]), []
         if turn:
-            lines = self.using(others).lines(z if others.any() else None, _LINES)
+            lines = self.using(others).lines(z if others.any() else None, self.lines)
             groups += [list(self._at_line(z, i, *line[:2])) for line in lines]
             groups += self._beside_stiffer_trends(z, i, others)
         if turn < 2 or not groups:
@@ -134,20 +147,46 @@ class _Builder:
         return groups
 
 
-def _added(builder: _Builder) -> Generator[Proposal, None, Site]:
-    """Propose the plain terms together, and then one more at a time. Return the last site."""
-    turns = np.array([_turn(x) for x in builder.top.inner])
-    active, parents = turns == 0, [builder.random()]
-    site = builder.using(active)
+def _plain_terms(builder: _Builder) -> Generator[Proposal, None, tuple[Site, list[np.ndarray]]]:
+    """Propose the terms that cannot oscillate. Return their site, and a start to fall back on."""
+    active = builder.turns == 0
+    site, fallback = builder.using(active), [builder.random()]
     if count := int(active.sum()):
         starts = [builder.random() for _ in range(2 + 3 * count)]
         yield Proposal(site, starts, 1 + count, caution=builder.caution)
-    for i in (int(x) for x in np.argsort(turns, kind="stable") if turns[x]):
+    return site, fallback
+
+
+def _added(builder: _Builder, site: Site, parents: Group) -> Generator[Proposal, None, Site]:
+    """Propose one more term at a time, beside the best optima so far. Return the last site."""
+    for i, active in builder.additions():
         parents = [x.z for x in site.optima[:2] if site.best - x.loglik < RIVAL] or parents
-        active = active | (np.arange(len(turns)) == i)
         site = builder.using(active)
         groups = [group for z in parents for group in builder.offers(z, i, active)]
         yield Proposal(site, (), 4, groups, 1, builder.caution)
+    return site
+
+
+def _greedy(builder: _Builder, site: Site, z: np.ndarray) -> Generator[Proposal, None, Site | None]:
+    """Add each term where it looks best. Return the last site, or None if that may be mistaken.
+
+    If the residuals are white, another optimum would have to give up a term for a feature that
+    they do not show. That cannot pay if the other terms are far from able to do without it.
+    """
+    for i, active in builder.additions():
+        z, before = (site.optima[0].z if site.optima else z), site.best
+        site = builder.using(active)
+        starts = [start for group in builder.offers(z, i, active) for start in group]
+        yield Proposal(site, (), 1, [starts], _GREEDY, builder.caution)
+        if not site.best - before > FAINT:
+            return None
+    if not site.optima or not site.leaves_nothing(z := site.optima[0].z):
+        return None
+    for i in range(len(builder.turns)):
+        others = builder.using(np.arange(len(builder.turns)) != i)
+        yield Proposal(others, [z], caution=builder.caution)
+        if not others.optima or site.best - others.best < FAINT:
+            return None
     return site
 
 
@@ -175,7 +214,13 @@ def assemble(site: Site) -> Proposals:
             starts += [z for x in builder.offers(starts[i % len(starts)], i, every) for z in x]
         yield Proposal(whole, guesses, None, [starts], wanted, builder.caution)
         return Searched(whole)
-    whole = yield from _added(builder)
+    plain, fallback = yield from _plain_terms(builder)
+    if len(every) > 1 and builder.turns.any():
+        clear = yield from _greedy(_Builder(site, top, thorough=False), plain, fallback[0])
+        if clear is not None:
+            yield Proposal(clear, guesses, 2, caution=builder.caution)
+            return Searched(clear)
+    whole = yield from _added(builder, plain, fallback)
     fresh = [builder.random() for _ in range(12)]
     yield Proposal(whole, (), 2, [fresh], 2 * len(every), builder.caution)
     yield Proposal(whole, guesses, 2, caution=builder.caution)
