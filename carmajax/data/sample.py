@@ -85,7 +85,8 @@ class Sample:
     @property
     def skips_padding(self) -> bool:
         """Whether padding costs next to nothing, as it does without tables of transitions."""
-        return self.exposure is None and (self.step is not None or self.closed_forms)
+        by_rows = self.exposure is None and self.initial != "free"
+        return by_rows and (self.step is not None or self.closed_forms)
 
     @property
     def cadence(self) -> Cadence:

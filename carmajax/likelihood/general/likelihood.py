@@ -69,10 +69,10 @@ def _inputs(system: System, series: Series, flat: tuple[bool, ...] = ()) -> tupl
     model, counted = built.model, counted_entries(built, initial)
     pinned_loglik: Scalar = jnp.zeros(())
     if count := built.diffuse.shape[1]:
-        diffuse = model, built.diffuse
-        if system.unit_roots and series.plan.trimmed:  # they depend on the times alone
-            diffuse = lax.stop_gradient(diffuse)
-        pins = pinning(*diffuse)
+        if system.unit_roots and series.plan.trimmed:  # the pins depend on the times alone
+            pins = pinning(*lax.stop_gradient((model, built.diffuse)))
+        else:  # a loop that stops early has no gradient in reverse mode
+            pins = pinning(model._replace(length=None), built.diffuse)
         model = model._replace(pinned=pins.pinned, pinned_gain=pins.gains)
         counted = counted & ~pins.pinned
         if system.unit_roots:

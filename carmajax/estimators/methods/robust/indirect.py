@@ -3,6 +3,7 @@
 import numpy as np
 
 from carmajax.core.arrays import backend, to_host
+from carmajax.core.sizes import padded_length
 from carmajax.core.tasks import Call, Task, inline
 from carmajax.core.types import Array, Count, Keywords, Scalar, Truth
 from carmajax.core.validation import as_count, as_finite
@@ -78,7 +79,7 @@ def _simulation(problem: Problem, z: Array, order: int, paths: int) -> Call:
     model = problem.template.with_params(dynamics)
     force = None if driver is None or isinstance(driver, Brownian) else forcing(model, driver)
     noise = sample.noise[0] * layout.units.scale[0] ** 2 + jitter.sum()
-    inside = np.arange(len(sample.series.values)) < len(sample.values)
+    inside = np.arange(padded_length(len(sample.values))) < len(sample.values)
     seeds = np.column_stack([np.full(paths, problem.seed), np.arange(paths)])
     step = np.asarray(np.asarray(sample.step) * layout.units.time)
     arguments = (system_of(model), force, step, np.asarray(noise), inside, seeds, np.arange(order))

@@ -78,7 +78,9 @@ def _search(problem: Problem) -> Task[Optima]:
 def _alternation(problem: Problem, z: Array, metric: Array | None, flags: Array) -> Task[Round]:
     metric = backend(z).diag(problem.scales(z) ** 2) if metric is None else metric
     threshold = as_threshold(problem.options.get("threshold"))
-    arguments = (_without(problem, False).arrays, z, metric, flags, threshold)
+    arrays = _without(problem, False).arrays
+    flags = backend(flags).pad(flags, ((0, len(arrays.series.seen) - len(flags)), (0, 0)))
+    arguments = (arrays, z, metric, flags, threshold)
     return (yield [Call(alternate, arguments)])[0]
 
 
