@@ -55,14 +55,19 @@ def _prepare(call: Call) -> None:
         call.kernel.prepare(*call.arguments)  # type: ignore[attr-defined]
 
 
-def execute(call: Call) -> PyTree:
-    """Dispatch a call; a notice starts a compilation on another core and gives None."""
-    if not call.ahead:
-        return call.kernel(*call.arguments)
+def announce(call: Call) -> None:
+    """Let the program of a call that will come compile on another core."""
     if (signature := call.signature()) not in _announced:
         _announced.add(signature)
         threading.Timer(_HEAD_START, _prepare, (call,)).start()
-    return None
+
+
+def execute(call: Call) -> PyTree:
+    """Dispatch a call. A notice gives None."""
+    if call.ahead:
+        announce(call)
+        return None
+    return call.kernel(*call.arguments)
 
 
 def run(task: Task[T]) -> T:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import to_host
 from carmajax.core.compiled import compiled
-from carmajax.core.tasks import Call, execute
+from carmajax.core.tasks import Call, announce
 from carmajax.core.types import Array, Record
 from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.estimators.compatibility import require_compatible
@@ -32,7 +32,7 @@ _innovations = compiled(innovations)
 
 def expect_loglik(system: System, series: Series) -> None:
     """Let the program of `system_loglik` compile meanwhile."""
-    execute(Call(_innovations, (system, series), ahead=True))
+    announce(Call(_innovations, (system, series)))
 
 
 def system_loglik(system: System, series: Series) -> float:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from carmajax.core.arrays import backend, each_row
+from carmajax.core.arrays import backend, each_row, is_tracing
 from carmajax.core.compiled import compiled, static
 from carmajax.core.tasks import Call, Kernel, Task
 from carmajax.core.types import Array, Optimizer, Scalar
@@ -125,6 +125,8 @@ class ArrayProblem:
 
     def announced(self, criterion: Criterion) -> list[Call]:
         """Return the notices that let the programs of `polished` compile side by side."""
+        if is_tracing():
+            return []
         z = np.zeros(len(self.free))
         differentiation = self.differentiation(criterion, z, self.directions(z))
         descent = self.objective(criterion.loss, criterion.data).descent(z, np.diag(z), 0.0, 0)
