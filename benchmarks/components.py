@@ -87,6 +87,22 @@ def sums():
     yield Row(case, own.best, "celerite2 and SciPy", seconds, own.first, check)
 
 
+def twins():
+    """A unit root needs the general filter, while its stationary twin takes a fast path."""
+    swing, rows = oscillator(1.0, 9.0, 3.0), 100_000
+    levels = (cj.RandomWalk(1.0), cj.CARMA([0.01], [1.0]))
+    walk, twin = (cj.Sum({"level": x, "swing": swing}) for x in levels)
+    data = jax.device_put(curve(twin, rows))
+
+    def side(model):
+        return gradient(lambda m, t, y, yerr: cj.loglik(m, y, t=t, yerr=yerr), model, *data), 2
+
+    own, peer = in_turns(5, side(walk), side(twin))
+    case = f"value and gradient, a random walk plus an oscillator, n = {rows:,}"
+    check = f"{own.best / peer.best:.2g} times as long"
+    yield Row(case, own.best, "its stationary twin", peer.best, own.first, check)
+
+
 def windows(rows):
     starts = np.cumsum(1 + np.random.default_rng(0).exponential(size=rows))
     return starts, starts + np.random.default_rng(1).uniform(0.5, 1.0, rows)
@@ -151,7 +167,7 @@ def growth():
 
 
 def cases():
-    for part in (sums, averages, lags, growth):
+    for part in (sums, twins, averages, lags, growth):
         yield from part()
 
 

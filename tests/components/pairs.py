@@ -14,7 +14,6 @@ from scipy import linalg
 
 import carmajax as cj
 from tests.components import dense
-from tests.oracles import BIVARIATE
 
 ROWS, MEMBERS = 60, 6
 RNG = np.random.default_rng(0)
@@ -26,6 +25,8 @@ ERRORS = RNG.uniform(0.1, 0.3, ROWS)
 # Some first rows are among them, for a start must cope with that.
 MISSING = [0, 7, 8, 20, 33]
 DRW, OSCILLATOR = cj.CARMA([0.3], [0.8]), cj.CARMA([0.6, 2.0], [1.0, 0.5])
+# It has no zero. So few rows can put one at the origin, where the canonical form loses digits.
+BIVARIATE = cj.MCARMA((1, 1), [-0.6, 0.3, 0.1, -0.4], [[1.0, 0.3], [0.3, 0.8]])
 
 
 class Option(NamedTuple):
