@@ -1,10 +1,10 @@
 """The rank of an information matrix, whatever the units of the parameters."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from carmajax.core.arrays import backend
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Truth
 
 # The least eigenvalue of the information, scaled to a unit diagonal, that rounding cannot explain.
 SINGULAR = 1e-11
@@ -34,7 +34,7 @@ def pseudo_inverse(information: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return (directions / xp.where(values > SINGULAR, values, np.inf)[None, :]) @ directions.T
 
 
-def scale_is_free(information: Float[Array, "k k"], level: Float[Array, " k"]) -> Bool[Array, ""]:
+def scale_is_free(information: Float[Array, "k k"], level: Float[Array, " k"]) -> Truth:
     """Whether some change of the parameters multiplies a scalar spectrum by a constant.
 
     `information` is the mean of s s' / 2 over frequency and `level` that of s, for s = ∇ log f.

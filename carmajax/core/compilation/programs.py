@@ -181,9 +181,9 @@ class Program:
         def flat(*inputs: jax.Array) -> list[jax.Array]:
             given = iter(inputs)
             leaves = [next(given) if own else x for x, own in zip(self._leaves, is_input)]
-            arguments, keywords = _with_keys(self._structure.unflatten(leaves))
+            arguments, keywords = _with_keys(jax.tree.unflatten(self._structure, leaves))
             results, structure = jax.tree.flatten(self._function(*arguments, **keywords))
-            forms.append(structure.unflatten([0] * len(results)))
+            forms.append(jax.tree.unflatten(structure, [0] * len(results)))
             return results
 
         flat.__name__ = getattr(self._function, "func", self._function).__name__

@@ -79,7 +79,7 @@ def _bread(
     match: Array = jnp.ones(())
     if adjusted:
         level = found.level()
-        match = 1.0 * rank.scale_is_free(*lax.stop_gradient((information, level)))
+        match = jnp.asarray(rank.scale_is_free(*lax.stop_gradient((information, level))), float)
         information -= 0.5 * (1 - match) * outer(level, level)
     regular = rank.principal(lax.stop_gradient(information), unit)[0][0] > rank.SINGULAR
     units = outer(unit, unit)
