@@ -99,11 +99,9 @@ def bootstrap_car(
     require_x64()
     if is_traced(y, h, dt, key):
         raise TypeError("bootstrap_car needs concrete arguments; it cannot run under jit or vmap")
-    blocks, count, key = (
-        _blocks(y, h, dt, order),
-        as_count(replications, "replications", 2),
-        as_key(key),
-    )
+    blocks = _blocks(y, h, dt, order)
+    count = as_count(replications, "replications", 2)
+    key = as_key(key)
     centre = None if centre is None else as_choice(centre, "centre", ("model", "mean"))
     fitted, rows, names = bootstrap.yule_walker(blocks), len(blocks), None
     if callable(statistic):
@@ -117,10 +115,8 @@ def bootstrap_car(
         apply, truth = bootstrap.named_statistic(
             fitted, as_choice(statistic, "statistic", _READY), counts
         )
-        estimate, truth = (
-            np.asarray(apply(blocks[None, :, -1])[0]),
-            None if centre == "mean" else truth,
-        )
+        estimate = np.asarray(apply(blocks[None, :, -1])[0])
+        truth = None if centre == "mean" else truth
         names = [f"{statistic}[{lag}]" for lag in counts.ravel()]
     replicates = np.concatenate(
         [apply(x) for x in bootstrap.resample(fitted, key, range(count), rows)]

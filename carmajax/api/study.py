@@ -194,10 +194,8 @@ def monte_carlo(
         if truth is not model:
             raise TypeError("a study cannot fit a Parametric SVARMA; give the SVARMA and fixed=")
         problems = {k: structural_problem(truth, x, example) for k, x in variants.items()}
-        job, noise = (
-            StructuralReplicator(to_host(plan), as_key(key), to_host(truth), problems),
-            None,
-        )
+        job = StructuralReplicator(to_host(plan), as_key(key), to_host(truth), problems)
+        noise = None
         for label, problem in problems.items():
             studies[label] = StructuralStudy(truth, plan, problem, example, count)
     else:
@@ -226,10 +224,8 @@ def monte_carlo(
 
     def features(label: str, level: float) -> dict[int, Record]:
         assert isinstance(job, Replicator)
-        own, plain = (
-            partial(job.features, label, level),
-            dataclasses.replace(execution, checkpoint=None),
-        )
+        own = partial(job.features, label, level)
+        plain = dataclasses.replace(execution, checkpoint=None)
         size = example.values.size
         return dict(run_batch(own, range(count), plain, values=size, identity=lambda: identity))
 

@@ -3,6 +3,7 @@
 It leaves some members unsettled. Only those are then run as tasks, which get what it found.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
@@ -17,7 +18,7 @@ from jaxtyping import Int, PyTree
 
 from carmajax.batch import cores, remote, stacked
 from carmajax.core.compiled import compiled
-from carmajax.core.tasks import Kernel
+from carmajax.core.tasks import Kernel, failure
 from carmajax.core.types import Array, Keywords, Record
 
 # Fewer members than this do not repay a program of their own.
@@ -141,7 +142,11 @@ def run_bulk(
         program.prepare(shared, bulk.own(np.full(width, places[0])), np.asarray(0))
     except jax.errors.JaxRuntimeError:
         raise
-    except Exception:  # such as a fault in a user's function, which each member's task will report
+    except Exception as error:  # as in a user's function; any fault that stays is each member's
+        logging.getLogger("carmajax").warning(
+            "carmajax: the batch runs member by member, for it could not be compiled whole (%s)",
+            failure(error)["failure"],
+        )
         return
     if workers == 1:
         yield from map(run, chunks)

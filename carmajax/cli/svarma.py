@@ -64,10 +64,8 @@ def run(arguments: Namespace) -> None:
             "an SVARMA model takes one column for each series and no error bars; name the series "
             "with --value, and give --error none or --band none"
         )
-    options, size = (
-        ("order", "max_order", "criterion", "scheme", "trend"),
-        len(source.columns["value"]),
-    )
+    options = ("order", "max_order", "criterion", "scheme", "trend")
+    size = len(source.columns["value"])
     fixed = by_name("recursive", size, "--fixed") if arguments.recursive else {}
     for name, value in arguments.fixed or ():
         if fixed.setdefault(name, value) != value:

@@ -3,7 +3,10 @@
 # Beyond this many rows a series is long: its cost for each row matters more than what is paid
 # once, such as a further program to compile, and its derivatives are too large to hold together.
 LONG = 2**13
-CAPACITIES = (512, 4096)
+# Up to this many rows the full filter is as quick as solving for its steady state, and it
+# compiles sooner.
+SHORT = 512
+CAPACITIES = (SHORT, 4096)
 
 
 def padded_length(rows: int) -> int:

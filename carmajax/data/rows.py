@@ -10,10 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend, is_traced
 from carmajax.core.compiled import static
-from carmajax.core.sizes import padded_length
+from carmajax.core.sizes import SHORT, padded_length
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations
-from carmajax.likelihood.gaussian import SHORT
 from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.times import steps_between
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend
-from carmajax.core.sizes import CAPACITIES, LONG, capacity
+from carmajax.core.sizes import CAPACITIES, LONG, SHORT, capacity
 from carmajax.core.types import Array, Count, Scalar
-from carmajax.likelihood.gaussian import NOISY, SHORT
+from carmajax.likelihood.gaussian import NOISY
 from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.cadence import Band, Cadence, Rates
 from carmajax.models.events.schedule import make_schedule
@@ -130,7 +130,8 @@ class Sample:
         if self.padding:
             return series.replace(rows=self.padding.rows)
         # Short arrays are passed to each call for less than it costs to place them once.
-        return jax.device_put(series) if len(self.values) > LONG else series
+        # The counts stay in NumPy, or all that the host works out from them would run in JAX.
+        return jax.tree.map(lambda x: jax.device_put(x) if np.size(x) > LONG else x, series)
 
     @property
     def is_large_panel(self) -> bool:

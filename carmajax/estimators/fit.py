@@ -50,10 +50,8 @@ def fitting(
         problem = make_problem(spec, data)
         whole, scale = problem.template._completed, problem.layout.units.scale
         starts = (*problem.guesses, *(whole(np.asarray(x.params), scale) for x in guesses))
-        problem, method = (
-            problem.replace(guesses=starts, early=early),
-            METHODS[spec.method].estimate,
-        )
+        problem = problem.replace(guesses=starts, early=early)
+        method = METHODS[spec.method].estimate
         if spec.lags is None:
             return (yield from method(problem))
         first = yield from fitting(*lags.first_series(spec, data))

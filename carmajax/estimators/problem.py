@@ -115,6 +115,7 @@ class Problem:
             sample.complete,
             sample.continuous,
             sample.stationary,
+            sample.on_stationary_path,
             self.cov_type,
             self.optimizer,
             sample.oscillates,

@@ -77,24 +77,13 @@ def two_stages(
         return early
     late = yield from settle(handed(problem, found))
     lead = float(late.value - early.value) * problem.sample.nobs
-    if not (
-        usable
-        and lead > SAME
-        and early.grounds.poles.aliased.sum() <= late.grounds.poles.aliased.sum()
-    ):
+    more_aliased = early.grounds.poles.aliased.sum() > late.grounds.poles.aliased.sum()
+    if not (usable and lead > SAME) or more_aliased:
         return late
     z = np.asarray(early.z)
     if problem.early is not None:  # its standard units came from rougher quantiles
         z = np.asarray(problem.at(early.params[: problem.layout.coordinates.size], z))
     own = found.solutions[0]._replace(z=z, inverse_hessian=np.diag(problem.scales(z) ** 2))
     gain = found.gain_over_cancelled + 2 * lead
-    return (
-        yield from settle(
-            handed(
-                problem,
-                dataclasses.replace(
-                    found, solutions=[own, *found.solutions], gain_over_cancelled=gain
-                ),
-            )
-        )
-    )
+    found = dataclasses.replace(found, solutions=[own, *found.solutions], gain_over_cancelled=gain)
+    return (yield from settle(handed(problem, found)))

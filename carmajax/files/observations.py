@@ -75,10 +75,8 @@ def _index(record: Record | None) -> Index:
     if kind == "period":
         return pd.PeriodIndex.from_ordinals(values, freq=record["freq"], name=name)
     if kind in ("M", "m"):
-        index, zone = (
-            pd.Index(values.astype(f"{kind}8[{record['unit']}]"), name=name),
-            record["zone"],
-        )
+        index = pd.Index(values.astype(f"{kind}8[{record['unit']}]"), name=name)
+        zone = record["zone"]
         if isinstance(zone, float):
             zone = datetime.timezone(datetime.timedelta(seconds=zone))
         return index if zone is None else index.tz_localize("UTC").tz_convert(zone)

@@ -91,6 +91,4 @@ class Derivatives(NamedTuple):
     information: Float[Array, "f f"]
     scores: Float[Array, "n f"]  # each row's share of the gradient; rows not seen are dropped later
     white: Float[Array, "n d"] | None = None  # the standardised innovations, where they are at hand
-    least_variance: Float[Array, ""] | None = (
-        None  # of the innovations, for a filter that rounds it
-    )
+    least_variance: Float[Array, ""] | None = None  # of the innovations, if the filter rounds it

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from carmajax.core.sizes import LONG
+from carmajax.core.sizes import LONG, SHORT
 from carmajax.core.types import Array
 from carmajax.likelihood import modal, noisy
 from carmajax.likelihood.general import likelihood as general
@@ -20,9 +20,6 @@ from carmajax.linalg.small import congruence
 from carmajax.models.modes import has_modes
 from carmajax.models.system import System
 
-# Up to this many rows the full filter is as quick as solving for its steady state, and it
-# compiles sooner.
-SHORT = 512
 # The least ratio of noise to process variance at which `Plan.noisy` keeps eleven digits.
 NOISY = 1e-5
 _FEW_LEVELS = 2

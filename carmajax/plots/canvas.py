@@ -30,10 +30,8 @@ def series_label(data: Observations, column: int) -> str:
 
 def label_values(ax: Axes, data: Observations, column: int) -> None:
     """With the series' name and unit. Magnitudes run upside down."""
-    label, (name, unit) = (
-        series_label(data, column),
-        (data.captions.value, data.captions.unit(column)),
-    )
+    label = series_label(data, column)
+    name, unit = (data.captions.value, data.captions.unit(column))
     if name and data.names is not None and not data.vector:
         label = f"{literal(name)}, {label}"
     ax.set_ylabel(f"{label} ({literal(unit)})" if unit else label)

@@ -35,10 +35,8 @@ class Stable(Driver):
     skew: Float[Array, ""]
 
     def __init__(self, alpha: ArrayLike, skew: ArrayLike = 0.0) -> None:
-        self.alpha, self.skew = (
-            1.0 * as_finite(alpha, "alpha", ()),
-            1.0 * as_finite(skew, "skew", ()),
-        )
+        self.alpha = 1.0 * as_finite(alpha, "alpha", ())
+        self.skew = 1.0 * as_finite(skew, "skew", ())
         if not is_traced(self.alpha) and not 0 < self.alpha <= 2:
             raise ValueError(f"alpha must be above 0 and at most 2, got {self.alpha:g}")
         if not is_traced(self.skew) and not -1 <= self.skew <= 1:

@@ -239,10 +239,8 @@ class SVARMA(Model):
 
     def _relabelled(self, labels: labelling.Labelling, scheme: str) -> Self:
         matrix, sigma = labelling.factored(labels.impact(self._impact()), scheme)
-        shape, shocks = (
-            labels.shape(self.shocks, np.asarray(self.shape)),
-            labels.densities(self.shocks),
-        )
+        shape = labels.shape(self.shocks, np.asarray(self.shape))
+        shocks = labels.densities(self.shocks)
         fields = {"B": matrix, "sigma": sigma, "shape": shape}
         return dataclasses.replace(self, **fields, shocks=shocks, scheme=scheme)
 

@@ -176,3 +176,12 @@ def test_a_compiled_structural_bootstrap_equals_refits_of_the_resampled_data(cou
         y = np.vstack([past, continued(fitted.model, past, job.draw(i))])
         single = cj.fit_svarma(y, (1, 1), "t")
         assert np.all(abs(found.replicates[i] - single.params)[:12] < 0.02 * fit.stderr[:12])
+
+
+def test_a_first_stage_that_cannot_be_compiled_names_the_cause(caplog):
+    def kernel(shared, own):
+        raise KeyError("lost")
+
+    members = bulk.Bulk(np.arange(3), kernel, None, lambda places: 1.0 * places, dict)
+    assert not list(bulk.run_bulk(members, np.ones(3, dtype=bool), "loop", 1, None))
+    assert "member by member" in caplog.text and "KeyError: 'lost'" in caplog.text

@@ -35,11 +35,9 @@ def sampled(model: Model, dt: ArrayLike = 1.0, *, innovations: bool = False) -> 
     (0.3679, 0.8647)
     """
     system, step = _regular(model, dt)
-    (flow, stationary), rows, mean = (
-        system.discretise(step),
-        system.observation,
-        model._space().mean,
-    )
+    flow, stationary = system.discretise(step)
+    rows = system.observation
+    mean = model._space().mean
     if not as_flag(innovations, "innovations"):
         return DiscreteStateSpace(flow.transition, rows, symmetrise(flow.noise), mean=mean)
     steady = steady_state(flow.transition, flow.noise, rows, jnp.zeros(len(rows)), stationary)

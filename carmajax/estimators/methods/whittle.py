@@ -244,10 +244,8 @@ def estimate_adjusted(problem: Problem) -> Task[Estimate]:
     by_design = problem.relaxed is None and not problem.guesses and not problem.sample.noise.any()
     for match in (1.0, 0.0):
         data = whole.replace(match=np.asarray(match))
-        finisher, found = (
-            _Finisher(problem, data, taper),
-            (yield from _search(problem, spectra.binned(data))),
-        )
+        finisher = _Finisher(problem, data, taper)
+        found = yield from _search(problem, spectra.binned(data))
         outcome = yield from finisher(stages.handed(problem, found))
         if by_design or finisher.rescales:
             break

@@ -9,6 +9,7 @@ from jaxtyping import Float, PyTree
 
 from carmajax.core.arrays import is_tracing
 from carmajax.core.compiled import static
+from carmajax.core.sizes import SHORT
 from carmajax.core.types import Array
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.objective.penalty import Penalty, Pull
@@ -66,7 +67,7 @@ def fit_target(problem: ArrayProblem, restricted: bool = False, wide: bool = Fal
 
     On a short series, only a `wide` search runs long enough to repay a program for error bars.
     """
-    plan, short = problem.series.plan, len(problem.series.seen) <= gaussian.SHORT
+    plan, short = problem.series.plan, len(problem.series.seen) <= SHORT
     fast = plan.steady or plan.limiting or (plan.noisy and (wide or not short))
     slower = fast or sum(problem.flat) > _SPARE_COLUMNS
     if is_tracing() or problem.optimizer is not None or (slower and not restricted):

@@ -62,11 +62,9 @@ def _default(problem: Problem, feature: Feature, first: bool) -> Prior:
 
 def variables(problem: Problem, z: np.ndarray, names: list[str]) -> list[float] | None:
     """Their values at z; None if that model has other features."""
-    layout, free, size = (
-        problem.layout,
-        np.array(problem.arrays.free),
-        problem.layout.coordinates.size,
-    )
+    layout = problem.layout
+    free = np.array(problem.arrays.free)
+    size = problem.layout.coordinates.size
     last = size + len(problem.arrays.flat)
     jitter = list(np.asarray(layout.params(z))[last:][free[last:]])
     if not layout.coordinates.has_features:
@@ -106,10 +104,8 @@ def choose(problem: Problem, z: np.ndarray, given: Mapping[str, Prior]) -> Choic
     if coordinates.has_features:
         features = _features(problem, z)
         chosen = _by_mode(features, given)
-        modes, known = (
-            tuple(tuple(x.kind for x in own) for own in chosen),
-            [x.name for x in features],
-        )
+        modes = tuple(tuple(x.kind for x in own) for own in chosen)
+        known = [x.name for x in features]
         for x in [features[0], *(x for own in chosen for x in own)]:
             priors[x.name] = given.get(x.name) or _default(problem, x, x.name == "time_scale")
         for j, (low, high) in enumerate(coordinates.shape_ranges):

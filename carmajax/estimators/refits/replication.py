@@ -122,11 +122,9 @@ class Shared:
 def replicate(shared: Shared, own: tuple[Array, list[Array | None]]) -> tuple[list[Outcome], Array]:
     """Simulate and fit in each way, and say whether all those fits are final. To be traced."""
     y = draw_numbered(shared.plan, shared.key, own[0])
-    rows, outcomes, settled = (
-        shared.design.with_values(y if shared.order is None else y[shared.order]),
-        [],
-        jnp.isfinite(y).all(),
-    )
+    rows = shared.design.with_values(y if shared.order is None else y[shared.order])
+    outcomes: list[Outcome] = []
+    settled = jnp.isfinite(y).all()
     for spec, quick, guess in zip(shared.specs, shared.quick, own[1]):
         if guess is not None and spec.model is not None:
             spec = dataclasses.replace(spec, model=spec.model.with_params(guess))

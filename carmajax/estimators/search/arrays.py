@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from carmajax.core.arrays import backend, each_row, is_tracing
+from carmajax.core.arrays import backend, each_row, is_tracing, to_host
 from carmajax.core.compiled import compiled, static
 from carmajax.core.tasks import Call, Kernel, Task
 from carmajax.core.types import Array, Optimizer, Scalar
@@ -60,6 +60,7 @@ class ArrayProblem:
     complete: bool = static()  # see `Sample.complete`
     continuous: bool = static()
     stationary: bool = static()
+    on_stationary_path: bool = static()
     cov_type: str = static()
     optimizer: Optimizer | None = static()
     oscillates: bool = static()  # see `Sample`
@@ -68,14 +69,8 @@ class ArrayProblem:
     @property
     def nobs(self) -> Int[Array, ""]:
         """The number of rows that hold a value."""
-        seen = self.series.seen
+        seen = to_host(self.series.seen)
         return self.series.rows if self.complete else backend(seen).asarray(seen.any(axis=1).sum())
-
-    @property
-    def on_stationary_path(self) -> bool:
-        """See `Sample`."""
-        usual = self.series.schedule is None and self.series.plan.initial == "stationary"
-        return self.stationary and usual
 
     @property
     def log_jacobian(self) -> Scalar:
@@ -83,7 +78,7 @@ class ArrayProblem:
 
         It takes every entry to count; see `Layout.uncounted`.
         """
-        counts = self.series.rows if self.complete else self.series.seen.sum(axis=0)
+        counts = self.series.rows if self.complete else to_host(self.series.seen).sum(axis=0)
         return -(counts * backend(self).log(self.layout.units.scale)).sum()
 
     @property

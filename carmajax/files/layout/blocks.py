@@ -41,10 +41,8 @@ def _goes_on(cells: Cells, earlier: _Block, later: _Block) -> bool:
         return False
     if not all(map(any, gap)) and any(len(filled(row)) == widths[1][0][0] for row in fresh):
         return False
-    before, (after,) = (
-        _keys(cells, earlier.data[:2000] + earlier.data[-2:]),
-        _keys(cells, later.data[:1]),
-    )
+    before = _keys(cells, earlier.data[:2000] + earlier.data[-2:])
+    (after,) = _keys(cells, later.data[:1])
     if values.is_number(after) != values.is_number(before[-1]):
         return False
     try:

@@ -73,11 +73,9 @@ class PanelCoordinates(Coordinates):
 
     def _split(self, z: Array) -> tuple[Array, list[Array]]:
         """The rest are matrices from their lower triangles, and the offset."""
-        own, rest, count = (
-            z[: self.inner.size],
-            z[self.inner.size :],
-            len(_vech(np.eye(self.series))),
-        )
+        own = z[: self.inner.size]
+        rest = z[self.inner.size :]
+        count = len(_vech(np.eye(self.series)))
         found = [from_vech(rest[:count])] if self.levels else []
         if self.start:
             found += [rest[-count - self.series : -count], from_vech(rest[-count:])]

@@ -38,10 +38,8 @@ class CatalogueFits:
         self, found: Finished, recipe: Recipe, source: list[Piece] | Arrow, selected: Selected
     ) -> None:
         self._found, self._recipe, self._source, self._selected = found, recipe, source, selected
-        self.time_unit, self.columns = (
-            recipe.time_unit,
-            {k: x for k, x in recipe.titles.items() if x},
-        )
+        self.time_unit = recipe.time_unit
+        self.columns = {k: x for k, x in recipe.titles.items() if x}
 
     @cached_property
     def _frame(self) -> Frame:

@@ -71,10 +71,8 @@ class MixedPrediction(Forecast):
 
     def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
         """Joint draws at these times, each under another draw of the parameters."""
-        count, (choice_key, path_key, jitter_key) = (
-            as_count(paths, "paths"),
-            jax.random.split(as_key(key), 3),
-        )
+        count = as_count(paths, "paths")
+        choice_key, path_key, jitter_key = jax.random.split(as_key(key), 3)
         require_memory(16 * count * self._mean.size, f"drawing {count:,} path(s)")
         chosen = np.asarray(jax.random.randint(choice_key, (count,), 0, len(self._draws)))
         found = self._means[chosen]

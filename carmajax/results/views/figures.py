@@ -85,10 +85,8 @@ def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
 def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
     data = fitted.data
     shown = slice(None, None, 1 + len(data.times) // paths.MOST_POINTS)
-    times, regressors = (
-        data.times[shown],
-        None if data.regressors is None else data.regressors[shown],
-    )
+    times = data.times[shown]
+    regressors = None if data.regressors is None else data.regressors[shown]
     if regressors is None and fitted.system.continuous:
         grid = np.linspace(data.times[0], data.times[-1], 2000)
         period = 2 * np.pi / _oscillators(fitted, NARROW).imag.max(initial=1e-300)
@@ -151,11 +149,9 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     if step and plain and len(times) == len(data.times):
         power = abs(np.fft.rfft(values)[1:]) ** 2 * step / (2 * np.pi * len(values))
         shown = np.unique(np.geomspace(1, len(power), 3000).astype(int))
-        grid, power, name = (
-            2 * np.pi * shown / (len(values) * step),
-            power[shown - 1],
-            "periodogram",
-        )
+        grid = 2 * np.pi * shown / (len(values) * step)
+        power = power[shown - 1]
+        name = "periodogram"
         density = _own(host.sampled_spectrum(to_host(fitted.system), omega * step, step), column)
         lines = {"model": step * (density + noise.mean() / (2 * np.pi))}
     else:

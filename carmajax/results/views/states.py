@@ -41,11 +41,9 @@ class States:
 def states_of(fitted: FittedModel, kind: str) -> States:
     import pandas as pd
 
-    data, system, smoothed = (
-        fitted.data,
-        fitted.system,
-        as_choice(kind, "kind", KINDS) == "smoothed",
-    )
+    data = fitted.data
+    system = fitted.system
+    smoothed = as_choice(kind, "kind", KINDS) == "smoothed"
     if system.delays is not None and not smoothed:
         raise ValueError(
             'with lags a later row shows an earlier state; only kind="smoothed" exists'

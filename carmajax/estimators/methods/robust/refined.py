@@ -113,10 +113,8 @@ def solve(problem: Problem) -> Outcome:
     usable: Array
     if obstacle(problem):
         own, usable = _without(problem, _rough(located)).arrays, jnp.array(True)
-        start, objective = (
-            inline(first.begin(own, stages.seeds(problem))),
-            own.objective(gaussian.loss, gaussian.Target(own.series)),
-        )
+        start = inline(first.begin(own, stages.seeds(problem)))
+        objective = own.objective(gaussian.loss, gaussian.Target(own.series))
     else:
         found = inline(auxiliary(problem, located[0]))
         start, target = inline(distance.begin(problem, located[0], found))
