@@ -48,6 +48,7 @@ def test_gm_estimate_matches_plain_numpy_and_ignores_outliers(dirty, form, psi):
     assert found.converged and np.all(abs(errors) < 3.5 * np.sqrt(np.diag(found.cov))[:-1])
 
 
+@pytest.mark.slow
 def test_gm_sandwich_under_vmap_matches_the_spread_of_the_estimates():
     ys = cj.simulate(M, 500, key=0, paths=400, outliers=cj.Outliers(0.05, 8.0))
     found = jax.jit(jax.vmap(lambda y: cj.robust_ar(y, 3)))(ys)

@@ -123,6 +123,7 @@ def test_batches_and_studies(fit):
     assert covered["time_scale"] == np.mean((ends - 1 / fit.params[0]).prod(axis=1) < 0)
 
 
+@pytest.mark.slow
 def test_a_calibrated_bootstrap_is_near_the_profile_for_gaussian_paths(fit):
     found = fit.bootstrap(79, key=0, workers=1)
     ends, plain = found.conf_int(0.8, "likelihood"), fit.conf_int(0.8, "likelihood")

@@ -13,6 +13,7 @@ def fit():
     return cj.fit_svarma(cj.simulate(bivariate(), 400, key=0), (1, 1))
 
 
+@pytest.mark.slow
 def test_bootstrap_is_unimodal_where_labels_would_switch():
     model = bivariate(B=[[1.0, 0.9], [-0.9, 1.0]], sigma=[1.0, 1.0])
     fit = cj.fit_svarma(cj.simulate(model, 400, key=2), (1, 1))

@@ -26,6 +26,9 @@ from carmajax.models.system import System
 
 # Up to this many steps, the flow over each is worked out alone, and not from tables.
 _FEW_STEPS = 32
+# The steps of a long series whose flows are held at once. A program reserves that memory even if it
+# takes a fast path, and above 32 MB the system maps it afresh for each call.
+_CHUNK = 512
 
 
 class Built(NamedTuple):
@@ -67,7 +70,7 @@ def _block_moves(block: System, steps: Float[Array, " m"], levels: int) -> Moves
     elif len(steps) <= LONG:
         flow = block.flows(steps, levels)
     else:  # a gradient would keep dozens of matrices for every step, so chunks are recomputed
-        chunks = steps.reshape(-1, math.gcd(len(steps), LONG))
+        chunks = steps.reshape(-1, math.gcd(len(steps), _CHUNK))
         flow = lax.map(jax.checkpoint(lambda x: block.flows(x, levels), prevent_cse=False), chunks)
         flow = jax.tree.map(lambda x: x.reshape(len(steps), *x.shape[2:]), flow)
     return flow.transition, flow.noise
