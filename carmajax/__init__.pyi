@@ -19,6 +19,9 @@ from .api.theory.information import acf_covariance as acf_covariance
 from .api.theory.information import asymptotic_covariance as asymptotic_covariance
 from .api.theory.information import fisher_information as fisher_information
 from .api.theory.information import identifiability as identifiability
+from .api.theory.information import (
+    integrated_periodogram_variance as integrated_periodogram_variance,
+)
 from .files.table import example as example
 from .files.table import read_table as read_table
 from .models.carma.model import CARMA as CARMA

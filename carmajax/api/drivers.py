@@ -83,7 +83,8 @@ def fit_driver(
 
     The third and fourth cumulants of the whitened increments are matched, each weighted by the
     inverse of its variance. A fitted NIG or variance gamma law has the increments' covariance too.
-    The errors come from a jackknife over 50 blocks, and take the model as known.
+    The errors come from samples of the fitted law, or from a jackknife over 50 blocks if that is
+    greater. They take the model as known.
 
     Args:
         increments: the result of `recover`, or an array (n,) or (n, m).

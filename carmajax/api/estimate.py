@@ -43,10 +43,10 @@ def estimate(
 ) -> PureFit:
     """`fit` as one compiled function, which works under `jit`, `vmap`, `shard_map` and `grad`.
 
-    The arguments are those of `fit`, and `method` is "qml", "reml" or "whittle". `y`, `t`, `yerr`,
-    `dt` and the values of `model` may be traced; with `window` or `group`, the times may not.
-    Trailing rows of NaN in `y` are padding, whatever `t` and `yerr` hold there, so that series of
-    different lengths can be stacked. Lags need `fit`.
+    The arguments are those of `fit`, and `method` is "qml", "reml", "weighted" or "whittle". `y`,
+    `t`, `yerr`, `dt` and the values of `model` may be traced; with `window` or `group`, the times
+    may not. Trailing rows of NaN in `y` are padding, whatever `t` and `yerr` hold there, so that
+    series of different lengths can be stacked. Lags need `fit`.
 
     The result is a pytree with `model`, `params` (m,), `stderr` (m,), `cov` (m, m), `loglik`,
     `converged` and `status`. Where the status is 0 it is the result of `fit`, which would give no
@@ -66,6 +66,7 @@ def estimate(
     - 2048: the error bars or the shortest steps are too small for the compiled filter; use `fit`.
     - 4096: a narrow peak may be due to chance; `fit` gives its false-alarm probability.
     - 8192: the residuals hold a periodic signal.
+    - 32768: jumps and short gaps make the errors unsafe; use `method="weighted"`.
 
     `model`, `params` and `loglik` have first derivatives in the data, by the implicit function
     theorem: dθ = -H^-1 dg, for the objective's gradient g and Hessian H. They mean nothing under

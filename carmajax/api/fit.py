@@ -4,12 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from carmajax.api.arguments import on_clock, specify
-from carmajax.core.tasks import run
 from carmajax.core.types import ArrayLike, Key, Labels, Optimizer, Times, Window
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
-from carmajax.estimators.fit import fitting
-from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.fit import whole_fit
 from carmajax.models.base import Model
 from carmajax.models.sums.names import Components
 from carmajax.results.fit import Fit
@@ -74,8 +72,8 @@ def fit(
         jitter: whether to estimate the variance of further white measurement noise.
         fixed: values of parameters to hold, by their names in `param_names`.
         method: "qml" (quasi-maximum likelihood), "reml" (its restricted form, for short series with
-            a mean, trend or regressors), "whittle", "adjusted_whittle", "indirect" or
-            "robust".
+            a mean, trend or regressors), "weighted" (for jumps at uneven times), "whittle",
+            "adjusted_whittle", "indirect" or "robust".
         cov_type: "sandwich", which is valid for non-Gaussian drivers too, "hessian" or "opg".
         starts: a number of local searches to run in place of the default, adaptive search. With
             `model`, 1 means one search from that model.
@@ -137,4 +135,4 @@ def fit(
         y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
     )
     spec = on_clock(spec, data.time_unit, data.members is not None)
-    return Fit(FittedModel(run(fitting(spec, data)), data, spec))
+    return Fit(whole_fit(spec, data))

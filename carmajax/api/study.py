@@ -92,7 +92,7 @@ def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> It
         return
     specs, design = {label: way.spec for label, way in job.methods.items()}, job.design
     if all(can_compile(spec, design) for spec in specs.values()):
-        namings = {label: naming_of(x, design.values.shape[1], ()) for label, x in specs.items()}
+        namings = {label: naming_of(x, design) for label, x in specs.items()}
 
         def record(index: int, outcomes: list[Outcome]) -> Record:
             fits = (estimate_of(x, naming, design) for x, naming in zip(outcomes, namings.values()))

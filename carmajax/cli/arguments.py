@@ -160,7 +160,7 @@ def _add_structure(command: argparse.ArgumentParser, largest: str) -> Callable[.
 
 
 def _add_model(add: Callable[..., object]) -> None:
-    methods = "qml (default), reml, whittle, adjusted_whittle, indirect or robust"
+    methods = "qml (default), reml, weighted, whittle, adjusted_whittle, indirect or robust"
     add("--method", default="qml", metavar="M", help=methods)
     add("--dt", type=float, help="the time step of rows that have no times (default: 1)")
     add("--time-unit", metavar="UNIT", help="what times count in: second, hour, day, ..., year")
@@ -254,6 +254,8 @@ def _add_forecast(command: argparse.ArgumentParser) -> None:
     command.add_argument("--regressors", metavar="FILE", help=later)
     command.add_argument("--component", metavar="NAME", help="with --at, one part of a sum")
     command.add_argument("--group", metavar="LABEL", help="one member of a panel")
+    wider = "include the error of the estimates in the band"
+    command.add_argument("--estimation-error", action="store_true", help=wider)
     command.add_argument(
         "--level", type=_level, default=0.95, help="of the intervals (default: 0.95)"
     )

@@ -11,6 +11,8 @@ from carmajax.core.types import Keywords
 from carmajax.data.observations import Observations
 from carmajax.files.values import as_text
 
+_OPTION = ("estimation_error=True", "--estimation-error")
+
 
 def _numbers(texts: list[str]) -> np.ndarray:
     try:
@@ -54,13 +56,17 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--at needs a continuous-time fit; use --steps")
     own = _chosen(arguments, fit._data)
     own |= _regressors(arguments.regressors, fit._data.regressor_labels)
+    if arguments.estimation_error:
+        if isinstance(fit, cj.Posterior):
+            raise ValueError("a posterior includes the estimation error; drop --estimation-error")
+        own["estimation_error"] = True
     if not arguments.at:
         usual = len(own["regressors"]) if "regressors" in own else 10
         found = fit.forecast(usual if arguments.steps is None else arguments.steps, **own)
     else:
         found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at), **own)
     for note in found.warnings:
-        print("carmajax: note:", note, file=sys.stderr)
+        print("carmajax: note:", note.replace(*_OPTION), file=sys.stderr)
     frame, members = found.to_frame(arguments.level), {}
     if frame.index.nlevels > 1:
         members = {"member": frame.index.get_level_values(0).tolist()}

@@ -51,6 +51,7 @@ class Sample:
     initial: str = "stationary"
     limiting: bool = False  # see `Plan`
     closed_forms: bool = False  # see `System.has_closed_forms`
+    term_weights: Float[Array, "n d"] | None = None  # see `Series`
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -80,6 +81,7 @@ class Sample:
     def complete(self) -> bool:
         """Whether the rows are regular and whole, with the same law in each."""
         alike = self.on_stationary_path and self.noise.ndim == 1 and self.step is not None
+        alike &= self.term_weights is None
         return alike and (self.padding.gapless if self.padding else bool(self.seen.all()))
 
     @property
@@ -118,6 +120,10 @@ class Sample:
         series = make_series(
             self.values, steps, self.noise, self.regressors, self.exposure, self.initial, length
         )
+        if (weights := self.term_weights) is not None:
+            widths = ((0, len(series.seen) - rows), (0, 0))
+            padded = backend(weights).pad(weights, widths, constant_values=1.0)
+            series = series.replace(term_weights=padded)
         steady = self.complete and rows > (CAPACITIES[-1] if single else SHORT)
         series = series.planned(steady=steady, limiting=self.limiting, trimmed=True)
         if self.step is None:
@@ -161,4 +167,5 @@ class Sample:
             times=self.times[rows],
             noise=self.noise[rows, columns] if self.noise.ndim == 2 else self.noise[columns],
             regressors=None if self.regressors is None else self.regressors[rows],
+            term_weights=None if self.term_weights is None else self.term_weights[rows, columns],
         )

@@ -5,15 +5,20 @@ import numpy as np
 from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
+from carmajax.estimators.advice.remedies import EXACT_METHODS
 from carmajax.estimators.specification import Specification
 from carmajax.likelihood.series import require_suited
 from carmajax.models.system import System
 
 
+def has_windows(data: Observations | Rows) -> bool:
+    return data.exposure is not None and bool(data.exposure.schedule.owners)
+
+
 def _named(spec: Specification, data: Observations | Rows) -> list[str]:
     """The options that only the exact likelihood has."""
     used = {
-        "window": data.exposure is not None and bool(data.exposure.schedule.owners),
+        "window": has_windows(data),
         "group": spec.grouped,
         "initial": spec.initial != "stationary",
         "lags": spec.lags is not None,
@@ -45,10 +50,10 @@ def _lag_clash(spec: Specification, data: Observations | Rows) -> str:
 
 def require_compatible(spec: Specification, data: Observations | Rows, system: System) -> None:
     named = _named(spec, data)
-    if spec.method not in ("qml", "reml"):
+    if spec.method not in EXACT_METHODS:
         if named:
             raise ValueError(f'method={spec.method!r} takes no {named[0]}; use "qml" or "reml"')
-        system.require_stationary()
+        system.require_stationary(f"method={spec.method!r}")
     require_suited(system, data.exposure is not None, spec.grouped, spec.initial)
     if system.unit_roots > 1 and spec.trend:
         raise ValueError("trend is not identified beside the flat slope of an integrated walk")

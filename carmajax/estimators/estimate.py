@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.core.types import Array, Order, Record, Scalar
+from carmajax.estimators.advice.remedies import Remedies
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search.convergence import require_optima
@@ -99,6 +100,7 @@ class Naming(NamedTuple):
     cov_type: str
     cancelled: Order  # the order with one pole and one zero fewer
     oscillates: bool
+    remedies: Remedies
 
     @classmethod
     def of(cls, problem: Problem) -> "Naming":
@@ -113,6 +115,7 @@ class Naming(NamedTuple):
             problem.cov_type,
             own.simpler_order or (),
             problem.sample.oscillates,
+            problem.remedies,
         )
 
     @property
@@ -160,6 +163,8 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         details["outliers"] = np.array(outcome.flags[:rows])
     if outcome.rivals is not None and (found := np.isfinite(outcome.rivals).all(axis=1)).any():
         details["rivals"] = np.array(outcome.rivals)[found][:, named]
+    if outcome.pilot is not None:
+        details["cumulant"] = np.array(outcome.pilot.cumulant * grounds.time)
     if naming.oscillates:
         details["periods"] = searched_periods(grounds.cadence, grounds.time)
     lined = Status.LINE in status or is_coherent(grounds.poles.values, grounds.cadence.step)
@@ -169,7 +174,9 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
         cov_type="hessian" if grounds.fallback >= HESSIAN else naming.cov_type,
         loglik=float(outcome.loglik),
         converged=Status.NOT_CONVERGED not in status,
-        warnings=in_words(status, grounds, bare.model, naming.names, naming.cancelled),
+        warnings=in_words(
+            status, grounds, bare.model, naming.names, naming.cancelled, naming.remedies
+        ),
         details=details,
         status=int(status & ~Status.SEARCH),
         unchecked=Status.PEAK in status,

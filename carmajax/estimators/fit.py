@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carmajax.core.tasks import Task
+from carmajax.core.tasks import Task, run
 from carmajax.core.types import Record
 from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators import peaks
+from carmajax.estimators.advice.first_rows import FREED_START, OFF_START, is_off_start
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.lags import search as lags
@@ -74,11 +75,21 @@ def fitting(
 
 
 def with_data_warnings(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:
-    model, estimate = estimate.model, peaks.checked(FittedModel(estimate, data, spec))
+    model, fitted = estimate.model, FittedModel(estimate, data, spec)
+    estimate = peaks.checked(fitted).warned([OFF_START] * is_off_start(fitted))
     zero_mean = not (spec.mean or data.design(spec.trend).size) and model._space().mean is None
     # Without a stationary law, a path may stay far from its mean.
     stationary = model._system().initial is None and spec.initial == "stationary"
     return estimate.warned(data_warnings(data, zero_mean and stationary))
+
+
+def whole_fit(spec: Specification, data: Observations) -> FittedModel:
+    """Return a single fit. Unlike a batch's, its parameters may grow by those of a free start."""
+    estimate = run(fitting(spec, data))
+    if OFF_START in estimate.warnings:
+        spec = dataclasses.replace(spec, initial="free")
+        estimate = run(fitting(spec, data)).warned([FREED_START])
+    return FittedModel(estimate, data, spec)
 
 
 def member_record(

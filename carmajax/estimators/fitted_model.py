@@ -178,13 +178,23 @@ class FittedModel:
         directions = np.eye(len(params))[:, self.estimate.free]
         return to_host(_residuals(self.estimate.model, self._unadjusted, params, directions))
 
+    def at(self, params: Float[np.ndarray, " m"]) -> "FittedModel":
+        """Return the same data with other parameters, which must be valid."""
+        old, size = self.estimate, len(self.estimate.model.param_names)
+        slopes, jitter = np.split(params[size:], [old.slopes.size])
+        if np.any(jitter < 0):
+            raise ValueError("jitter is a variance, and cannot be negative")
+        model, slopes = old.model.with_params(params[:size]), slopes.reshape(old.slopes.shape)
+        jitter = jitter if len(jitter) else old.jitter
+        return self._with(model=model, params=params, slopes=slopes, jitter=jitter, white=None)
+
     def applied(self, data: Observations) -> "FittedModel":
         """The same estimates, with the log-likelihood and any outliers of other data."""
         require_compatible(self.spec, data, self.system)
         if not self.estimate.jitter.all():
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
-        own = {name: x for name, x in self.estimate.details.items() if name == "lags"}
+        own = {name: x for name, x in self.estimate.details.items() if name in ("lags", "cumulant")}
         new = dataclasses.replace(self._with(details=own, white=None), data=data)
         if METHODS[self.spec.method].robust:
             threshold = as_threshold(self.spec.options.get("threshold"))

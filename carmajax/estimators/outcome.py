@@ -12,6 +12,7 @@ from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.settings import CONVERGED
 from carmajax.estimators.status import flagged
 from carmajax.inference.sandwich import Covariance, clustered, covariance
+from carmajax.inference.terms.leverage import Scores
 from carmajax.models.cadence import Cadence
 from carmajax.models.roots import NARROW, quality
 
@@ -21,6 +22,8 @@ CANCELLED = 4.0
 _UNIT_ROOT = 22.0
 # A mode with this rate times the step leaves e^-20 of itself in the next sample.
 _TOO_FAST = 20.0
+# However few the rows, a mode with less is not called white noise.
+_FORGETFUL = 2.0
 # A lone oscillation that gains this much over a plain decay is no accident, whatever was tried.
 _CERTAIN = 100.0
 # A line in the residuals is named if white noise gives one as high with less than this chance.
@@ -65,6 +68,14 @@ class Grounds(NamedTuple):
     line: Array | None = None  # see `lines.strongest`
 
 
+class Pilot(NamedTuple):
+    """The fit from which a weighted one has its weights."""
+
+    z: Float[Array, " k"]
+    inverse_hessian: Float[Array, "k k"]
+    cumulant: Scalar  # see `Weighting`
+
+
 class Outcome(NamedTuple):
     """The parameters are those of `Layout.params`."""
 
@@ -79,11 +90,12 @@ class Outcome(NamedTuple):
     flags: Bool[Array, "n d"] | None = None  # the outliers of a robust fit, with padding
     rivals: Float[Array, "r k"] | None = None  # the parameters of other optima, and then NaN
     white: Float[Array, "n d"] | None = None  # the exact standardised innovations, if at hand
+    pilot: Pilot | None = None
 
 
 def parameter_covariance(
     optimum: Optimum,
-    scores: Array,
+    scores: Scores,
     cov_type: str,
     rows: Count | None = None,
     members: Array | None = None,
@@ -94,7 +106,7 @@ def parameter_covariance(
     directions, saddle = curvature.directions, xp.isinf(curvature.decrement)
     hessian = directions.T @ found.hessian @ directions + xp.diag(1.0 * ~curvature.determined)
     hessian = xp.where(saddle, np.eye(len(hessian)), hessian)
-    scores, size = scores @ directions, curvature.determined.sum()
+    scores, size = scores.along(directions), curvature.determined.sum()
     if members is None:
         inner = covariance(hessian, scores, cov_type, rows, size, lags)
     else:
@@ -112,7 +124,10 @@ def _poles(problem: ArrayProblem, z: Array) -> Poles:
     meant = (poles.real == 0) & (not problem.stationary)  # a unit root, or an undamped cycle
     slow = ~meant & (xp.abs(poles) * cadence.span < _UNIT_ROOT)
     undamped = ~meant & ~slow & (-poles.real * cadence.span < 1)
-    fast = (-poles.real * cadence.short > _TOO_FAST) & problem.continuous
+    decays = -poles.real * cadence.short
+    # The series is white noise if no mode leaves a correlation of 2 / √n, which data could show.
+    is_white = (decays > xp.maximum(xp.log(problem.nobs / 4) / 2, _FORGETFUL)).all()
+    fast = ((decays > _TOO_FAST) | is_white) & problem.continuous
     aliased = (xp.abs(poles.imag) > 0.995 * cadence.rates.nyquist) & problem.continuous
     return Poles(poles, slow, undamped, fast, aliased)
 
@@ -136,8 +151,7 @@ def conclude(
     matrix = xp.where(free[:, None] & free[None, :], matrix, 0.0)
     converged, poles = xp.asarray(curvature.decrement < CONVERGED), _poles(problem, optimum.z)
     degenerate = converged & ~xp.all((matrix.diagonal() >= 0) | hidden)
-    weighed = problem.oscillates and problem.series.schedule is None
-    narrow = (quality(poles.values) > NARROW).any() & weighed
+    narrow = (quality(poles.values) > NARROW).any() & problem.oscillates
     certain = (gain_over_cancelled > _CERTAIN) & (gain_over_cancelled < np.inf)
     status = status | flagged(
         peak=xp.asarray(narrow) & ~(xp.asarray(certain) & (len(poles.values) == 2)),

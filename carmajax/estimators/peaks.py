@@ -5,13 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from carmajax.core.tasks import run
+from carmajax.core.types import Keywords
+from carmajax.data.observations import Observations
+from carmajax.estimators.advice.remedies import either, remedies_of
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel, expect_loglik, system_loglik
+from carmajax.estimators.methods import qml
+from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.warnings import undamped_warning
 from carmajax.inference.red_noise import best_loglik
 from carmajax.likelihood.series import make_series
+from carmajax.models.base import Structure
+from carmajax.models.carma.model import CARMA
 from carmajax.models.lines import repeats
 from carmajax.models.roots import NARROW, quality
+from carmajax.models.system import System
 from carmajax.models.times import step_quantiles
 
 # A peak with a higher false-alarm probability is put down to chance.
@@ -42,7 +51,7 @@ def _other_peaks(poles: np.ndarray, pole: complex) -> np.ndarray:
 def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> float | None:
     """The period of one that does as well, beside noise for which a low order has no room."""
     data = fitted.data
-    if data.step is not None or len(data.times) > _HEAD:
+    if data.step is not None or len(data.times) > _HEAD or not data.has_points:
         return None
     shifts = repeats(data.times, 0.5 / float(step_quantiles(data.times)[1]), 2 * pole.imag)[:5]
     slower = abs(pole.imag - shifts)
@@ -60,22 +69,39 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
     return next((float(2 * np.pi / x) for x in np.sort(slower[:2]) if loglik(x) > least), None)
 
 
-def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
-    """What the mode adds to the log-likelihood of one column, over the best model without it."""
-    system, (times, values, noise) = fitted.damped, fitted.column(column, rows)
-    series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
-    own = slice(column, column + 1)
-    system = dataclasses.replace(system, observation=system.observation[own], mean=system.mean[own])
+def _one_series(system: System, column: int) -> System:
+    """Return the law of one series alone, whose lag then makes no difference."""
+    own, start = slice(column, column + 1), system.start
+    return dataclasses.replace(
+        system,
+        observation=system.observation[own],
+        mean=system.mean[own],
+        delays=None,
+        between=None if system.between is None else system.between[own],
+        start=None if start is None else (start[0][own], start[1][own, own]),
+    )
 
+
+def _without(system: System, pole: complex) -> System:
+    """Return the system with this mode damped: a smooth background, which no CAR(1) can match."""
     poles, vectors = np.linalg.eig(system.dynamics)
-    place, others = abs(poles - pole).argmin(), _other_peaks(poles, pole)
-    # The fit with this mode damped keeps a smooth background, which no sum of CAR(1)s can match.
+    place = abs(poles - pole).argmin()
     projector = 2 * np.outer(vectors[:, place], np.linalg.pinv(vectors)[place]).real
     damping = max(pole.imag / 2, -2 * pole.real)
-    damped = dataclasses.replace(system, dynamics=system.dynamics - damping * projector)
+    return dataclasses.replace(system, dynamics=system.dynamics - damping * projector)
+
+
+def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
+    """What the mode adds to the log-likelihood of one column, over the best model without it."""
+    system = _one_series(fitted.damped, column)
+    if not fitted.data.has_points:
+        return _placed_gain(fitted, column, system, pole)
+    times, values, noise = fitted.column(column, rows)
+    series = make_series(values[:, None], np.diff(times, prepend=times[0]), noise[:, None])
+    others = _other_peaks(np.linalg.eigvals(system.dynamics), pole)
     expect_loglik(system, series)
     plain = best_loglik(times, values, noise, others)
-    whole, smooth = (float(system_loglik(x, series)) for x in (system, damped))
+    whole, smooth = (float(system_loglik(x, series)) for x in (system, _without(system, pole)))
     gain = whole - max(plain, smooth)
     if gain < _PLAIN and quality(np.array([pole]))[0] > NARROW:
         # A low order may have no room for both the peak and the noise.
@@ -84,23 +110,56 @@ def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
     return max(gain, 0.0)
 
 
+def _placed_gain(fitted: FittedModel, column: int, system: System, pole: complex) -> float:
+    """Return `_gain` for averages or a panel, whose red noise is fitted with the same options."""
+    data, own = fitted.data, slice(column, column + 1)
+    errors = np.broadcast_to(data.errors, data.values.shape)[:, own]
+    windows = None if data.windows is None else data.windows[:, :, own]
+    alone = Observations(
+        fitted.values[:, own], data.times, errors, None, windows=windows, members=data.members
+    )
+    # A single series' free start leaves out a number of values that depends on the model.
+    initial = fitted.spec.initial if fitted.spec.grouped else "stationary"
+    options: Keywords = {"mean": True, "trend": False, "jitter": True, "fixed": {}, "options": {}}
+    options |= {"method": "qml", "starts": None, "optimizer": None, "periods": None, "lags": None}
+    red = Structure(CARMA, (1, 0))
+    spec = dataclasses.replace(fitted.spec, structure=red, model=None, initial=initial, **options)
+    try:
+        plain = run(qml.estimate(make_problem(spec, alone))).loglik
+    except ValueError:  # a series that is too short for red noise shows no peak either
+        return 0.0
+    series = alone.series(spec.start).adjusted(np.zeros((0, 1)), fitted.estimate.jitter[own])
+    whole, smooth = (float(system_loglik(x, series)) for x in (system, _without(system, pole)))
+    return max(whole - max(plain, smooth), 0.0)
+
+
+def _span(data: Observations) -> float:
+    """Return the longest time over which a phase is followed: in a panel, one member's."""
+    if data.members is None:
+        return float(np.ptp(data.times))
+    firsts = np.flatnonzero(data.members.first)
+    lasts = np.append(firsts[1:], len(data.times)) - 1
+    return float((data.times[lasts] - data.times[firsts]).max())
+
+
 def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
     """Those of a higher quality than `least`, the longest period first."""
     from scipy.special import chdtrc
 
     searched, data = fitted.estimate.details.get("periods"), fitted.data
-    if searched is None or not data.has_points or fitted.spec.lags:
+    if searched is None:
         return []
     if (system := fitted.damped).initial is not None:
         return []
     poles, columns = np.linalg.eigvals(system.dynamics) + 0j, range(data.values.shape[1])
     own = np.asarray(fitted.system.poles())
-    cycles = max((data.times[-1] - data.times[0]) * (1 / searched[0] - 1 / searched[1]), 1.0)
+    cycles = max(_span(data) * (1 / searched[0] - 1 / searched[1]), 1.0)
     found = []
     for pole, sharpness in zip(poles, quality(poles)):
         if pole.imag <= 0 or sharpness <= least:
             continue
-        gain, rows = 0.0, _HEAD // 16
+        # Averages and panels are weighed whole, in one turn.
+        gain, rows = 0.0, (_HEAD if data.has_points else max(len(data.times), _HEAD) + 15) // 16
         while gain < _PLAIN and (rows < _HEAD or rows < len(data.times)):
             rows *= 16
             gain = max(_gain(fitted, j, rows, pole) for j in columns)
@@ -121,19 +180,21 @@ def checked(fitted: FittedModel) -> Estimate:
     """The estimate with its warnings about narrow peaks."""
     if not fitted.estimate.unchecked:
         return fitted.estimate
-    warnings, lasting, times = [], [], fitted.data.times
+    warnings, lasting = [], []
+    remedies = remedies_of(fitted.spec, fitted.system, fitted.data.windows is not None)
     for period, sharpness, _, chance, alias in peaks_of(fitted):
         if alias:
             warnings.append(
                 f"the data hardly tell the period {period:.5g} from its slower alias {alias:.5g}, "
-                "which fits as well beside red and white noise; try a higher order, or periods="
+                "which fits as well beside red and white noise"
+                + either(remedies.richer, "periods=")
             )
         if chance > CHANCE:
             warnings.append(
                 f"the oscillation of period {period:.5g} may be due to chance: red noise gives as "
                 f"good a peak, at one of the periods searched, with probability {chance:.2g} (its "
-                "false-alarm probability); try select_order"
+                "false-alarm probability)" + either(remedies.selection or remedies.simpler)
             )
-        elif np.inf > sharpness * period / np.pi > times[-1] - times[0]:
-            lasting.append(undamped_warning(period))
+        elif np.inf > sharpness * period / np.pi > np.ptp(fitted.data.axis):
+            lasting.append(undamped_warning(period, remedies))
     return dataclasses.replace(fitted.estimate, unchecked=False).warned(warnings + lasting[:1])

@@ -12,7 +12,8 @@ from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
 from carmajax.data.standard import TooFewObservations, require_informative, standardise
-from carmajax.estimators.compatibility import require_compatible, require_options_met
+from carmajax.estimators.advice.remedies import remedies_of
+from carmajax.estimators.compatibility import has_windows, require_compatible, require_options_met
 from carmajax.estimators.estimate import Naming
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.table import METHODS
@@ -79,14 +80,16 @@ def parameter_names(
     return tuple(names)
 
 
-def naming_of(spec: Specification, columns: int, regressors: Sequence[str]) -> Naming:
-    """`Naming.of` any problem with these columns and regressors."""
+def naming_of(spec: Specification, data: Observations | Rows) -> Naming:
+    """`Naming.of` any problem with data of this kind."""
+    columns = data.values.shape[-1]
     template = spec.template(columns)
     family = template._coordinates(Rates(0.0, np.inf, np.inf))
     sizes = (len(template.param_names), columns, spec.jitter)
     settings = (spec.fixed, spec.cov_type, (family and family.simpler_order) or ())
-    names = parameter_names(spec, template, columns, regressors)
-    return Naming(template, names, *sizes, *settings, template._oscillates())
+    names = parameter_names(spec, template, columns, data.regressor_labels)
+    remedies = remedies_of(spec, system_of(template), has_windows(data))
+    return Naming(template, names, *sizes, *settings, template._oscillates(), remedies)
 
 
 def _regressors(
@@ -225,4 +228,5 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         spec.seed,
         spec.cov_type,
         spec.options,
+        remedies_of(spec, system, has_windows(data)),
     )

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Keywords, Optimizer
 from carmajax.data.sample import Sample
+from carmajax.estimators.advice.remedies import Remedies
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.search.arrays import ArrayProblem
@@ -39,6 +40,7 @@ class Problem:
     seed: int = 0
     cov_type: str = "sandwich"
     options: Keywords = dataclasses.field(default_factory=dict)  # the estimator's own
+    remedies: Remedies = Remedies()
     early: Outcome | None = None  # of the compiled search, if a batch has run that already
 
     def replace(self, **changes: Any) -> "Problem":

@@ -13,8 +13,9 @@ from carmajax.core.types import Array
 from carmajax.data.rows import Rows
 from carmajax.data.standard import is_informative
 from carmajax.estimators.methods.table import METHODS, Pure
-from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.outcome import Outcome, Pilot
 from carmajax.estimators.preparation import make_problem, naming_of
+from carmajax.estimators.problem import Problem
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import Status, flagged
 from carmajax.inference.wald import standard_errors
@@ -55,6 +56,7 @@ def solve(spec: Specification, rows: Rows) -> Outcome:
         invalid=~is_informative(rows, sum(problem.arrays.free), spec.jitter),
         precision=sample.rates.fastest * sample.spacing[0] < _REACH,
         mean=offset.any(),
+        search=spec.reads_first_rows,  # the host checks them
     )
     invalid = (status & int(Status.INVALID)) > 0
     params, cov, loglik = (jnp.where(invalid, np.nan, x) for x in outcome[:3])
@@ -71,13 +73,14 @@ class _Solution(NamedTuple):
     cov: Array
     inverse_hessian: Array
     status: Array
+    pilot: Pilot | None
 
 
 @jax.custom_jvp
 def _solution(spec: Specification, rows: Rows) -> _Solution:
     x = solve(spec, rows)
     return _Solution(
-        x.params, x.loglik, x.z, standard_errors(x.cov), x.cov, x.inverse_hessian, x.status
+        x.params, x.loglik, x.z, standard_errors(x.cov), x.cov, x.inverse_hessian, x.status, x.pilot
     )
 
 
@@ -98,22 +101,27 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[_Solution, _Solutio
     found, criteria = _solution(spec, rows), _pure(spec).criteria
     assert criteria is not None
 
+    def posed(rows: Rows) -> Problem:
+        return _pure(spec).posed(make_problem(spec, rows), found.pilot)
+
     def gradient(rows: Rows) -> Array:
-        return jax.grad(lambda z: criteria(make_problem(spec, rows), z)[0])(found.z)
+        problem = posed(rows)
+        return jax.grad(lambda z: criteria(problem, z)[0])(found.z)
 
     def results(rows: Rows, z: Array) -> tuple[Array, Array]:
-        problem = make_problem(spec, rows)
+        problem = posed(rows)
         return problem.layout.params(z), criteria(problem, z)[1]
 
     step = -found.inverse_hessian @ jax.jvp(gradient, (rows,), (moves,))[1]
     known = jax.jvp(results, (rows, found.z), (moves, step))[1]
-    unknown = (_unknown(x, step) for x in (found.stderr, found.cov, found.inverse_hessian))
-    return found, _Solution._make((*known, step, *unknown, np.zeros((), jax.dtypes.float0)))
+    unknown = (found.stderr, found.cov, found.inverse_hessian, found.pilot)
+    *errors, pilot = jax.tree.map(lambda x: _unknown(x, step), unknown)
+    return found, _Solution._make((*known, step, *errors, np.zeros((), jax.dtypes.float0), pilot))
 
 
 def _named(spec: Specification, rows: Rows) -> PureFit:
     found = _solution(spec, rows)
-    naming = naming_of(spec, rows.values.shape[1], rows.regressor_labels)
+    naming = naming_of(spec, rows)
     named, converged = naming.named, (found.status & int(Status.NOT_CONVERGED)) == 0
     params, cov = found.params[named], found.cov[np.ix_(named, named)]
     errors = found.stderr[named]

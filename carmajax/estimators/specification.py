@@ -68,6 +68,11 @@ class Specification:
         return "stationary" if self.grouped and self.initial == "free" else self.initial
 
     @property
+    def reads_first_rows(self) -> bool:
+        """Whether rows that are conditioned on still tell of random means; see `first_rows`."""
+        return self.random_mean and self.initial == "conditional"
+
+    @property
     def keywords(self) -> Keywords:
         """Those of `fit` that name the family, in full."""
         named = {} if self.structure is None else self.structure.keywords

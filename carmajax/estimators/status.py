@@ -24,6 +24,7 @@ class Status(enum.IntFlag):
     PEAK = 4096
     LINE = 8192
     FLAGS = 16384  # only of robust fits, which `estimate` does not offer
+    JUMPS = 32768
 
 
 # The doubts that a second fit, with the wide search and every check of the data, may settle.

@@ -1,10 +1,12 @@
 """What is doubtful about an estimate, in words."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from carmajax.core.types import Order
+from carmajax.estimators.advice.remedies import Remedies, either
 from carmajax.estimators.outcome import CANCELLED, Flagging, Grounds
 from carmajax.estimators.status import Status
 from carmajax.inference.curvature import named_causes
@@ -15,9 +17,11 @@ from carmajax.models.base import Model
 # Fitted roots this close, for their size, are named as the cause of a singular information.
 _CLOSE = 0.02
 
+# The parameters that are variances, or their roots.
+_VARIANCES = re.compile(r"(jitter|between|start_cov)(\[.*\])?|(.*\.)?(sd|sigma)")
+
 _NOT_CONVERGED = (
-    "the optimiser has not converged to a maximum, so the estimates and their errors are "
-    "unreliable; try a lower order, or more starts"
+    "the optimiser has not converged to a maximum, so the estimates and their errors are unreliable"
 )
 _DEGENERATE_SCORES = (
     "the scores have no valid covariance, as when the series is almost deterministic, so some "
@@ -33,8 +37,13 @@ _FALLBACKS = {
 }
 _SPIKES = (
     "{} isolated value(s) lie far from both their predictions and their neighbours, and weigh "
-    'heavily on the estimates; if they are outliers, use method="robust"'
+    "heavily on the estimates; if they are outliers, {}"
 )
+_JUMPS = (
+    "the residuals have the heavy tails of jumps, and some gaps are short, so these estimates hang "
+    'on whether a jump fell in one and their standard errors are unsafe; use method="weighted"'
+)
+_WAVES = "a sine and a cosine of that period among the regressors"
 OUT_OF_BAND = (
     "every search that began within periods= left that range, so the fit oscillates outside it; "
     "these data have no optimum of this order there"
@@ -47,46 +56,61 @@ _LEAKAGE = (
 
 
 def in_words(
-    status: Status, grounds: Grounds, model: Model, names: Sequence[str | None], cancelled: Order
+    status: Status,
+    grounds: Grounds,
+    model: Model,
+    names: Sequence[str | None],
+    cancelled: Order,
+    remedies: Remedies,
 ) -> list[str]:
     """The warnings of an outcome."""
     if not status:
         return []
     lost = [str(name) for name, flag in zip(names, grounds.lost) if flag]
     fallback = _FALLBACKS.get(int(grounds.fallback))
+    fast = _fast_warnings(grounds, model, remedies)
+    cure = f"use {remedies.robust}" if remedies.robust else "set them to NaN"
     return [
-        *[_NOT_CONVERGED] * (Status.NOT_CONVERGED in status),
-        *_curvature_warnings(named_causes(grounds.causes), lost, model),
+        *[_NOT_CONVERGED + either(remedies.simpler, remedies.starts)]
+        * (Status.NOT_CONVERGED in status),
+        *_curvature_warnings(named_causes(grounds.causes), lost, model, remedies, bool(fast)),
         *(_cancellation_warnings(grounds, cancelled) if Status.ORDER in status else []),
-        *_pole_warnings(grounds, Status.PEAK in status),
-        *(_line_warnings(grounds) if Status.LINE in status else []),
+        *_slow_warnings(grounds, Status.PEAK in status, remedies),
+        *fast,
+        *_alias_warnings(grounds),
+        *(_line_warnings(grounds, remedies) if Status.LINE in status else []),
         *([fallback.format(int(grounds.nobs))] if fallback else []),
-        *[_SPIKES.format(int(grounds.spikes))] * (Status.OUTLIERS in status),
+        *[_SPIKES.format(int(grounds.spikes), cure)] * (Status.OUTLIERS in status),
+        *[_JUMPS] * (Status.JUMPS in status),
         *[_LEAKAGE] * (Status.LEAKAGE in status),
         *[_DEGENERATE_SCORES] * bool(grounds.degenerate),
         *(_flag_warnings(grounds.flagging) if grounds.flagging else []),
     ]
 
 
-def _curvature_warnings(found: frozenset[str], lost: list[str], model: Model) -> list[str]:
-    """Why any parameters are `lost`."""
-    warnings: list[str] = []
+def _curvature_warnings(
+    found: frozenset[str], lost: list[str], model: Model, remedies: Remedies, is_explained: bool
+) -> list[str]:
+    """Why any parameters are `lost`, unless another warning has explained it."""
     if not lost or not found:
-        return warnings
-    roots = model._root_causes(_CLOSE)
-    if found == {"fold"} and not roots:
-        warnings.append(
-            "the estimate is on a boundary of the parameter space, where the information is "
-            f"singular ({causes.fold_cause(model, _CLOSE)}); no standard error is given for "
-            f"{', '.join(lost)}"
-        )
+        return []
+    listed = ", ".join(lost)
+    if found == {"fold"} and all(map(_VARIANCES.fullmatch, lost)):
+        cause = "a variance is zero"
+    elif found == {"fold"} and not model._root_causes(_CLOSE):
+        cause = causes.fold_cause(model, _CLOSE)
     else:
-        warnings.append(
-            f"the information is singular: {', '.join(lost)} are not identified by these data, "
-            "and get no standard errors; "
-            + ("; ".join(roots) or "use a lower order or fix some parameters")
-        )
-    return warnings
+        roots = "".join(f"; {x}" for x in model._root_causes(_CLOSE))
+        advice = roots or either(remedies.simpler, "fixing some parameters")
+        return [
+            f"the information is singular: {listed} are not identified by these data, and get no "
+            "standard errors" + advice * (not is_explained)
+        ]
+    return [
+        "the estimate is on a boundary of the parameter space, where the information is singular "
+        f'({cause}); no standard error is given for {listed}, but conf_int(kind="likelihood") has '
+        "intervals"
+    ]
 
 
 def _cancellation_warnings(grounds: Grounds, cancelled: Order) -> list[str]:
@@ -104,45 +128,69 @@ def _cancellation_warnings(grounds: Grounds, cancelled: Order) -> list[str]:
     ]
 
 
-def _line_warnings(grounds: Grounds) -> list[str]:
+def _line_warnings(grounds: Grounds, remedies: Remedies) -> list[str]:
     assert grounds.line is not None
     omega, fold = float(grounds.line[0]), float(grounds.cadence.band.fold)
     omega = omega if omega < fold else abs((omega + fold) % (2 * fold) - fold)
     return [
         f"the residuals hold a periodic signal, of period {2 * np.pi * grounds.time / omega:.5g} "
-        "or an alias of that, which the model leaves out; try a higher order"
+        "or an alias of that, which the model leaves out" + either(remedies.richer, _WAVES)
     ]
 
 
-def undamped_warning(period: float) -> str:
+def undamped_warning(period: float, remedies: Remedies) -> str:
     return (
-        f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over "
-        "the data; consider an undamped cj.Cycle, a periodic mean, or seasonal differencing"
+        f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over the data"
+        + either(remedies.cycle, _WAVES, lead="; consider ")
     )
 
 
-def _pole_warnings(grounds: Grounds, unchecked: bool) -> list[str]:
-    """Poles that do not suit the sampling. An `unchecked` peak may not be there at all."""
-    (poles, slow, undamped, fast, aliased), warnings = grounds.poles, []
-    time, span, nyquist = map(
-        float, (grounds.time, grounds.cadence.span, grounds.cadence.rates.nyquist)
-    )
+def _slow_warnings(grounds: Grounds, unchecked: bool, remedies: Remedies) -> list[str]:
+    """Modes that outlast the data. An `unchecked` peak may not be there at all."""
+    (poles, slow, undamped, _, _), time, warnings = grounds.poles, float(grounds.time), []
     if slow.any():
+        data = f"data that span {time * float(grounds.cadence.span):.3g}"
+        data = "the members' records" if remedies.is_panel else data
+        advice = either(remedies.unit_root, remedies.trend, lead="; consider ")
         warnings.append(
             f"nearly non-stationary: the time scale {time / abs(poles[slow]).min():.3g} is long "
-            f"for data that span {time * span:.3g}, so it and the mean are poorly "
-            "determined; consider a unit root (cj.RandomWalk or cj.Integrated) in place of "
-            "differencing the series, or fitting a trend"
+            f"for {data}, so it and the mean are poorly determined{advice}; "
+            'conf_int(kind="likelihood") allows for it'
         )
     if undamped.any() and not unchecked:
         slowest = max(poles[undamped], key=np.real)
-        warnings.append(undamped_warning(2 * np.pi * time / abs(slowest.imag)))
-    if fast.any():
-        warnings.append(
-            f"a pole ({poles.real.min() / time:.3g}) is on the boundary towards minus infinity, "
-            "too fast for the sampling to resolve: the order is too high, or the data hold white "
-            "noise (try jitter=True)"
-        )
+        warnings.append(undamped_warning(2 * np.pi * time / abs(slowest.imag), remedies))
+    return warnings
+
+
+def _fast_warnings(grounds: Grounds, model: Model, remedies: Remedies) -> list[str]:
+    """Modes that die between the samples, and what is left of the model without them."""
+    poles, fast = grounds.poles.values, grounds.poles.fast
+    if fast.all():
+        return [
+            "the series is white noise at this sampling: every mode is too fast for it to resolve, "
+            "so the data determine only the mean and the variance"
+        ]
+    if not fast.any():
+        return []
+    advice = ": the order is too high" + either(remedies.simpler)
+    if remedies.jitter:
+        advice += f"; or the data hold white noise (try {remedies.jitter})"
+    for part in model._system().parts or ():
+        if fast[part.states].all():
+            advice = f": the component {part.name!r} is white noise; drop it"
+            advice += either(remedies.jitter, lead=", and use ")
+        elif fast[part.states].any() and part.stop - part.start == 2 and not part.wanders:
+            advice = f': the component {part.name!r} has become a damped walk; use "drw" for it'
+    return [
+        f"a pole ({poles.real.min() / grounds.time:.3g}) is on the boundary towards minus "
+        f"infinity, too fast for the sampling to resolve{advice}"
+    ]
+
+
+def _alias_warnings(grounds: Grounds) -> list[str]:
+    poles, aliased, warnings = grounds.poles.values, grounds.poles.aliased, []
+    time, nyquist = float(grounds.time), float(grounds.cadence.rates.nyquist)
     if aliased.any() and grounds.cadence.band.lowest > 0:
         warnings.append(
             f"a pole oscillates on the boundary at the period {2 * np.pi * time / nyquist:.4g}, "

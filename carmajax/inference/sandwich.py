@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from carmajax.core.arrays import backend, is_traced, namespace, sums_by
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
+from carmajax.inference.terms.leverage import Scores, rare_covariance
 
 COV_TYPES = ("sandwich", "hessian", "opg")
 _BLOCK, _CHUNK = 8, 4096
@@ -108,7 +109,7 @@ def sandwich(
 
 def covariance(
     hessian: Float[Array, "k k"],
-    scores: Float[Array, "n k"],
+    scores: Scores,
     cov_type: str,
     rows: Count | None,
     size: Count,
@@ -118,9 +119,11 @@ def covariance(
 
     `hessian` is that of minus the log-likelihood, and `scores` has one row for each observation.
     """
-    xp, rows = backend(hessian, scores), len(scores) if rows is None else rows
+    xp, usual = backend(hessian, scores), scores.usual
+    rows = len(usual) if rows is None else rows
     if cov_type == "opg":
-        return Covariance(xp.linalg.pinv(scores.T @ scores, hermitian=True), np.asarray(0))
+        information = usual.T @ usual + (0.0 if scores.expected is None else scores.expected)
+        return Covariance(xp.linalg.pinv(information, hermitian=True), np.asarray(0))
     bread = xp.linalg.inv(hessian)
     if cov_type == "hessian":
         return Covariance(bread, np.asarray(0))
@@ -128,20 +131,17 @@ def covariance(
     short = (size > 0) & (rows < 5 * order * (size + 1)) & (lags is None)
     fallback = xp.where(rows < 8 * size, HESSIAN, NO_LAGS * short)
     order = xp.where(fallback > 0, 0, order) if lags is None else lags
-    meat = long_run_covariance(scores, order, rows, size)
+    meat = long_run_covariance(usual, order, rows, size) + rare_covariance(scores)
     return Covariance(xp.where(fallback == HESSIAN, bread, bread @ meat @ bread.T), fallback)
 
 
 def clustered(
-    hessian: Float[Array, "k k"],
-    scores: Float[Array, "n k"],
-    members: Int[Array, " n"],
-    size: Count,
+    hessian: Float[Array, "k k"], scores: Scores, members: Int[Array, " n"], size: Count
 ) -> Covariance:
     """The sandwich for independent members (Liang and Zeger 1986), or for few of them the bread."""
     xp = namespace()
-    sums = sums_by(members, scores, len(members))
+    sums = sums_by(members, scores.usual, len(members))
     count, bread = xp.any(sums != 0, axis=1).sum(), xp.linalg.inv(hessian)
-    meat = sums.T @ sums * count / xp.maximum(count - size, 1)
+    meat = sums.T @ sums * count / xp.maximum(count - size, 1) + rare_covariance(scores, members)
     few = count < 3 * size + 5
     return Covariance(xp.where(few, bread, bread @ meat @ bread.T), FEW_MEMBERS * few.astype(int))

@@ -24,6 +24,10 @@ class Residuals(NamedTuple):
     def rows(self, rows: np.ndarray | slice) -> "Residuals":
         return Residuals(self.white[rows], self.error[:, rows], self.spread[:, rows])
 
+    def weighted(self, weights: Float[Array, "n #d"]) -> "Residuals":
+        """Return those whose scores are multiplied by these weights."""
+        return Residuals(self.white, self.error * weights[None], self.spread * weights[None])
+
     def scores(self, columns: int | None = None) -> Float[Array, "..."]:
         """Each row's share of the gradient of minus the log-likelihood, (n, f) or without f (n,).
 
@@ -91,4 +95,5 @@ class Derivatives(NamedTuple):
     information: Float[Array, "f f"]
     scores: Float[Array, "n f"]  # each row's share of the gradient; rows not seen are dropped later
     white: Float[Array, "n d"] | None = None  # the standardised innovations, where they are at hand
-    least_variance: Float[Array, ""] | None = None  # of the innovations, if the filter rounds it
+    variances: Float[Array, "n d"] | None = None  # of the innovations, unless all rows are alike
+    terms: Residuals | None = None  # what `scores` is made of, unless all rows are alike

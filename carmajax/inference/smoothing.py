@@ -68,6 +68,23 @@ def _require_started(system: System, initial: str, data: Observations, query: Qu
             raise ValueError("t is before the first row, where a non-stationary model starts")
 
 
+def _anchored(data: Observations, query: Query) -> Query:
+    """Return the query followed by a row at the start of each new member.
+
+    That is the panel's earliest time, whatever else is asked. Earlier times get the start's law.
+    """
+    assert data.members is not None and query.members is not None
+    origin, is_new = data.extents[0].min(), query.members >= len(data.members.labels)
+    new = np.unique(query.members[is_new])
+    times = np.where(is_new, np.maximum(query.times, origin), query.times)
+    times = np.append(times, np.full(len(new), origin))
+    windows = query.windows
+    if windows is not None:
+        windows = windows + np.maximum(origin - windows[0], 0.0) * is_new[:, None]
+        windows = np.pad(windows, ((0, 0), (0, len(new)), (0, 0)), constant_values=origin)
+    return query._replace(times=times, windows=windows, members=np.append(query.members, new))
+
+
 def _exposure(data: Observations, query: Query, watched: bool, before: bool) -> Exposure:
     """The data's rows and then the query's, which are of further series if a part is `watched`."""
     rows, columns = data.values.shape
@@ -122,6 +139,11 @@ def smoother(
         raise ValueError("t is empty; give at least one time")
     require_whole_steps(system, query.times - data.times[0], "t")
     _require_started(system, initial, data, query)
+    asked = slice(len(data.times), len(data.times) + len(query.times))
+    if system.start is not None:
+        query = _anchored(data, query)
+        extra = len(data.times) + len(query.times) - asked.stop
+        design = None if design is None else np.pad(design, ((0, extra), (0, 0)))
     merged, exposure = np.concatenate([data.times, query.times]), None
     plain = data.has_points and system.delays is None
     if plain and all(x is None for x in (query.windows, part, kind)):
@@ -141,4 +163,4 @@ def smoother(
     length = capacity(max(len(values), CAPACITIES[-1])) if shared else None
     series = make_series(values, steps, noise, design, exposure, initial, length)
     series = series.planned(trimmed=kind is None)
-    return Smoother(system, series, np.argsort(order)[len(data.times) :], part)
+    return Smoother(system, series, np.argsort(order)[asked], part)

@@ -29,7 +29,7 @@ def series_loglik(system: System, series: Series, steady_state: bool = False) ->
         has_noise = is_traced(series.noise) or bool(series.noise.any())
         return _exact(system, series, complete=complete, has_noise=has_noise)
     if not is_stationary_path(system, series):
-        system.require_stationary()
+        system.require_stationary("steady_state=True")
         raise ValueError("steady_state=True takes no window, group or initial; leave it out")
     if complete is False or series.steps.ndim or series.noise.ndim == 2:
         raise ValueError(

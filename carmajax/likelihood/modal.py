@@ -32,6 +32,7 @@ class ModalInputs(NamedTuple):
     noises: Float[Array, "n #k"]  # positive where the weight is zero
     weights: Float[Array, "n 1"]
     rows: Int[Array, ""] | None = None  # see `Plan.trimmed`
+    term_weights: Float[Array, "n 1"] | None = None
 
 
 class _Tape(NamedTuple):
@@ -120,7 +121,8 @@ def _loglik(tape: _Tape, x: ModalInputs) -> tuple[Float[Array, " k"], tuple[Arra
         return jnp.log(2 * jnp.pi * row[1]) + row[0] ** 2 / row[1]
 
     innovations = (tape.errors, tape.variances)
-    total = -0.5 * (x.weights[:, 0] @ map_rows(terms, innovations, x.rows))
+    weights = x.weights if x.term_weights is None else x.weights * x.term_weights
+    total = -0.5 * (weights[:, 0] @ map_rows(terms, innovations, x.rows))
     return jnp.where(jnp.isfinite(total), total, -jnp.inf), innovations
 
 
@@ -131,15 +133,17 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
         d_mean, upper, d_prior, d_poles = carry
-        (mean, deficit, cross, error, variance), own, step, weight = row
+        (mean, deficit, cross, error, variance), own, step, weight, term = row
+        term = 1.0 if term is None else term
         d_deficit, precision = _whole(upper), weight / variance
         pulled = [
             _total(_total((d * y[None]).swapaxes(0, 1)) for d, y in zip(line, cross))
             for line in d_deficit
         ]
         along, bend = (_total(_total(map(jnp.multiply, v, cross))) for v in (d_mean, pulled))
-        d_error = precision * (along - error)
-        d_variance = precision * (precision * (error * (0.5 * error - along) + bend) - 0.5)
+        d_error = precision * (along - term * error)
+        bend += error * (0.5 * term * error - along)
+        d_variance = precision * (precision * bend - 0.5 * term)
         d_cross = [precision[None] * (error[None] * d - 2 * y) for d, y in zip(d_mean, pulled)]
         d_cross[0] += d_variance[None]
         d_mean = [d_mean[0] - d_error[None], *d_mean[1:]]
@@ -171,14 +175,15 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
         return carry, (_total(d_step), d_error, d_variance)
 
     vector, matrix = _zeros(modes)
-    rows = (tape, moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights)
+    rows = (tape, moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights, x.term_weights)
     last, each = scan_rows(step, (vector, matrix, vector, vector), rows, x.rows, reverse=True)
     d_prior, (d_centre, *d_delta) = last[2:]
     if modes.b is None:
         d_modes = Modes(-d_centre, None, d_prior[0], None)
     else:
         d_modes = Modes(0.5 * (modes.a * d_delta[0] - d_centre), -d_delta[0], *d_prior)
-    return _loglik(tape, x), ModalInputs._make((d_modes, *each, jnp.zeros_like(x.weights), x.rows))
+    constants = (jnp.zeros_like(x.weights), x.rows, x.term_weights)
+    return _loglik(tape, x), ModalInputs._make((d_modes, *each, *constants))
 
 
 _logliks = with_gradient(lambda x: _loglik(_forward(x, _moves(x)), x), _value_and_gradient)
@@ -192,7 +197,8 @@ def modal_logliks(inputs: ModalInputs) -> Float[Array, " k"]:
 def _inputs(system: System, series: Series) -> ModalInputs:
     modes = jax.tree.map(lambda x: x[:, None], system_modes(system))
     rows = series.rows if series.plan.trimmed else None
-    return ModalInputs(modes, series.steps.reshape(-1, 1), *series.weighted(system.mean), rows)
+    steps = series.steps.reshape(-1, 1)
+    return ModalInputs(modes, steps, *series.weighted(system.mean), rows, series.term_weights)
 
 
 def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:

@@ -33,6 +33,7 @@ class _Inputs(NamedTuple):
     noises: Float[Array, "n d"]
     weights: Float[Array, "n d"]
     rows: Integer[Array, ""] | None  # see `Plan.trimmed`
+    term_weights: Float[Array, "n d"] | None
 
 
 class _Tape(NamedTuple):
@@ -53,7 +54,8 @@ def _inputs(system: System, series: Series) -> _Inputs:
     pairs = ((system.observation, forward), (crosses, backward))
     terms = jnp.stack([matmul(c, g.reshape(len(g), -1)) for c, g in pairs]).reshape(-1, len(terms))
     rows = series.rows if series.plan.trimmed else None
-    return _Inputs(tables, digits, terms, offsets, *series.weighted(system.mean), rows)
+    data = (*series.weighted(system.mean), rows, series.term_weights)
+    return _Inputs(tables, digits, terms, offsets, *data)
 
 
 def _barrier(digit: Integer[Array, ""]) -> Callable[[Array], Array]:
@@ -113,8 +115,9 @@ def _forward(x: _Inputs) -> tuple[tuple[Array, Array, Array], _Tape]:
     return scan_rows(step, start, (x.digits, x.values, x.noises, x.weights), x.rows)
 
 
-def _total(tape: _Tape, weights: Array) -> tuple[Float[Array, ""], tuple[Array, Array]]:
+def _total(tape: _Tape, x: _Inputs) -> tuple[Float[Array, ""], tuple[Array, Array]]:
     terms = jnp.log(2 * jnp.pi * tape.variances) + tape.errors**2 / tape.variances
+    weights = x.weights if x.term_weights is None else x.weights * x.term_weights
     total = -0.5 * jnp.sum(weights * terms)
     return jnp.where(jnp.isfinite(total), total, -jnp.inf), (tape.errors, tape.variances)
 
@@ -126,14 +129,16 @@ def _value_and_gradient(x: _Inputs, _: _Inputs) -> tuple[tuple, _Inputs]:
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
         index, (mean, deficit), d_mean, d_deficit, d_tables, d_vectors = carry
-        before, crosses, errors, precisions, digits = row
+        before, crosses, errors, precisions, digits, terms = row
+        terms = [1.0] * len(errors) if terms is None else terms
         once, entries = _barrier(digits[0]), []
         loadings = once(_entry(vectors, index, 1)).reshape(2, *crosses.shape)[0]
-        for loading, cross, error, precision in [*zip(loadings, crosses, errors, precisions)][::-1]:
+        for entry in [*zip(loadings, crosses, errors, precisions, terms)][::-1]:
+            loading, cross, error, precision, term = entry
             pulled, along = matvec(d_deficit, cross), jnp.sum(d_mean * cross)
-            d_error = once(precision * (along - error))
-            bend = error * (0.5 * error - along) + jnp.sum(cross * pulled)
-            d_variance = once(precision * (precision * bend - 0.5))
+            d_error = once(precision * (along - term * error))
+            bend = error * (0.5 * term * error - along) + jnp.sum(cross * pulled)
+            d_variance = once(precision * (precision * bend - 0.5 * term))
             d_cross = once(precision * (error * d_mean - 2 * pulled) + d_variance * loading)
             # Undo this entry's update, for the derivative in u needs the state before it.
             mean = mean - cross * (precision * error)
@@ -163,7 +168,8 @@ def _value_and_gradient(x: _Inputs, _: _Inputs) -> tuple[tuple, _Inputs]:
 
     zero = jnp.zeros_like
     start: tuple = (count - 1, tuple(last), *map(zero, last), list(zero(x.tables)), zero(vectors))
-    rows = (tape[:2], tape.crosses, tape.errors, x.weights / tape.variances, x.digits)
+    precisions = x.weights / tape.variances
+    rows = (tape[:2], tape.crosses, tape.errors, precisions, x.digits, x.term_weights)
     (*_, d_tables, d_vectors), (d_values, d_noises) = scan_rows(
         step, start, rows, x.rows, reverse=True
     )
@@ -171,20 +177,12 @@ def _value_and_gradient(x: _Inputs, _: _Inputs) -> tuple[tuple, _Inputs]:
     d_terms = moments(d_vectors, x.offsets, powers)
     slopes = at_offsets(x.terms[:, 1:] * np.arange(1, powers)[None], x.offsets)
     d_offsets = jnp.sum(slopes * d_vectors, axis=0)
-    gradient = _Inputs(
-        jnp.stack(d_tables),
-        x.digits,
-        d_terms,
-        d_offsets,
-        d_values,
-        d_noises,
-        zero(x.weights),
-        x.rows,
-    )
-    return _total(tape, x.weights), gradient
+    gradient = x._replace(tables=jnp.stack(d_tables), terms=d_terms, offsets=d_offsets)
+    gradient = gradient._replace(values=d_values, noises=d_noises, weights=zero(x.weights))
+    return _total(tape, x), gradient
 
 
-_loglik = with_gradient(lambda x: _total(_forward(x)[1], x.weights), _value_and_gradient)
+_loglik = with_gradient(lambda x: _total(_forward(x)[1], x), _value_and_gradient)
 
 
 def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:

@@ -50,6 +50,8 @@ class Series:
     plan: Plan = dataclasses.field(default=Plan(), metadata={"static": True})
     schedule: Schedule | None = None  # for windows and panels; it takes the place of `steps`
     members: Int[Array, " n"] | None = None  # of each row, in a panel
+    # Of each entry's term in what the filters `evaluate`. The innovations do not depend on them.
+    term_weights: Float[Array, "n d"] | None = None
 
     def replace(self, **changes: Any) -> "Series":
         return dataclasses.replace(self, **changes)
@@ -73,7 +75,8 @@ class Series:
 
     def head(self, length: int) -> "Series":
         """Return the first rows. A schedule is left as it is, so it must name no later one."""
-        rows = {name: getattr(self, name) for name in ("values", "seen", "regressors", "members")}
+        names = ("values", "seen", "regressors", "members", "term_weights")
+        rows = {name: getattr(self, name) for name in names}
         rows |= {"steps": self.steps} if self.steps.ndim else {}
         rows |= {"noise": self.noise} if self.noise.ndim == 2 else {}
         return self.replace(**{name: x[:length] for name, x in rows.items() if x is not None})

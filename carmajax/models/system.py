@@ -120,16 +120,17 @@ class System:
         plain = self.continuous and self.initial is None
         return bool(self.closed_form) and plain and len(self.dynamics) <= states
 
-    def require_stationary(self) -> None:
+    def require_stationary(self, user: str = "this") -> None:
+        """`user` is the option that needs a stationary law without lags."""
         if self.initial is not None:
             raise ValueError(
-                "the model has no stationary distribution, which this needs; it has a likelihood, "
-                'fits by method="qml", Gaussian paths and predictions'
+                f"the model has no stationary distribution, which {user} needs; it has a "
+                'likelihood, fits by method="qml", Gaussian paths and predictions'
             )
         if self.delays is not None:
             raise ValueError(
-                "the model has lags, which this does not allow for; it has a likelihood, fits by "
-                'method="qml", Gaussian paths and predictions'
+                f"the model has lags, which {user} does not allow for; it has a likelihood, fits "
+                'by method="qml", Gaussian paths and predictions'
             )
 
     def stationary(self) -> Float[Array, "n n"]:

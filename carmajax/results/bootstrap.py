@@ -216,7 +216,7 @@ def bootstrap_fit(
     def bulks(least: int) -> Iterator[Bulk]:
         example = dataclasses.replace(data, values=np.where(data.seen, fitted.data.values, np.nan))
         if count >= least and can_compile(job.spec, example):
-            named = naming_of(job.spec, data.values.shape[1], data.regressor_labels).named
+            named = naming_of(job.spec, data).named
 
             def record(_: int, outcome: Outcome) -> Record:
                 return {"params": outcome.params[named], "converged": True}

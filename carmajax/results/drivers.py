@@ -38,7 +38,7 @@ class DriverFit:
 
     Attributes:
         driver: the law, ready for `simulate`.
-        param_names, params, stderr: its k parameters, with jackknife standard errors.
+        param_names, params, stderr: its k parameters, with their standard errors.
         warnings: what is doubtful; empty if nothing is.
     """
 

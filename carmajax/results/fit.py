@@ -244,11 +244,12 @@ class Fit:
         window: Window | None = None,
         component: str | None = None,
         group: Labels | None = None,
+        estimation_error: bool = False,
     ) -> Prediction:
         """E[Y(t) | data] and its standard deviation, by a Kalman smoother in linear time.
 
-        These are the best linear predictions, whatever the driver. They treat the parameters as
-        known.
+        These are the best linear predictions, whatever the driver. By default they treat the
+        parameters as known.
 
         Args:
             t: (m,), times in any order: before, between, on or after the data. They are dates if
@@ -262,6 +263,8 @@ class Fit:
                 up to the whole.
             group: for a panel, a member's label or one for each time. A label that the data lack
                 stands for a new member.
+            estimation_error: whether the variance includes the error of the estimates, J cov J'
+                for the derivatives J of the mean in the parameters.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> between = cj.fit(y, order=(2, 1)).predict([10.0, 10.5])
@@ -269,7 +272,7 @@ class Fit:
         [False, True]
         """
         request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
-        return Prediction(self._fitted, *request)
+        return Prediction(self._fitted, *request, estimation_error)
 
     @on_host("states")
     def states(self, kind: str = "smoothed") -> States:
@@ -313,6 +316,7 @@ class Fit:
         regressors: ArrayLike | None = None,
         noise: bool = True,
         group: Labels | None = None,
+        estimation_error: bool = False,
     ) -> Prediction:
         """`predict` at the next `steps` times after the last row.
 
@@ -324,6 +328,8 @@ class Fit:
             regressors: (steps, k), their future values, if the fit has any.
             noise: whether the variance includes the fitted jitter. It never includes `yerr`.
             group: for a panel, the members to forecast, each from its own last row; by default all.
+            estimation_error: as in `predict`. Without it, the result's `warnings` say so if it
+                would widen the band by more than a tenth.
 
         After averages, the forecasts are averages as wide as the last.
 
@@ -332,7 +338,9 @@ class Fit:
         [500.0, 501.0, 502.0]
         """
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
-        return Prediction(self._fitted, query, regressors, noise)
+        return Prediction(
+            self._fitted, query, regressors, noise, estimation_error=estimation_error, checked=True
+        )
 
     def apply(
         self,

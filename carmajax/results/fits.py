@@ -49,7 +49,7 @@ def first_stages(spec: Specification, data: Catalogue, least: int) -> Iterator[B
     for members, rows in data.groups(least):
         # The first few may be faulty, and so say nothing of the others.
         if any(can_compile(spec, data[int(i)]) for i in members[:8]):
-            naming = naming_of(spec, rows.values.shape[-1], rows.regressor_labels)
+            naming = naming_of(spec, rows)
 
             def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
                 return estimate_of(outcome, naming, data[index]).record()

@@ -2,6 +2,8 @@
 
 import dataclasses
 import html
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -25,11 +27,15 @@ from carmajax.data.extension import design_at
 from carmajax.data.observations import Observations
 from carmajax.data.queries import Query, of_members, query_times, query_windows
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.inference.smoothing import smoother
+from carmajax.inference.propagation import EstimationError, propagate
+from carmajax.inference.smoothing import Smoother, smoother
 from carmajax.inference.wald import normal_interval
 
 if TYPE_CHECKING:
     from carmajax.plots.paths import Band
+
+# A forecast says so if the error of the estimates would widen its band by more than this.
+_NOTICEABLE = 0.1
 
 
 class Forecast:
@@ -39,7 +45,6 @@ class Forecast:
         t: (m,), the times or dates, in the order asked for.
         mean, std: (m,) or (m, d), as pandas objects if the data were.
         cov: (m, d, d), the covariance between the series at each time.
-        warnings: what is doubtful about the times.
     """
 
     def __init__(
@@ -48,12 +53,37 @@ class Forecast:
         query: Query,
         mean: np.ndarray,
         cov: np.ndarray,
+        error: Callable[[], EstimationError] | None = None,
+        estimation_error: bool = False,
     ) -> None:
-        t, times, self.warnings = query.labels, query.times, list(query.warnings)
+        t, times, self._notes = query.labels, query.times, list(query.warnings)
+        self._included, self._left_out = None, error
+        if as_flag(estimation_error, "estimation_error") and error is not None:
+            self._included, self._left_out = error(), None
+            cov = cov + self._included.cov
         self._data, self._times, self._mean, self.t, self.cov = data, times, mean, t, cov
         self._members = query.members
         self._std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
         self.mean, self.std = data.labelled(mean, t), data.labelled(self._std, t)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What is doubtful about the times or the band; empty if nothing is."""
+        notes = list(self._notes)
+        if self._included is not None and self._included.unknown:
+            notes.append(
+                f"the band leaves out the error of {', '.join(self._included.unknown)}, which the "
+                "fit does not determine"
+            )
+        if self._left_out is not None:
+            extra = self._left_out().cov.diagonal(axis1=1, axis2=2)
+            ratios = np.divide(extra, self._std**2, out=np.zeros(extra.shape), where=self._std > 0)
+            if (widening := np.sqrt(1 + np.nan_to_num(ratios).max()) - 1) > _NOTICEABLE:
+                notes.append(
+                    "the band takes the parameters as known; the error of their estimates would "
+                    f"widen it by up to {widening:.0%}: use estimation_error=True"
+                )
+        return notes
 
     def _bounds(self, level: float) -> Float[np.ndarray, "m d 2"]:
         return normal_interval(self._mean, self._std, level)
@@ -111,7 +141,6 @@ class Prediction(Forecast):
         t: (m,), the times or dates, in the order asked for.
         mean, std: (m,) or (m, d), as pandas objects if the data were.
         cov: (m, d, d), the covariance between the series at each time.
-        warnings: what is doubtful about the times.
     """
 
     def __init__(
@@ -122,18 +151,37 @@ class Prediction(Forecast):
         noise: bool,
         gaps: bool = False,
         part: str | None = None,
+        estimation_error: bool = False,
+        checked: bool = False,
     ) -> None:
+        """If it is `checked`, its warnings say when the estimation error would matter."""
         data, estimate, spec = fitted.data, fitted.estimate, fitted.spec
+        if as_flag(estimation_error, "estimation_error"):
+            fitted.require_build("estimation_error")
         self._jitter = estimate.jitter * as_flag(noise, "noise")
-        own = dataclasses.replace(data, values=fitted.values)
-        self._smoother = smoother(fitted.system, spec.start, own, query, fitted.noise, part=part)
+        design = (
+            design_at(data, query.times, regressors, spec.trend, gaps) if part is None else None
+        )
+
+        def smoother_of(fit: FittedModel) -> Smoother:
+            own = dataclasses.replace(data, values=fit.values)
+            return smoother(fit.system, spec.start, own, query, fit.noise, part=part)
+
+        def regression(slopes: np.ndarray) -> np.ndarray | float:
+            if design is None:
+                return 0.0
+            return design @ slopes + (query.leads * slopes[:1] if spec.trend else 0.0)
+
+        def mean_at(params: np.ndarray) -> np.ndarray:
+            other = fitted.at(params)
+            return smoother_of(other).moments()[0] + regression(other.estimate.slopes)
+
+        self._smoother = smoother_of(fitted)
         mean, cov = self._smoother.moments()
-        if part is None:
-            mean = (
-                mean + design_at(data, query.times, regressors, spec.trend, gaps) @ estimate.slopes
-            )
-            mean += query.leads * estimate.slopes[:1] if spec.trend else 0.0
-        super().__init__(data, query, mean, cov + np.diag(self._jitter))
+        mean, cov = mean + regression(estimate.slopes), cov + np.diag(self._jitter)
+        error = partial(propagate, mean_at, estimate.params, estimate.cov, estimate.names)
+        is_wanted = estimation_error or (checked and fitted.unbuilt is None)
+        super().__init__(data, query, mean, cov, error if is_wanted else None, estimation_error)
 
     def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
         """Joint Gaussian draws at these times given the data, of shape (paths, m) or (paths, m, d).
@@ -146,6 +194,10 @@ class Prediction(Forecast):
         draws = self._mean + self._smoother.errors(count, process_key)
         if self._jitter.any():
             draws += np.sqrt(self._jitter) * np.asarray(jax.random.normal(jitter_key, draws.shape))
+        if self._included is not None:
+            factor, own_key = self._included.factor, jax.random.fold_in(jitter_key, 1)
+            normal = np.asarray(jax.random.normal(own_key, (count, factor.shape[2])))
+            draws += np.einsum("mdr,pr->pmd", factor, normal)
         return draws[:, :, 0] if self._data.vector else draws
 
 

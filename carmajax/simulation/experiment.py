@@ -83,7 +83,7 @@ def plan_experiment(
     if schedule is not None and (force is not None or not system.continuous):
         raise ValueError("window and group need a model in continuous time, and take no driver")
     if force is not None:
-        system.require_stationary()
+        system.require_stationary("driver=")
         if system.continuous and not is_traced(system, driver, steps):
             require_feasible(system, force.driver, np.broadcast_to(steps, rows))
     outliers = as_outliers(outliers, columns)

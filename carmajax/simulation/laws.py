@@ -1,5 +1,7 @@
 """The built-in drivers."""
 
+from typing import NoReturn
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,7 @@ def _brownian(key: PRNGKeyArray, times: Float[Array, " k"], drift: Array, cov: A
     return times[:, None] * drift[None, :] + jnp.sqrt(times)[:, None] * normals
 
 
+@jax.custom_jvp
 def _gamma(key: PRNGKeyArray, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
     """Marsaglia and Tsang's method for whole arrays; jax.random.gamma loops over the entries.
 
@@ -49,6 +52,47 @@ def _gamma(key: PRNGKeyArray, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
 
     draws = lax.while_loop(lambda x: (x[1] < 0).any(), attempt, (loop_key, -jnp.ones_like(d)))[1]
     return draws * jnp.exp(-jax.random.exponential(boost_key, d.shape) / shapes)
+
+
+# A draw that is accepted or chosen by chance jumps as its parameter moves. Its quantile does not,
+# and gives the gradients of expectations (Figurnov, Mohamed and Mnih 2018).
+_gamma.defjvps(None, lambda change, draws, _, shapes: change * lax.random_gamma_grad(shapes, draws))
+
+
+@jax.custom_jvp
+def _inverse_gaussian(keys: jax.Array, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Return draws of mean one, by the method of Michael, Schucany and Haas.
+
+    This form does not cancel at short steps, where jax.random.wald gives invalid draws.
+    """
+    r = jax.random.normal(keys[0], shapes.shape) ** 2 / (2 * shapes)
+    larger = jnp.where(shapes > 0, 1 + r + jnp.sqrt(r) * jnp.sqrt(r + 2), 1.0)
+    rare = jax.random.uniform(keys[1], shapes.shape) * (1 + larger) < 1
+    return jnp.where(rare, larger, 1 / larger)
+
+
+def _quantile_change(change: Array, draws: Array, _: jax.Array, shapes: Array) -> Array:
+    shapes = jnp.where(shapes > 0, shapes, 1.0)
+    far = jnp.sqrt(shapes / draws) * (draws + 1)
+    mills = np.sqrt(2 * np.pi) * jnp.exp(jax.scipy.special.log_ndtr(-far) + far**2 / 2)
+    return change * draws * (1 / shapes - 2 * mills * jnp.sqrt(draws / shapes))
+
+
+_inverse_gaussian.defjvps(None, _quantile_change)
+
+
+@jax.custom_jvp
+def _counted(expected: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Return the expected numbers of jumps, refusing a derivative that the counts would lose."""
+    return expected
+
+
+@_counted.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise TypeError(
+        "the draws of a CompoundPoisson driver have no derivative in its rate or in dt, for the "
+        "number of jumps changes in steps; differentiate its cumulants() instead"
+    )
 
 
 @fingerprinted("Brownian", "cov drift")
@@ -126,15 +170,9 @@ class NIG(Driver):
         return subordinated(clock, gaussian(self.dispersion @ self.beta, self.dispersion))
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
-        # The method of Michael, Schucany and Haas, in a form that does not cancel at short steps,
-        # where jax.random.wald gives invalid draws.
-        square_key, choice_key, normal_key = jax.random.split(key, 3)
-        kappa, length = self._kappa(), self.delta * steps
-        r = jax.random.normal(square_key, steps.shape) ** 2 / (2 * kappa * length)
-        larger = jnp.where(steps > 0, 1 + r + jnp.sqrt(r) * jnp.sqrt(r + 2), 1.0)
-        rare = jax.random.uniform(choice_key, steps.shape) * (1 + larger) < 1
-        times = length / kappa * jnp.where(rare, larger, 1 / larger)
-        return _brownian(normal_key, times, self.dispersion @ self.beta, self.dispersion)
+        keys, kappa, length = jax.random.split(key, 3), self._kappa(), self.delta * steps
+        times = length / kappa * _inverse_gaussian(keys[:2], kappa * length)
+        return _brownian(keys[2], times, self.dispersion @ self.beta, self.dispersion)
 
 
 @fingerprinted("Gamma", "shape")
@@ -249,5 +287,5 @@ class CompoundPoisson(Driver):
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         # The sum of N jumps is the jump law's own process at time N.
         count_key, size_key = jax.random.split(key)
-        counts = lax.convert_element_type(jax.random.poisson(count_key, self.rate * steps), float)
+        counts = jax.random.poisson(count_key, _counted(self.rate * steps)).astype(float)
         return increments_in(self.jumps, size_key, counts, dimension(self.jumps))

@@ -191,3 +191,13 @@ def test_other_gm_constants_stay_consistent(own):
     study = both["own"]
     assert np.all(abs(study.bias) < 4 * study.std / np.sqrt(300)) and study.coverage.min() > 0.91
     assert not np.allclose(study.estimates, both["usual"].estimates, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_gm_estimator_on_the_links_paths_is_consistent_under_their_driver():
+    model, driver = cj.CARMA([0.5], [1.0], 1.0), cj.levy.Gamma(1.0)
+    y = cj.simulate(model, 3000, driver=driver, key=0)
+    exact = cj.fit(y, (1, 0), method="indirect")
+    own = cj.fit(y, (1, 0), method="indirect", link="simulated_gm", driver=driver, paths=10)
+    assert np.all(abs(own.params - model.params) < 3 * own.stderr)
+    assert np.all((abs(exact.params - model.params) > 3 * exact.stderr)[1:])

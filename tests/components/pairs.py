@@ -60,6 +60,7 @@ OPTIONS = {
     "`trend`": Option("trend", {"trend": True}),
     "`regressors`": Option("regressors", {"regressors": REGRESSOR}),
     '`method="reml"`': Option("reml", {"method": "reml"}, "method"),
+    '`method="weighted"`': Option("weighted", {"method": "weighted"}, "method"),
     '`method="whittle"`': Option("[wW]hittle", {"method": "whittle"}, "method"),
     '`method="robust"`': Option("robust", {"method": "robust"}, "method"),
     "`steady_state`": Option("steady_state", {"steady_state": True}, "method"),

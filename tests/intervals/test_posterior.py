@@ -10,7 +10,7 @@ from scipy import stats
 
 import carmajax as cj
 from carmajax.cli import main
-from carmajax.estimators.posterior.checks import mixing
+from carmajax.estimators.posterior.mixing import mixing
 from carmajax.inference.priors import quantiles
 from tests.api.test_fit import oscillator
 from tests.intervals.designs import walk, walk_loglik

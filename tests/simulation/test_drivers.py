@@ -132,3 +132,28 @@ class Misshapen(Poisson):
 def test_bad_input_is_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda a: cj.levy.NIG(a, 0.3, 1.0),
+        cj.levy.Gamma,
+        pytest.param(lambda a: cj.levy.VarianceGamma(a, 1.0), marks=pytest.mark.slow),
+        pytest.param(
+            lambda a: cj.levy.CompoundPoisson(1, cj.levy.Gamma(a)), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_gradients_of_draws_average_to_those_of_their_moments(law):
+    def second_moment(a):
+        mean, variance, *_ = map(jax.numpy.sum, law(a).cumulants())
+        return variance + mean**2
+
+    slopes = jax.jacfwd(lambda a: law(a).sample(100_000, key=0) ** 2)(1.5)
+    assert abs(slopes.mean() - jax.grad(second_moment)(1.5)) < 4 * slopes.std() / 100_000**0.5
+
+
+def test_a_rate_of_jumps_has_no_gradient_through_draws():
+    with pytest.raises(TypeError, match="no derivative in its rate"):
+        jax.grad(lambda a: cj.levy.CompoundPoisson(a).sample(9, key=0).sum())(1.0)

@@ -89,6 +89,7 @@ def variance_gamma(rng, n):
     return 0.5 * clock + np.sqrt(clock) * rng.normal(size=n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "draw", "truth"),
     [
@@ -130,3 +131,23 @@ def test_a_family_of_ones_own_and_the_warnings():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_values_outside_a_gamma_laws_support_are_counted():
+    increments = stats.norminvgauss.rvs(1.5, 0.9, size=1000, random_state=0)
+    assert any("below the least" in x for x in cj.levy.fit_driver(increments, "gamma").warnings)
+    increments = np.random.default_rng(0).gamma(2.0, size=1000)
+    assert not cj.levy.fit_driver(increments, "gamma").warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "count", [1000, pytest.param(5000, marks=pytest.mark.xfail(reason="they cover too often"))]
+)
+def test_the_errors_of_a_heavy_tailed_law_cover(count):
+    truth, samples = np.array([1.0, 0.3, 1.0]), 400
+    draws = np.reshape(cj.levy.NIG(*truth).sample(samples * count, key=2028), (samples, count))
+    fits = map(cj.levy.fit_driver, np.asarray(draws))
+    covered = np.mean([abs(x.params - truth) < 1.96 * x.stderr for x in fits], axis=0)
+    print(covered)
+    assert abs(covered - 0.95).max() < 3 * np.sqrt(0.05 * 0.95 / samples)

@@ -4,17 +4,18 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.api.arguments import second_order_system
-from carmajax.core.arrays import is_traced
+from carmajax.core.arrays import is_traced, to_host
 from carmajax.core.types import Array, ArrayLike, Labels, Times, Window
-from carmajax.core.validation import as_choice, as_flag, as_lags, as_step
+from carmajax.core.validation import as_choice, as_flag, as_lags, as_step, on_host
 from carmajax.data.traced import design_series, placed_design
-from carmajax.inference.theory.bartlett import limit_covariance
+from carmajax.inference.theory.bartlett import limit_covariance, shock_cumulant
 from carmajax.inference.theory.identification import identify
 from carmajax.inference.theory.information import (
     limit_of_estimates,
     row_information,
     total_information,
 )
+from carmajax.inference.theory.periodogram import Weight, limit_variance
 from carmajax.likelihood.series import require_suited
 from carmajax.models.base import Model, system_of
 from carmajax.models.panel.model import with_levels
@@ -116,6 +117,12 @@ def identifiability(model: Model, *, dt: ArrayLike = 1.0) -> Identifiability:
     return Identifiability(*identify(model, dt))
 
 
+def _jumps(model: Model, driver: Driver) -> tuple[Array, Array]:
+    """Return how the driver enters the state, and its fourth cumulant."""
+    loading = forcing(model, as_driver(driver)).loading
+    return loading, cumulants_in(driver, loading.shape[1]).fourth
+
+
 def acf_covariance(
     model: Model,
     lags: ArrayLike,
@@ -146,11 +153,41 @@ def acf_covariance(
     if len(system.observation) > 1:
         raise ValueError(f"model must be of a single series, but has {len(system.observation)}")
     require_whole_steps(system, step, "dt")
-    jumps = None
-    if driver is not None:
-        loading = forcing(model, as_driver(driver)).loading
-        jumps = loading, cumulants_in(driver, loading.shape[1]).fourth
+    jumps = None if driver is None else _jumps(model, driver)
     longest = 2 ** max(int(counts.max()).bit_length(), 4)
     return limit_covariance(
         system, step, jumps, counts, longest, as_flag(correlation, "correlation")
+    )
+
+
+@on_host("integrated_periodogram_variance")
+def integrated_periodogram_variance(
+    model: Model, weight: Weight, *, dt: ArrayLike = 1.0, driver: Driver | None = None
+) -> float:
+    """The variance of the normal limit of Σ tr(η (I - f)) / 2√n, for one series or several.
+
+    The sum runs over ω = πj/n for j = 1 - n, ..., n, with the `periodogram` I of the centred series
+    and its spectral density f. By Proposition 5 of Fasen-Hartmann and Mayer (2022) the variance is
+    ∫ tr(η f η f) dω / π + vec(G)' K vec(G). Here G = ∫ Φ* η Φ dω / 4π² for the response Φ to the
+    state's shocks, and K is their fourth cumulant.
+
+    Args:
+        model: any stationary model of d series.
+        weight: η, a function from m frequencies in (-π, π) to m real numbers, or to m Hermitian
+            matrices of shape (d, d).
+        dt: the regular time step.
+        driver: one of `carmajax.levy`; by default Brownian motion, for which K = 0.
+
+    >>> round(cj.integrated_periodogram_variance(cj.CARMA([0.5], [1.0]), np.cos), 4)
+    0.0936
+    """
+    system, step = system_of(model), as_step(dt)
+    if not callable(weight):
+        raise TypeError(f"weight must be a function of the frequencies, got {weight!r}")
+    require_whole_steps(system, step, "dt")
+    flow, cumulant = system.discretise(step)[0], np.zeros((len(system.dynamics) ** 2,) * 2)
+    if driver is not None:
+        cumulant = np.asarray(shock_cumulant(system, step, *_jumps(model, driver)))
+    return limit_variance(
+        *to_host((flow.transition, flow.noise, system.observation)), cumulant, weight
     )

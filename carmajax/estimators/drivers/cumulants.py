@@ -1,20 +1,29 @@
 """A driver's law, fitted to its increments by their third and fourth cumulants."""
 
+import contextlib
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import ArrayLike
 from carmajax.core.validation import as_choice, as_finite
+from carmajax.inference.wald import normal_quantile
 from carmajax.models.parameters import column_names
-from carmajax.simulation.driver import Driver, as_driver, whitening
+from carmajax.simulation.driver import Driver, as_driver, increments_in, whitening
 from carmajax.simulation.laws import NIG, CompoundPoisson, Gamma, VarianceGamma
 
 _GROUPS = 50  # of the jackknife
+# So many samples of a fitted law, of at most this length, give the errors that it implies.
+_SAMPLES, _LONGEST = 100, 5000
+_SMALL = 1e-4  # the step of a difference quotient
 _LEVEL = 1e-3  # of the tests behind the warnings
+
+Statistics = tuple[np.ndarray, np.ndarray]  # see `_statistics`
+_draws = jax.jit(increments_in, static_argnums=3)
 
 
 class _Family(NamedTuple):
@@ -51,7 +60,7 @@ def _entries(size: int) -> list[tuple[int, ...]]:
     return [x for order in (3, 4) for x in combinations_with_replacement(range(size), order)]
 
 
-def _statistics(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _statistics(values: np.ndarray, steps: np.ndarray) -> Statistics:
     """The whitened cumulants of L(1) at `_entries`, and the factor that was divided out."""
     span = steps.sum()
     centred = values - steps[:, None] * values.sum(axis=0) / span
@@ -65,6 +74,40 @@ def _statistics(values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.n
         pairings = (a == b) * (c == d) + (a == c) * (b == d) + (a == d) * (b == c)
         found.append((white[list(entry)].prod(axis=0).sum() - pairings * steps @ steps) / span)
     return np.array(found), root
+
+
+def _jackknife(values: np.ndarray, steps: np.ndarray) -> list[Statistics]:
+    """Return the `_statistics` without each block in turn."""
+    group = np.arange(len(values)) * _GROUPS // len(values)
+    return [_statistics(values[group != g], steps[group != g]) for g in range(_GROUPS)]
+
+
+def _thinned(steps: np.ndarray) -> np.ndarray:
+    return steps[:: -(-len(steps) // _LONGEST)]
+
+
+def _simulated(driver: Driver, steps: np.ndarray, size: int) -> Float[np.ndarray, "samples s"]:
+    """Return the `_statistics` of samples of a law, each in one row.
+
+    Data that lack the largest jumps have too small a kurtosis, and too small a jackknife error of
+    it. The fitted law knows of those jumps.
+    """
+    some = _thinned(steps)
+    draws = np.asarray(_draws(driver, jax.random.key(0), np.tile(some, _SAMPLES), size))
+    return np.array([np.append(*_statistics(x, some)) for x in np.split(draws, _SAMPLES)])
+
+
+def _scale(errors: Float[np.ndarray, "samples k"], steps: np.ndarray) -> Float[np.ndarray, " k"]:
+    """Return standard errors from those samples' errors: by a quantile, for they are skewed."""
+    scale = np.quantile(abs(errors), 0.8, axis=0) / normal_quantile(0.8)
+    return scale * np.sqrt(len(_thinned(steps)) / len(steps))
+
+
+def _below_support(values: np.ndarray, steps: np.ndarray, shape: float) -> int:
+    """Return how many increments lie below the least that a gamma process of this shape has."""
+    centred = values - steps[:, None] * values.sum(axis=0) / steps.sum()
+    white = np.linalg.solve(np.linalg.cholesky(centred.T @ centred / steps.sum()), centred.T)
+    return int(np.count_nonzero(white < -np.sqrt(shape) * steps))
 
 
 def match_cumulants(
@@ -86,8 +129,7 @@ def match_cumulants(
             "a family that is a function needs start, its first parameters; a named one takes none"
         )
     target, root = _statistics(values, steps)
-    group = np.arange(len(values)) * _GROUPS // len(values)
-    others = [_statistics(values[group != g], steps[group != g]) for g in range(_GROUPS)]
+    others = _jackknife(values, steps)
     spread = np.sqrt((_GROUPS - 1) * np.var([x for x, _ in others], axis=0))
     spread = np.maximum(spread, 1e-9 * spread.max())
     if callable(family):
@@ -121,16 +163,24 @@ def match_cumulants(
     reach = np.inf if callable(family) else np.append(15.0, np.full(len(first) - 1, 100.0))
     with np.errstate(all="ignore"):
         best = optimize.least_squares(guarded, first, bounds=(first - reach, first + reach))
-    params, stderr = named(best.x, root), np.nan
+    params = named(best.x, root)
+    stderr = np.full(len(params), np.nan)
     regular = np.linalg.matrix_rank(best.jac, 1e-3 * (not callable(family)) or None) == len(first)
     if regular and best.success and not best.active_mask.any():
-        # One Gauss-Newton step stands for each refit of the jackknife.
+        # One Gauss-Newton step stands for each refit.
         step = np.linalg.pinv(best.jac) / spread
-        try:
-            again = [list(named(best.x + step @ (x - target), r).values()) for x, r in others]
-            stderr = np.sqrt((_GROUPS - 1) * np.var(again, axis=0))
-        except ValueError:
-            pass
+
+        def refitted(change: np.ndarray) -> np.ndarray:
+            z, own = best.x + step @ change[: len(target)], change[len(target) :]
+            return np.array(list(named(z, root + np.tril(own.reshape(size, size))).values()))
+
+        with contextlib.suppress(ValueError):
+            centre = np.append(target, root)
+            shifts = _SMALL * np.append(spread, root.diagonal().repeat(size))
+            slopes = optimize.approx_fprime(0 * centre, refitted, shifts).reshape(len(params), -1)
+            blocks = np.array([np.append(*x) for x in others]) @ slopes.T
+            errors = (_simulated(chosen.build(best.x, root), steps, size) - centre) @ slopes.T
+            stderr = np.maximum(np.sqrt((_GROUPS - 1) * blocks.var(axis=0)), _scale(errors, steps))
     if np.isnan(stderr).any():
         warnings.append(
             "the parameters are on a boundary of the family, or the cumulants do not determine "
@@ -146,5 +196,11 @@ def match_cumulants(
             "errors; try another"
         )
     estimates = np.array(list(params.values()))
-    errors = stderr * np.ones(len(params))
-    return chosen.build(best.x, root), list(params), estimates, errors, warnings
+    if family == "gamma":
+        widest = estimates[0] + 3 * np.nan_to_num(stderr[0])
+        if count := _below_support(values, steps, widest):
+            warnings.append(
+                f"the family does not fit: {count} increment(s) lie below the least value that a "
+                'gamma law of about this shape has; try "nig"'
+            )
+    return chosen.build(best.x, root), list(params), estimates, stderr, warnings

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from carmajax.core.arrays import is_tracing, to_host
+from carmajax.core.arrays import is_tracing, to_host, when
 from carmajax.core.compiled import compiled
 from carmajax.core.sizes import LONG
 from carmajax.core.tasks import Call, Task, inline
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Truth
 from carmajax.estimators import stages, wide
 from carmajax.estimators.estimate import Estimate, described
 from carmajax.estimators.layout import Layout
@@ -30,9 +30,9 @@ from carmajax.estimators.search.multistart import Objective
 from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import count_spikes
+from carmajax.inference.terms.kurtosis import is_heavy_tailed, weighting
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.likelihood.series import Series
-from carmajax.linalg import masked
 
 # The filters for data with error bars keep eight digits of an innovation variance this small.
 _LEAST_VARIANCE = 1e-8
@@ -40,7 +40,8 @@ _LEAST_VARIANCE = 1e-8
 
 @compiled
 def _loglik(layout: Layout, series: Series, z: Array) -> Array:
-    return planned_loglik(layout.system(z), layout.adjusted(z, series), limiting=False)
+    series = layout.adjusted(z, series).replace(term_weights=None)
+    return planned_loglik(layout.system(z), series, limiting=False)
 
 
 def objective(problem: Problem) -> Objective:
@@ -58,19 +59,33 @@ def finish(problem: ArrayProblem, start: Start, restricted: bool = False) -> Tas
     return _judged(problem, start, optimum)
 
 
+@compiled
+def _is_needed(layout: Layout, series: Series, z: Array, *innovations: Array) -> Truth:
+    return weighting(layout.system(z), layout.adjusted(z, series), *innovations).is_needed
+
+
+def _needs_weights(problem: ArrayProblem, optimum: Optimum) -> Truth:
+    """Whether jumps and short gaps make the errors of this optimum unsafe."""
+    if problem.complete or not problem.continuous or problem.series.term_weights is not None:
+        return False
+    white, variances = optimum.derivatives.white, optimum.derivatives.variances
+    assert white is not None
+    arguments = (problem.layout, problem.series, optimum.z, white, variances)
+    return when(is_heavy_tailed(white), lambda: to_host(_is_needed(*arguments)), np.False_)
+
+
 def _judged(problem: ArrayProblem, start: Start, optimum: Optimum) -> Outcome:
     """An optimum with its covariance and its doubts."""
     series = problem.series.tight()
-    scores, white, least = optimum.derivatives[-3:]
+    white, variances = optimum.derivatives.white, optimum.derivatives.variances
     assert white is not None
-    scores, white = scores[: len(series.seen)], white[: len(series.seen)]
+    scores, white = problem.scores(optimum.derivatives), white[: len(series.seen)]
     members = series.members if problem.cov_type == "sandwich" else None
-    if members is None and not problem.complete:
-        scores = masked.compacted(scores, series.seen.sum(axis=1) > 0)[0]
     line = first.residual_line(problem, white)
     status = flagged(
         search=is_doubtful(problem, start, optimum, white, line),
-        precision=least is not None and least < _LEAST_VARIANCE,
+        precision=series.plan.noisy and variances.min() < _LEAST_VARIANCE,  # type: ignore[union-attr]
+        jumps=_needs_weights(problem, optimum),
     )
     if series.plan.limiting:
         status |= flagged(invalid=series.seen.sum() < series.rows * series.seen.shape[1])
@@ -110,7 +125,8 @@ def criteria(problem: Problem, z: Array, restricted: bool = False) -> tuple[Arra
     layout, series = problem.layout, problem.sample.series.planned(trimmed=False)
     target = gaussian.fixed_target(dataclasses.replace(problem.arrays, series=series), restricted)
     own = target.evaluate(layout, z)[0]
-    exact = _loglik(layout, series, z) if restricted or series.plan.limiting else own
+    differs = restricted or series.plan.limiting or series.term_weights is not None
+    exact = _loglik(layout, series, z) if differs else own
     return problem.arrays.nobs * layout.penalty(z) - own, exact
 
 
@@ -136,14 +152,18 @@ def explore(problem: Problem, every_order: bool = False) -> Task[Optima]:
     return wide.search(problem, objective, surrogate, every_order)
 
 
+def maximised(problem: Problem, restricted: bool = False) -> Task[Outcome]:
+    """Return the outcome of the whole search."""
+    yield announce(problem, restricted)
+    finisher = partial(finish, problem.arrays, restricted=restricted)
+    return (yield from stages.two_stages(problem, finisher, partial(explore, problem)))
+
+
 def estimate(problem: Problem, restricted: bool = False) -> Task[Estimate]:
     """Return the maximum of the exact Gaussian likelihood, or of the restricted one."""
     if restricted:
         require_design(problem)
-    yield announce(problem, restricted)
-    finisher = partial(finish, problem.arrays, restricted=restricted)
-    outcome = yield from stages.two_stages(problem, finisher, partial(explore, problem))
-    return described(problem, outcome)
+    return described(problem, (yield from maximised(problem, restricted)))
 
 
 def settle(problem: Problem, found: Optima) -> Task[Estimate]:

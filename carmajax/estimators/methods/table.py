@@ -7,9 +7,9 @@ from typing import NamedTuple
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array
 from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.methods import qml, whittle
+from carmajax.estimators.methods import qml, weighted, whittle
 from carmajax.estimators.methods.robust import indirect, refined
-from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.outcome import Outcome, Pilot
 from carmajax.estimators.problem import Problem
 
 
@@ -21,6 +21,8 @@ class Pure(NamedTuple):
     # which it serves batches alone.
     criteria: Callable[[Problem, Array], tuple[Array, Array]] | None = None
     require: Callable[[Problem], None] = lambda problem: None  # refuses what it cannot solve
+    # The problem whose `criteria` those are, if a pilot fit sets it.
+    posed: Callable[[Problem, Pilot | None], Problem] = lambda problem, pilot: problem
 
 
 class Method(NamedTuple):
@@ -41,6 +43,11 @@ METHODS = {
             partial(qml.criteria, restricted=True),
             qml.require_design,
         ),
+    ),
+    "weighted": Method(
+        "weighted quasi-maximum likelihood",
+        weighted.estimate,
+        pure=Pure(weighted.solve, qml.criteria, weighted.require, weighted.posed),
     ),
     "whittle": Method(
         "Whittle's likelihood",

@@ -26,6 +26,7 @@ from carmajax.estimators.status import Status, flagged
 from carmajax.inference.rank import scale_is_free
 from carmajax.inference.sandwich import HESSIAN
 from carmajax.inference.scores import Residuals, linearise
+from carmajax.inference.terms.leverage import set_apart
 from carmajax.likelihood.binning import Panels, padded, singularities
 from carmajax.likelihood.gaussian import innovations
 from carmajax.likelihood.series import Innovations, Series
@@ -72,9 +73,10 @@ def finish(
     ((loglik, residuals),) = yield [Call(_filtered, arguments)]
     white, error, spread = residuals.rows(slice(len(series.seen)))
     unit = match + (1 - match) * (white**2).sum() / rows
-    scores, inflation = Residuals(white, error / unit, spread * match).scores(), 1.0
+    terms, inflation = Residuals(white, error / unit, spread * match), 1.0
     if taper is not None and problem.cov_type == "sandwich":
-        scores = scores * taper[:, None] ** 2
+        terms = terms.weighted(taper[:, None] ** 2)
+    scores = set_apart(terms.scores(), terms, problem.linear)
     cov = parameter_covariance(
         optimum, scores, problem.cov_type, series.rows, None, problem.cov_lags
     )

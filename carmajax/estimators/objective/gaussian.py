@@ -9,7 +9,7 @@ from jaxtyping import Float, PyTree
 
 from carmajax.core.arrays import is_tracing
 from carmajax.core.compiled import static
-from carmajax.core.sizes import SHORT
+from carmajax.core.sizes import LONG, SHORT
 from carmajax.core.types import Array
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.objective.penalty import Penalty, Pull
@@ -100,7 +100,7 @@ def derivatives(
     expectation is Fisher's, and it is singular wherever the model is not identified.
     The scores are those of the rows, for a restriction does not depend on the data.
     """
-    series = target.series
+    series, weights = target.series, target.series.term_weights
 
     def negative(z: Array) -> tuple[Array, Innovations]:
         value, found = target.evaluate(layout, z)
@@ -111,6 +111,7 @@ def derivatives(
         return gradient, found, layout.params(z)
 
     rows, columns = series.values.shape
+    are_alike = series.plan.steady and series.regressors is None and rows > LONG
 
     def blocks(x: Array) -> Array:
         """A last axis of length d does not vectorise."""
@@ -118,24 +119,24 @@ def derivatives(
 
     def along(direction: Array) -> tuple:
         (gradient, found, params), (bend, change, moved) = jax.jvp(outputs, (z,), (direction,))
+        if weights is not None:
+            change = tuple(weights * x for x in change[:2])
         own = standardised(*jax.tree.map(blocks, (found[:2], change[:2])))
-        scores = own.scores(columns)
         spread = own.spread
-        if series.plan.steady:  # all blocks after the head are alike, so one stands for them
+        if are_alike:  # so one block stands for all after the head
             spread = spread[:2] * jnp.sqrt(jnp.array([[1.0], [series.rows / HEAD - 1]]))
         value = -found.loglik(series.seen)
         if found.counted is not None:
             value -= layout.uncounted(z, jnp.sum(series.seen & ~found.counted, axis=0))
-        return (value, gradient, params, own.white, found.variances.min()), (
-            bend,
-            moved,
-            scores,
-            own.error,
-            spread,
-        )
+        shared = (value, gradient, params, own.white, None if are_alike else found.variances)
+        return shared, (bend, moved, own.scores(columns), own.error, spread)
 
-    point, slopes = along_each(along, directions, (z[0], z, z, blocks(series.values), z[0]), rows)
-    (value, gradient, params, white, least), (bend, moved, scores, error, spread) = point, slopes
+    blank = (z[0], z, z, blocks(series.values), None if are_alike else series.values)
+    point, (bend, moved, scores, error, spread) = along_each(along, directions, blank, rows)
+    value, gradient, params, white, variances = point
+    terms = Residuals(white, error, spread)
+    # The information holds each weight once.
+    informing = terms if weights is None else terms.weighted(blocks(weights) ** -0.5)
     hessian = bend @ directions
     return Derivatives(
         -value,
@@ -143,10 +144,11 @@ def derivatives(
         moved.T,
         gradient @ directions,
         (hessian + hessian.T) / 2,
-        Residuals(white, error, spread).information(),
+        informing.information(),
         scores.T,
         white.reshape(rows, columns),
-        least if series.plan.noisy else None,
+        variances,
+        None if are_alike else jax.tree.map(lambda x: x.reshape(*x.shape[:-2], rows, -1), terms),
     )
 
 

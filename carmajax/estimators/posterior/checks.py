@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.estimators.posterior.chart import Chart
+from carmajax.estimators.posterior.mixing import Mixing
 from carmajax.inference.priors import Prior, quantiles
 from carmajax.models.roots import quality
 
@@ -47,10 +48,8 @@ def of_modes(chart: Chart, rates: np.ndarray) -> list[str]:
     ] * bool(near.mean() > 0.1)
 
 
-def of_chains(
-    names: list[str], r_hat: np.ndarray, sizes: np.ndarray, diverging: np.ndarray
-) -> list[str]:
-    warnings = []
+def of_chains(names: list[str], mixing: Mixing, diverging: np.ndarray) -> list[str]:
+    warnings, r_hat, sizes = [], mixing.r_hat, np.fmin(mixing.bulk, mixing.tail)
     if not np.nanmax(r_hat) < _APART:
         worst = int(np.nanargmax(r_hat))
         warnings.append(
@@ -68,32 +67,3 @@ def of_chains(
             "posterior may be missed; tighter priors or a lower order may help"
         )
     return warnings
-
-
-def mixing(draws: Float[np.ndarray, "chains draws k"]) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat and the effective size of the normal scores of the ranks, on chains cut in half.
-
-    They are computed here, so that a saved posterior opens without the sampler's library.
-    """
-    from scipy.special import ndtri
-    from scipy.stats import rankdata
-
-    half = draws.shape[1] // 2
-    x = draws[:, : 2 * half].reshape(-1, draws.shape[2])
-    varies = np.isfinite(x).all(axis=0) & (np.ptp(np.nan_to_num(x), axis=0) > 0)
-    x = ndtri((rankdata(x[:, varies], axis=0) - 0.375) / (len(x) + 0.25)).reshape(
-        -1, half, varies.sum()
-    )
-    spectra = abs(np.fft.rfft(x - x.mean(axis=1, keepdims=True), 2 * half, axis=1)) ** 2
-    lagged = np.fft.irfft(spectra.mean(axis=0), axis=0)[:half] / half
-    within = lagged[0] * half / (half - 1) + 1e-300
-    total = lagged[0] + x.mean(axis=1).var(axis=0, ddof=1)
-    correlations = 1 - (within[None] - lagged) / total[None]
-    # Geyer's (1992) initial monotone sequence.
-    pairs = np.minimum.accumulate(
-        correlations[: half // 2 * 2].reshape(half // 2, 2, -1).sum(axis=1)
-    )
-    time = np.maximum(2 * np.maximum(pairs, 0).sum(axis=0) - 1, 1 / np.log10(x.shape[0] * half))
-    found = np.full((2, len(varies)), np.nan)
-    found[:, varies] = np.sqrt(total / within), x.shape[0] * half / time
-    return found[0], found[1]

@@ -12,6 +12,7 @@ from carmajax.data.observations import Observations
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.lags.profile import stored_profiles, with_lag_intervals
 from carmajax.estimators.lags.search import holding_lags
+from carmajax.estimators.methods.weighted import weighting_at, with_weights
 from carmajax.estimators.objective.quantities import Quantity, of_feature, of_parameters
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.problem import Problem
@@ -26,7 +27,7 @@ _NOT_THE_MAXIMUM = 0.05
 
 
 def likelihood_problem(fitted: FittedModel, data: Observations | None = None) -> Problem:
-    """That of the fit's Gaussian likelihood, without its outliers, or of other data."""
+    """That of the fit's Gaussian likelihood, with its weights or without its outliers."""
     fitted.require_build("the likelihood")
     estimate = fitted.estimate
     if data is None:
@@ -44,7 +45,13 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
         "unfolded": unfolded,
     }
     spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)
-    return holding_lags(make_problem(spec, data), estimate.params)
+    problem = holding_lags(make_problem(spec, data), estimate.params)
+    if "cumulant" not in estimate.details:
+        return problem
+    cumulant = np.asarray(estimate.details["cumulant"] / problem.layout.units.time)
+    z = Region(problem).at(estimate.params)
+    found = weighting_at(problem.layout, problem.sample.series, z, cumulant)
+    return with_weights(problem, np.asarray(found.weights))
 
 
 def starts_of(fitted: FittedModel) -> list[np.ndarray]:

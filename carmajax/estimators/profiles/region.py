@@ -9,18 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.arrays import sums_by
 from carmajax.core.tasks import Task
 from carmajax.estimators.objective import gaussian
 from carmajax.estimators.objective.penalty import Measure, Penalty
 from carmajax.estimators.objective.quantities import Quantity, measure, of_entry
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.profiles.ends import Point, end
-from carmajax.inference.sandwich import covariance
+from carmajax.inference.sandwich import clustered, covariance
 from carmajax.inference.scores import Derivatives
+from carmajax.inference.terms.kurtosis import is_heavy_tailed
 from carmajax.inference.wald import normal_quantile
 
-# Innovations whose kurtosis is so many standard errors above three are not Gaussian.
-_HEAVY = 2.33
+# A clustered variance that is so many standard errors above the model's is not the model's.
+_EXCESSIVE = 2.33
 # A maximum that a profile passes by this much log-likelihood was not the greatest.
 _BETTER = 0.01
 _NUDGE = 0.05  # in standard errors
@@ -111,21 +113,18 @@ class Region:
             yield [arrays.differentiation(gaussian.criterion(arrays), z, arrays.directions(z))]
         )[0]
 
-    def scores(self, z: np.ndarray) -> Task[tuple[np.ndarray, ...]]:
-        """Natural steps, the information along them, the rows' scores and the innovations."""
+    def scores(self, z: np.ndarray) -> Task[tuple[np.ndarray, np.ndarray, Derivatives]]:
+        """Return natural steps, the information along them, and all derivatives."""
         steps, found = self.problem.arrays.directions(z), (yield from self.derivatives(z))
-        information, scores, white = (
-            np.asarray(x) for x in (found.information, found.scores, found.white)
-        )
+        information = np.asarray(found.information)
         # Along a direction of which the data say nothing, the error counts as two steps.
         bounded = np.nan_to_num(information) + np.diag(
             0.25 + 1e-12 * np.nan_to_num(information.diagonal())
         )
-        seen = self.problem.sample.seen
-        return np.asarray(steps), bounded, scores[: len(seen)][seen.any(axis=1)], white[white != 0]
+        return np.asarray(steps), bounded, found
 
     def start(self, z: np.ndarray) -> Task[Point]:
-        steps, information, *_ = yield from self.scores(z)
+        steps, information, _ = yield from self.scores(z)
         metric = self.problem.sample.nobs * steps @ np.linalg.solve(information, steps.T)
         return Point(z, metric)
 
@@ -155,27 +154,37 @@ class Region:
     def reaches(self, quantities: Sequence[Quantity], level: float) -> Task[np.ndarray]:
         """The root of the likelihood ratio at which each interval ends.
 
-        If the innovations have heavy tails it is scaled by the sandwich. Few rows then decide the
+        Under heavy tails or weights it is scaled by the sandwich. Few rows or members decide that
         scale, so the quantile is Student's, with Satterthwaite's degrees of freedom.
         """
         from scipy.special import stdtrit
 
         found, centre = np.full(len(quantities), normal_quantile(level)), self.centres[0]
-        if self.problem.cov_type != "sandwich":
+        if (arrays := self.problem.arrays).cov_type != "sandwich":
             return found
-        steps, information, scores, white = yield from self.scores(centre.z)
-        excess = np.mean(white**4) / np.mean(white**2) ** 2 - 3
-        if not excess > _HEAVY * np.sqrt(24 / len(white)):
+        steps, information, derivatives = yield from self.scores(centre.z)
+        is_heavy = is_heavy_tailed(np.asarray(derivatives.white))
+        is_weighted = arrays.series.term_weights is not None
+        if not (is_heavy or is_weighted or self.problem.sample.is_panel):
             return found
-        lags = self.problem.options.get("cov_lags")
-        sandwich = covariance(information, scores, "sandwich", None, len(information), lags).matrix
+        # With unit information, the sandwich is the covariance of the scores.
+        basis = np.linalg.inv(np.linalg.cholesky(information)).T
+        scores, unit = arrays.scores(derivatives).along(basis), np.eye(len(basis))
+        if (members := arrays.series.tight().members) is None:
+            sandwich = covariance(unit, scores, "sandwich", arrays.nobs, len(unit), arrays.cov_lags)
+            independent = scores.usual
+        else:
+            sandwich = clustered(unit, scores, members, len(unit))
+            independent = sums_by(members, scores.usual, len(members))
         for i, quantity in enumerate(quantities):
-            slope = (yield from self.measured(quantity, centre))[0].gradient @ steps
-            moved = np.linalg.solve(information, np.nan_to_num(slope))
-            shares = (scores @ moved) ** 2
-            freedom = max(2 * shares.sum() ** 2 / (shares**2).sum(), 3.0)
-            ratio = slope @ sandwich @ slope / (slope @ moved)
-            found[i] = np.fmax(found[i], np.sqrt(ratio) * stdtrit(freedom, (1 + level) / 2))
+            gradient = (yield from self.measured(quantity, centre))[0].gradient
+            slope = np.nan_to_num(gradient) @ steps @ basis
+            shares = (independent @ slope) ** 2
+            freedom = np.fmax(2 * shares.sum() ** 2 / (shares**2).sum(), 3.0)
+            ratio = slope @ sandwich.matrix @ slope / (slope @ slope)
+            # Members may differ in ways that the model lacks, and that no kurtosis shows.
+            if is_heavy or is_weighted or ratio > 1 + _EXCESSIVE * np.sqrt(2 / freedom):
+                found[i] = np.fmax(found[i], np.sqrt(ratio) * stdtrit(freedom, (1 + level) / 2))
         return found
 
     def _hull(self, quantity: Quantity, reaches: np.ndarray, met: list[Point]) -> Task[list[float]]:

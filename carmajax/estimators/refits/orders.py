@@ -121,17 +121,24 @@ def _one_by_one(specs: Specifications, data: Observations) -> dict[Order, Candid
     }
 
 
+def _by_plain_likelihood(
+    specs: Specifications, data: Observations, scored: Observations
+) -> dict[Order, Candidate[FittedModel]]:
+    """Return each order's plain likelihood of the `scored` data, and its own fit of the data."""
+    plain = {order: dataclasses.replace(x, method="qml", options={}) for order, x in specs.items()}
+    return {
+        order: x._replace(finish=partial(_fitted, specs[order], data))
+        for order, x in _one_by_one(plain, scored).items()
+    }
+
+
 def _on_kept_values(
     specs: Specifications, data: Observations
 ) -> dict[Order, Candidate[FittedModel]]:
     """Fits that flag different values do not compare, so the largest order's flags serve all."""
     kept = _fitted(list(specs.values())[-1], data).kept
     masked = dataclasses.replace(data, values=np.where(kept, data.values, np.nan))
-    plain = {order: dataclasses.replace(x, method="qml", options={}) for order, x in specs.items()}
-    return {
-        order: x._replace(finish=partial(_fitted, specs[order], data))
-        for order, x in _one_by_one(plain, masked).items()
-    }
+    return _by_plain_likelihood(specs, data, masked)
 
 
 def compare_orders(
@@ -153,6 +160,8 @@ def compare_orders(
     specs = _feasible(asked, data)
     if METHODS[spec.method].robust:
         return _on_kept_values(specs, data)
+    if spec.method == "weighted":  # its log-likelihood is no maximum, and its weights differ
+        return _by_plain_likelihood(specs, data, data)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
     plain &= data.has_points and spec.initial == "stationary" and not spec.lags
     plain &= "steady_state" not in spec.options

@@ -19,7 +19,9 @@ from carmajax.estimators.search.multistart import Objective, Pool
 from carmajax.estimators.search.optimiser import Loss
 from carmajax.estimators.search.settings import BEYOND_BOUND
 from carmajax.inference.scores import Derivatives
+from carmajax.inference.terms.leverage import Scores, set_apart
 from carmajax.likelihood.series import Series
+from carmajax.linalg import masked
 from carmajax.models.cadence import Cadence
 
 # From the layout, an objective's data, its number of rows, z and some directions.
@@ -88,6 +90,23 @@ class ArrayProblem:
         return self.free[
             self.layout.coordinates.size : len(self.free) - columns * self.layout.jitter
         ]
+
+    @property
+    def linear(self) -> Bool[np.ndarray, " f"]:
+        """Which of the `directions` are those of a mean or a slope."""
+        free, first = np.array(self.free), self.layout.coordinates.size
+        return np.isin(np.arange(len(free)), first + np.arange(len(self.flat)))[free]
+
+    def scores(self, found: Derivatives) -> Scores:
+        """Return the rows' scores as the sandwich takes them; in one series, without its gaps."""
+        series = self.series.tight()
+        rows = slice(len(series.seen))
+        scores = Scores(found.scores[rows])
+        if found.terms is not None:
+            scores = set_apart(scores.usual, found.terms.rows(rows), self.linear, series.members)
+        if series.members is not None or self.complete:
+            return scores
+        return scores._replace(usual=masked.compacted(scores.usual, series.seen.sum(axis=1) > 0)[0])
 
     def without(self, flags: Bool[Array, "n d"]) -> "ArrayProblem":
         """With these values missing, and for the filter for gaps even if there are none."""

@@ -60,7 +60,8 @@ def _filtered(layout: Layout, series: Series, z: Array, simpler: Array) -> Array
         values -= series.regressors @ slopes
     noises = known + jitter if layout.jitter else known
     steps = series.steps.reshape(-1, 1)
-    logliks = modal_logliks(ModalInputs(modes, steps, values, noises, weights, series.rows))
+    inputs = ModalInputs(modes, steps, values, noises, weights, series.rows, series.term_weights)
+    logliks = modal_logliks(inputs)
     return compressed(-logliks / weights.sum(), 1) + penalty
 
 

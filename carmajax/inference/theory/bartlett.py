@@ -16,7 +16,7 @@ from carmajax.linalg.small import outer, symmetrise
 from carmajax.models.system import System
 
 
-def _shock_cumulant(system: System, step: Array, loading: Array, fourth: Array) -> Array:
+def shock_cumulant(system: System, step: Array, loading: Array, fourth: Array) -> Array:
     """The fourth cumulant of the state's shock between two rows, as a matrix on pairs of states."""
     pairs, squared = jnp.kron(loading, loading), system.paired_dynamics()
     heavy = pairs @ fourth.reshape(pairs.shape[1], -1) @ pairs.T
@@ -47,7 +47,7 @@ def limit_covariance(
         # One shock N adds N' G F^lag N to the sum of products at a lag.
         gramian = stein(transition.T, outer(loading, loading))
         forms = lax.scan(lambda x, _: (x @ transition, x.ravel()), gramian, length=longest + 1)[1]
-        cov += forms[lags] @ _shock_cumulant(system, step, *jumps) @ forms[lags].T
+        cov += forms[lags] @ shock_cumulant(system, step, *jumps) @ forms[lags].T
     if not correlation:
         return symmetrise(cov[1:, 1:])
     slopes = jnp.column_stack([-gamma[lags[1:]] / gamma[0], jnp.eye(len(lags) - 1)]) / gamma[0]

@@ -53,6 +53,7 @@ class _Inputs(NamedTuple):
     counted: Bool[Array, "m e"]  # the entries that have an innovation
     pinned_loglik: Scalar  # what the pinned ones add to the log-likelihood
     restriction: Scalar = 0.0
+    term_weights: Float[Array, "m e"] | None = None
 
 
 def _design(series: Series, flat: tuple[bool, ...]) -> Float[Array, "n d k"]:
@@ -81,14 +82,16 @@ def _inputs(system: System, series: Series, flat: tuple[bool, ...] = ()) -> tupl
             pinned_loglik -= 0.5 * jnp.log(pins.volumes).sum()
     if any(flat):
         model = model.with_columns(built.gathered(_design(series, flat)))
-    return built, _Inputs(model, counted, pinned_loglik)
+    weights = None if series.term_weights is None else built.gathered(series.term_weights)
+    return built, _Inputs(model, counted, pinned_loglik, term_weights=weights)
 
 
 def _terms(x: _Inputs, errors: Array, variances: Array) -> Terms:
     variances = jnp.where(x.counted, variances, 1.0)
     white = jnp.where(x.counted[..., None], errors, 0.0) * lax.rsqrt(variances)[..., None]
-    squares = jnp.sum(jnp.log(variances) + white[..., 0] ** 2)
-    loglik = x.pinned_loglik - 0.5 * (squares + x.counted.sum() * _LOG_2PI)
+    deviances = jnp.log(variances) + white[..., 0] ** 2 + x.counted * _LOG_2PI
+    weights = 1.0 if x.term_weights is None else x.term_weights
+    loglik = x.pinned_loglik - 0.5 * jnp.sum(weights * deviances)
     white = white.reshape(-1, white.shape[2])
     products = white[:, 1:].T @ white
     if not len(products):
@@ -121,7 +124,7 @@ def _with_adjoint(integrated: bool) -> Callable[[_Inputs], tuple[Array, tuple[Ar
         result, (d_errors, d_variances) = jax.value_and_grad(criterion, 1)(x, outputs)
         wanted = [name for name, moves in moving.model._asdict().items() if moves]
         gradient = x.model._replace(**pull_back(x.model, last, tape, d_errors, d_variances, wanted))
-        return (result, outputs), _Inputs(gradient, x.counted, jnp.ones(()))
+        return (result, outputs), _Inputs(gradient, x.counted, jnp.ones(()), 0.0, x.term_weights)
 
     return with_gradient(value, value_and_gradient)
 

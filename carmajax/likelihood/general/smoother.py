@@ -7,15 +7,18 @@ Diffuse directions are filtered as further columns and fitted by least squares (
 Smoothing through pinned entries would lose all digits where the first times are close together.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, PyTree
 
 from carmajax.core.types import Array
 from carmajax.likelihood.general.builder import Built, build
 from carmajax.likelihood.general.diffuse import pinning
-from carmajax.likelihood.general.filter import State, Tape, run_filter
+from carmajax.likelihood.general.filter import Tape, run_filter
 from carmajax.likelihood.general.model import LinearGaussian
 from carmajax.likelihood.loops import scan_rows
 from carmajax.likelihood.series import Series
@@ -25,8 +28,19 @@ from carmajax.models.system import System
 States = tuple[Float[Array, "m k"], Float[Array, "m k k"]]
 
 
-def _both_ways(model: LinearGaussian) -> tuple[State, Tape]:
-    """Return the smoothed state of each step, and the filter's tape."""
+class _Smoothed(NamedTuple):
+    means: Float[Array, "m k"]
+    covariances: Float[Array, "m k k"]
+    # What `_across` needs.
+    tape: Tape
+    remaining: Float[Array, "m k k"]  # I - P N
+    # The diffuse directions add weights[a] effects[b]' to the covariance of two steps' states.
+    weights: Float[Array, "m k f"]
+    effects: Float[Array, "m k f"]
+
+
+def _both_ways(model: LinearGaussian) -> tuple[tuple[Array, Array, Array], Tape]:
+    """Return the smoothed state and I - P N of each step, and the filter's tape."""
     last, tape = run_filter(model)
     varying, constant = model.by_step("transition", "loading", "restarts", "seen")
     identity = jnp.eye(len(model.initial))
@@ -34,7 +48,8 @@ def _both_ways(model: LinearGaussian) -> tuple[State, Tape]:
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, PyTree]:
         (mean, cov), slope, curvature = carry
         row, met = inputs[0] | constant, inputs[1]
-        smoothed = mean + matmul(cov, slope), cov - congruence(cov, curvature)
+        explained = matmul(cov, curvature)
+        smoothed = mean + matmul(cov, slope), cov - matmul(explained, cov.T), identity - explained
         for j in reversed(range(len(met.gains))):
             loading, precision = row["loading"][j], row["seen"][j] / met.variances[j]
             kept = identity - outer(loading, met.gains[j])
@@ -47,18 +62,18 @@ def _both_ways(model: LinearGaussian) -> tuple[State, Tape]:
     return scan_rows(step, start, (varying, tape), model.length, reverse=True)[1], tape
 
 
-def _smoothed(built: Built) -> States:
+def _smoothed(built: Built) -> _Smoothed:
     model, count = built.model, built.diffuse.shape[1]
     if not count:
-        means, covariances = _both_ways(model)[0]
-        return means[..., 0], covariances
+        (means, covariances, remaining), tape = _both_ways(model)
+        return _Smoothed(means[..., 0], covariances, tape, remaining, *[means[..., 1:]] * 2)
     # A variance along the diffuse directions changes nothing, and lets values be exact.
     typical = jnp.mean(model.state_noise, axis=0).diagonal() * built.diffuse.any(axis=1)
     model = model.with_columns(jnp.zeros((*model.seen.shape, count)))
     starts = model.restarts[:, None, None] * jnp.pad(built.diffuse, ((0, 0), (1, 0)))[None]
     starts = starts if model.intercept is None else starts + model.intercept
     model = model._replace(initial=model.initial + jnp.diag(typical), intercept=starts)
-    (means, covariances), tape = _both_ways(model)
+    (means, covariances, remaining), tape = _both_ways(model)
 
     # The normal equations of each step's member.
     weighted = tape.errors[..., 1:] * (model.seen / tape.variances)[..., None]
@@ -69,7 +84,34 @@ def _smoothed(built: Built) -> States:
     effects = means[..., 1:] / unit[:, None]
     weights = effects / normal if count == 1 else effects @ jnp.linalg.inv(normal)
     shifts = jnp.sum(weights * (sums[..., 0] / unit)[:, None], axis=2)
-    return means[..., 0] - shifts, covariances + matmul(weights, effects.mT)
+    covariances += matmul(weights, effects.mT)
+    return _Smoothed(means[..., 0] - shifts, covariances, tape, remaining, weights, effects)
+
+
+def _across(model: LinearGaussian, found: _Smoothed, early: Array, late: Array) -> Array:
+    """Return the covariances of the entries at pairs of steps, where each step has one entry.
+
+    It is z' (I - P N) L ... L P z, for the steps L of the filter's error in between. Products over
+    1, 2, 4, ... steps serve all pairs at once.
+    """
+    loadings, gains = model.loading[:, 0], found.tape.gains[:, 0]
+    kept = np.eye(len(model.initial))[None] - gains[:, :, None] * loadings[:, None]
+    filtered = jnp.roll(found.tape.before[1], -1, axis=0)
+
+    def lengthen(state: tuple) -> tuple:
+        span, products, places, crosses = state
+        moves = ((late - early) & span) > 0
+        crosses = jnp.where(moves[:, None, None], matmul(products[places + 1], crosses), crosses)
+        products = matmul(jnp.roll(products, -span, axis=0), products)
+        return 2 * span, products, places + moves * span, crosses
+
+    first = matmul(filtered[early], loadings[early][:, :, None])
+    start = (jnp.ones((), early.dtype), matmul(kept, model.transition), early, first)
+    crosses = lax.while_loop(lambda x: x[0] <= (late - early).max(), lengthen, start)[3]
+    diffuse = jnp.einsum(
+        "pk,pkf,pjf->pj", loadings[early], found.weights[early], found.effects[late]
+    )
+    return jnp.sum(loadings[late] * (matmul(found.remaining[late], crosses)[..., 0] + diffuse), 1)
 
 
 def _filtered(built: Built) -> States:
@@ -96,29 +138,32 @@ def _steps_of_entries(built: Built, shape: tuple[int, ...]) -> Array:
 
 
 def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[Array, "n d d"]]:
-    """Return the mean and covariance of the process at every row, given all that was seen.
-
-    Entries that the process meets at different times have the covariance NaN.
-    """
+    """Return the mean and covariance of the process at every row, given all that was seen."""
     built = build(system, series)
-    (means, covariances), loadings = _smoothed(built), built.model.loading
+    found, loadings = _smoothed(built), built.model.loading
+    means, covariances = found[:2]
     if built.events is None:
         mean = jnp.sum(loadings * means[:, None], axis=2) + system.mean[None]
         return mean, symmetrise(matmul(matmul(loadings, covariances), loadings.mT))
     loadings, places = loadings[:, 0], _steps_of_entries(built, series.seen.shape)
     mean = jnp.sum(loadings * means, axis=1)[places] + system.mean[None]
-    # At a row's earliest event, none of its slots has been cleared yet.
-    earliest = places.min(axis=1)
-    together = symmetrise(congruence(loadings[places], covariances[earliest]))
-    apart = jnp.einsum("mi,mij,mj->m", loadings, covariances, loadings)[places]
-    early = built.times[places] == built.times[earliest][:, None]
-    together = jnp.where(early[:, None] & early[..., None], together, np.nan)
-    return mean, jnp.where(np.eye(len(system.mean), dtype=bool)[None], apart[..., None], together)
+    variances = jnp.einsum("mi,mij,mj->m", loadings, covariances, loadings)[places]
+    if (columns := places.shape[1]) == 1:
+        return mean, variances[..., None]
+    pairs = (places[:, :, None], places[:, None])
+    early, late = jnp.minimum(*pairs), jnp.maximum(*pairs)
+    # An entry without a step would have the products run to the end of the data.
+    rows, own = np.indices(places.shape)
+    has_step = jnp.asarray(built.events.rows)[places] == rows
+    has_step &= jnp.asarray(built.events.columns)[places] == own
+    late = jnp.where(has_step[:, :, None] & has_step[:, None], late, early)
+    crosses = _across(built.model, found, early.ravel(), late.ravel()).reshape(early.shape)
+    return mean, jnp.where(np.eye(columns, dtype=bool)[None], variances[..., None], crosses)
 
 
 def states(system: System, series: Series, smoothed: bool) -> States:
     """Return the smoothed or the filtered state at each row's first series."""
     built, size = build(system, series), len(system.dynamics)
-    means, covariances = _smoothed(built) if smoothed else _filtered(built)
+    means, covariances = _smoothed(built)[:2] if smoothed else _filtered(built)
     places = _steps_of_entries(built, series.seen.shape)[:, 0]
     return means[places, :size], symmetrise(covariances[places, :size, :size])

@@ -26,7 +26,6 @@ class MixedPrediction(Forecast):
         t: (m,), the times or dates, in the order asked for.
         mean, std: (m,) or (m, d), as pandas objects if the data were.
         cov: (m, d, d), the covariance between the series at each time.
-        warnings: what is doubtful about the times.
     """
 
     def __init__(

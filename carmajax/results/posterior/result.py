@@ -27,6 +27,7 @@ from carmajax.core.validation import as_choice, as_level, on_host
 from carmajax.data.queries import future_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.posterior import checks
+from carmajax.estimators.posterior.mixing import mixing
 from carmajax.estimators.posterior.sampling import Sampled
 from carmajax.files.archive import require_shapes, write_archive
 from carmajax.inference.priors import restore_prior
@@ -52,6 +53,10 @@ def _quantiles(draws: np.ndarray, level: float) -> Float[np.ndarray, "k 3"]:
     return np.where(absent[:, None], np.nan, found.T)
 
 
+def _count(size: float) -> str:
+    return "-" if np.isnan(size) else f"{size:.0f}"
+
+
 class Posterior:
     """Draws of a fit's k parameters, given the data and the priors.
 
@@ -59,7 +64,8 @@ class Posterior:
         draws: (draws, k), one chain after another.
         param_names: the k names.
         priors: the law of each variable, by its name. A mean and slopes have flat ones.
-        r_hat, effective_size: (k,), from the ranks of split chains; NaN for a fixed parameter.
+        r_hat, effective_size, tail_effective_size: (k,), ArviZ's rank R-hat and its effective
+            sizes of the bulk and the tails; NaN for a fixed parameter.
         divergences: the number of steps that diverged.
         warnings: what is doubtful; empty if nothing is.
     """
@@ -70,10 +76,11 @@ class Posterior:
         self.param_names, self.priors = fitted.estimate.names, dict(sampled.priors)
         self._names = [*self.param_names, *sampled.feature_names]
         both = np.concatenate([sampled.params, sampled.features], axis=-1)
-        self._all, self._mixing = both.reshape(len(self.draws), -1), checks.mixing(both)
-        self.r_hat, self.effective_size = (x[: len(self.param_names)] for x in self._mixing)
+        self._all, self._mixing = both.reshape(len(self.draws), -1), mixing(both)
+        own = (x[: len(self.param_names)] for x in self._mixing)
+        self.r_hat, self.effective_size, self.tail_effective_size = own
         self.divergences = int(sampled.diverging.sum())
-        self.warnings = checks.of_chains(self._names, *self._mixing, sampled.diverging)
+        self.warnings = checks.of_chains(self._names, self._mixing, sampled.diverging)
         self.warnings += sampled.warnings
         self._used = self.draws[:: -(-len(self.draws) // _USED)]
 
@@ -119,17 +126,18 @@ class Posterior:
         """Medians, intervals, the priors, how well the chains mixed, and the warnings."""
         tail, (chains, length) = 50 * (1 - as_level(level)), self._sampled.diverging.shape
         rows = [
-            [name, *map(number, row), number(r_hat, 4), "-" if np.isnan(size) else f"{size:.0f}"]
-            for name, row, r_hat, size in zip(
+            [name, *map(number, row), number(r_hat, 4), *map(_count, sizes)]
+            for name, row, r_hat, *sizes in zip(
                 self._names, _quantiles(self._all, level), *self._mixing
             )
         ]
-        header = ["", "median", f"[{tail:.3g}%", f"{100 - tail:.4g}%]", "R-hat", "effective"]
+        ends = f"[{tail:.3g}%", f"{100 - tail:.4g}%]"
+        header = ["", "median", *ends, "R-hat", "effective", "tail"]
         unit = f"; times in {self._data.time_unit}s" * bool(self._data.time_unit)
         facts = (
             f"{chains} chains of {length} draws, of which {self.divergences} diverged{unit}. R-hat "
-            f"is at most {np.nanmax(self._mixing[0]):.3f}, and the draws count as at least "
-            f"{np.nanmin(self._mixing[1]):.0f} independent ones."
+            f"is at most {np.nanmax(self._mixing.r_hat):.3f}, and the draws count as at least "
+            f"{np.nanmin(self._mixing[1:]):.0f} independent ones."
         )
         priors = [f"Prior of {name}: {prior}" for name, prior in self.priors.items()]
         sections = [textwrap.wrap(facts, WIDTH), table(header, rows)]

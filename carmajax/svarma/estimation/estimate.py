@@ -11,15 +11,15 @@ from carmajax.core.types import Array
 from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators.estimate import Estimate
-from carmajax.estimators.outcome import parameter_covariance
 from carmajax.estimators.search.convergence import Optimum, free_directions, polish
 from carmajax.estimators.search.multistart import POLISH, pool_of
 from carmajax.estimators.search.settings import CONVERGED, LOOSE
 from carmajax.estimators.search.solution import Solution
 from carmajax.inference.curvature import analyse
-from carmajax.inference.sandwich import sandwich
 from carmajax.svarma import labelling
 from carmajax.svarma.estimation import warnings
+from carmajax.svarma.estimation.covariance import errors_of
+from carmajax.svarma.estimation.location import Linearised, recentred
 from carmajax.svarma.estimation.objective import (
     derivatives,
     innovations,
@@ -30,9 +30,6 @@ from carmajax.svarma.estimation.search import STAGES
 from carmajax.svarma.labelling import Labelling
 from carmajax.svarma.model import SVARMA
 from carmajax.svarma.simulation import continued, pushed
-
-# With fewer rows for each parameter, the sandwich is too noisy to be the default.
-_SANDWICH_ROWS = 8
 
 
 class FittedSVARMA(NamedTuple):
@@ -61,6 +58,16 @@ class FittedSVARMA(NamedTuple):
         responses = np.asarray(self.model.irf(steps - 1))
         return mean, (responses @ responses.mT).cumsum(axis=0)
 
+    def at(self, params: np.ndarray) -> "FittedSVARMA":
+        """Return the fit with other parameters, and with the shocks that they give."""
+        problem, count = self.problem, len(self.model.param_names)
+        model = self.model.with_params(params[:count])
+        slopes = params[count:].reshape(self.estimate.slopes.shape)
+        u = np.asarray(innovations(problem.locate(model, slopes).z, problem.stage())[0])
+        shocks = np.linalg.solve(model._impact(), (u[: problem.nobs] * problem.scale).T).T
+        estimate = dataclasses.replace(self.estimate, slopes=slopes, details={"shocks": shocks})
+        return self._replace(model=model, estimate=estimate)
+
 
 def labels_for(problem: Problem, z: np.ndarray, reference: Array | None) -> Labelling:
     """Restrictions name their own columns. Others follow the `reference` impact, or the scheme."""
@@ -70,43 +77,6 @@ def labels_for(problem: Problem, z: np.ndarray, reference: Array | None) -> Labe
     if reference is None:
         return labelling.by_scheme(impact, scheme)
     return labelling.matched(impact, reference, problem.form.densities)
-
-
-def jacobian(problem: Problem, z: np.ndarray, labels: Labelling) -> np.ndarray:
-    """Of the parameters along the free directions, by complex steps, which lose no digits."""
-    steps = 1e-30j * free_directions(problem.scales()).T
-    return (
-        1e30 * np.array([problem.parts(z + x, labels).params(problem.scheme).imag for x in steps]).T
-    )
-
-
-def _covariance(optimum: Optimum, scores: Array, cov_type: str) -> Array:
-    if cov_type != "sandwich" or np.isinf(optimum.curvature.decrement):
-        return parameter_covariance(optimum, scores, cov_type).matrix
-    # The scores of independent shocks are uncorrelated over time, so they need no autoregression.
-    found, directions = optimum.derivatives, optimum.curvature.basis
-    bread = found.jacobian @ directions @ np.linalg.inv(directions.T @ found.hessian @ directions)
-    return sandwich(bread, scores @ directions, 0)
-
-
-def _kink_excess(problem: Problem, optimum: Optimum) -> Task[Array]:
-    """What kinks add to the covariance: a share of order n^-1/2, where it is usually 1/n.
-
-    The median of n Laplace values has 1 + sqrt(8 / (pi n)) times its limiting variance. Here each
-    shock adds that share of its information about location, with its leverage in place of 1/n.
-    """
-    found, directions = optimum.derivatives, optimum.curvature.basis
-    steps = free_directions(problem.scales())
-    ((shocks, slopes),) = yield [Call(sensitivities, (optimum.z, steps, problem.stage()))]
-    # The information is the identity along `directions`.
-    excess = np.zeros((directions.shape[1],) * 2)
-    for j in np.flatnonzero([x.kinked for x in problem.form.densities]):
-        own, moves = shocks[: problem.nobs, j], directions.T @ slopes[:, : problem.nobs, j]
-        # Rescaling a shock moves nothing across its kink; a Laplace shock has information 2.
-        moves = np.sqrt(2) * (moves - np.outer(moves @ own, own) / (own @ own))
-        excess += (moves * np.sqrt(8 / np.pi * (moves**2).sum(axis=0))) @ moves.T
-    mapped = found.jacobian @ directions
-    return mapped @ excess @ mapped.T
 
 
 def settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
@@ -136,9 +106,19 @@ def settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
 def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling) -> Task[Estimate]:
     optimum, converged = settled
     z, form, scheme = np.asarray(optimum.z), problem.form, problem.scheme
-    ((u, loglik),) = yield [Call(innovations, (z, problem.stage()))]
     if scheme == "A":
         labels = labelling.signed(problem.parts(z).impact, labels.order, scheme)
+    stage, steps = problem.stage(), free_directions(problem.scales())
+    calls = [Call(innovations, (z, stage)), Call(sensitivities, (z, steps, stage))]
+    (u, loglik), (shocks, slopes) = yield calls
+    at = Linearised(shocks[: problem.nobs], slopes[:, : problem.nobs])
+    cov, cov_type, undetermined, averages = errors_of(problem, optimum, labels, at)
+    details = {}
+    if averages.any():
+        z = recentred(problem, z, averages)
+        ((u, centred),) = yield [Call(innovations, (z, stage))]
+        details["averages"] = averages[labels.order] * labels.signs
+        details["centred_loglik"] = np.asarray(centred + problem.log_jacobian)
     parts = problem.parts(z, labels)
     matrix, sigma = labelling.factored(parts.impact, scheme)
     densities, held = labels.densities(form.densities), problem.values_held
@@ -150,19 +130,9 @@ def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling)
     params = np.array([held.get(*x) for x in zip(names, parts.params(scheme))])
     model = model.with_params(params[: len(model.param_names)]) if held else model
 
-    found = optimum.derivatives._replace(params=parts.params(scheme))
-    found = found._replace(jacobian=jacobian(problem, z, labels))
-    curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
-    usual = "sandwich" if problem.nobs >= _SANDWICH_ROWS * problem.count else "hessian"
-    cov_type = "opg" if form.kinked or circle.any() else problem.cov_type or usual
-    optimum = Optimum(z, optimum.value, found, curvature)
-    cov = _covariance(optimum, found.scores[: problem.nobs], cov_type)
-    if form.kinked:
-        cov += yield from _kink_excess(problem, optimum)
-
     free = np.array([name not in held for name in names])
     limits = warnings.shapes_at_limits(model)
-    lost = np.asarray(curvature.undetermined & free & found.jacobian.any(axis=1))
+    lost = undetermined & free
     unknown = [name for name, flag in zip(names, lost) if flag and name not in limits]
     edge = ("ar", "mean") * int(circle[0]) + ("ma",) * int(circle[1])
     lost |= [name in limits or name.startswith(edge) for name in names]
@@ -177,6 +147,7 @@ def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling)
         *warnings.cancellation(problem, u),
         *warnings.gaussian_shocks(problem, model, shocks),
         *warnings.spread(shocks),
+        *(warnings.recentred(model) if averages.any() else []),
         *warnings.reordered(form.densities, densities),
         *warnings.near_tie(problem, model, cov),
     ]
@@ -192,7 +163,7 @@ def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling)
         doubts,
         params[len(model.param_names) :].reshape(-1, form.size),
         np.zeros(form.size),
-        {"shocks": shocks},
+        {"shocks": shocks} | details,
     )
 
 

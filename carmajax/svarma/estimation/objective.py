@@ -1,6 +1,7 @@
 """The compiled objective of a structural VARMA fit, in standard units."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -173,16 +174,17 @@ def innovations(z: Array, stage: Stage) -> tuple[Float[Array, "n d"], Float[Arra
     return _innovations(stage.form.point(z), stage), -_rows(z, stage, None).sum()
 
 
+def shocks_at(z: Array, stage: Stage) -> Float[Array, "n d"]:
+    point = stage.form.resolved(stage.form.point(z))
+    return unmixed(point.impact, _innovations(point, stage))[0]
+
+
 @compiled
 def sensitivities(
     z: Array, directions: Float[Array, "k f"], stage: Stage
 ) -> tuple[Float[Array, "n d"], Float[Array, "f n d"]]:
     """The shocks, and their derivatives along each direction."""
-
-    def shocks(z: Array) -> Array:
-        point = stage.form.resolved(stage.form.point(z))
-        return unmixed(point.impact, _innovations(point, stage))[0]
-
+    shocks = partial(shocks_at, stage=stage)
     return shocks(z), lax.map(lambda x: jax.jvp(shocks, (z,), (x,))[1], directions.T)
 
 

@@ -15,6 +15,7 @@ from carmajax.estimators.refits.replication import outcome, study_record
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.simulation.experiment import Experiment, draw_numbered
 from carmajax.svarma.estimation.estimate import conclude, labels_for, settle
+from carmajax.svarma.estimation.location import recentred
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.estimation.resampled import Origin, refit
 from carmajax.svarma.estimation.search import search
@@ -31,16 +32,18 @@ class Resampler:
     shocks: Float[np.ndarray, "m d"]
     seed: list[int]
     slopes: Float[np.ndarray, "k d"]
+    averages: Float[np.ndarray, " d"] | float = 0.0  # what the fit took from its skewed shocks
 
     def draw(self, index: int) -> Float[np.ndarray, "m d"]:
         rng = np.random.default_rng([index, *self.seed])
         shocks = rng.choice(self.shocks, len(self.shocks))
         # A kink puts about one shock for each parameter at exactly zero. Refits would cling to such
         # an atom and vary too little, so those shocks are drawn again from the others.
-        for density, drawn, pool in zip(self.model.shocks, shocks.T, self.shocks.T):
+        kinks = -np.broadcast_to(self.averages, len(self.model.shocks))
+        for density, kink, drawn, pool in zip(self.model.shocks, kinks, shocks.T, self.shocks.T):
             if density.kinked:
-                stuck = abs(drawn) < _ON_KINK
-                drawn[stuck] = rng.choice(pool[abs(pool) >= _ON_KINK], stuck.sum())
+                stuck = abs(drawn - kink) < _ON_KINK
+                drawn[stuck] = rng.choice(pool[abs(pool - kink) >= _ON_KINK], stuck.sum())
         # A fitted intercept has already centred the shocks, in the sense of the density's score.
         return shocks if self.problem.mean else shocks - self.shocks.mean(axis=0)
 
@@ -70,7 +73,8 @@ class Resampler:
         """The optimum without a barrier, unless it or the one before rests on the unit circle."""
         problem = self.problem
         circle = [bool(problem.on_circle(z).any()) for z in found[0]]
-        z, converged = (x[0 if any(circle) else 1] for x in found)
+        z, converged, averages = (x[0 if any(circle) else 1] for x in found)
+        z = recentred(problem, z, averages * (self.averages != 0))
         parts = problem.parts(z, labels_for(problem, z, self.model._impact()))
         return {
             **{name: getattr(parts, name) for name in ("ar", "ma", "impact")},

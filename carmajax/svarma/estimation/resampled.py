@@ -17,7 +17,7 @@ from carmajax.estimators.search.optimiser import descend
 from carmajax.estimators.search.settings import LOOSE
 from carmajax.estimators.search.solution import Solution
 from carmajax.linalg.small import matvec
-from carmajax.svarma.estimation.objective import Stage, loss, regression_metric
+from carmajax.svarma.estimation.objective import Stage, loss, regression_metric, shocks_at
 from carmajax.svarma.estimation.search import STAGES
 
 
@@ -49,7 +49,7 @@ def _driven(origin: Origin, shocks: Float[Array, "n d"]) -> Stage:
 
 @compiled
 def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Array, ""]]:
-    """z and convergence with the last barrier and without it, and whether they are valid."""
+    """Return z, convergence and mean shocks with the last barrier and without, and if valid."""
     stage, scales = _driven(origin, shocks), origin.scales
     limits = (LOOSE / stage.used.sum(), (40 * scales.sum()).astype(int))
 
@@ -62,4 +62,5 @@ def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Arra
     metric = regression_metric(point, stage.past, shocks @ point.impact.T, stage.used, scales > 0)
     stages = np.array([*STAGES, (0.0, STAGES[-1][1])])
     found = lax.scan(tighten, (origin.z, metric), stages)[1]
-    return (found.z[-2:], found.converged[-2:]), jnp.isfinite(found.value).all()
+    averages = lax.map(lambda z: stage.used @ shocks_at(z, stage), found.z[-2:]) / stage.used.sum()
+    return (found.z[-2:], found.converged[-2:], averages), jnp.isfinite(found.value).all()

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from carmajax.inference.whiteness import normality
 from carmajax.linalg import lags
-from carmajax.svarma.densities import GAUSSIAN, Density, by_shock
+from carmajax.svarma.densities import GAUSSIAN, SKEWED, Density, by_shock
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.labelling import margins
 from carmajax.svarma.model import SVARMA, free_entries
@@ -141,6 +141,15 @@ def spread(shocks: Float[np.ndarray, "m d"]) -> list[str]:
         "tails; compare with another density"
         for j, deviation in enumerate(shocks.std(axis=0))
         if not 0.65 < deviation < 1.6
+    ]
+
+
+def recentred(model: SVARMA) -> list[str]:
+    return [
+        "the densities lack the skewness of the shocks, so the mean and the forecasts rest on the "
+        "average residual, and loglik is the maximum before that change"
+        + '; shocks="skewed_t" may fit better'
+        * (set(model.shocks) != {SKEWED})
     ]
 
 

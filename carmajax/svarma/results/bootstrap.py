@@ -150,7 +150,7 @@ def resample(
         execution = dataclasses.replace(execution, engine="threads")
     seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
     known = (to_host(fitted.model), fitted.shocks, seed, fitted.estimate.slopes)
-    job = Resampler(fitted.problem.replace(), *known)
+    job = Resampler(fitted.problem.replace(), *known, fitted.estimate.details.get("averages", 0.0))
     identity = {"fit": (job.problem, job.model), "key": seed}
 
     def bulks(least: int) -> list[Bulk]:

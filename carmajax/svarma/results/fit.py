@@ -1,6 +1,7 @@
 """The result of `fit_svarma`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +13,7 @@ from carmajax.data.extension import design_at
 from carmajax.data.queries import future_times
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
+from carmajax.inference.propagation import propagate
 from carmajax.inference.wald import normal_interval, standard_errors
 from carmajax.inference.whiteness import Verdict
 from carmajax.results import summary, wald
@@ -146,18 +148,25 @@ class SVARMAFit:
         return History(self._fitted)
 
     @on_host("forecast")
-    def forecast(self, steps: int = 1, *, regressors: ArrayLike | None = None) -> Forecast:
+    def forecast(
+        self, steps: int = 1, *, regressors: ArrayLike | None = None, estimation_error: bool = False
+    ) -> Forecast:
         """The conditional mean and covariance of the next `steps` rows, at the estimates.
 
         The result has `mean`, `std`, `cov`, `conf_int(level)`, `to_frame()` and `plot()`. Its
         intervals are mean ± z std, whatever the densities. If the fit has `regressors`, give their
-        next values, (steps, k).
+        next values, (steps, k). `estimation_error` is as in `Fit.forecast`.
         """
         query = future_times(self._data, steps, None, 1.0)
         design = design_at(self._data, query.times, regressors, False, False)
         if "trend" in (self._problem.regressors or ()):
             design = np.column_stack([len(self._data.values) + np.arange(len(design)), design])
-        return Forecast(self._data, query, *self._fitted.ahead(design))
+
+        def mean_at(params: np.ndarray) -> np.ndarray:
+            return self._fitted.at(params).ahead(design)[0]
+
+        error = partial(propagate, mean_at, self.params, self.cov, self.param_names)
+        return Forecast(self._data, query, *self._fitted.ahead(design), error, estimation_error)
 
     def diagnostics(self, lags: int | None = None) -> ShockTests:
         """Ljung-Box, McLeod-Li and Jarque-Bera tests of each shock; by default with 20 lags."""

@@ -69,6 +69,8 @@ def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
         values = data.values.copy()
         values[problem.first :] -= pushed(model, problem.design @ estimate.slopes)
         score = structural_loglik(model, values[problem.first - len(model.ar) :])
-        if not np.isclose(score, estimate.loglik, rtol=1e-6):
+        if not np.isclose(
+            score, estimate.details.get("centred_loglik", estimate.loglik), rtol=1e-6
+        ):
             raise WrongBuild("build does not give the saved likelihood; pass what was fitted")
     return FittedSVARMA(model, estimate, data, problem)

@@ -16,7 +16,7 @@ from carmajax.inference.theory.bounds import CramerRao
 from carmajax.results.study import Study
 from carmajax.simulation.experiment import Experiment, draw_numbered
 from carmajax.svarma.densities import GAUSSIAN, all_shapes
-from carmajax.svarma.estimation.estimate import jacobian
+from carmajax.svarma.estimation.covariance import jacobian
 from carmajax.svarma.estimation.objective import derivatives
 from carmajax.svarma.estimation.problem import Problem
 from carmajax.svarma.estimation.refits import as_reported

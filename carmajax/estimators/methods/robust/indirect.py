@@ -14,7 +14,7 @@ from carmajax.estimators.methods.robust.auxiliary import Auxiliary, auxiliary, o
 from carmajax.estimators.methods.robust.distance import Target, begin, explore, polished, target_of
 from carmajax.estimators.methods.robust.flags import Screening, flagging, screen_at, with_flags
 from carmajax.estimators.methods.robust.levels import levels
-from carmajax.estimators.methods.robust.link import simulated_link
+from carmajax.estimators.methods.robust.link import Simulation, gm_link, least_squares_link
 from carmajax.estimators.outcome import Outcome, conclude
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
@@ -51,11 +51,11 @@ def _as_weight(weights: object, size: int) -> np.ndarray | None:
 def _as_paths(options: Keywords) -> int:
     """The number of paths in the link; zero for the exact one."""
     link = options.get("link", "exact")
-    if not isinstance(link, str) or link not in ("exact", "simulated"):
-        raise ValueError(f"link must be 'exact' or 'simulated', got {link!r}")
+    if not isinstance(link, str) or link not in ("exact", "simulated", "simulated_gm"):
+        raise ValueError(f"link must be 'exact', 'simulated' or 'simulated_gm', got {link!r}")
     if options.get("driver") is not None:
         as_driver(options["driver"]).cumulants()  # least squares need a finite variance
-    if link == "simulated":
+    if link != "exact":
         return as_count(options.get("paths", _PATHS), "paths")
     if options.get("paths") is not None or options.get("driver") is not None:
         raise ValueError('paths and driver describe a simulated link; add link="simulated"')
@@ -82,8 +82,12 @@ def _simulation(problem: Problem, z: Array, order: int, paths: int) -> Call:
     inside = np.arange(padded_length(len(sample.values))) < len(sample.values)
     seeds = np.column_stack([np.full(paths, problem.seed), np.arange(paths)])
     step = np.asarray(np.asarray(sample.step) * layout.units.time)
-    arguments = (system_of(model), force, step, np.asarray(noise), inside, seeds, np.arange(order))
-    return Call(simulated_link, to_host(arguments))
+    drawn = to_host(Simulation(system_of(model), force, step, np.asarray(noise), inside, seeds))
+    if problem.options["link"] == "simulated":
+        return Call(least_squares_link, (drawn, np.arange(order)))
+    located = problem.free_extras[0] or model._space().mean is not None
+    choices = (tuning.tuning(x, problem.options) for x in (0, order))
+    return Call(gm_link, (drawn, np.asarray(layout.units.scale[0]), np.asarray(located), *choices))
 
 
 def _match_simulations(
@@ -97,16 +101,17 @@ def _match_simulations(
     error = np.zeros(len(target.values))
     cov = np.zeros((len(error),) * 2)
     for _ in range(_MOST_SIMULATIONS):
-        ((link, exact, own),) = yield [_simulation(problem, optimum.z, order, paths)]
+        ((offset, own),) = yield [_simulation(problem, optimum.z, order, paths)]
         if not np.isfinite(own).all():
             raise ValueError(
                 'the simulated paths are not finite; check driver, or use link="exact"'
             )
-        change = link - exact - error[: order + 1]
-        error[: order + 1], cov[: order + 1, : order + 1] = link - exact, own
+        size = len(offset)
+        change = offset - error[:size]
+        error[:size], cov[:size, :size] = offset, own
         found = Optima([found.solutions[0]._replace(z=np.asarray(optimum.z))])
         optimum = yield from _polish(problem, target._replace(values=target.values - error), found)
-        if change @ np.linalg.solve(own, change) < LOOSE * paths:
+        if change @ np.linalg.pinv(own, hermitian=True) @ change < LOOSE * paths:
             return optimum, cov, []
     return optimum, cov, ["the simulated link did not settle; use more paths, or the exact link"]
 
@@ -203,7 +208,7 @@ def estimate(problem: Problem) -> Task[Estimate]:
     if not own.converged:
         notices.append("the reweighting of the robust autoregression did not converge")
     distance, spare, large = _misfit(problem, own, found.solutions[0].value)
-    if large:
+    if large and options.get("link") != "simulated_gm":  # that link is not the one measured
         notices.append(
             f"the model does not reproduce the robust autoregression (chi-square {distance:.1f} on "
             f"{spare} degree(s) of freedom): the order may be too low, or the driver far from "
