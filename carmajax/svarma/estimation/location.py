@@ -53,7 +53,7 @@ def with_few_rows(
     linear = np.isin(np.flatnonzero(problem.scales()), places)
     if not problem.regressors or not linear.any():
         return found, np.zeros((len(linear), 0))
-    rare = has_high_leverage(at.slopes[linear]).any(axis=1)
+    rare = np.asarray(has_high_leverage(at.slopes[linear]).any(axis=1))
     design, entries = at.slopes.reshape(len(linear), -1), np.repeat(rare, problem.form.size)
     errors = np.zeros((len(linear), entries.sum()))
     errors[linear] = influences(design[linear])[:, entries]
