@@ -55,7 +55,7 @@ def _gamma(key: PRNGKeyArray, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
 
 
 # A draw that is accepted or chosen by chance jumps as its parameter moves. Its quantile does not,
-# and gives the gradients of expectations (Figurnov, Mohamed and Mnih 2018).
+# and gives the gradients of expectations.
 _gamma.defjvps(None, lambda change, draws, _, shapes: change * lax.random_gamma_grad(shapes, draws))
 
 

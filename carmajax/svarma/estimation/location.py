@@ -1,7 +1,7 @@
 """The mean and the slopes of a structural VARMA fit, where the likelihood alone misjudges them.
 
 A symmetric density puts the intercept at a centre of skewed shocks that is not their mean. The
-other estimates stay consistent (Newey and Steigerwald 1997), and the average shock mends that one.
+other estimates stay consistent, and the average shock mends that one.
 """
 
 from typing import NamedTuple
