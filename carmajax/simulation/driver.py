@@ -51,7 +51,7 @@ class Driver(eqx.Module):
         True
         """
         size = dimension(self)
-        draws = _sample(self, as_key(key), as_step(dt) * np.ones(as_count(n, "n")), size)
+        draws = draw_increments(self, as_key(key), as_step(dt) * np.ones(as_count(n, "n")), size)
         return draws[:, 0] if size == 1 else draws
 
     def standard_cumulants(
@@ -202,7 +202,7 @@ def increments_in(
     return draws.reshape(len(steps), size)
 
 
-_sample = jax.jit(increments_in, static_argnums=3)
+draw_increments = jax.jit(increments_in, static_argnums=3)
 
 
 def whitening(driver: Driver, size: int) -> Float[Array, "m m"]:

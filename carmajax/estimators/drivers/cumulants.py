@@ -13,7 +13,7 @@ from carmajax.core.types import ArrayLike
 from carmajax.core.validation import as_choice, as_finite
 from carmajax.inference.wald import normal_quantile
 from carmajax.models.parameters import column_names
-from carmajax.simulation.driver import Driver, as_driver, increments_in, whitening
+from carmajax.simulation.driver import Driver, as_driver, draw_increments, whitening
 from carmajax.simulation.laws import NIG, CompoundPoisson, Gamma, VarianceGamma
 
 _GROUPS = 50  # of the jackknife
@@ -23,7 +23,6 @@ _SMALL = 1e-4  # the step of a difference quotient
 _LEVEL = 1e-3  # of the tests behind the warnings
 
 Statistics = tuple[np.ndarray, np.ndarray]  # see `_statistics`
-_draws = jax.jit(increments_in, static_argnums=3)
 
 
 class _Family(NamedTuple):
@@ -93,7 +92,7 @@ def _simulated(driver: Driver, steps: np.ndarray, size: int) -> Float[np.ndarray
     it. The fitted law knows of those jumps.
     """
     some = _thinned(steps)
-    draws = np.asarray(_draws(driver, jax.random.key(0), np.tile(some, _SAMPLES), size))
+    draws = np.asarray(draw_increments(driver, jax.random.key(0), np.tile(some, _SAMPLES), size))
     return np.array([np.append(*_statistics(x, some)) for x in np.split(draws, _SAMPLES)])
 
 

@@ -86,7 +86,8 @@ def set_apart(
     def divided() -> Scores:
         error, spread = terms.error * rare_errors[None], terms.spread * rare_spreads[None]
         rare = Residuals(terms.white, error, spread)
-        return Scores(scores - rare.scores(), rare.scores(), rare.information())
+        rare_scores = rare.scores()
+        return Scores(scores - rare_scores, rare_scores, rare.information())
 
     undivided = Scores(scores, xp.zeros_like(scores), np.zeros((size, size)))
     return when((rare_errors | rare_spreads).any(), divided, undivided)
