@@ -5,8 +5,7 @@ import numpy as np
 from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
-from carmajax.estimators.advice.remedies import EXACT_METHODS
-from carmajax.estimators.specification import Specification
+from carmajax.estimators.specification import EXACT_METHODS, Specification
 from carmajax.likelihood.series import require_suited
 from carmajax.models.system import System
 

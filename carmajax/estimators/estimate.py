@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.core.types import Array, Order, Record, Scalar
-from carmajax.estimators.advice.remedies import Remedies
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.remedies import Remedies
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.status import Status
 from carmajax.estimators.warnings import OUT_OF_BAND, in_words, phase_warnings

@@ -9,8 +9,8 @@ from carmajax.core.tasks import Task, run
 from carmajax.core.types import Record
 from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
-from carmajax.estimators import peaks
-from carmajax.estimators.advice.first_rows import FREED_START, OFF_START, is_off_start
+from carmajax.estimators.checks import peaks
+from carmajax.estimators.checks.first_rows import FREED_START, OFF_START, is_off_start
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.lags import search as lags
@@ -85,11 +85,11 @@ def with_data_warnings(estimate: Estimate, spec: Specification, data: Observatio
 
 def whole_fit(spec: Specification, data: Observations) -> FittedModel:
     """Return a single fit. Unlike a batch's, its parameters may grow by those of a free start."""
-    estimate = run(fitting(spec, data))
-    if OFF_START in estimate.warnings:
-        spec = dataclasses.replace(spec, initial="free")
-        estimate = run(fitting(spec, data)).warned([FREED_START])
-    return FittedModel(estimate, data, spec)
+    fitted = FittedModel(run(fitting(spec, data)), data, spec)
+    if not is_off_start(fitted):
+        return fitted
+    spec = dataclasses.replace(spec, initial="free")
+    return FittedModel(run(fitting(spec, data)).warned([FREED_START]), data, spec)
 
 
 def member_record(

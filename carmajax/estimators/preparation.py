@@ -12,12 +12,12 @@ from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
 from carmajax.data.standard import TooFewObservations, require_informative, standardise
-from carmajax.estimators.advice.remedies import remedies_of
 from carmajax.estimators.compatibility import has_windows, require_compatible, require_options_met
 from carmajax.estimators.estimate import Naming
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.problem import Problem
+from carmajax.estimators.remedies import remedies_of
 from carmajax.estimators.specification import Specification
 from carmajax.linalg import masked
 from carmajax.models.base import Model, system_of

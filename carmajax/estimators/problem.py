@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 from carmajax.core.arrays import backend
 from carmajax.core.types import Array, Keywords, Optimizer
 from carmajax.data.sample import Sample
-from carmajax.estimators.advice.remedies import Remedies
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.outcome import Outcome
+from carmajax.estimators.remedies import Remedies
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.base import Model
 from carmajax.models.cadence import Units

@@ -16,6 +16,9 @@ from carmajax.models.system import require_columns
 # The fields that version 3 of saved fits added.
 LATER = ("initial", "lags", "random_mean", "grouped", "blank")
 
+# The methods that take unit roots, averages, lags and panels.
+EXACT_METHODS = ("qml", "reml", "weighted")
+
 # Beyond these, compiling and searching take hours.
 MOST_STATES, _MOST_PARAMETERS = 30, 200
 

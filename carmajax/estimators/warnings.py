@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from carmajax.core.types import Order
-from carmajax.estimators.advice.remedies import Remedies, either
 from carmajax.estimators.outcome import CANCELLED, Flagging, Grounds
+from carmajax.estimators.remedies import Remedies, either
 from carmajax.estimators.status import Status
 from carmajax.inference.curvature import named_causes
 from carmajax.inference.sandwich import FEW_MEMBERS, HESSIAN, NO_LAGS

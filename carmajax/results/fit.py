@@ -24,8 +24,8 @@ from carmajax.core.types import (
 from carmajax.core.validation import as_choice, as_level, on_host
 from carmajax.data.extension import NewRows, extended, observe_like
 from carmajax.data.queries import future_times
+from carmajax.estimators.checks.peaks import Peak, peaks_of
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.estimators.peaks import Peak, peaks_of
 from carmajax.estimators.posterior.sampling import sample
 from carmajax.estimators.profiles.intervals import (
     feature_intervals,

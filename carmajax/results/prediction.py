@@ -134,6 +134,32 @@ class Forecast:
         return self.to_frame().to_html(max_rows=20, escape=True) + "".join(notes)
 
 
+class _Asking(NamedTuple):
+    """What is predicted from a fit. It is no closure, so that a process can return a result."""
+
+    fitted: FittedModel
+    query: Query
+    design: Float[np.ndarray, "m k"] | None  # None for a component, which has no regression
+    part: str | None
+
+    def smoother(self) -> Smoother:
+        fitted = self.fitted
+        data = dataclasses.replace(fitted.data, values=fitted.values)
+        start, noise = fitted.spec.start, fitted.noise
+        return smoother(fitted.system, start, data, self.query, noise, part=self.part)
+
+    def regression(self) -> np.ndarray | float:
+        if self.design is None:
+            return 0.0
+        slopes = self.fitted.estimate.slopes
+        delayed_trend = self.query.leads * slopes[:1] if self.fitted.spec.trend else 0.0
+        return self.design @ slopes + delayed_trend
+
+    def mean_at(self, params: np.ndarray) -> np.ndarray:
+        other = self._replace(fitted=self.fitted.at(params))
+        return other.smoother().moments()[0] + other.regression()
+
+
 class Prediction(Forecast):
     """The conditional law of a fitted process; see `Fit.predict`.
 
@@ -162,24 +188,11 @@ class Prediction(Forecast):
         design = (
             design_at(data, query.times, regressors, spec.trend, gaps) if part is None else None
         )
-
-        def smoother_of(fit: FittedModel) -> Smoother:
-            own = dataclasses.replace(data, values=fit.values)
-            return smoother(fit.system, spec.start, own, query, fit.noise, part=part)
-
-        def regression(slopes: np.ndarray) -> np.ndarray | float:
-            if design is None:
-                return 0.0
-            return design @ slopes + (query.leads * slopes[:1] if spec.trend else 0.0)
-
-        def mean_at(params: np.ndarray) -> np.ndarray:
-            other = fitted.at(params)
-            return smoother_of(other).moments()[0] + regression(other.estimate.slopes)
-
-        self._smoother = smoother_of(fitted)
+        asking = _Asking(fitted, query, design, part)
+        self._smoother = asking.smoother()
         mean, cov = self._smoother.moments()
-        mean, cov = mean + regression(estimate.slopes), cov + np.diag(self._jitter)
-        error = partial(propagate, mean_at, estimate.params, estimate.cov, estimate.names)
+        mean, cov = mean + asking.regression(), cov + np.diag(self._jitter)
+        error = partial(propagate, asking.mean_at, estimate.params, estimate.cov, estimate.names)
         is_wanted = estimation_error or (checked and fitted.unbuilt is None)
         super().__init__(data, query, mean, cov, error if is_wanted else None, estimation_error)
 

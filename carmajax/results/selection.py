@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from carmajax.core.types import Frame, Order
-from carmajax.estimators.peaks import CHANCE
+from carmajax.estimators.checks.peaks import CHANCE
 from carmajax.estimators.refits.orders import Candidate
 from carmajax.inference.criteria import information_criteria
 from carmajax.results.text import WIDTH, Text

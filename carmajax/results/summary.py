@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from carmajax.core.types import Frame
+from carmajax.estimators.checks.peaks import peaks_of
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.lags.profile import with_lag_intervals
 from carmajax.estimators.methods.table import METHODS
-from carmajax.estimators.peaks import peaks_of
 from carmajax.estimators.refits.rivals import rivals_of
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import normal_interval

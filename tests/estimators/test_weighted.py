@@ -93,6 +93,8 @@ def test_its_likelihood_intervals_are_weighted_also_when_saved(paired, tmp_path)
     assert weights[::2].max() < 0.05 * weights[1::2].min()
     widths = (np.diff(fit.conf_int(kind=x))[0] for x in ("likelihood", "wald"))
     assert 0.8 < np.divide(*widths) < 2
+    with pytest.raises(ValueError, match="no likelihood"):
+        fit.posterior(key=0)
 
 
 def test_even_rows_have_equal_weights_and_discrete_models_none():

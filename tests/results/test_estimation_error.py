@@ -1,5 +1,7 @@
 """Bands that include the error of the estimates."""
 
+from multiprocessing.reduction import ForkingPickler
+
 import numpy as np
 import pytest
 
@@ -46,6 +48,16 @@ def test_draws_share_one_error_of_the_trend(fit):
     assert np.corrcoef(draws.T)[0, 1] > 0.5
 
 
+def returned(result):
+    """As a user's process pool would return it."""
+    return ForkingPickler.loads(ForkingPickler.dumps(result))
+
+
+def test_another_process_can_return_a_forecast(fit):
+    found = fit.forecast(200)
+    assert returned(found).warnings == found.warnings != []
+
+
 @pytest.mark.slow
 def test_a_parameter_without_an_error_is_named():
     fit = cj.fit(cj.simulate(cj.CARMA([0.2], [1.0]), 200, key=0), (1, 0), jitter=True)
@@ -58,3 +70,4 @@ def test_a_structural_var_far_ahead_has_the_error_of_its_mean():
     fit = cj.fit_svarma(np.random.default_rng(0).standard_t(5, (200, 2)), (1, 0))
     extra = fit.forecast(30, estimation_error=True).cov[-1] - fit.forecast(30).cov[-1]
     np.testing.assert_allclose(extra, fit.cov[-2:, -2:], rtol=1e-4)
+    assert returned(fit.forecast(30)).warnings == fit.forecast(30).warnings

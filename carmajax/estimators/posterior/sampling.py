@@ -74,6 +74,11 @@ def sample(
             "posterior takes no fit with lags, whose likelihood is too rough for its sampler; "
             "lag_profile() has their uncertainty"
         )
+    if "cumulant" in fitted.estimate.details:
+        raise ValueError(
+            'posterior takes no fit by method="weighted", whose objective is no likelihood; '
+            'conf_int(kind="likelihood") and features() allow for its weights'
+        )
     chains.require_blackjax()
     region, points = Region(likelihood_problem(fitted)), list[np.ndarray]()
     for params in starts_of(fitted):

@@ -12,12 +12,12 @@ from carmajax.core.tasks import run
 from carmajax.core.types import Order
 from carmajax.data.observations import Observations
 from carmajax.data.standard import TooFewObservations
+from carmajax.estimators.checks.peaks import Peak, peaks_of
 from carmajax.estimators.estimate import Estimate, Naming, bare_estimate, searched_periods
 from carmajax.estimators.fit import fitting, is_decisive, with_data_warnings
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.table import METHODS
-from carmajax.estimators.peaks import Peak, peaks_of
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.specification import Specification

@@ -58,6 +58,10 @@ class FittedSVARMA(NamedTuple):
         responses = np.asarray(self.model.irf(steps - 1))
         return mean, (responses @ responses.mT).cumsum(axis=0)
 
+    def mean_ahead(self, design: Float[np.ndarray, "h k"], params: np.ndarray) -> np.ndarray:
+        """Return the mean of `ahead` at other parameters."""
+        return self.at(params).ahead(design)[0]
+
     def at(self, params: np.ndarray) -> "FittedSVARMA":
         """Return the fit with other parameters, and with the shocks that they give."""
         problem, count = self.problem, len(self.model.param_names)

@@ -161,10 +161,7 @@ class SVARMAFit:
         design = design_at(self._data, query.times, regressors, False, False)
         if "trend" in (self._problem.regressors or ()):
             design = np.column_stack([len(self._data.values) + np.arange(len(design)), design])
-
-        def mean_at(params: np.ndarray) -> np.ndarray:
-            return self._fitted.at(params).ahead(design)[0]
-
+        mean_at = partial(self._fitted.mean_ahead, design)
         error = partial(propagate, mean_at, self.params, self.cov, self.param_names)
         return Forecast(self._data, query, *self._fitted.ahead(design), error, estimation_error)
 

@@ -8,11 +8,12 @@ import numpy as np
 from carmajax.core.tasks import run
 from carmajax.core.types import Keywords
 from carmajax.data.observations import Observations
-from carmajax.estimators.advice.remedies import either, remedies_of
+from carmajax.estimators.compatibility import has_windows
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.fitted_model import FittedModel, expect_loglik, system_loglik
 from carmajax.estimators.methods import qml
 from carmajax.estimators.preparation import make_problem
+from carmajax.estimators.remedies import either, remedies_of
 from carmajax.estimators.warnings import undamped_warning
 from carmajax.inference.red_noise import best_loglik
 from carmajax.likelihood.series import make_series
@@ -181,7 +182,7 @@ def checked(fitted: FittedModel) -> Estimate:
     if not fitted.estimate.unchecked:
         return fitted.estimate
     warnings, lasting = [], []
-    remedies = remedies_of(fitted.spec, fitted.system, fitted.data.windows is not None)
+    remedies = remedies_of(fitted.spec, fitted.system, has_windows(fitted.data))
     for period, sharpness, _, chance, alias in peaks_of(fitted):
         if alias:
             warnings.append(

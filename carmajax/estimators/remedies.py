@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-from carmajax.estimators.specification import Specification
+from carmajax.estimators.specification import EXACT_METHODS, Specification
 from carmajax.models.system import System
-
-# The methods that take unit roots, averages, lags and panels.
-EXACT_METHODS = ("qml", "reml", "weighted")
 
 
 class Remedies(NamedTuple):

@@ -1,1 +1,0 @@
-"""What a doubtful fit advises, and the checks that come with a remedy of their own."""

@@ -1,0 +1,1 @@
+"""Checks of a finished estimate against its data."""
