@@ -100,8 +100,12 @@ def parameter_covariance(
     rows: Count | None = None,
     members: Array | None = None,
     lags: int | None = None,
+    least: Float[Array, "f f"] | None = None,
 ) -> Covariance:
-    """`sandwich.covariance` in the determined directions, mapped to the parameters."""
+    """`sandwich.covariance` in the determined directions, mapped to the parameters.
+
+    No variance is less than it would be if the scores' sum had the covariance `least`.
+    """
     xp, found, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
     directions, saddle = curvature.directions, xp.isinf(curvature.decrement)
     hessian = directions.T @ found.hessian @ directions + xp.diag(1.0 * ~curvature.determined)
@@ -113,6 +117,11 @@ def parameter_covariance(
         inner = clustered(hessian, scores, members, size)
     mapped = found.jacobian @ directions
     matrix = xp.where(saddle, np.nan, mapped @ inner.matrix @ mapped.T)
+    if least is not None:
+        influence = mapped @ xp.linalg.solve(hessian, directions.T)
+        floors, own = ((influence @ least) * influence).sum(axis=1), matrix.diagonal()
+        factors = xp.sqrt(xp.maximum(floors / xp.where(own > 0, own, np.inf), 1.0))
+        matrix *= xp.outer(factors, factors)
     return Covariance(matrix, xp.where(saddle, 0, inner.fallback))
 
 

@@ -141,7 +141,7 @@ def _line_warnings(grounds: Grounds, remedies: Remedies) -> list[str]:
 def undamped_warning(period: float, remedies: Remedies) -> str:
     return (
         f"nearly non-stationary: the oscillation of period {period:.4g} hardly decays over the data"
-        + either(remedies.cycle, _WAVES, lead="; consider ")
+        + either(remedies.cycle, f"removing it by {_WAVES}", lead="; consider ")
     )
 
 

@@ -9,7 +9,8 @@ import carmajax as cj
 from carmajax.cli import main
 from carmajax.data.observations import observe
 from carmajax.estimators.profiles.intervals import likelihood_problem
-from carmajax.inference.terms.kurtosis import concentrations, own_gaps
+from carmajax.inference.scores import Residuals
+from carmajax.inference.terms.kurtosis import concentrations, least_covariance, own_gaps
 from carmajax.likelihood.gaussian import evaluate, innovations
 from tests.oracles import dense_covariance
 
@@ -97,6 +98,20 @@ def test_its_likelihood_intervals_are_weighted_also_when_saved(paired, tmp_path)
         fit.posterior(key=0)
 
 
+def test_the_floor_is_the_scores_covariance_for_heavy_tailed_series_alone():
+    rng, weights = np.random.default_rng(0), np.linspace(0.5, 1.5, 200)[:, None]
+    # The first parameter is the scale of a Laplace series, and the second that of a uniform one.
+    spread = np.eye(2)[:, None, :] * weights[None]
+
+    def terms():
+        white = np.column_stack([rng.laplace(0, 0.5**0.5, 200), rng.uniform(-1.7, 1.7, 200)])
+        return Residuals(white, 0 * spread, spread)
+
+    floor = least_covariance(terms(), np.full((200, 2), 3.0))
+    sums = [terms().scores().sum(axis=0)[0] for _ in range(2000)]
+    np.testing.assert_allclose(floor, np.diag([np.var(sums), 0.0]), rtol=0.12)
+
+
 def test_even_rows_have_equal_weights_and_discrete_models_none():
     y = cj.simulate(OU, 300, key=0)
     assert np.array_equal(cj.fit(y, (1, 0), method="weighted").params, cj.fit(y, (1, 0)).params)
@@ -155,7 +170,7 @@ def test_several_series_with_error_bars_and_gaps():
     ],
 )
 def test_coverage_efficiency_and_the_warning(t, driver):
-    ys = np.asarray(cj.simulate(OU, t=t, driver=driver, key=2027, paths=1000))
+    ys = np.asarray(cj.simulate(OU, t=t, driver=driver, key=2029, paths=1000))
     plain, weighted = (cj.fit_many(ys, (1, 0), t=t, method=x) for x in ("qml", "weighted"))
     errors = [x.params - np.asarray(OU.params) for x in (plain, weighted)]
     rmse = [np.sqrt(np.mean(x[:, 0] ** 2)) for x in errors]

@@ -4,6 +4,7 @@ Run as a module, it prints the manual's table.
 """
 
 import sys
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 import carmajax as cj
 
 MODEL = cj.CARMA([0.3], [1.0], 0.0)
-PATHS = 400
+PATHS = 1000
 DRIVERS = {
     "Brownian": None,
     "rare jumps": cj.levy.CompoundPoisson(0.2),
@@ -41,7 +42,7 @@ def designs(rng):
     smooth = np.column_stack([long / 1000, np.sin(long / 8), rng.normal(size=1000)])
     few = 1.0 * np.column_stack([row >= 500, row == 250, row % 200 == 7])
     return {
-        "regular": Design(even, long),
+        "regular": Design((*even, "robust", "indirect"), long),
         "regular, short": Design((*even, "reml"), short),
         "uniform": Design(uneven, uniform(1000)),
         "uniform, short": Design(uneven, uniform(200)),
@@ -94,27 +95,39 @@ def cells(design, driver, key, paths=PATHS):
     if members:
         keywords = {"t": np.tile(t, members), "group": np.arange(members).repeat(len(t))}
 
+    def attempt(y, method):
+        try:
+            return cj.fit(y, (1, 0), method=method, **keywords)
+        except ValueError as error:  # a miss, which may lead on as a warning does
+            return str(error)
+
+    @cache
+    def fits(method):
+        if members or method in ("robust", "indirect"):
+            return [attempt(y, method) for y in ys]
+        return list(cj.fit_many(ys, (1, 0), method=method, workers=1, progress=False, **keywords))
+
     def covers(fit, kind="wald"):
-        truth = np.zeros(len(fit.params))
+        truth = np.zeros(3 if regressors is None else 3 + regressors.shape[1])
         truth[:3] = MODEL.params
-        lower, upper = fit.conf_int(kind=kind).T
+        lower, upper = (np.nan, np.nan) if isinstance(fit, str) else fit.conf_int(kind=kind).T
         return (lower <= truth) & (truth <= upper)
 
     def names(fit, words):
-        return any(words in x for x in fit.warnings)
+        return words in (fit if isinstance(fit, str) else " ".join(fit.warnings))
 
-    rows = {method: [] for method in design.methods}
-    for y in ys:
-        fits = {x: cj.fit(y, (1, 0), method=x, **keywords) for x in design.methods}
-        for method, fit in fits.items():
-            last = fit
-            if names(fit, 'method="weighted"'):
-                last = fits.get("weighted") or cj.fit(y, (1, 0), method="weighted", **keywords)
-            kind = "likelihood" if names(last, 'kind="likelihood"') else "wald"
-            rows[method].append(
-                (covers(fit), last is not fit or kind != "wald", covers(last, kind))
-            )
-    return {x: Cell(*(100 * np.mean(y, axis=0) for y in zip(*own))) for x, own in rows.items()}
+    def row(method, path):
+        first = last = fits(method)[path]
+        for other in ("qml", "weighted"):
+            if names(last, f'method="{other}"'):
+                last = fits(other)[path]
+        kind = "likelihood" if names(last, 'kind="likelihood"') else "wald"
+        return covers(first), last is not first or kind != "wald", covers(last, kind)
+
+    def cell(method):
+        return Cell(*(100 * np.mean(x, 0) for x in zip(*(row(method, i) for i in range(paths)))))
+
+    return {method: cell(method) for method in design.methods}
 
 
 def study(seed):
@@ -128,5 +141,5 @@ def study(seed):
 
 if __name__ == "__main__":
     print(f"| design | method | {' | '.join(DRIVERS)} |\n" + "|---" * (2 + len(DRIVERS)) + "|")
-    for name, method, row in study(int(sys.argv[1]) if sys.argv[1:] else 1):
+    for name, method, row in study(int(sys.argv[1]) if sys.argv[1:] else 2):
         print(f"| {name} | {method} | {' | '.join(map(str, row))} |", flush=True)

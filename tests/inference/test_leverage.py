@@ -40,6 +40,15 @@ def test_steps_pulses_and_rare_categories_have_the_errors_of_least_squares(keywo
     assert ratios.min() > 0.85 and ratios.max() < 1.4
 
 
+@pytest.mark.slow
+def test_indirect_inference_has_the_errors_of_ordinary_least_squares():
+    design = np.column_stack([np.ones(300), FEW, abs(ROWS - 200) < 3])
+    fit = cj.fit(cj.simulate(DRW, 300, key=0), (1, 0), regressors=design[:, 1:], method="indirect")
+    weights = np.linalg.pinv(design)[2:]
+    exact = np.sqrt(np.diag(weights @ dense_covariance(fit.model, 1.0 * ROWS) @ weights.T))
+    np.testing.assert_allclose(fit.stderr[-3:], exact, rtol=0.2)
+
+
 def test_leverage_finds_a_rare_reference_category():
     design = np.stack([np.ones(300), ROWS > 2])[:, :, None]
     assert np.flatnonzero(has_high_leverage(design)).tolist() == [0, 1, 2]

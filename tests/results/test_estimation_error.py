@@ -7,6 +7,7 @@ import pytest
 
 import carmajax as cj
 from carmajax.cli import main
+from tests.oracles import dense_covariance
 
 ROWS = np.arange(60.0)
 
@@ -63,6 +64,25 @@ def test_a_parameter_without_an_error_is_named():
     fit = cj.fit(cj.simulate(cj.CARMA([0.2], [1.0]), 200, key=0), (1, 0), jitter=True)
     found = fit.forecast(3, estimation_error=True)
     assert np.isfinite(found.std).all() and "jitter" in found.warnings[0]
+
+
+@pytest.mark.slow
+def test_the_co2_record_far_ahead_has_the_error_of_its_trend():
+    y = pytest.importorskip("statsmodels.datasets.co2").load_pandas().data.co2.to_numpy()
+    years, ahead = np.arange(len(y)) / 52.18, 44 + np.array([10.0, 20.0])
+
+    def design(t):
+        return np.column_stack([t, t**2, np.sin(2 * np.pi * t), np.cos(2 * np.pi * t)])
+
+    fit = cj.fit(y, (1, 0), t=years, regressors=design(years), cov_type="hessian")
+    plain, wide = (
+        fit.predict(ahead, regressors=design(ahead), estimation_error=x) for x in (False, True)
+    )
+    seen = years[~np.isnan(y)]
+    known, new = (np.column_stack([t**0, design(t)]) for t in (seen, ahead))
+    information = known.T @ np.linalg.solve(dense_covariance(fit.model, seen), known)
+    extra = np.diag(new @ np.linalg.solve(information, new.T))
+    np.testing.assert_allclose(wide.std**2 - plain.std**2, extra, rtol=0.02)
 
 
 @pytest.mark.slow

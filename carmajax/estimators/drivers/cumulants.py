@@ -18,7 +18,7 @@ from carmajax.simulation.laws import NIG, CompoundPoisson, Gamma, VarianceGamma
 
 _GROUPS = 50  # of the jackknife
 # So many samples of a fitted law, of at most this length, give the errors that it implies.
-_SAMPLES, _LONGEST = 100, 5000
+_SAMPLES, _LONGEST = 400, 5000
 _SMALL = 1e-4  # the step of a difference quotient
 _LEVEL = 1e-3  # of the tests behind the warnings
 
@@ -59,15 +59,20 @@ def _entries(size: int) -> list[tuple[int, ...]]:
     return [x for order in (3, 4) for x in combinations_with_replacement(range(size), order)]
 
 
-def _statistics(values: np.ndarray, steps: np.ndarray) -> Statistics:
-    """The whitened cumulants of L(1) at `_entries`, and the factor that was divided out."""
-    span = steps.sum()
-    centred = values - steps[:, None] * values.sum(axis=0) / span
+def _whitened(values: np.ndarray, steps: np.ndarray) -> tuple[Float[np.ndarray, "m n"], np.ndarray]:
+    """Return increments with no drift and unit covariance, and the factor that was divided out."""
+    centred = values - steps[:, None] * values.sum(axis=0) / steps.sum()
     try:
-        root = np.linalg.cholesky(centred.T @ centred / span)
+        root = np.linalg.cholesky(centred.T @ centred / steps.sum())
     except np.linalg.LinAlgError:
         raise ValueError("increments are (nearly) all equal, or have dependent columns") from None
-    white, found = np.linalg.inv(root) @ centred.T, []
+    return np.linalg.inv(root) @ centred.T, root
+
+
+def _statistics(values: np.ndarray, steps: np.ndarray) -> Statistics:
+    """Return the whitened cumulants of L(1) at `_entries`, and the factor of `_whitened`."""
+    white, root = _whitened(values, steps)
+    span, found = steps.sum(), []
     for entry in _entries(len(root)):
         a, b, c, d = (*entry, -1)[:4]
         pairings = (a == b) * (c == d) + (a == c) * (b == d) + (a == d) * (b == c)
@@ -104,9 +109,7 @@ def _scale(errors: Float[np.ndarray, "samples k"], steps: np.ndarray) -> Float[n
 
 def _below_support(values: np.ndarray, steps: np.ndarray, shape: float) -> int:
     """Return how many increments lie below the least that a gamma process of this shape has."""
-    centred = values - steps[:, None] * values.sum(axis=0) / steps.sum()
-    white = np.linalg.solve(np.linalg.cholesky(centred.T @ centred / steps.sum()), centred.T)
-    return int(np.count_nonzero(white < -np.sqrt(shape) * steps))
+    return int(np.count_nonzero(_whitened(values, steps)[0] < -np.sqrt(shape) * steps))
 
 
 def match_cumulants(

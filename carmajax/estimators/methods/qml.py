@@ -30,7 +30,12 @@ from carmajax.estimators.search.multistart import Objective
 from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import count_spikes
-from carmajax.inference.terms.kurtosis import is_heavy_tailed, weighting
+from carmajax.inference.terms.kurtosis import (
+    Weighting,
+    is_heavy_tailed,
+    least_covariance,
+    weighting,
+)
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.likelihood.series import Series
 
@@ -60,18 +65,30 @@ def finish(problem: ArrayProblem, start: Start, restricted: bool = False) -> Tas
 
 
 @compiled
-def _is_needed(layout: Layout, series: Series, z: Array, *innovations: Array) -> Truth:
-    return weighting(layout.system(z), layout.adjusted(z, series), *innovations).is_needed
+def _weighting(layout: Layout, series: Series, z: Array, *innovations: Array) -> Weighting:
+    return weighting(layout.system(z), layout.adjusted(z, series), *innovations)
+
+
+def _kurtosis(problem: ArrayProblem, optimum: Optimum) -> Weighting:
+    found = optimum.derivatives.white, optimum.derivatives.variances
+    return to_host(_weighting(problem.layout, problem.series, optimum.z, *found))
 
 
 def _needs_weights(problem: ArrayProblem, optimum: Optimum) -> Truth:
     """Whether jumps and short gaps make the errors of this optimum unsafe."""
     if problem.complete or not problem.continuous or problem.series.term_weights is not None:
         return False
-    white, variances = optimum.derivatives.white, optimum.derivatives.variances
+    white = optimum.derivatives.white
     assert white is not None
-    arguments = (problem.layout, problem.series, optimum.z, white, variances)
-    return when(is_heavy_tailed(white), lambda: to_host(_is_needed(*arguments)), np.False_)
+    return when(is_heavy_tailed(white), lambda: _kurtosis(problem, optimum).is_needed, np.False_)
+
+
+def _least_covariance(problem: ArrayProblem, optimum: Optimum) -> Array | None:
+    """Return the floor that a weighted fit's sandwich has."""
+    terms = optimum.derivatives.terms
+    if problem.series.term_weights is None or terms is None or problem.cov_type != "sandwich":
+        return None
+    return least_covariance(terms, _kurtosis(problem, optimum).excess)
 
 
 def _judged(problem: ArrayProblem, start: Start, optimum: Optimum) -> Outcome:
@@ -91,8 +108,8 @@ def _judged(problem: ArrayProblem, start: Start, optimum: Optimum) -> Outcome:
         status |= flagged(invalid=series.seen.sum() < series.rows * series.seen.shape[1])
         exact = to_host(_loglik(problem.layout, problem.series, optimum.z))
         optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=exact))
-    kind, rows = problem.cov_type, problem.nobs
-    cov = parameter_covariance(optimum, scores, kind, rows, members, problem.cov_lags)
+    kind, rows, least = problem.cov_type, problem.nobs, _least_covariance(problem, optimum)
+    cov = parameter_covariance(optimum, scores, kind, rows, members, problem.cov_lags, least)
     spikes = count_spikes(series, white, problem.complete)
     gain = start.gain_at(optimum.value, problem.nobs)
     outcome = conclude(problem, optimum, cov, gain, status, spikes, line)

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from carmajax.core.arrays import backend, is_traced, sums_by
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, Scalar, Truth
+from carmajax.inference.scores import Residuals
 from carmajax.likelihood.series import Series
 from carmajax.linalg.flow import Flow, compose
 from carmajax.linalg.small import congruence
@@ -26,9 +27,11 @@ _HALVINGS = 40
 _TURNS = 4
 # Gaussian weights are unsafe if κ is so many standard errors above zero, and if they give a scale
 # this many times the variance that the best weights give it.
-_CERTAIN, _WASTEFUL = 4.0, 1.5
+_CERTAIN, _WASTEFUL = 3.0, 1.25
 # A sample whose kurtosis is so many standard errors above three is not Gaussian.
 _HEAVY = 2.33
+# Data that tell as much of a scale as so many Gaussian values show their scores' spread well.
+_PLENTY = 400
 
 
 def is_heavy_tailed(white: Float[Array, "..."]) -> Truth:
@@ -116,6 +119,7 @@ def concentrations(
 class Weighting(NamedTuple):
     weights: Float[Array, "n d"]
     cumulant: Scalar  # κ, which has the unit of time
+    excess: Float[Array, "n d"]  # each innovation's excess kurtosis, κ r
     is_needed: Truth  # whether errors under equal weights are unsafe
 
 
@@ -150,4 +154,18 @@ def weighting(
     waste = jnp.sum(counted / weights) * jnp.sum(counted * weights) / counted.sum() ** 2
     # Only their ratios matter to the estimate. The search's margins suit an average of one.
     weights = jnp.where(counted, weights * counted.sum() / jnp.sum(counted * weights), 1.0)
-    return Weighting(weights, cumulant, (score > _CERTAIN) & (waste > _WASTEFUL))
+    return Weighting(weights, cumulant, cumulant * r, (score > _CERTAIN) & (waste > _WASTEFUL))
+
+
+def least_covariance(terms: Residuals, excess: Float[Array, "n d"]) -> Float[Array, "f f"]:
+    """Return a floor for the covariance of the scores' sum, from the series with heavy tails.
+
+    A few jumps decide the scores' own spread, but all terms decide κ, which gives that spread for
+    independent innovations. They are only roughly so, and the floor sinks as the data grow.
+    """
+    xp, variances = backend(terms, excess), 1 + excess / 2
+    is_heavy = xp.stack([is_heavy_tailed(x) for x in terms.white.T])
+    own = terms._replace(spread=terms.spread * variances[None] ** 0.5)
+    own = own.weighted(1.0 * xp.broadcast_to(is_heavy, excess.shape))
+    worth = xp.sum((terms.white != 0) / variances)
+    return own.information() * _PLENTY / xp.maximum(worth, _PLENTY)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend, is_traced
@@ -13,6 +14,7 @@ from carmajax.estimators.methods.robust import gm
 from carmajax.estimators.methods.robust.levels import Level
 from carmajax.estimators.methods.robust.tuning import Tuning, tuning
 from carmajax.estimators.problem import Problem
+from carmajax.inference.terms.leverage import has_high_leverage, influences
 
 _ROWS_FOR_EACH_LAG = 5
 # Innovations this small, for the spread of the series, are rounding errors.
@@ -23,6 +25,7 @@ class Auxiliary(NamedTuple):
     values: Float[Array, " a"]  # π, log σ, the mean and the slopes
     precision: Float[Array, "a a"]  # zero between (π, log σ) and the level, and where held
     influence: Float[Array, "n a"]  # each row's share of the error in `values`
+    rare: Float[Array, "a a"]  # the covariance that rows of high leverage add; they have no share
     order: int
     located: int  # how many of the mean and slopes were estimated
     converged: Bool[Array, ""]
@@ -70,12 +73,33 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
+def _few_rows(level: Level, lags: Float[Array, " r"]) -> tuple[Array, Float[Array, "k k"]]:
+    """Return the level's influence without rows of high leverage, and the covariance they add.
+
+    The fit brings their residuals to zero, so the autoregression's spectrum stands in for them.
+    """
+    xp, (size, length) = backend(level.design, lags), level.design.shape
+    if size == 1:
+        return level.influence, np.zeros((1, 1))
+    usual = ~has_high_leverage(level.design[:, :, None])
+    spectrum = abs(xp.fft.fft(xp.concatenate([np.ones(1), -lags]), 2 * length)) ** -2.0
+    spectrum *= level.scale**2 / spectrum.sum()
+
+    def covariance(weights: Array) -> Array:
+        waves = xp.fft.fft(weights, 2 * length)
+        return ((waves * spectrum[None]) @ waves.conj().T).real
+
+    weights = influences(level.design)
+    return level.influence * usual, covariance(weights) - covariance(weights * usual.T)
+
+
 def auxiliary(problem: Problem, level: Level) -> Task[Auxiliary]:
     """The GM estimate around this level."""
     order, rows, xp = ar_order(problem), problem.sample.rows, backend(level.residuals)
     arguments = (level.residuals, level.seen, level.scale, tuning(order, problem.options))
     (((fit, _, influence), cov),) = yield [Call(_autoregression, arguments)]
-    influence, (windows, needed) = xp.hstack([influence, level.influence]), _windows(problem)
+    of_level, rare = _few_rows(level, fit.coefficients)
+    influence, (windows, needed) = xp.hstack([influence, of_level]), _windows(problem)
     valid = xp.isfinite(influence).all() & (fit.scale > _NO_SPREAD * level.scale)
     valid &= (level.scale > 0) & (windows >= needed)
     values = xp.concatenate([fit.coefficients, xp.log(fit.scale)[None], level.coefficients])
@@ -85,4 +109,5 @@ def auxiliary(problem: Problem, level: Level) -> Task[Auxiliary]:
     levels = xp.pad(level.free * rows * (persistence / level.scale) ** 2, (order + 1, 0))
     precision = xp.pad(own, (0, len(level.free))) + xp.diag(levels)
     located = int(level.free.sum())
-    return Auxiliary(values, precision, influence, order, located, fit.converged, xp.asarray(valid))
+    errors = (precision, influence, xp.pad(rare, (order + 1, 0)))
+    return Auxiliary(values, *errors, order, located, fit.converged, xp.asarray(valid))

@@ -117,17 +117,20 @@ def _match_simulations(
 
 
 def _covariance(
-    optimum: Optimum, influence: Array, rows: Count, simulation: Array, given: int | None
+    optimum: Optimum, influence: Array, rows: Count, added: Array, given: int | None
 ) -> Covariance:
-    """H (Ξ_D + Ξ_S / s) H' with H = (G'WG)^-1 G'W for the link's Jacobian G: Theorem 5.3."""
+    """H (Ξ_D + Ξ_S / s) H' with H = (G'WG)^-1 G'W for the link's Jacobian G: Theorem 5.3.
+
+    What the `influence` does not show, such as Ξ_S / s, is `added`.
+    """
     xp, found, curvature = backend(optimum), optimum.derivatives, optimum.curvature
     directions, size = curvature.directions, curvature.determined.sum()
     # The information is the identity along `directions`.
     mapped, response = found.jacobian @ directions, found.scores @ directions
     lags = xp.minimum(autoregression_order(rows), rows // (5 * (size + 1)))
     lags = lags if given is None else given
-    simulated = mapped @ response.T @ simulation @ response @ mapped.T
-    matrix = sandwich(mapped, influence @ response, lags, rows, size) + simulated
+    rest = mapped @ response.T @ added @ response @ mapped.T
+    matrix = sandwich(mapped, influence @ response, lags, rows, size) + rest
     return Covariance(
         xp.where(xp.isinf(curvature.decrement) | (size == 0), np.nan, matrix), np.asarray(0)
     )
@@ -150,7 +153,8 @@ def _concluded(
 ) -> Task[tuple[Outcome, Screening]]:
     series, rows = problem.sample.series.planned(steady=False), problem.sample.rows
     (found,) = yield [Call(screen_at, (problem.layout, optimum.z, series, None))]
-    cov = _covariance(optimum, own.influence, rows, simulation, problem.options.get("cov_lags"))
+    lags = problem.options.get("cov_lags")
+    cov = _covariance(optimum, own.influence, rows, simulation + own.rare, lags)
     optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=found.loglik))
     outcome = conclude(to_host(problem.arrays).without(found.flags), optimum, cov, gain)
     return with_flags(outcome, found, flagging(found, to_host(series.seen), rows, own.order)), found

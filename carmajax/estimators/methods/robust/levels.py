@@ -21,6 +21,7 @@ class Level(NamedTuple):
     residuals: Float[Array, " m"]  # padded, and zero where not seen
     seen: Bool[Array, " m"]
     influence: Float[Array, "m k"]
+    design: Float[Array, "k m"]  # zero where not seen, and for a held coefficient
 
 
 def levels(problem: Problem) -> Task[tuple[list[Level], Problem]]:
@@ -45,6 +46,7 @@ def levels(problem: Problem) -> Task[tuple[list[Level], Problem]]:
     for (y, seen, own, known), (fit, _, influence) in zip(columns, solved):
         estimate, scale = xp.nan_to_num(fit.coefficients), xp.asarray(xp.nan_to_num(fit.scale))
         residuals = (y - design @ estimate) * seen
-        found.append(Level(known + estimate, own, scale, residuals, seen, influence[:, :-1]))
+        rows = (residuals, seen, influence[:, :-1], design.T * own[:, None] * seen[None])
+        found.append(Level(known + estimate, own, scale, *rows))
     start = xp.where(moving, xp.column_stack([x.coefficients for x in found]), start)
     return found, problem.replace(extras=xp.concatenate([start.ravel(), problem.extras[size:]]))
