@@ -3,6 +3,7 @@
 Run as a module, it prints the manual's table.
 """
 
+import contextlib
 import sys
 from functools import cache
 from typing import NamedTuple
@@ -110,7 +111,9 @@ def cells(design, driver, key, paths=PATHS):
     def covers(fit, kind="wald"):
         truth = np.zeros(3 if regressors is None else 3 + regressors.shape[1])
         truth[:3] = MODEL.params
-        lower, upper = (np.nan, np.nan) if isinstance(fit, str) else fit.conf_int(kind=kind).T
+        lower = upper = np.nan
+        with contextlib.suppress(ValueError):  # a robust fit may flag nearly all values
+            lower, upper = (lower, upper) if isinstance(fit, str) else fit.conf_int(kind=kind).T
         return (lower <= truth) & (truth <= upper)
 
     def names(fit, words):
