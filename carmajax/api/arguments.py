@@ -18,7 +18,7 @@ from carmajax.core.validation import (
 )
 from carmajax.data.clock import has_unit, spans
 from carmajax.estimators.methods.table import METHODS
-from carmajax.estimators.specification import Specification
+from carmajax.estimators.specification import Specification, require_searchable
 from carmajax.inference.sandwich import COV_TYPES
 from carmajax.likelihood.series import INITIAL
 from carmajax.models.base import Model, Structure, system_of
@@ -90,6 +90,8 @@ def specify(
     blank = False
     if components is not None:
         model, has_values = named_sum(components)
+        if not has_values:
+            require_searchable(len(model._system().dynamics))
         blank, mean = not has_values, not model._system().unit_roots if mean is None else mean
     if drivers is not None:
         if indices is None:

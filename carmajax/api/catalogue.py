@@ -11,8 +11,9 @@ from carmajax.batch.engine import Execution
 from carmajax.core.types import FilePath, Keywords
 from carmajax.core.validation import as_choice, as_flag, as_step
 from carmajax.data.inputs import UNIT_STEP
-from carmajax.data.labelled.units import as_time_unit
+from carmajax.data.labelled.units import DAYS, as_time_unit
 from carmajax.files.catalogue import columns, sources
+from carmajax.files.catalogue.faults import Checks
 from carmajax.files.catalogue.output import SUFFIXES
 from carmajax.files.reading import Request
 from carmajax.inference.criteria import CRITERIA
@@ -64,26 +65,31 @@ def fit_catalogue(
     step = UNIT_STEP if dt is UNIT_STEP or dt is None else float(as_step(dt))
     target, folder = _places(out, execution.checkpoint)
     paths = sources.paths_of(source, [x for x in (target, folder) if x])
+    rows: columns.Rows | list[sources.Piece]
     if paths is None:
-        rows, selected = sources.in_memory(source, request)
+        rows = sources.in_memory(source, request)
+        selected = rows.selected
     elif rows := [piece for path in paths for piece in sources.pieces_of(path)]:
-        selected = sources.selected_in(rows[0], request)
+        selected = sources.selected_in(rows, request)
     else:
         raise ValueError("the catalogue is empty")
     if selected.titles["time"] and step != 1:
         raise ValueError("give either dt or time, not both; time='none' counts the rows")
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-    with stream.sorted_runs(rows, selected, folder, execution) as runs:
+    with stream.sorted_runs(rows, selected, folder, execution) as (runs, notes):
         # Left to itself each object would count its dates in a unit of its own.
         dated = selected.titles["time"] and not pa.types.is_floating(runs[0].table()["time"].type)
-        unit = as_time_unit(time_unit or ("day" if dated else None))
-        recipe = Recipe(on_clock(spec, unit), orders, *settings, step, unit, selected.titles, [])
-        recipe = stream.with_bands(recipe, runs)
+        stated = None if dated else selected.units[0]
+        unit = as_time_unit(time_unit or ("day" if dated else stated))
+        factor = DAYS[stated] / DAYS[unit] if stated and unit else 1.0
+        checks = Checks(selected.titles, request.choices.missing, {})
+        recipe = Recipe(on_clock(spec, unit), orders, *settings, step, unit, factor, checks, [])
+        recipe = stream.with_levels(recipe, runs)
         found = stream.fit_ranges(runs, recipe, folder, target, execution)
     if folder is not None and execution.checkpoint is None:
         stream.clear(folder)
-    result = CatalogueFits(found, recipe, rows, selected)
+    result = CatalogueFits(found, recipe, rows, selected, notes)
     if found.failed == found.objects:
         raise ValueError(f"every object failed; the first because {result._frame.failure.iloc[0]}")
     return result

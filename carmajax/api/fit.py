@@ -68,7 +68,8 @@ def fit(
         mean: whether to estimate a constant mean. By default it is estimated, unless `model` is
             given and has none.
         trend: whether to estimate a linear trend. The mean is then the level at the first time.
-        regressors: (n,) or (n, k), variables whose slopes are estimated with the rest.
+        regressors: (n,) or (n, k), variables whose slopes are estimated with the rest. Words and
+            categories become dummies. Like any labelled argument, they are matched by their labels.
         jitter: whether to estimate the variance of further white measurement noise.
         fixed: values of parameters to hold, by their names in `param_names`.
         method: "qml" (quasi-maximum likelihood), "reml" (its restricted form, for short series with

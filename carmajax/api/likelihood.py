@@ -93,6 +93,6 @@ def loglik(
         observations.require_distinct_times(data)
         guess, series = data.clock.guess, data.series()
     announce_guess(guess, dt, time_unit)
-    system = with_levels(model, random_mean, series.members is not None)._system()
+    system = system_of(with_levels(model, random_mean, series.members is not None))
     require_suited(system, series.schedule is not None, series.members is not None, initial)
     return series_loglik(system, series.planned(initial=initial), steady_state)

@@ -35,12 +35,8 @@ def _request(by: str, missing: object, **roles: object) -> Request:
         names = given if isinstance(given, list | tuple) else [given]
         if given is not None and not all(isinstance(x, str) for x in names):
             raise TypeError(f"with by=, {name} must name a column, got {type(given).__name__}")
-    if roles["value"] is not None:
-        roles = {name: x or "none" for name, x in roles.items()} | {
-            "time": roles["time"],
-            "flags": "none",
-        }
-    return request({"group": by, "missing": missing} | roles)
+    unsought = [x for x in ("error", "band", "flags") if roles["value"] and not roles.get(x)]
+    return request({"group": by, "missing": missing} | roles)._replace(unsought=tuple(unsought))
 
 
 def fit_many(
@@ -79,7 +75,8 @@ def fit_many(
     Args:
         ys: an array (k, n) or (k, n, d); a list or dict of k series of any lengths; or a DataFrame
             with one series in each column. With `by`, a long table of pandas, polars or Arrow, a
-            file, a list of files, or a folder of Parquet files; its rows may be in any order.
+            file, a list of files, or a folder of Parquet files, with any partitions or in the HATS
+            layout. Its rows may be in any order, or hold whole series as lists.
         order: (p, q), as in `fit`.
         dt, t, yerr, regressors, band: as in `fit`. Each is shared, or has one entry for
             each series: a list, an array with k rows, or a dict or Series with the labels of `ys`.

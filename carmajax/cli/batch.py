@@ -44,5 +44,7 @@ def run(arguments: Namespace) -> None:
         time_unit=arguments.time_unit,
     )
     print("; ".join(f"{role}: {', '.join(names)}" for role, names in found.columns.items()))
+    for note in found.notes:
+        print("Note:", note)
     unit = f", with times in {found.time_unit}s" if found.time_unit else ""
     print(f"{repr(found)[1:-1]}{unit}; written to {arguments.out}")

@@ -7,22 +7,25 @@ import numpy as np
 import carmajax as cj
 from carmajax.cli import shared
 from carmajax.core.types import Keywords
-from carmajax.files.table import Table
+from carmajax.data.labelled import units
+from carmajax.files.reading import open_table, to_arrays
+from carmajax.files.table import Table, as_table, request
 from carmajax.results.features import is_affordable
 
 
 def _read(arguments: Namespace) -> tuple[Table, Keywords]:
     """The table, and its keywords with any ends of windows as "end"."""
-    table = shared.read(arguments)
-    if arguments.window_end is None:
+    path, options = shared.file_options(arguments)
+    asked = request(options | {"end": arguments.window_end})
+    reading = open_table(path, asked)
+    arrays = to_arrays(reading, asked.date_order)
+    table, ends = as_table(arrays, reading.notes), arrays.measured.ends
+    if ends is None:
         return table, table.data
-    own = {"time": arguments.window_end, "value": arguments.value or table.columns["value"]}
-    ends = shared.read(Namespace(**vars(arguments) | own))
-    if table.t is None or ends.t is None or len(ends.t) != len(table.t):
-        raise ValueError("--window-end needs a start in --time, and an end, in every row")
-    table.columns["window end"] = ends.columns["time"]
-    table.notes[:] = [x for x in table.notes if x != f"columns not used: {ends.columns['time'][0]}"]
-    return table, table.data | {"end": ends.t}
+    if table.t is None:
+        raise ValueError("--window-end needs a start in --time")
+    table.columns["window end"] = table.columns.pop("end")
+    return table, table.data | {"end": ends[arrays.keep]}
 
 
 def _chosen_bands(table: Table, data: Keywords, labels: list[str] | None) -> Keywords:
@@ -41,18 +44,21 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--key is only for --posterior")
     table, data = _read(arguments)
     data = _chosen_bands(table, data, arguments.only_band)
+    unit = arguments.time_unit or table.time_unit
+    for name in [x for x in ("t", "end") if x in data and table.time_unit]:
+        days = units.DAYS[str(table.time_unit)]
+        data[name] = units.counted(np.asarray(data[name]), days, unit)[0]
     if "end" in data:
         data["window"] = data.pop("t"), data.pop("end")
     if arguments.only_band:
         table.notes.append(f"--only-band keeps {len(data['y'])} of the rows")
     series = len(table.columns["value"]) if table.band is None else len(set(data["band"]))
     options = {
-        name: getattr(arguments, name)
-        for name in ("dt", "method", "trend", "jitter", "time_unit", "periods")
+        name: getattr(arguments, name) for name in ("dt", "method", "trend", "jitter", "periods")
     }
     options |= {name: getattr(arguments, name) for name in ("initial", "lags", "random_mean")}
     options |= {name: getattr(arguments, name) for name in ("drivers", "steady_state", "cov_lags")}
-    options |= {"mean": False if arguments.no_mean else None, **data}
+    options |= {"mean": False if arguments.no_mean else None, "time_unit": unit, **data}
     selection, series = None, 1 if arguments.lags else series
     if arguments.components:
         fit = cj.fit(components=arguments.components, **options)

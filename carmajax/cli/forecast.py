@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +10,7 @@ import carmajax as cj
 from carmajax.cli import shared
 from carmajax.core.types import Keywords
 from carmajax.data.observations import Observations
+from carmajax.files.regressors import read_regressors
 from carmajax.files.values import as_text
 
 _OPTION = ("estimation_error=True", "--estimation-error")
@@ -32,21 +34,20 @@ def _chosen(arguments: Namespace, data: Observations) -> Keywords:
     return {name: x for name, x in own.items() if x is not None}
 
 
-def _regressors(path: str | None, labels: tuple[str, ...]) -> Keywords:
-    if (path is None) == bool(labels):
+def _regressors(path: str | None, data: Observations) -> Keywords:
+    titles = [x.name for x in data.variables]
+    if (path is None) == bool(titles):
         raise ValueError(
-            f"the fit has the regressors {', '.join(labels)}; give a table of their new values "
+            f"the fit has the regressors {', '.join(titles)}; give a table of their new values "
             "with --regressors"
-            if labels
+            if titles
             else "--regressors is for a fit that has regressors"
         )
     if path is None:
         return {}
-    roles: Keywords = {"value": list(labels), "error": "none", "band": "none", "group": "none"}
-    try:
-        return {"regressors": cj.read_table(path, **roles).y}
-    except ValueError:  # the table needs no times, though its dates are checked
-        return {"regressors": cj.read_table(path, time="none", **roles).y}
+    categories = [x.name for x in data.variables if x.levels]
+    members = data.members and data.members.labels
+    return {"regressors": read_regressors(Path(path), titles, categories, members)}
 
 
 def run(arguments: Namespace) -> None:
@@ -55,7 +56,7 @@ def run(arguments: Namespace) -> None:
     if arguments.at and not hasattr(fit, "predict"):
         raise ValueError("--at needs a continuous-time fit; use --steps")
     own = _chosen(arguments, fit._data)
-    own |= _regressors(arguments.regressors, fit._data.regressor_labels)
+    own |= _regressors(arguments.regressors, fit._data)
     if arguments.estimation_error:
         if isinstance(fit, cj.Posterior):
             raise ValueError("a posterior includes the estimation error; drop --estimation-error")

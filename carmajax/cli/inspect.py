@@ -27,9 +27,9 @@ def _role(column: Column, found: Arrays | None) -> str:
 
 
 def _time(found: Arrays) -> Record | None:
-    if found.times is None:
+    if found.measured.times is None:
         return None
-    index = found.times[found.keep].unique().sort_values()
+    index = found.measured.times[found.keep].unique().sort_values()
     clock = read_clock(None, len(index), None, index)
     times = clock.step * np.arange(len(index)) if clock.times is None else clock.times  # type: ignore[operator]
     return {
@@ -56,7 +56,7 @@ def _facts(reading: Reading, found: Arrays | None) -> Record:
     return {
         "format": reading.format,
         "rows": len(reading.columns[0].codes),
-        "kept": found and len(found.values[0][found.keep]),
+        "kept": found and len(found.measured.values[0][found.keep]),
         "columns": columns,
         "time": found and _time(found),
         "labels": {x.name: x.levels[1] for x in found.roles.band + found.roles.group}

@@ -6,7 +6,7 @@ import numpy as np
 
 from carmajax.core.types import ArrayLike, Frame
 from carmajax.data.clock import Clock
-from carmajax.data.inputs import aligned, as_regressors, as_values, errors_of
+from carmajax.data.inputs import as_values
 from carmajax.data.labelled import foreign
 from carmajax.data.panels import Members
 from carmajax.models.times import as_errors
@@ -18,7 +18,7 @@ class Given(NamedTuple):
     y: ArrayLike | Frame
     clock: Clock
     yerr: ArrayLike | None
-    regressors: ArrayLike | Frame | None
+    regressors: np.ndarray | None
     windows: np.ndarray | None
     members: Members | None
 
@@ -30,12 +30,12 @@ def by_band(given: Given, band: ArrayLike) -> Given:
     y, clock, yerr, regressors, windows, members = given
     values, _ = as_values(y)
     times, dates = clock.times, clock.dates
-    labels = pd.Series(np.asarray(foreign.native(aligned(band, y, "band"))).ravel())
+    labels = pd.Series(np.asarray(foreign.native(band)).ravel())
     if times is None or clock.step is not None or values.shape[1] > 1 or len(labels) != len(values):
         raise ValueError("with band=, give y, t and band as three columns of the same length")
     if labels.isna().any():
         raise ValueError(f"band is missing in row {labels.isna().argmax()}; drop or label that row")
-    errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
+    errors = as_errors(yerr, values.shape, ~np.isnan(values))
     column, names = pd.factorize(labels, sort=True)
     keys = pd.DataFrame({"member": members.codes if members else 0, "time": times, "band": column})
     # A repeated measurement needs a row of its own, as does each row of regressors.
@@ -45,10 +45,7 @@ def by_band(given: Given, band: ArrayLike) -> Given:
     wide = np.full((2, len(first), len(names)), [[[np.nan]], [[0.0]]])
     wide[0, row, column], wide[1, row, column] = values[:, 0], errors[..., 0]
     when = times[first] if dates is None else dates[first]
-    if regressors is not None:
-        own, needed = aligned(regressors, y, "regressors"), ~np.isnan(values[:, 0])
-        design, titles = as_regressors(own, len(values), needed)
-        regressors = pd.DataFrame(design[first], index=when, columns=list(titles))
+    regressors = None if regressors is None else regressors[first]
     if windows is not None:
         long, windows = windows, windows[:, first].repeat(len(names), axis=2)
         windows[:, row, column] = long[..., 0]

@@ -11,11 +11,15 @@ from carmajax.core.arrays import is_traced
 from carmajax.core.runtime import caller_level
 from carmajax.core.types import Array, ArrayLike, Index, Scalar, Times
 from carmajax.core.validation import as_real, as_step
-from carmajax.data.inputs import aligned, is_stated, plain, regular_step
+from carmajax.data.inputs import is_stated, plain, regular_step
 from carmajax.data.labelled import foreign, units
 from carmajax.data.labelled.calendar import Calendar, as_dates, by_rows, infer_calendar, is_pandas
 from carmajax.data.labelled.labels import index_times, is_date_text, is_time_like, text_dates
+from carmajax.data.labelled.matching import aligned
 from carmajax.models.times import as_times
+
+# Times may be rounded to this part of their usual step.
+_ROUNDING = 0.01
 
 
 class Clock(NamedTuple):
@@ -172,12 +176,31 @@ def read_clock(
         clock = Clock(None, times, unit or calendar.own_unit, dates, calendar, scale=scale)
     else:
         numbers, own = spans(source, unit, name)
+        if stated := units.index_unit(y, source):
+            numbers, own = units.counted(numbers, units.DAYS[stated], unit)
         clock = Clock(None, as_times(numbers, rows, name), own)
     clock = clock._replace(name=foreign.name_of(source))
     if step is None:
         return clock
     clock = _stepped(clock, step)
     return clock._replace(unit=unit or clock.unit)
+
+
+def rounding_warnings(times: Any) -> list[str]:
+    """Return a warning if times are held in too few digits for their steps."""
+    times = foreign.native(times)
+    if str(getattr(times, "dtype", "")).lower() != "float32" or is_traced(times):
+        return []
+    own = np.unique(np.asarray(plain(times, "t"), dtype=np.float32))
+    own = own[np.isfinite(own)]
+    if len(own) < 3 or (np.all(own == own.round()) and abs(own).max() < 2**23):
+        return []
+    if (resolution := np.spacing(abs(own).max())) < _ROUNDING * np.median(np.diff(own)):
+        return []
+    return [
+        f"the times are in single precision (float32), which rounds them to {resolution:.2g} and "
+        "blurs their short gaps; get them in double precision, or with an offset taken off first"
+    ]
 
 
 def announce_guess(unit: str | None, dt: ArrayLike | None, time_unit: str | None) -> None:

@@ -1,19 +1,28 @@
 """Data beyond those of a fit, on the same clock and with the same columns and units."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from carmajax.core.types import ArrayLike, Frame, Index, Labels, Times, Window
 from carmajax.data.clock import dates_in, has_times, has_unit
-from carmajax.data.inputs import as_regressors, is_stated, regular_step, require_dates
+from carmajax.data.inputs import is_stated, regular_step
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas
 from carmajax.data.labelled.labels import is_time_like
+from carmajax.data.labelled.matching import index_of, matched
 from carmajax.data.observations import Observations, in_value_units, observe
-from carmajax.data.queries import from_labels, has_labels, in_time_unit, query_times, to_labels
+from carmajax.data.queries import (
+    Query,
+    from_labels,
+    has_labels,
+    in_time_unit,
+    query_times,
+    to_labels,
+)
+from carmajax.data.regressors import as_regressors, require_count
 
 
 class NewRows(NamedTuple):
@@ -29,46 +38,15 @@ class NewRows(NamedTuple):
     group: Labels | None
 
 
-def _matched(
-    table: ArrayLike | None, names: Sequence[Hashable] | None, label: str
-) -> ArrayLike | None:
-    """A DataFrame's columns in the order of the fit's."""
-    table = foreign.native(table)
-    if not is_pandas(table, "DataFrame") or names is None:
-        return table
-    given = {str(name): name for name in table.columns}
-    if sorted(given) != sorted(map(str, names)):
-        raise ValueError(
-            f"{label} has the columns {list(table.columns)}; the fit has {list(names)}"
-        )
-    return table[[given[str(name)] for name in names]]
-
-
-def _fit_labels(data: Observations) -> tuple[str, ...] | None:
-    """The regressors' names, unless they were only numbered."""
-    labels = data.regressor_labels
-    return None if labels == tuple(map(str, range(len(labels)))) else labels
-
-
-def _require_regressors(data: Observations, count: int) -> None:
-    if count != len(data.regressor_labels):
-        raise ValueError(
-            f"the fit has {len(data.regressor_labels)} regressor(s), but {count} were given; "
-            "pass their values at the new times as regressors="
-        )
-
-
-def design_at(
-    data: Observations, times: np.ndarray, regressors: ArrayLike | None, trend: bool, gaps: bool
-) -> np.ndarray:
-    """`data.design` at other times. With `gaps`, the regressors may hold NaN."""
-    values = None
-    if regressors is not None:
-        table = _matched(regressors, _fit_labels(data), "regressors")
-        values, _ = as_regressors(table, len(times), needed=not gaps)
-        require_dates(regressors, data.calendar, times, "regressors")
-    _require_regressors(data, 0 if values is None else values.shape[1])
-    return data.design_at(times, values, trend)
+def regressors_at(
+    data: Observations, query: Query, regressors: ArrayLike | None
+) -> Float[np.ndarray, "m k"] | None:
+    """Return the user's regressors for these rows, coded as the data's are."""
+    if regressors is None:
+        require_count(data.variables, 0)
+        return None
+    table = matched(regressors, query.forms(data, index_of(regressors)), "regressors")
+    return as_regressors(table, len(query.times), known=data.variables)[0]
 
 
 def _numeric_labels(data: Observations, y: ArrayLike, t: Times | None) -> Index | None:
@@ -102,7 +80,8 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
         raise ValueError("group is for a fit of a panel, and this fit is of one series")
     if yerr is None and data.errors.any():
         raise ValueError("the fit has error bars, so the new rows need yerr (which may be 0)")
-    regressors = _matched(regressors, _fit_labels(data), "regressors")
+    if regressors is None:
+        require_count(data.variables, 0)
     labels = _numeric_labels(data, y, t) if dt is None else None
     if labels is not None:
         t = from_labels(data, np.asarray(labels, dtype=float))
@@ -126,6 +105,7 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
         window=window,
         group=group,
         pooled=data.members is not None,
+        variables=data.variables,
     )
     if data.members is not None and new.members is None:
         raise ValueError("the fit is of a panel, so the new rows need group=")
@@ -138,7 +118,6 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
         raise ValueError(
             "the new data have dates, but the fit's times are numbers; give t= as numbers"
         )
-    _require_regressors(data, len(new.regressor_labels))
     values, errors = new.values, new.errors
     if new.names is not None and data.names is not None and not (new.vector and data.vector):
         if not set(new.names) <= set(data.names):
@@ -161,7 +140,6 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
         new,
         values=values,
         errors=errors,
-        regressor_labels=data.regressor_labels,
         trend_origin=data.trend_origin,
     )
     return in_value_units(new, data.captions.units), timed

@@ -1,15 +1,15 @@
 """The separate arguments that describe data, each checked and made an array."""
 
-from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
 from carmajax.core.arrays import is_traced
-from carmajax.core.types import Array, ArrayLike, Truth
-from carmajax.core.validation import as_finite, as_real
+from carmajax.core.types import Array, ArrayLike, Index
+from carmajax.core.validation import as_real
 from carmajax.data.labelled import foreign, units
-from carmajax.data.labelled.calendar import Calendar, as_dates, infer_calendar, is_pandas
+from carmajax.data.labelled.calendar import is_pandas
+from carmajax.data.labelled.matching import aligned
 
 
 class _Unstated(float):
@@ -80,43 +80,9 @@ def in_units(value: Any, wanted: tuple[str | None, ...], name: str) -> Any:
     )
 
 
-def errors_of(yerr: Any, y: Any) -> Any:
+def errors_of(yerr: Any, y: Any, *also: Index | None) -> Any:
     """The error bars as an array in the units of y."""
-    return in_units(aligned(yerr, y, "yerr"), units_of(y), "yerr")
-
-
-def aligned(other: Any, y: Any, name: str) -> Any:
-    """A second input, if its labels agree with those of y. They are never silently matched."""
-    if not all(is_pandas(x, "Series", "DataFrame") for x in (other, y)):
-        return other
-    if len(other) == len(y) and not other.index.equals(y.index):
-        if other.index.isin(y.index).all():
-            raise ValueError(f"{name} has the rows of y in another order; reindex it like y")
-        if all(is_pandas(x.index, "DatetimeIndex", "PeriodIndex") for x in (other, y)):
-            calendar = infer_calendar(y.index)
-            require_dates(other, calendar, calendar.times(y.index), name)
-    labels = other.columns if other.ndim == 2 else other.index
-    if (
-        y.ndim == 2
-        and set(labels[: y.shape[1] + 1]) == set(y.columns)
-        and not labels.equals(y.columns)
-    ):
-        raise ValueError(f"{name} has the columns of y in another order; reindex it like y")
-    return other
-
-
-def require_dates(table: object, calendar: Calendar | None, times: np.ndarray, name: str) -> None:
-    """Refuse a table whose own dates are not those of the rows that it is given for."""
-    if calendar is None or not is_pandas(table, "Series", "DataFrame"):
-        return
-    if (dates := as_dates(table.index, name)) is None:
-        return
-    wrong = abs(calendar.times(dates) - times) > 1e-9 * calendar.scale
-    if wrong.any():
-        raise ValueError(
-            f"{name} has other dates than the rows that it is for, first {dates[wrong.argmax()]} "
-            f"in row {wrong.argmax()}; reindex it, or pass .to_numpy() to pair rows by position"
-        )
+    return in_units(aligned(yerr, y, "yerr", *also), units_of(y), "yerr")
 
 
 def regular_step(times: Array) -> float | None:
@@ -127,21 +93,3 @@ def regular_step(times: Array) -> float | None:
     rounding = 4 * np.finfo(float).eps * max(abs(times[0]), abs(times[-1]))
     even = step > 0 and np.all(abs(np.diff(times) - step) <= min(rounding, 1e-6 * step))
     return float(step) if even else None
-
-
-def as_regressors(
-    regressors: ArrayLike | None, rows: int, needed: Truth = True
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A copy of shape (n, k), and a label for each column. Rows not `needed` may hold NaN."""
-    regressors = foreign.native(regressors)
-    values = as_real(plain(regressors, "regressors"), "regressors")
-    if values.ndim not in (1, 2) or len(values) != rows:
-        raise ValueError(f"regressors must have shape ({rows},) or ({rows}, k), got {values.shape}")
-    values = np.array(values).reshape(rows, -1)
-    as_finite(np.where(np.isnan(values) & ~np.reshape(needed, (-1, 1)), 0.0, values), "regressors")
-    labels: Iterable[Hashable] = range(values.shape[1])
-    if is_pandas(regressors, "DataFrame"):
-        labels = regressors.columns
-    elif is_pandas(regressors, "Series") and regressors.name is not None:
-        labels = [regressors.name]
-    return values, tuple(map(str, labels))

@@ -11,10 +11,8 @@ from jaxtyping import Float, Int, Shaped
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import Array, ArrayLike, Index, Labelled, Labels, Times, Window
 from carmajax.data.bands import Given, by_band
-from carmajax.data.clock import Clock, has_times, read_clock
+from carmajax.data.clock import Clock, has_times, read_clock, rounding_warnings
 from carmajax.data.inputs import (
-    aligned,
-    as_regressors,
     as_values,
     errors_of,
     is_stated,
@@ -24,9 +22,11 @@ from carmajax.data.inputs import (
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import Calendar, is_pandas
 from carmajax.data.labelled.labels import is_time_like
+from carmajax.data.labelled.matching import aligned, index_of
 from carmajax.data.labelled.units import Captions, factor
 from carmajax.data.panels import Members, read_members
-from carmajax.data.windows import Windows, read_windows, require_independent
+from carmajax.data.regressors import Variables, as_regressors, labels_of
+from carmajax.data.windows import Windows, read_windows, require_independent, window_sides
 from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.events.schedule import make_schedule
 from carmajax.models.times import as_errors, steps_between
@@ -46,7 +46,7 @@ class Observations:
     index: Index = None  # its index, or the dates given as t, in the caller's order
     calendar: Calendar | None = None
     regressors: Float[np.ndarray, "n k"] | None = None
-    regressor_labels: tuple[str, ...] = ()
+    variables: Variables = ()  # from which the regressors were coded
     index_ignored: bool = False  # whether y has a numeric index that was not used as times
     trend_origin: float = 0.0  # the time at which a trend is zero
     time_unit: str | None = None
@@ -54,6 +54,11 @@ class Observations:
     captions: Captions = Captions()
     windows: Windows | None = None  # over which each value is a mean; `times` are then the middles
     members: Members | None = None  # of a panel, whose rows are in time order member by member
+    doubts: tuple[str, ...] = ()  # about the form in which the data came
+
+    @property
+    def regressor_labels(self) -> tuple[str, ...]:
+        return labels_of(self.variables)
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -195,6 +200,13 @@ def _placed(
     return clock._replace(step=None, times=clock.step * members.counts()), None  # type: ignore[operator]
 
 
+def _other_labels(clock: Clock, members: Members | None) -> list[Index | None]:
+    """Return the labels of the caller's rows by their dates, and in a panel by their members."""
+    if members is None or clock.times is None:
+        return [clock.dates]
+    return [members.by_time(clock.times if clock.dates is None else clock.dates)]
+
+
 def observe(
     y: ArrayLike,
     dt: ArrayLike | None = None,
@@ -208,10 +220,12 @@ def observe(
     window: Window | None = None,
     group: Labels | None = None,
     pooled: bool = False,
+    variables: Variables | None = None,
 ) -> Observations:
     """Validate concrete data and put them in time order.
 
     See `read_clock` for `like`. If `pooled`, an index that holds several members makes a panel.
+    The regressors are coded as any `variables` are.
     """
     if is_traced(y, dt, t, yerr, regressors):
         raise TypeError(
@@ -219,15 +233,25 @@ def observe(
             "use loglik there, or fit_many for many series"
         )
     values, vector = as_values(y)
+    # Bare values take the labels of their times.
+    borrowed = index_of(t) if index_of(y) is None else None
+    group = aligned(group, y, "group", borrowed)
     members, t = read_members(group, y, len(values), t, pooled and window is None)
     clock, windows = _placed(y, values, dt, t, window, members, time_unit, like)
     captions = Captions(foreign.name_of(y), units_of(y), clock.name, clock.scale)
+    also = (borrowed, *_other_labels(clock, members))
+    design, known = None, variables or ()
+    if regressors is not None:
+        table, needed = aligned(regressors, y, "regressors", *also), ~np.isnan(values).all(axis=1)
+        design, known = as_regressors(table, len(values), needed, variables)
+    yerr = errors_of(yerr, y, *also)
     if band is not None:
-        own = by_band(Given(y, clock, yerr, regressors, windows, members), band)
-        y, clock, yerr, regressors, windows, members = own
+        band = aligned(band, y, "band", *also)
+        own = by_band(Given(y, clock, yerr, design, windows, members), band)
+        y, clock, yerr, design, windows, members = own
         values, vector = as_values(y)
-    errors = as_errors(errors_of(yerr, y), values.shape, ~np.isnan(values))
-    given, times, dates = values, clock.times, clock.dates
+    errors = as_errors(yerr, values.shape, ~np.isnan(values))
+    times, dates = clock.times, clock.dates
     order, step = None, None if clock.step is None else float(clock.step)
     if times is None:
         times = (step or 1.0) * np.arange(len(values))
@@ -244,12 +268,7 @@ def observe(
     if is_pandas(y, "Series", "DataFrame"):
         names = (y.name,) if vector else tuple(y.columns)
         index = y.index if dates is None or t is None or members else dates
-    design = None
-    labels: tuple[str, ...] = ()
-    if regressors is not None:
-        needed = ~np.isnan(given).all(axis=1)
-        design, labels = as_regressors(aligned(regressors, y, "regressors"), len(values), needed)
-        design = design if order is None else design[order]
+    design = design if order is None or design is None else design[order]
     bare = all(x is None for x in (t, band, window, members))
     ignored = bare and index is not None and index.dtype.kind in "fiu"
     # Copies, so that a result does not change when the caller's arrays do.
@@ -265,7 +284,7 @@ def observe(
         index,
         clock.calendar,
         design,
-        labels,
+        known,
         ignored,
         float(times.min()),
         clock.unit,
@@ -273,6 +292,7 @@ def observe(
         captions,
         windows,
         None if members is None else members.taken(order),  # type: ignore[arg-type]
+        tuple(rounding_warnings(t if window is None else window_sides(window)[0])),
     )
 
 

@@ -7,7 +7,6 @@ from jaxtyping import Float, Int
 
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import Index
-from carmajax.data.inputs import aligned
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas
 from carmajax.data.labelled.labels import member_levels
@@ -24,6 +23,16 @@ class Members(NamedTuple):
     def first(self) -> np.ndarray:
         """Which rows begin a member, once they are in order."""
         return np.diff(self.codes, prepend=-1) != 0
+
+    def by_time(self, times: Index | np.ndarray) -> Index:
+        """Return an index of each row's member and time. A tuple's parts are levels too."""
+        import pandas as pd
+
+        labels = pd.Index(self.labels.tolist())[self.codes]
+        labels = labels if labels.nlevels > 1 else labels.rename(self.labels.name)
+        return pd.MultiIndex.from_arrays(
+            [*map(labels.get_level_values, range(labels.nlevels)), times]
+        )
 
     def counts(self) -> Int[np.ndarray, " n"]:
         """Each row's place among its member's."""
@@ -72,6 +81,6 @@ def read_members(group: Any, y: Any, rows: int, t: Any, pooled: bool) -> tuple[M
         return None, t
     import pandas as pd
 
-    labels = labels_of(aligned(group, y, "group"), rows)
+    labels = labels_of(group, rows)
     codes, unique = pd.factorize(labels, sort=True)
     return Members(codes, unique.rename(labels.name)), t

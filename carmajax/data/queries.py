@@ -6,16 +6,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from carmajax.core.types import ArrayLike, Index, Labels, Times, Window
-from carmajax.core.validation import as_count, as_step
 from carmajax.data.clock import dates_in, has_unit, spans
-from carmajax.data.inputs import regular_step
 from carmajax.data.labelled import foreign
-from carmajax.data.labelled.calendar import infer_calendar, is_pandas, sorted_stamps
-from carmajax.data.labelled.schedule import schedule_of
+from carmajax.data.labelled.calendar import is_pandas
+from carmajax.data.labelled.matching import index_of, is_row_numbers, matched, may_be_row_numbers
 from carmajax.data.observations import Observations
 from carmajax.data.panels import labels_of
-from carmajax.data.windows import Windows, read_windows, window_rows
-from carmajax.models.times import as_times, step_quantiles, visit_step
+from carmajax.data.windows import Windows, read_windows, window_rows, window_sides
+from carmajax.models.times import as_times, step_quantiles
 
 
 class Query(NamedTuple):
@@ -24,12 +22,33 @@ class Query(NamedTuple):
     warnings: tuple[str, ...] = ()
     windows: Windows | None = None
     members: Int[np.ndarray, " m"] | None = None  # codes beyond the data's are new members
+    source: Index | None = None  # the labels of the user's own object of times
 
     @property
     def leads(self) -> np.ndarray:
         """How far the middle of each series' window lies after the row's time."""
         middles = self.times[:, None] if self.windows is None else self.windows.mean(axis=0)
         return middles - self.times[:, None]
+
+    def forms(self, data: Observations, own: Index | None) -> list[Index | None]:
+        """Return the labels by which an argument with this index of its `own` may be matched."""
+        if own is None:
+            return []
+        import pandas as pd
+
+        labels = pd.Index(self.labels) if not is_pandas(self.labels, "Index") else self.labels
+        if data.members and self.members is not None and labels.nlevels == 1:
+            is_known = self.members.max() < len(data.members.labels)
+            labels = (
+                data.members._replace(codes=self.members).by_time(labels) if is_known else labels
+            )
+        # Unnamed whole numbers are the rows of the user's table, unless y had such labels too.
+        if may_be_row_numbers(own):
+            is_own = data.index_ignored and not is_row_numbers(own) and labels.isin(own).all()
+            return [self.source, labels if is_own else None]
+        # Other numbers say nothing of rows that were only counted.
+        is_counted = data.step and not (data.times[0] or data.calendar or has_labels(data))
+        return [self.source, None if is_counted and not labels.isin(own).any() else labels]
 
 
 def in_time_unit(data: Observations, value: object, name: str) -> ArrayLike:
@@ -43,6 +62,10 @@ def in_time_unit(data: Observations, value: object, name: str) -> ArrayLike:
 
 def query_times(data: Observations, t: Times) -> Query:
     """Labels for the times or dates `t`, and those times on the data's clock."""
+    return _at_times(data, t)._replace(source=t.index if is_pandas(t, "Series") else None)
+
+
+def _at_times(data: Observations, t: Times) -> Query:
     texts = (
         foreign.library(t) != "astropy" and np.size(t) and isinstance(np.asarray(t).flat[0], str)
     )
@@ -77,10 +100,11 @@ def query_windows(data: Observations, window: Window) -> Query:
         raise ValueError(f"the fit's times are {kind}, so window must hold {kind}")
     labels, windows = windows[0].max(axis=1), from_labels(data, windows)
     times = from_labels(data, np.asarray(clock.times))
-    return Query(labels if clock.dates is None else clock.dates, times, (), windows)
+    labels = labels if clock.dates is None else clock.dates
+    return Query(labels, times, (), windows, source=index_of(window_sides(window)[0]))
 
 
-def _is_one(group: Labels) -> bool:
+def is_one(group: Labels) -> bool:
     return isinstance(group, tuple | str) or not np.iterable(group)
 
 
@@ -97,7 +121,7 @@ def of_members(data: Observations, query: Query, group: Labels | None) -> Query:
         )
     import pandas as pd
 
-    single = _is_one(group)
+    single, group = is_one(group), matched(group, [query.source], "group")
     labels = labels_of([group] * len(query.times) if single else group, len(query.times))
     codes, notes = data.members.labels.get_indexer(labels), query.warnings
     if (codes < 0).any():
@@ -145,80 +169,3 @@ def to_labels(data: Observations, times: np.ndarray) -> np.ndarray:
     labels = last + rate * (times - data.times[-1])
     whole = np.asarray(last).dtype.kind in "iu" and np.all(abs(labels - labels.round()) < 1e-9)
     return labels.round().astype(int) if whole else labels
-
-
-def _scheduled(data: Observations, count: int) -> Index | None:
-    """The next dates of data that are uneven on their clock, if they follow a pattern."""
-    stamps = sorted_stamps(data.clock.dates)
-    own = infer_calendar(stamps)
-    if own.counts_months:
-        times = own.times(stamps)
-        step = regular_step(times) or step_quantiles(times)[1]
-        return own.dates(times[-1] + step * np.arange(1, count + 1))
-    if own.business:
-        week = own.dates(own.times(stamps[-1:]) + np.arange(1, 2 * count + 3))
-        return week[week.day_of_week < 5][:count]
-    schedule = schedule_of(stamps)
-    return None if schedule is None else schedule.after(stamps[-1], count)
-
-
-def _further(data: Observations, counts: np.ndarray, step: float | None, group: Labels) -> Query:
-    """After the last row of each member that is wanted, and with windows as wide as its last."""
-    ends, codes = data.extents[1].max(axis=1), np.zeros(len(data.times), dtype=int)
-    codes = codes if data.members is None else data.members.codes
-    order = np.lexsort((ends, codes))
-    lasts, gaps = order[np.diff(codes, append=-1) != 0], np.diff(ends[order])
-    gaps = gaps[(np.diff(codes) == 0) & (gaps > 0)][None if data.members else -5 :]
-    if data.members is not None and group is not None:
-        wanted = [group] if _is_one(group) else group
-        places = data.members.labels.get_indexer(labels_of(wanted, len(wanted)))  # type: ignore[arg-type]
-        if (places < 0).any():
-            raise ValueError("group names no member of the fit; for a new one, use predict")
-        lasts = lasts[places]
-    if not (step := step or (float(np.sort(gaps)[len(gaps) // 2]) if len(gaps) else 0.0)):
-        raise ValueError("the data have no usual step; give dt=")
-    latest = np.where(data.seen, np.arange(len(ends))[:, None], 0).max(axis=0)
-    widths = np.diff(data.extents, axis=0)[0, latest, np.arange(len(latest))]
-    times = np.add.outer(ends[lasts], step * counts).ravel()
-    windows = np.stack([times[:, None] - widths[None], times[:, None] + 0 * widths[None]])
-    labels = starts = times - widths.min()
-    if data.calendar is not None:
-        labels = data.calendar.dates(starts)
-        if is_pandas(data.clock.dates, "PeriodIndex"):
-            labels = labels.to_period(data.clock.dates.freq)
-    found = Query(labels, (starts + times) / 2, (), None if data.windows is None else windows)
-    if data.members is None or (group is not None and _is_one(group)):
-        return of_members(data, found, group)
-    return of_members(data, found, data.members.labels[codes[lasts].repeat(len(counts))])
-
-
-def future_times(
-    data: Observations, steps: int, dt: ArrayLike | None, scale: float, group: Labels = None
-) -> Query:
-    """The next `steps` rows: `dt` apart, or as the data typically are. The process has `scale`."""
-    counts, calendar = np.arange(1, as_count(steps, "steps") + 1), data.calendar
-    if dt is None:
-        step = data.step or (visit_step(data.times, scale) if data.has_points else 0.0)
-    else:
-        step = float(
-            as_step(in_time_unit(data, dt, "dt") if foreign.library(dt) == "astropy" else dt)
-        )
-    if not data.has_points or group is not None:
-        return _further(data, counts, step, group)
-    times = data.times[-1] + step * counts
-    if calendar is None:
-        return Query(to_labels(data, times) if data.index_ignored else times, times)
-    dates, notes = None, []
-    if dt is None and calendar.rows is None and data.step is None:
-        dates = _scheduled(data, len(counts))
-        if dates is None:
-            notes.append(
-                f"the dates follow no weekly or monthly pattern, so these are {step:.4g} "
-                f"{data.time_unit or 'unit'}(s) apart; give dt=, or your own dates to predict"
-            )
-    dates, times = (
-        (calendar.dates(times), times) if dates is None else (dates, calendar.times(dates))
-    )
-    if is_pandas(data.clock.dates, "PeriodIndex"):
-        dates = dates.to_period(data.clock.dates.freq)
-    return Query(dates, times, tuple(notes))

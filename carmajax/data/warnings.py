@@ -9,7 +9,7 @@ from carmajax.data.observations import Observations
 
 
 def index_warnings(data: Observations) -> list[str]:
-    warnings, index = [], data.index
+    warnings, index = list(data.doubts), data.index
     labels = np.asarray(data.in_time_order(index), dtype=float) if data.index_ignored else [0]
     steps = np.unique(np.diff(labels).round(9))
     if len(steps) > 1:

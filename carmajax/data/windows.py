@@ -1,5 +1,6 @@
 """The windows over which values are averages."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import is_traced
 from carmajax.data.clock import Clock, dates_in, read_clock, spans
-from carmajax.data.inputs import aligned
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas
+from carmajax.data.labelled.matching import aligned, index_of
 
 Windows = Float[np.ndarray, "2 n d"]
 
@@ -21,7 +22,7 @@ def window_sides(window: Any) -> tuple:
         return window.left, window.right
     if not isinstance(window, tuple | list) or len(window) != 2:
         raise TypeError(f"window must be a pair (start, end), got {type(window).__name__}")
-    return tuple(x if np.ndim(x) else [x] for x in window)
+    return tuple(x if isinstance(x, list | tuple | Mapping) or np.ndim(x) else [x] for x in window)
 
 
 def window_rows(window: object) -> int:
@@ -45,7 +46,9 @@ def read_windows(
     window: Any, y: Any, seen: Bool[np.ndarray, "n d"], unit: str | None, like: Clock | None
 ) -> tuple[Clock, Windows]:
     """The clock has the middle of each row as its time, and its latest start as its date."""
-    (rows, columns), sides = seen.shape, [aligned(x, y, "window") for x in window_sides(window)]
+    (rows, columns), sides = seen.shape, window_sides(window)
+    borrowed = index_of(sides[0]) if index_of(y) is None else None
+    sides = tuple(aligned(x, y, "window", borrowed) for x in sides)
     for side in sides:
         if np.shape(side) not in ((rows,), (rows, 1), (rows, columns)):
             raise ValueError(
@@ -60,7 +63,10 @@ def read_windows(
         first, unit = spans(flats[0], unit, "window")
         both = np.concatenate([first, spans(flats[1], unit, "window")[0]])
     else:
-        both = start.append(end)
+        zones = [getattr(x, "tz", None) for x in (start, end)]
+        if zones.count(None) == 1:
+            raise ValueError("the start and end of window must both have a time zone, or neither")
+        both = start.append(end.tz_convert(zones[0]) if zones[0] else end)
     clock = read_clock(None, len(both), None, both, unit, like)
     assert clock.times is not None
     places = np.full((2, rows, columns), -1)

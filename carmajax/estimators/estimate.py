@@ -57,6 +57,12 @@ class Estimate:
     lined: bool = False  # whether it has a coherent oscillation, or leaves a line in its residuals
     white: Float[np.ndarray, "n d"] | None = None  # see `Outcome`; it is not stored
 
+    def __post_init__(self) -> None:
+        # Results hand these out, and a change to them would not reach the model.
+        for array in (self.params, self.cov):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
     @property
     def stderr(self) -> Float[np.ndarray, " m"]:
         return standard_errors(self.cov)

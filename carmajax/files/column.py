@@ -1,6 +1,7 @@
 """A named column of a table from any format."""
 
 import dataclasses
+import re
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
@@ -25,6 +26,8 @@ class Spelling(NamedTuple):
     missing: tuple[str, ...] = ()  # the user's marks, in lower case
     separator: str | None = None
     shown: frozenset[str] = frozenset()  # the decimal marks that some column leaves no doubt of
+    # If a list, a faulty cell is noted there and read as infinite, which stops only its object.
+    faults: list[str] | None = None
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,6 +46,7 @@ class Column:
     zone: object = None  # of parsed dates, which are then in UTC
     marks: frozenset[str] = frozenset(".,")  # the decimal marks that its parsing allows
     labelled: bool = False  # whether its title is a label from the data, which implies no role
+    stored_as: str = "text"  # or its type in a binary file, such as float32 or category
     doubt: str = ""  # about its numbers, once they have been read
 
     def _sample(self) -> Int[np.ndarray, " m"]:
@@ -81,6 +85,12 @@ class Column:
         return "" if self.labelled else self.title.casefold()
 
     @property
+    def stated_unit(self) -> str | None:
+        """Its unit, or else what its title has in brackets at the end."""
+        bracketed = not self.labelled and re.search(r"[(\[]([^()\[\]]+)[)\]]$", self.title)
+        return self.unit or (bracketed[1].strip() if bracketed else None)
+
+    @property
     def label(self) -> str:
         """How a message refers to this column."""
         return f"{self.title!r} (column {self.number})" if self.title else self.name
@@ -90,6 +100,10 @@ class Column:
         """How advice refers to it, so that it can be typed as it stands."""
         plain = self.title.isidentifier() and self.title.lower() != "none"
         return self.title if plain else str(self.number)
+
+    @property
+    def is_category(self) -> bool:
+        return self.kind == "text" or self.stored_as == "category"
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:
@@ -102,6 +116,12 @@ class Column:
 
     def fault(self, row: int, what: str) -> ValueError:
         return ValueError(f"{self.place(row)}: {self.cell(row)[:60]!r} in {self.label} is {what}")
+
+    def refuse(self, row: int, what: str) -> None:
+        """Stop at a faulty cell, unless faults are collected."""
+        if self.spelling.faults is None:
+            raise self.fault(row, what)
+        self.spelling.faults.append(str(self.fault(row, what)))
 
     def by_word(self, each: np.ndarray, others: np.ndarray) -> np.ndarray:
         """`others`, with what stands for each word written into that word's rows."""
@@ -125,16 +145,15 @@ class Column:
         )
 
     def _decimal_mark(self, cells: list[str]) -> str:
-        decimal, _, separator, shown = self.spelling
+        decimal, _, separator, shown, _ = self.spelling
         marks = values.decimal_marks(cells) & set(decimal or ".,")
         if not marks:
             tally = Counter(mark for cell in cells[:2000] for mark in values.decimal_marks([cell]))
             mark = decimal or max(".,", key=tally.__getitem__)
             odd = next(x for x in cells if mark not in values.decimal_marks([x]))
-            raise self.fault(
-                int(np.argmax(self.codes == self.words.index(odd))),
-                "not a number like the others; correct it, or name it with --missing",
-            )
+            row = int(np.argmax(self.codes == self.words.index(odd)))
+            self.refuse(row, "not a number like the others; correct it, or name it with --missing")
+            return mark
         doubtful = next((cell for cell in cells if "." in cell or "," in cell), "")
         if len(marks) == 2 and not doubtful:
             return max(self.marks, default=".")
@@ -158,7 +177,10 @@ class Column:
         if self.kind not in ("number", "empty") and not any(map(values.is_number, self.words)):
             raise self.fault(int(np.argmax(self.present)), "no number; choose another column")
         cells = ["" if values.is_limit(word) else word for word in self.words]
-        each = values.to_numbers(cells, self._decimal_mark([x for x in cells if x]))
+        decimal = self._decimal_mark([x for x in cells if x])
+        if self.spelling.faults:
+            cells = [x if not x or decimal in values.decimal_marks([x]) else "1e999" for x in cells]
+        each = values.to_numbers(cells, decimal)
         floats = self.parsed is not None and self.parsed.dtype.kind == "f"
         # A long column is not held twice: the words' values go among the parsed ones.
         whole = (
@@ -173,9 +195,9 @@ class Column:
                 # A binary file may hold the mark in single precision.
                 x[(x == value) | (x == np.float32(np.clip(value, -3e38, 3e38)))] = np.nan
         if "inf" in self.spelling.missing:
-            x[np.isinf(x)] = np.nan
-        if np.isinf(x).any():
-            raise self.fault(int(np.isinf(x).argmax()), "infinite; give --missing=inf")
+            x[np.isinf(x) & (self.codes < 0)] = np.nan
+        if np.isinf(x).any() and not (self.words and self.spelling.faults):
+            self.refuse(int(np.isinf(x).argmax()), "infinite; give --missing=inf")
         return x
 
     @cached_property
@@ -186,7 +208,8 @@ class Column:
         if self.parsed is None:
             return self.codes, self.words
         # A word such as 2.0 is the same label as a parsed 2.
-        short = self.kind == "number" and all(len(x) < 16 for x in self.words)
+        short = all(len(x) < 16 and values.is_number(x) for x in self.words)
+        short = short and self.kind == "number"
         codes, distinct = pd.factorize(self.numbers if short else self.parsed)
         names = [str(x).removesuffix(".0") for x in distinct]
         if short:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,12 @@ _WORDED = re.compile(
     re.I,
 )
 _DATES = (_QUARTER, _TRIPLE, _YEAR_MONTH, _WORDED)
+_SPAN = re.compile(r"(.{6,}?) (?:-|–|to) (.{5,})")
+_ZONED = re.compile(r"(.+:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) \(?([A-Z]{2,4}T|MSK|MES?Z)\)?")
+# Hours ahead of UTC, for the zones that change their name with the season.
+_AHEAD = {"GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2}
+_AHEAD |= {"EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EDT": -4}
+_AHEAD |= {"EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
 
 
 class Stamps(NamedTuple):
@@ -30,8 +36,38 @@ class Stamps(NamedTuple):
     zoned: bool = False  # whether they are in UTC, because the cells named a zone
 
 
+def _start(cell: str) -> tuple[str, str]:
+    """Return a date, or the start of a span of dates, and the name of its zone if it has one."""
+    if " " not in cell:
+        return cell, ""
+    if (span := _SPAN.fullmatch(cell)) and (is_date(span[2]) or is_clock(span[2])):
+        cell = span[1]
+    return (zoned[1], zoned[2]) if (zoned := _ZONED.fullmatch(cell)) else (cell, "")
+
+
+def is_span(cell: str) -> bool:
+    return bool(_SPAN.fullmatch(cell))
+
+
 def is_date(cell: str) -> bool:
+    cell = _start(cell)[0]
     return any(pattern.fullmatch(cell) for pattern in _DATES) and bool(re.search(r"\d", cell))
+
+
+def has_clock(cell: str) -> bool:
+    """Whether a date has a time of day other than midnight."""
+    clock = re.search(r"(?<![\d:+-])\d\d?:\d\d(:\d\d)?( ?[ap]m)?", cell, re.I)
+    return bool(clock and clock_parts([clock[0]])[0][0] > 0)
+
+
+def months_in(cell: str) -> int:
+    """Return the length of a year, a quarter or a month; zero for any other cell."""
+    if re.fullmatch(r"\d{4}", cell):
+        return 12
+    if _QUARTER.fullmatch(cell):
+        return 3
+    named = re.fullmatch(rf"\d{{4}}[-/ ]?{_MONTH}|{_MONTH}[-/ ]?\d{{4}}", cell, re.I)
+    return int(bool(named or _YEAR_MONTH.fullmatch(cell)))
 
 
 def is_clock(cell: str) -> bool:
@@ -104,6 +140,13 @@ def _stamps(years: Sequence, months: Sequence, days: Sequence, clocks: Sequence)
     return at_clocks(compose(year, month, day), *parts)
 
 
+def _several_orders(example: str, orders: Iterable[str]) -> ValueError:
+    return ValueError(
+        f"dates like {example!r} can be read in more than one order; "
+        f"give --date-order {' or '.join(orders)}"
+    )
+
+
 def _triples(matches: list[Any], order: str | None) -> Stamps:
     first, mark, second, third, clocks = map(np.array, zip(*(x.groups("") for x in matches)))
     # Year-first dates may stand among others, as after hand editing.
@@ -124,19 +167,15 @@ def _triples(matches: list[Any], order: str | None) -> Stamps:
     dates = {name: read(name) for name in names}
     valid = {name: x.values for name, x in dates.items() if not np.isnat(x.values).any()}
     if len({x.tobytes() for x in valid.values()}) > 1:
-        example = matches[np.flatnonzero(~plain)[(~plain).sum() // 2]][0]
-        raise ValueError(
-            f"dates like {example!r} can be read in more than one order; "
-            f"give --date-order {' or '.join(valid)}"
-        )
+        raise _several_orders(matches[np.flatnonzero(~plain)[(~plain).sum() // 2]][0], valid)
     return min(dates.values(), key=lambda x: np.isnat(x.values).sum())
 
 
-def _worded(matches: list[Any]) -> Stamps:
+def _named_months(matches: list[Any], year_first: bool) -> Stamps:
     parts = []
     for match in matches:
         before, after, last = match["before"], match["after"], match["last"]
-        if before and (len(before) == 4 or not last):
+        if before and (len(before) == 4 or not last or (year_first and len(last) <= 2)):
             year, day = before, after or last
         else:
             year, day = last, before or after
@@ -144,9 +183,44 @@ def _worded(matches: list[Any]) -> Stamps:
     return _stamps(*zip(*parts))
 
 
+def _turns(dates: np.ndarray) -> int:
+    """Return how many steps go against the others."""
+    return int(min(np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])))
+
+
+def _worded(matches: list[Any], order: str | None) -> Stamps:
+    """Either number in 10APR15 may be the year. If both can be, the dates must keep their order."""
+    usual = _named_months(matches, order == "ymd")
+    if order or not all(x["before"] and x["last"] and len(x["last"]) <= 2 for x in matches):
+        return usual
+    other = _named_months(matches, True)
+    faults = [np.isnat(x.values).sum() for x in (usual, other)]
+    if any(faults) or np.array_equal(usual.values, other.values):
+        return other if faults[1] < faults[0] else usual
+    turns = [_turns(x.values) for x in (usual, other)]
+    if 2 * min(turns) < max(turns) and 10 * min(turns) < len(matches):
+        return other if turns[1] < turns[0] else usual
+    if not turns[0] and re.match(r"\d+\W", matches[0][0]):  # as spreadsheets write them
+        return usual
+    raise _several_orders(matches[len(matches) // 2][0], ("dmy", "ymd"))
+
+
+def _without_names(cells: list[str]) -> list[str]:
+    """Return the starts of any spans. Named zones become offsets, or if all agree, local times."""
+    starts = list(map(_start, cells))
+    zones = {zone for _, zone in starts if zone}
+    if len(zones) < 2 and "GMT" not in zones:
+        return [cell for cell, _ in starts]
+    if unknown := sorted(zones - set(_AHEAD)):
+        raise ValueError(f"the time zone {unknown[0]} is not known; write it as in +02:00")
+    return [f"{cell} {_AHEAD[zone]:+03d}" if zone else cell for cell, zone in starts]
+
+
 def to_dates(cells: list[str], order: str | None) -> Stamps:
     """Tidy cells as dates, with NaT for any that is not spelled like most."""
-    pattern = max(_DATES, key=lambda x: sum(bool(x.fullmatch(cell)) for cell in cells[:200]))
+    cells = _without_names(cells)
+    spread = cells[:: 1 + len(cells) // 200]
+    pattern = max(_DATES, key=lambda x: sum(bool(x.fullmatch(cell)) for cell in spread))
     found = {i: match for i, cell in enumerate(cells) if (match := pattern.fullmatch(cell))}
     matches = list(found.values())
     if not matches:
@@ -154,7 +228,7 @@ def to_dates(cells: list[str], order: str | None) -> Stamps:
     if pattern is _TRIPLE:
         dates = _triples(matches, order)
     elif pattern is _WORDED:
-        dates = _worded(matches)
+        dates = _worded(matches, order)
     else:
         length = 3 if pattern is _QUARTER else 1
         months = [length * (int(m["b"] or m["c"]) - 1) + 1 for m in matches]

@@ -10,6 +10,7 @@ from carmajax.data.labelled.calendar import Calendar, is_pandas
 from carmajax.data.labelled.units import Captions
 from carmajax.data.observations import Observations
 from carmajax.data.panels import Members
+from carmajax.data.regressors import Variable
 from carmajax.files.archive import attributes, require_shapes
 
 _DATA = (
@@ -99,7 +100,7 @@ def data_record(data: Observations) -> Record:
         "names": None if data.names is None else _label_record(data.names),
         "index": _index_record(data.index),
         "calendar": calendar,
-        "regressor_labels": data.regressor_labels,
+        "variables": [[x.name, *x.levels] for x in data.variables],
         "time_unit": data.time_unit,
         "dates": _index_record(data.dates),
         "captions": data.captions._asdict(),
@@ -125,6 +126,8 @@ def restore_data(record: Record) -> Observations:
         if len(members.labels[members.codes]) != rows:
             raise ValueError("its members do not match its rows")
     # Version 1 ends with the regressors' labels, and version 2 with the captions.
+    # Version 4 has variables in place of those labels.
+    variables = record.get("variables") or [[x] for x in record.get("regressor_labels", ())]
     captions = Captions(**record.get("captions", {}))
     return Observations(
         **{name: record[name] for name in _DATA},
@@ -132,7 +135,7 @@ def restore_data(record: Record) -> Observations:
         names=_label(record["names"]),
         index=_index(record["index"]),
         calendar=calendar,
-        regressor_labels=tuple(record["regressor_labels"]),
+        variables=tuple(Variable(x[0], tuple(x[1:])) for x in variables),
         time_unit=record.get("time_unit", calendar and calendar.own_unit),
         dates=_index(record.get("dates")),
         captions=captions._replace(units=tuple(captions.units)),

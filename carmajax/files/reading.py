@@ -7,17 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.core.types import Index
-from carmajax.data.labelled import units
 from carmajax.files.column import Column
 from carmajax.files.formats.base import Choices, Fields
 from carmajax.files.formats.detection import read_source
 from carmajax.files.layout.columns import find_columns
-from carmajax.files.roles import omissions
-from carmajax.files.roles.assignment import Roles, Wanted, assign
+from carmajax.files.measurements import Measurements, measure
+from carmajax.files.roles import names, omissions
+from carmajax.files.roles.assignment import Roles, Wanted, assign, pick
 from carmajax.files.roles.clock import is_counter
-from carmajax.files.roles.labels import check_labels
-from carmajax.files.roles.times import read_times
+from carmajax.files.roles.labels import check_labels, joint
 
 
 class Request(NamedTuple):
@@ -28,6 +26,7 @@ class Request(NamedTuple):
     where: Mapping[str | int, object]
     member: str | int | None
     date_order: str | None
+    unsought: tuple[str, ...] = ()  # the roles that a catalogue is not searched for
 
 
 @dataclasses.dataclass
@@ -45,98 +44,104 @@ class Arrays(NamedTuple):
     roles: Roles  # their columns have all rows
     unused: list[Column]
     keep: np.ndarray | slice
-    times: Index | None
-    values: list[np.ndarray]
-    errors: list[np.ndarray]
+    measured: Measurements
+
+
+def _harmful_only(column: Column, bits: int, notes: list[str]) -> None:
+    """Leave in a mission's flags only those that spoil a value."""
+    flags = np.nan_to_num(column.numbers).astype(np.int64)
+    notes.append(
+        f"only the bits {bits} of {column.label} drop a row, as by default in lightkurve; "
+        f"--flags {column.option} drops {np.count_nonzero((flags != 0) & (flags & bits == 0))} more"
+    )
+    column.numbers[:] = flags & bits
 
 
 def open_table(path: Path, request: Request) -> Reading:
     source, given = read_source(path, request.member, request.choices), dict(request.roles)
     columns = find_columns(source, request.choices, bool(given["value"] or given["time"]))
-    for role, title in source.usual.items() if isinstance(source, Fields) else ():
-        given[role] = given[role] or [title]
+    if isinstance(source, Fields):
+        for role, title in source.usual.items():
+            if role == "flags" and source.harmful and not given[role]:
+                _harmful_only(pick(columns, [title], "--flags")[0], source.harmful, source.notes)
+            given[role] = given[role] or [title]
+    elif parsed := _parsed_labels(columns, request):
+        # Their titles lay too deep in the file for its reader, which has taken them for numbers.
+        choices = request.choices._replace(labels="|".join([request.choices.labels, *parsed]))
+        return open_table(path, request._replace(choices=choices))
     columns = omissions.selected(columns, request.where, source.notes)
     return Reading(source.format, columns, given, isinstance(source, Fields), source.notes)
 
 
-def _errors(reading: Reading, error: Column, value: Column, y: np.ndarray) -> np.ndarray:
-    """In the unit of the values. Those of `y` that have none are set to NaN."""
-    seen, bars = ~np.isnan(y), error.numbers
-    omissions.check_placeholders(
-        error, bars if seen.all() else np.where(seen, bars, np.nan), False, reading.notes
-    )
-    if np.any(wrong := seen & (bars < 0)):
-        row = int(wrong.argmax())
-        advice = f"correct it, or give --missing={error.cell(row)}"
-        raise error.fault(row, f"a negative error bar; {advice}")
-    if count := np.count_nonzero(lost := seen & np.isnan(bars)):
-        y[lost] = np.nan
-        reading.notes.append(f"{count} value(s) without an error bar in {error.label} are left out")
-    if not (error.unit and value.unit) or error.unit == value.unit:
-        return bars
-    both = f"{error.label} is in {error.unit} and {value.label} in {value.unit}"
-    if not reading.typed:
-        reading.notes.append(f"{both}; nothing is converted")
-        return bars
-    try:
-        factor = units.factor(error.unit, value.unit, error.label, difference=True)
-    except ValueError as fault:
-        raise ValueError(f"{both}; convert it, or give --error none") from fault
-    reading.notes.append(f"{both}; the error bars are converted")
-    return factor * bars
+def _parsed_labels(columns: list[Column], request: Request) -> list[str]:
+    """Return the numbers of the columns that were asked for as labels, and are no longer text."""
+    named = {
+        "group": request.roles["group"],
+        "band": request.roles["band"],
+        "where": [*request.where],
+    }
+    labels = [x for role, own in named.items() for x in pick(columns, own or (), f"--{role}")]
+    lost = [x for x in labels if x.parsed is not None]
+    return [str(x.number) for x in lost if not request.choices.is_label(x.number, "", False)]
 
 
-def _check_order(roles: Roles, t: np.ndarray, notes: list[str]) -> None:
+def _check_order(roles: Roles, t: np.ndarray, keep: np.ndarray | slice, reading: Reading) -> None:
     """Times that repeat or begin again, where no column says why."""
-    if roles.band or roles.group or len(t) < 10:
+    time, t, labels = roles.time[0], t[keep], roles.band + roles.group
+    if len(t) < 10:
         return
-    back = min(t[1:] < t[:-1], t[1:] > t[:-1], key=np.count_nonzero)
-    repeats, label = np.count_nonzero(t[1:] == t[:-1]), roles.time[0].label
-    if repeats > len(t) / 2:
-        notes.append(
-            f"{repeats} times in {label} repeat the one before; if further columns complete the "
-            "time, give them all, as in --time 1,2,3"
+    is_guess = reading.given["time"] is None and not names.SURE_TIME.fullmatch(time.key)
+    is_guess = is_guess and len(roles.time) == 1 and t.dtype.kind == "f" and bool(time.title)
+    if labels and not is_guess:
+        return
+    rises, falls = np.count_nonzero(t[1:] > t[:-1]), np.count_nonzero(t[1:] < t[:-1])
+    repeats, turns = int(len(t) - 1 - rises - falls), min(rises, falls)
+    if turns or labels:
+        import pandas as pd
+
+        rows = pd.DataFrame({"time": t, "series": joint(labels, len(time.codes))[keep]})
+        repeats = int(rows.duplicated().sum())
+    if repeats > len(t) / 2 and is_guess:
+        raise ValueError(
+            f"{time.label} repeats itself in {repeats} rows, and so may not be the time; name "
+            "the time with --time, or give --time none for evenly spaced rows"
         )
-    elif 0 < np.count_nonzero(back) < len(t) / 10:
-        notes.append(
-            f"the times in {label} turn back {back.sum()} time(s); the rows are read as one series"
+    if repeats > len(t) / 2:
+        reading.notes.append(
+            f"{repeats} times in {time.label} repeat an earlier one; if further columns complete "
+            "the time, give them all, as in --time 1,2,3"
+        )
+    elif 0 < turns < len(t) / 10 and not labels:
+        reading.notes.append(
+            f"the times in {time.label} turn back {turns} time(s); the rows are read as one series"
         )
 
 
 def to_arrays(reading: Reading, date_order: str | None) -> Arrays:
-    notes, roles = reading.notes, assign(reading.columns, reading.given)
+    notes, given, roles = reading.notes, reading.given, assign(reading.columns, reading.given)
     unused = [c for c in reading.columns if not any(c in role for role in roles)]
     spare = [c for c in unused if c.kind != "empty"]
-    lost = omissions.unusable(roles, spare * (reading.given["flags"] is None), notes)
-    values = [np.where(lost, np.nan, x.numbers) if lost.any() else x.numbers for x in roles.value]
-    for column, y in zip(roles.value, values):
+    found = measure(roles, spare * (given["flags"] is None), reading.typed, date_order, notes)
+    for column, y in zip(roles.value, found.values):
         if np.isnan(y).all():
             raise ValueError(f"{column.label} holds no value that can be used; choose another")
-        omissions.check_placeholders(column, y, True, notes)
-    errors = [_errors(reading, *x) for x in zip(roles.error, roles.value, values)]
+    index, t = found.times, None
+    if index is not None:
+        if index.isna().all():
+            raise ValueError(f"{roles.time[0].label} holds no time; choose another with --time")
+        t = np.asarray(index) if index.dtype.kind == "f" else index.asi8
 
     # Rows without times keep their places, for those are their clock.
-    index, t, keep = None, None, slice(None)
-    if roles.time:
-        if roles.time[0].kind == "number":
-            omissions.check_placeholders(roles.time[0], roles.time[0].numbers, False, notes)
-        index = read_times(roles.time, date_order, notes).rename(roles.time[0].title or None)
-        if (untimed := np.asarray(index.isna())).all():
-            raise ValueError(f"{roles.time[0].label} holds no time; choose another with --time")
-        if untimed.any() and (count := np.sum(untimed & ~np.isnan(values).all(axis=0))):
-            notes.append(f"{count} row(s) without a time are left out")
-        lost |= untimed
-        t = np.asarray(index) if index.dtype.kind == "f" else index.asi8
-    if lost.any() and (roles.time or roles.group):
-        keep = ~lost  # type: ignore[assignment]
-    if spare and reading.given["group"] is None and reading.given["band"] != ["none"]:
-        others = [x.take(~lost) if isinstance(keep, np.ndarray) else x for x in spare + roles.band]
-        own = t if t is None else t[keep]
-        check_labels(others[: len(spare)], others[len(spare) :], own, values[0][keep], notes)
+    keep = ~found.lost if found.lost.any() and (roles.time or roles.group) else slice(None)
+    if spare and given["group"] is None and given["band"] != ["none"]:
+        others = [x.take(keep) if isinstance(keep, np.ndarray) else x for x in spare + roles.band]
+        own, y = t if t is None else t[keep], found.values[0][keep]
+        check_labels(others[: len(spare)], others[len(spare) :], own, y, notes)
     if t is not None:
-        _check_order(roles, t[keep], notes)
-    notes += [x.doubt for x in roles.time + roles.value + roles.error if x.doubt]
+        _check_order(roles, t, keep, reading)
     named = [x.name for x in spare if (x.title or not is_counter(x)) and not x.labelled]
+    if given["value"] is None:
+        named += [f"{x.name} (empty)" for x in unused if x not in spare and not x.labelled]
     if named:
         notes.append(f"columns not used: {', '.join(named[:12])}{', ...' * (len(named) > 12)}")
-    return Arrays(roles, unused, keep, index, values, errors)
+    return Arrays(roles, unused, keep, found)

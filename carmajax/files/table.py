@@ -10,9 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from carmajax.core.types import FilePath, Frame, Index, Keywords, PandasSeries
+from carmajax.data.labelled import units
 from carmajax.files.column import Column
 from carmajax.files.formats.base import Choices
+from carmajax.files.measurements import time_unit
 from carmajax.files.reading import Arrays, Request, open_table, to_arrays
+from carmajax.files.roles import names
+from carmajax.files.roles.assignment import Roles
 
 EXAMPLES = Path(__file__).with_name("examples")
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ",", None: None}
@@ -34,6 +38,7 @@ class Table:
             and as "group" and "flags" if there are any.
         notes: what else was assumed or left out.
         group: each row's object, or None.
+        time_unit: the unit that the file states for `t`, or None. A fit of `data` counts in it.
     """
 
     y: PandasSeries | Frame
@@ -43,6 +48,11 @@ class Table:
     columns: dict[str, list[str]]
     notes: list[str]
     group: np.ndarray | None = None
+    time_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.time_unit is not None:
+            units.state_index_unit(self.y, self.time_unit)
 
     @property
     def data(self) -> Keywords:
@@ -67,7 +77,7 @@ class Table:
                 else self.y.iloc[rows].reset_index(drop=True)
             )
             t, yerr, band = (None if x is None else x[rows] for x in (self.t, self.yerr, self.band))
-            part = Table(y, t, yerr, band, self.columns, self.notes)
+            part = Table(y, t, yerr, band, self.columns, self.notes, None, self.time_unit)
             found[rows[0]] = np.asarray(label).item(), part
         return dict(found[first] for first in sorted(found))
 
@@ -78,6 +88,7 @@ class Table:
         taken = "; ".join(
             f"{role}: {', '.join(names)}" for role, names in self.columns.items() if names
         )
+        taken += f"; times in {self.time_unit}s" * bool(self.time_unit)
         return "\n".join(
             [f"{len(self.y)} rows; {taken}", *(f"Note: {note}" for note in self.notes)]
         )
@@ -90,8 +101,7 @@ def _listed(choice: object) -> list | None:
 
 
 def request(options: Keywords) -> Request:
-    """From the keywords of `read_table`, or some of them. A catalogue may name regressors too."""
-    names = (*_ROLES, "regressors") if "regressors" in options else _ROLES
+    """From the keywords of `read_table`, or some of them, and any for the other `Roles`."""
     options = defaultdict(lambda: None, options)
     decimal, order, where = (options[x] for x in ("decimal", "date_order", "where"))
     if decimal not in _DECIMALS or order not in (None, "dmy", "mdy", "ymd"):
@@ -100,29 +110,41 @@ def request(options: Keywords) -> Request:
         raise TypeError(f"where must be a dict such as {{'id': 7}}, got {where!r}")
     marks = tuple(str(mark).lower() for mark in _listed(options["missing"]) or ())
     layout = [options[x] for x in ("separator", "encoding", "sheet", "table")]
-    choices = Choices(*layout, _DECIMALS[decimal], marks)  # type: ignore[call-arg]
-    roles = {role: _listed(options[role]) for role in names}
+    roles = {role: _listed(options[role]) for role in Roles._fields}
+    measures = tuple(str(x) for role in ("time", "value", "error") for x in roles[role] or ())
+    labels = [*(roles["group"] or ()), *(roles["band"] or ()), *(where or ())]
+    choices = Choices(*layout, _DECIMALS[decimal], marks)._replace(  # type: ignore[call-arg]
+        measures=measures,
+        labels="|".join(["(?!)", *(re.escape(str(x).strip()) for x in labels)]),
+        likely_labels=f"{names.OBJECT.pattern}|{names.BAND.pattern}",
+    )
     return Request(choices, roles, where or {}, options["member"], order)  # type: ignore[arg-type]
+
+
+def are_whole_numbers(labels: list[str]) -> bool:
+    """Whether labels lose nothing as integers, as 007 would."""
+    return all(re.fullmatch(r"0|-?[1-9]\d{0,18}", x) and abs(int(x)) < 2**63 for x in labels)
 
 
 def row_labels(columns: list[Column], keep: np.ndarray | slice, typed: bool) -> np.ndarray | None:
     if not columns:
         return None
-    codes, names = columns[0].levels
-    whole = typed and all(re.fullmatch(r"0|-?[1-9]\d*", x) and abs(int(x)) < 2**63 for x in names)
-    return np.array(list(map(int, names)) if whole else names)[codes[keep]]
+    codes, labels = columns[0].levels
+    whole = typed and are_whole_numbers(labels)
+    return np.array([*map(int, labels)] if whole else labels or [""])[codes[keep]]
 
 
-def as_table(found: Arrays, notes: list[str]) -> Table:
+def as_table(arrays: Arrays, notes: list[str]) -> Table:
     import pandas as pd
 
-    roles, keep = found.roles, found.keep
-    index, names = None if found.times is None else found.times[keep], [x.name for x in roles.value]
-    if len(names) == 1:
-        y = pd.Series(found.values[0][keep], index, name=names[0], copy=False)
+    roles, _, keep, found = arrays
+    index = None if found.times is None else found.times[keep]
+    titles = [x.name for x in roles.value]
+    if len(titles) == 1:
+        y = pd.Series(found.values[0][keep], index, name=titles[0], copy=False)
         yerr = found.errors[0][keep] if found.errors else None
     else:
-        y = pd.DataFrame(np.column_stack(found.values)[keep], index, names, copy=False)
+        y = pd.DataFrame(np.column_stack(found.values)[keep], index, titles, copy=False)
         yerr = np.column_stack(found.errors)[keep] if found.errors else None
     columns = {
         role: [column.name for column in chosen]
@@ -130,7 +152,8 @@ def as_table(found: Arrays, notes: list[str]) -> Table:
         if chosen or role in _ROLES[:4]
     }
     band, group = row_labels(roles.band, keep, False), row_labels(roles.group, keep, True)
-    return Table(y, None if index is None else y.index, yerr, band, columns, notes, group)
+    unit = time_unit(roles) if index is not None and index.dtype.kind == "f" else None
+    return Table(y, None if index is None else y.index, yerr, band, columns, notes, group, unit)
 
 
 def read_table(
@@ -152,7 +175,7 @@ def read_table(
     table: str | int | None = None,
     member: str | int | None = None,
 ) -> Table:
-    """Read a time series from text, xlsx, FITS, ECSV, IPAC, VOTable, Parquet, Feather or Stata.
+    """Read a time series from text, xlsx, astronomy's formats, Parquet, Feather, Stata, SPSS or R.
 
     The format, any compression and the layout are detected. What is ambiguous raises a ValueError
     that names the option to give, in its command-line spelling: --date-order is `date_order`, and
@@ -171,7 +194,7 @@ def read_table(
         group: the column that tells objects apart, for a panel or `Table.split`; "none" joins them.
         where: columns with the label, or a list of those, that a row must have.
         flags: columns in which anything but zero drops the row.
-        table: one of several in the file, by its number from one, or a FITS extension's name.
+        table: one of several, by its number from one, or a FITS extension's or an R object's name.
         member: one of several files in a zip archive.
 
     Then fit it with `cj.fit(**table.data, order=(2, 1))`.

@@ -30,25 +30,27 @@ _DIGITS = {
 _LIMIT = re.compile(r"[<>≤≥]=? ?(.+)")
 
 
-def tidy(cell: str) -> str:
-    """A cell without what spreadsheets put around a value."""
-    if (
-        not cell
-        or cell[-1].isdigit()
-        and cell[0] in "-0123456789"
-        and cell.isascii()
-        and "$" not in cell
-    ):
+def unwrapped(cell: str) -> str:
+    """Return a cell without the quotes by which spreadsheets keep it as text."""
+    if cell.isalnum():
         return cell
-    cell = (
-        unicodedata.normalize("NFKC", cell)
-        .replace("−", "-")
-        .replace("’", "'")
-        .replace("\u200b", "")
-    )
-    cell = re.sub(r'^="(.*)"$|^\'(.*?)\'?$', r"\1\2", cell.strip())
+    return re.sub(r'^="(.*)"$|^\'(.*?)\'?$', r"\1\2", cell.replace("\u200b", "").strip())
+
+
+def tidy(cell: str) -> str:
+    """A cell without what spreadsheets and footnotes put around a value."""
+    is_plain = cell[-1:].isdigit() and cell[0] in "-0123456789" and cell.isascii()
+    if not cell or (is_plain and "$" not in cell):
+        return cell
+    cell = unwrapped(unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'"))
+    cell = cell[:-1] if is_marked(cell) else cell
     cell = re.sub(r"^([-+(]?)[$€£¥] ?| ?[$€£¥%](?=\)?$)", r"\1", cell)
     return re.sub(r"^\((\d[\d.,' ]*)\)$|^(\d[\d.,' ]*)-$|^–(?=\d)", r"-\1\2", cell)
+
+
+def is_marked(cell: str) -> bool:
+    """Whether a cell is a number with a footnote's mark, like 143.9*."""
+    return cell.endswith(("#", "*", "†")) and is_number(cell[:-1])
 
 
 def is_number(cell: str) -> bool:

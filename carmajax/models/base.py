@@ -310,4 +310,21 @@ def system_of(model: object) -> System:
             "model must be a carmajax model such as CARMA, MCARMA or StateSpace, "
             f"got {type(model).__name__}"
         )
-    return model._system()
+    try:
+        return model._system()
+    except (ValueError, TypeError, IndexError) as error:
+        if not _is_batch(model):
+            raise
+        raise ValueError(
+            "model is a batch of models, as from vmap, and this takes one; map the call over it, "
+            "as in jax.vmap(lambda m: cj.loglik(m, y))(model)"
+        ) from error
+
+
+def _is_batch(model: Model) -> bool:
+    """Whether its arrays have a first axis more than a valid model's."""
+    try:
+        jax.tree.map(lambda x: x[0], model)._system()
+    except (ValueError, TypeError, IndexError):
+        return False
+    return True

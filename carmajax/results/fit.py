@@ -22,8 +22,8 @@ from carmajax.core.types import (
     Window,
 )
 from carmajax.core.validation import as_choice, as_level, on_host
-from carmajax.data.extension import NewRows, extended, observe_like
-from carmajax.data.queries import future_times
+from carmajax.data.extension import NewRows, extended, observe_like, regressors_at
+from carmajax.data.future import future_times
 from carmajax.estimators.checks.peaks import Peak, peaks_of
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.posterior.sampling import sample
@@ -338,9 +338,8 @@ class Fit:
         [500.0, 501.0, 502.0]
         """
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
-        return Prediction(
-            self._fitted, query, regressors, noise, estimation_error=estimation_error, checked=True
-        )
+        given = regressors_at(self._data, query, regressors)
+        return Prediction(self._fitted, query, given, noise, None, estimation_error, checked=True)
 
     def apply(
         self,

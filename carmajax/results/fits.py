@@ -79,6 +79,7 @@ def spread_summary(
     failures: dict[Hashable, str],
     time_unit: str | None,
     warned: Iterable[tuple[Hashable, str]],
+    notes: Iterable[str] = (),
 ) -> Text:
     shares = [0, 0.25, 0.5, 0.75, 1]
     rows = [
@@ -91,7 +92,7 @@ def spread_summary(
     return report(
         f"{len(params)} series by {METHODS[spec.method].title}",
         [[counts], table(["", "least", "25%", "median", "75%", "greatest"], rows)],
-        tally(failures.items(), "failed") + tally(warned, "warned"),
+        tally(failures.items(), "failed") + tally(warned, "warned") + list(notes),
     )
 
 

@@ -23,7 +23,7 @@ from carmajax.core.types import (
     Window,
 )
 from carmajax.core.validation import as_choice, as_count, as_flag, as_key
-from carmajax.data.extension import design_at
+from carmajax.data.extension import regressors_at
 from carmajax.data.observations import Observations
 from carmajax.data.queries import Query, of_members, query_times, query_windows
 from carmajax.estimators.fitted_model import FittedModel
@@ -173,9 +173,8 @@ class Prediction(Forecast):
         self,
         fitted: FittedModel,
         query: Query,
-        regressors: ArrayLike | None,
+        regressors: np.ndarray | None,
         noise: bool,
-        gaps: bool = False,
         part: str | None = None,
         estimation_error: bool = False,
         checked: bool = False,
@@ -185,9 +184,7 @@ class Prediction(Forecast):
         if as_flag(estimation_error, "estimation_error"):
             fitted.require_build("estimation_error")
         self._jitter = estimate.jitter * as_flag(noise, "noise")
-        design = (
-            design_at(data, query.times, regressors, spec.trend, gaps) if part is None else None
-        )
+        design = data.design_at(query.times, regressors, spec.trend) if part is None else None
         asking = _Asking(fitted, query, design, part)
         self._smoother = asking.smoother()
         mean, cov = self._smoother.moments()
@@ -218,9 +215,8 @@ class Request(NamedTuple):
     """The arguments of a `Prediction` after the first."""
 
     query: Query
-    regressors: ArrayLike | None
+    regressors: np.ndarray | None  # as numbers; NaN in the data's own rows without values
     noise: bool
-    gaps: bool = False  # whether the regressors may be NaN
     part: str | None = None
 
 
@@ -229,7 +225,9 @@ def own_rows(data: Observations) -> Query:
     caller = slice(None) if data.order is None else data.order.argsort()
     times, windows = data.times[caller], None if data.windows is None else data.windows[:, caller]
     members = None if data.members is None else data.members.codes[caller]
-    return Query(times if data.index is None else data.index, times, (), windows, members)
+    return Query(
+        times if data.index is None else data.index, times, (), windows, members, data.index
+    )
 
 
 def _part(fitted: FittedModel, component: str | None, extras: bool) -> str | None:
@@ -257,10 +255,12 @@ def asked(
         raise ValueError("window takes the place of t, and needs a model in continuous time")
     if t is not None or window is not None:
         query = query_times(data, t) if window is None else query_windows(data, window)
-        return Request(of_members(data, query, group), regressors, noise, part=part)
-    if group is not None:
+        query = of_members(data, query, group)
+    elif group is not None:
         raise ValueError("group needs t or window; without all three, the rows are the data's own")
-    own = regressors is None and data.regressors is not None
-    if regressors is None and data.regressors is not None:
-        regressors = data.regressors[slice(None) if data.order is None else data.order.argsort()]
-    return Request(own_rows(data), regressors, noise, own, part)
+    else:
+        query = own_rows(data)
+        if regressors is None and data.regressors is not None:
+            caller = slice(None) if data.order is None else data.order.argsort()
+            return Request(query, data.regressors[caller], noise, part)
+    return Request(query, None if part else regressors_at(data, query, regressors), noise, part)

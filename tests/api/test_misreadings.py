@@ -43,9 +43,9 @@ def test_loglik_takes_bands():
 def test_regressors_must_have_the_dates_that_they_are_for(regression):
     ahead = regression.forecast(3, regressors=X[500:])
     assert ahead.mean.equals(regression.forecast(3, regressors=X[500:].to_numpy()).mean)
-    for wrong in (X[:3], X[500:][::-1]):
-        with pytest.raises(ValueError, match="regressors has other dates"):
-            regression.forecast(3, regressors=wrong)
+    assert ahead.mean.equals(regression.forecast(3, regressors=X[::-1]).mean)
+    with pytest.raises(ValueError, match="regressors has other dates"):
+        regression.forecast(3, regressors=X[:3])
     with pytest.raises(ValueError, match="regressors has other dates"):
         cj.fit(pd.Series(Y, MONTHS[:500]), (2, 1), regressors=X[3:])
 
@@ -94,7 +94,6 @@ BACKWARDS = pd.Series(Y, HOURS[::-1])
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: cj.loglik(BIVARIATE, FRAME, yerr=pd.Series({"b": 1, "a": 2})), "another order"),
         (lambda: cj.loglik(M, Y, dt=pd.Timedelta("1h")), "dt must be a number"),
         (lambda: cj.fit(FRAME.to_numpy().T, (2, 1)), "transpose"),
         (lambda: cj.fit_many(FRAME.set_axis(["a", "a"], axis=1), (2, 1)), "label 'a'"),

@@ -66,20 +66,20 @@ def test_each_row_is_the_single_fit_and_bad_objects_stand_alone(small):
     table, found = small
     assert found.labels == [FIRST + i for i in range(12)]
     reasons = {FIRST + 2: "constant", FIRST + 5: "negative", FIRST + 9: "too few"}
-    reasons |= {FIRST + 8: "finite", FIRST + 10: "inf"}
+    reasons |= {FIRST + 10: "inf"}
+    assert "1 row(s) without a time are left out" in found.notes
     assert all(reasons.pop(label) in why for label, why in found.failures.items()) and not reasons
     for i in (0, 7, 11):
         fit, row = single(table[table.id == FIRST + i]), found.to_frame().loc[FIRST + i]
         np.testing.assert_allclose([found.params[i], found.stderr[i]], [fit.params, fit.stderr])
         assert (row.bic, row.nobs, bool(row.status)) == (fit.bic, fit.nobs, bool(fit.warnings))
-    assert found[FIRST + 11].loglik == fit.loglik and "5 failed" in found.summary()
+    assert found[FIRST + 11].loglik == fit.loglik and "4 failed" in found.summary()
 
 
 @pytest.mark.parametrize("form", ["shuffled", "polars", "arrow", "folder", "csv", "executor"])
 def test_storage_order_and_chunks_change_nothing(small, form, tmp_path):
     table, keywords = small[0].sample(frac=1, random_state=1), {"chunk_size": 1 + len(form) % 4}
     if form == "csv":
-        table.loc[table.id == FIRST + 10, "mag"] = 0.0  # text must hold finite numbers
         table.to_csv(tmp_path / "rows.csv", index=False)
         table = tmp_path / "rows.csv"
     elif form in ("folder", "executor"):

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import carmajax as cj
 from carmajax.cli import main
+from carmajax.data.future import future_times
 from carmajax.data.observations import observe
-from carmajax.data.queries import future_times
 from tests.oracles import dense_loglik
 
 OU = cj.CARMA([0.3], [1.0], 5.0)

@@ -21,12 +21,6 @@ def test_nullable_and_masked_values_are_missing():
         np.testing.assert_array_equal(observe(y).values[:, 0], [1, np.nan, 3])
 
 
-def test_rows_in_another_order_are_not_matched_by_position():
-    y = pd.Series([1.0, 2, 3])
-    with pytest.raises(ValueError, match="another order"):
-        observe(y, yerr=y[::-1])
-
-
 def test_a_date_column_among_the_values_is_refused():
     with pytest.raises(TypeError, match="'day'.* as the index"):
         observe(pd.DataFrame({"day": pd.date_range("2020-01-01", periods=3), "y": [1, 2, 3]}))

@@ -6,6 +6,7 @@ import importlib.util
 import io
 import lzma
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -181,3 +182,95 @@ def test_a_cyrillic_code_page(path):
         f"{day}.01.2024;{day % 7},5\n" for day in range(10, 30)
     )
     assert read(path, text.encode("cp1251")).columns["value"] == ["температура"]
+
+
+SAMPLES = Path(__file__).with_name("samples")
+# What R was given, to write the samples.
+FROM_R = np.where(np.arange(24) == 2, np.nan, np.round(10 + np.sin(np.arange(1, 25)), 2))
+DAYS = pd.date_range("2021-01-06", periods=24, freq="2D")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "times"),
+    [
+        ("flows", None, DAYS),
+        ("indexed", None, DAYS),
+        ("monthly", "north", pd.date_range("1999-11", periods=24, freq="MS")),
+        ("yearly", None, range(1871, 1895)),
+        ("prices", "close", pd.date_range("2019-04-15", periods=24, tz="UTC")),
+        ("grid", "level", range(1, 25)),
+        ("bare", None, range(24)),
+    ],
+)
+def test_the_objects_of_r(name, value, times):
+    table = cj.read_table(SAMPLES / "objects.rda", table=name, value=value)
+    np.testing.assert_array_equal(table.y, FROM_R)
+    assert list(table.y.index) == list(times) and "other tables" in table.notes[0]
+
+
+def test_other_files_of_r_and_spss(monkeypatch):
+    assert list(cj.read_table(SAMPLES / "flows.rds").t) == list(DAYS)
+    counts = cj.read_table(SAMPLES / "objects.rda", table="stamped").y
+    assert counts.index[0] == pd.Timestamp("2021-03-27 12:00Z") and counts.isna().sum() == 1
+    np.testing.assert_array_equal(
+        cj.read_table(SAMPLES / "declared_gap.sav").y[:3], [1.5, np.nan, 0]
+    )
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    for name, words in (("flows.rds", "R data"), ("declared_gap.sav", "SPSS")):
+        with pytest.raises(ValueError, match=rf"{words}.*carmajax\[stats\]"):
+            cj.read_table(SAMPLES / name)
+
+
+def test_a_votable_whose_query_fell_short(path):
+    WRITERS["votable"](path)
+    raw, info = path.read_bytes(), b'<INFO name="QUERY_STATUS" value="%s">timeout</INFO></RESOURCE>'
+    assert "OVERFLOW" in read(path, raw.replace(b"</RESOURCE>", info % b"OVERFLOW")).notes[0]
+    with pytest.raises(ValueError, match=r"query failed \(timeout\)"):
+        read(path, raw.replace(b"</RESOURCE>", info % b"ERROR"))
+
+
+def test_a_fits_null_is_given_before_scaling(path):
+    stored = np.where(np.isnan(Y), -32768, np.arange(30) % 7).astype(np.int16)
+    part = fits.BinTableHDU(Table({"mjd": T, "mag": stored}))
+    part.header.update(TNULL2=-32768)
+    part.writeto(path)
+    with fits.open(path, mode="update") as parts:
+        parts[1].header.update(TSCAL2=0.001, TZERO2=15.0)
+    np.testing.assert_allclose(cj.read_table(path).y, 15 + 0.001 * stored + 0 * Y)
+
+
+@pytest.mark.parametrize("name", ["fits", "parquet"])
+def test_one_row_of_vectors(path, name):
+    columns = {"ra": [1.5], "mjd": [T], "flux": [Y], "flux_err": [Y / 500]}
+    Table(columns).write(path, format=name) if name == "fits" else pd.DataFrame(columns).to_parquet(
+        path
+    )
+    table = cj.read_table(path)
+    np.testing.assert_array_equal([table.t, table.y, table.yerr], [T, Y, Y / 500])
+
+
+@pytest.mark.parametrize(
+    ("mission", "harmful", "harmless"), [("TESS", 16, 64), ("Kepler", 256, 16)]
+)
+def test_a_mission_drops_only_the_rows_that_its_flags_spoil(path, mission, harmful, harmless):
+    quality = np.resize([0, harmless, harmful + harmless], 30)
+    curve = fits.BinTableHDU(Table({"TIME": T, "SAP_FLUX": T, "QUALITY": quality}))
+    curve.header["TELESCOP"] = mission
+    curve.writeto(path)
+    table = cj.read_table(path)
+    assert table.t.tolist() == list(T[quality <= harmless]) and "drops 10 more" in table.notes[0]
+    assert len(cj.read_table(path, flags="QUALITY").y) == 10
+
+
+def test_a_files_unit_of_time_reaches_the_fit(path):
+    Table({"time": 86_400 * (T - T[0]) * units.s, "flux": Y}).write(path, format="ascii.ecsv")
+    table, model = cj.read_table(path), cj.CARMA([0.3], [1.0], 15.0)
+    assert "times in seconds" in repr(table)
+    expected = pytest.approx(float(cj.loglik(model, Y, t=T)))
+    assert cj.loglik(model, **table.data, time_unit="day") == expected
+    assert cj.loglik(model, table.y, t=table.t / 86_400, time_unit="day") == expected
+
+
+def test_times_in_single_precision_have_a_note(path):
+    FRAME.assign(mjd=np.float32(T + 2_400_000)).to_parquet(path)
+    assert "rounds them to 0.25" in cj.read_table(path).notes[0]

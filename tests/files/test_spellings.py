@@ -18,7 +18,7 @@ from carmajax.files.formats import decoding, text
 EFFORT = int(os.environ.get("CARMAJAX_FUZZ", "1"))
 DATES = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d-%b-%Y", "%Y%m%d", "%Y/%m/%d", "%B %d, %Y"]
 CLOCKS = ["%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%SZ", "%d.%m.%Y %H:%M"]
-CLOCKS += ["%Y-%m-%d %H:%M:%S.%f%z"]
+CLOCKS += ["%Y-%m-%d %H:%M:%S.%f%z", "%Y-%m-%d %H:%M CET", "%d.%m.%Y %H:%M - %d.%m.%Y %H:59"]
 
 
 def spelled(seed):
@@ -106,7 +106,18 @@ PIECES = [
     b"2024-02-30",
     b"25:61",
     b"inf",
+    b" - ",
+    b" CEST",
+    b"29.999",
+    b"*",
+    b"%",
+    b"2011 Q1",
 ]
+
+
+def nested_parquet():
+    curves = [{"mjd": [1.0, 2.5, 3.0], "mag": [15.1, 15.3, 15.2]}, {"mjd": [], "mag": []}]
+    return pd.DataFrame({"lc": curves}).to_parquet(compression=None)
 
 
 def damaged(raw, pick):
@@ -121,7 +132,9 @@ def damaged(raw, pick):
 
 @pytest.mark.parametrize("way", [contextlib.nullcontext, in_short_runs])
 def test_damaged_files_are_read_or_refused_in_our_own_words(tmp_path, way):
-    samples = [x.read_bytes() for x in sorted(Path(__file__).with_name("samples").iterdir())]
+    folders = (Path(__file__).with_name(x) for x in ("samples", "downloads"))
+    samples = [x.read_bytes() for folder in folders for x in sorted(folder.iterdir())]
+    samples += [nested_parquet()] * 3
     path, counts = tmp_path / "table", [0, 0]
     for seed in range(300 * EFFORT):
         pick = random.Random(seed)

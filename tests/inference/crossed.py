@@ -106,7 +106,8 @@ def cells(design, driver, key, paths=PATHS):
     def fits(method):
         if members or method in ("robust", "indirect"):
             return [attempt(y, method) for y in ys]
-        return list(cj.fit_many(ys, (1, 0), method=method, workers=1, progress=False, **keywords))
+        each = keywords | ({} if regressors is None else {"regressors": [regressors] * paths})
+        return list(cj.fit_many(ys, (1, 0), method=method, workers=1, progress=False, **each))
 
     def covers(fit, kind="wald"):
         truth = np.zeros(3 if regressors is None else 3 + regressors.shape[1])

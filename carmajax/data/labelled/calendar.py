@@ -43,11 +43,25 @@ def as_dates(value: Any, name: str) -> Index | None:
 
 
 def _stamps(dates: Index) -> Index:
-    return dates.to_timestamp() if is_pandas(dates, "PeriodIndex") else dates
+    """Return instants. Nanoseconds count only to 292 years, so a long record has microseconds."""
+    if is_pandas(dates, "PeriodIndex"):
+        return dates.to_timestamp()
+    is_long = dates.unit == "ns" and len(dates) and dates.max().year - dates.min().year > 50
+    return dates.as_unit("us") if is_long else dates
 
 
 def _days(stamps: Index, origin: Timestamp) -> np.ndarray:
-    return np.asarray((stamps - origin) / np.timedelta64(1, "D"), dtype=float)
+    try:
+        return np.asarray((stamps - origin) / np.timedelta64(1, "D"), dtype=float)
+    except OverflowError:  # a few late dates in nanoseconds, and an early origin
+        return _days(stamps.as_unit("us"), origin.as_unit("us"))
+
+
+def _durations(days: np.ndarray) -> Index:
+    import pandas as pd
+
+    whole, part = np.divmod(days, 1)
+    return pd.TimedeltaIndex(whole.astype("m8[D]") + np.round(part * 86_400e6).astype("m8[us]"))
 
 
 def _month_numbers(stamps: Index) -> np.ndarray:
@@ -114,8 +128,27 @@ class Calendar:
         """The dates as numbers. Between a monthly calendar's dates, months count in fractions."""
         return self.scale * self._count(_stamps(dates))
 
+    def require_whole_months(self, step: float) -> None:
+        months = step / self.scale * _MONTHS.get(self.unit, 0)
+        if abs(months - round(months)) > 1e-6:
+            raise ValueError("on a calendar of months, the step must be whole months")
+
+    def _months_on(self, months: np.ndarray) -> Index:
+        """Return the calendar's own dates, in local time, so many months after its origin."""
+        import pandas as pd
+
+        origin = self.origin.tz_localize(None)
+        distinct, places = np.unique(months, return_inverse=True)
+        local = pd.DatetimeIndex([origin + pd.DateOffset(months=int(m)) for m in distinct])[places]
+        if self.month_end:
+            local += pd.offsets.MonthEnd(0)
+            return local + pd.offsets.Day() - pd.offsets.BDay() if self.business else local
+        if self.business:
+            return local - pd.to_timedelta(local.day - 1, unit="D") + pd.offsets.BDay(0)
+        return local
+
     def dates(self, times: np.ndarray) -> Index:
-        """The inverse of `times`, for whole months on a monthly calendar."""
+        """The inverse of `times`."""
         import pandas as pd
 
         counts = times / self.scale
@@ -125,21 +158,15 @@ class Calendar:
             days = np.interp(counts.round(9), places, _days(knots, self.origin))
             return self.origin + pd.to_timedelta(days, unit="D").round("ms")
         if not self.wall_clock:
-            return self.origin + pd.to_timedelta(counts, unit="D").round("us")
+            return self.origin + _durations(counts)
         origin = self.origin.tz_localize(None)
         if self.unit in _MONTHS:
-            months = counts * _MONTHS[self.unit]
-            if abs(months - np.round(months)).max() > 1e-6:
-                raise ValueError("on a calendar of months, the step must be whole months")
-            local = pd.DatetimeIndex([origin + pd.DateOffset(months=round(m)) for m in months])
-            if self.month_end:
-                local += pd.offsets.MonthEnd(0)
-                local = local + pd.offsets.Day() - pd.offsets.BDay() if self.business else local
-            elif self.business:
-                local = local - pd.to_timedelta(local.day - 1, unit="D") + pd.offsets.BDay(0)
+            whole, part = np.divmod(np.round(counts * _MONTHS[self.unit], 6), 1)
+            local = self._months_on(whole)
+            local += (self._months_on(whole + (part > 0)) - local) * part
         else:
             days = counts * (7 if self.unit == "week" else 1)
-            local = origin + pd.to_timedelta(days, unit="D").round("us")
+            local = origin + _durations(days)
         summer = np.ones(len(local), dtype=bool)
         return local.tz_localize(self.origin.tz, ambiguous=summer, nonexistent="shift_forward")
 

@@ -75,6 +75,11 @@ def coordinate(value: Any) -> Any:
     return next(iter([*timed, *(x for x in along if x.name == axis)]), None)
 
 
+def taken(value: Any, rows: np.ndarray) -> Any:
+    """Return these rows of an xarray."""
+    return value.isel({_time_axis(value): rows})
+
+
 def native(value: Any, scale: str | None = None) -> Any:
     """The numbers or dates of another library's object, without units; anything else unchanged."""
     source = library(value)

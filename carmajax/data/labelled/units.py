@@ -19,6 +19,8 @@ DAYS = {
     "minute": 1 / 1440,
     "second": 1 / 86400,
 }
+_SHORT = {"yr": "year", "wk": "week", "d": "day", "h": "hour", "hr": "hour", "min": "minute"}
+_SHORT |= {"s": "second", "sec": "second"}
 
 
 class Captions(NamedTuple):
@@ -63,11 +65,29 @@ def factor(given: str | None, wanted: str | None, name: str, difference: bool = 
     raise ValueError(f"{name} is in {given}, but is needed in {wanted}; convert it")
 
 
+def named_time_unit(unit: str) -> str | None:
+    """Return our name for a unit of time as astropy or a data file spells it, if it has one."""
+    name = _SHORT.get(unit, unit.lower().removesuffix("s"))
+    return name if name in DAYS else None
+
+
+def state_index_unit(table: Any, unit: str) -> None:
+    """Note on a pandas object that its index counts in this unit."""
+    table.attrs["index_unit"] = [unit, float(table.index.min()), float(table.index.max())]
+
+
+def index_unit(table: Any, times: Any) -> str | None:
+    """Return the unit so noted, if these times are that index and it has not been rescaled."""
+    noted = foreign.library(table) == "pandas" and getattr(table, "attrs", {}).get("index_unit")
+    if not noted or times is not table.index:
+        return None
+    return noted[0] if noted[1:] == [times.min(), times.max()] else None
+
+
 def length_in_days(unit: str) -> float | None:
     """Of a unit as astropy or a data file spells it; None if it is no unit of time."""
-    short = {"yr": "year", "wk": "week", "d": "day", "h": "hour", "min": "minute", "s": "second"}
-    if days := DAYS.get(short.get(unit, unit.lower().removesuffix("s"))):
-        return days
+    if name := named_time_unit(unit):
+        return DAYS[name]
     try:
         return factor(unit, "d", "")
     except ValueError:

@@ -1,6 +1,6 @@
 """The series of a batch, stacked for a compiled fit. Each becomes `Observations` only on demand."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -31,6 +31,20 @@ def _observed(
         return failure(error)
 
 
+def _other_references(members: dict[int, Observations]) -> dict[int, Record]:
+    """Return the failures of those whose dummies would be measured from another level than most."""
+    firsts = [
+        (i, x.name, x.levels[0]) for i, data in members.items() for x in data.variables if x.levels
+    ]
+    usual = {name: level for (name, level), _ in Counter(x[1:] for x in firsts).most_common()[::-1]}
+    reason = "its first level of {} is {}, where that of the others is {}"
+    return {
+        i: failure(ValueError(reason.format(name, level, usual[name])))
+        for i, name, level in firsts
+        if level != usual[name]
+    }
+
+
 def _on_one_clock(
     members: dict[int, Arguments], time_unit: str | None
 ) -> tuple[dict[int, Observations | Record], str | None]:
@@ -43,6 +57,7 @@ def _on_one_clock(
     for i, x in valid.items():
         if x.time_unit not in (None, unit) or x.captions.units not in ((), units):
             made[i] = _observed(members[i], x.time_unit and unit, units)
+    made |= _other_references(valid)
     stepped = any(x.time_unit is None for x in valid.values())
     return made, time_unit or (None if stepped else unit)
 
@@ -79,13 +94,22 @@ def _stacked_columns(members: list[Arguments], length: int) -> tuple[Rows, np.nd
 class Catalogue(Sequence):
     """Each member's `Observations`, or the record of why it has none. It holds its own copies."""
 
-    def __init__(self, members: list[Arguments], time_unit: str | None = None) -> None:
+    def __init__(
+        self,
+        members: list[Arguments],
+        time_unit: str | None = None,
+        refused: dict[int, str] | None = None,
+    ) -> None:
+        """Those that are `refused` have their reason already."""
+        refused = refused or {}
         self._stacks: list[tuple[np.ndarray, Rows]] = []
         self._places = np.zeros((len(members), 2), dtype=int)
         plain: dict[int, list[int]] = defaultdict(list)
         others: list[int] = []
         for i, arguments in enumerate(members):
-            (plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others).append(i)
+            if i not in refused:
+                own = plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others
+                own.append(i)
         for length, numbers in plain.items():
             rows, sure = _stacked_columns([members[i] for i in numbers], length)
             kept = np.array(numbers)[sure]
@@ -98,7 +122,8 @@ class Catalogue(Sequence):
             others += np.array(numbers)[~sure].tolist()
         rest = {i: members[i] for i in sorted(others)}
         self._made, unit = _on_one_clock(rest, as_time_unit(time_unit))
-        self.time_unit = time_unit if len(rest) < len(members) else unit
+        self._made |= {i: failure(ValueError(reason)) for i, reason in refused.items()}
+        self.time_unit = time_unit if len(self._made) < len(members) else unit
 
     def __len__(self) -> int:
         return len(self._places)

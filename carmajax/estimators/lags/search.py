@@ -37,7 +37,7 @@ def first_series(spec: Specification, data: Observations) -> tuple[Specification
         errors[rows, :1],
         data.step if rows.all() else None,
         regressors=None if data.regressors is None else data.regressors[rows],
-        regressor_labels=data.regressor_labels,
+        variables=data.variables,
         windows=None if data.windows is None else data.windows[:, rows, :1],
     )
     return own, alone

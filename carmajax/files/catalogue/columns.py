@@ -1,4 +1,4 @@
-"""The columns of a catalogue, under the names of their roles."""
+"""The columns of a catalogue, read as a table's are, under the names of their roles."""
 
 import importlib.util
 from pathlib import Path
@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carmajax.files.column import Column
-from carmajax.files.formats import frames
 from carmajax.files.formats.base import lacking
+from carmajax.files.formats.frames import arrow_fields
+from carmajax.files.formats.nested import Flat
 from carmajax.files.layout.columns import find_columns
+from carmajax.files.measurements import measure, time_unit
 from carmajax.files.reading import Request, open_table
-from carmajax.files.roles import omissions
-from carmajax.files.roles.assignment import Roles, assign, pick
-from carmajax.files.roles.times import read_times
-from carmajax.files.table import row_labels
+from carmajax.files.roles import names
+from carmajax.files.roles.assignment import Roles, assign
+from carmajax.files.table import are_whole_numbers
 
 Arrow = Any  # a table or a column of pyarrow, which is an extra
 LABEL = "label"
+# A column that is named like bands, but was not taken for them. It must not vary within an object.
+UNUSED_BAND = "unused band"
+_LABELS = {"group": LABEL, "band": "band", UNUSED_BAND: UNUSED_BAND}
 
 
 class Selected(NamedTuple):
@@ -25,10 +29,26 @@ class Selected(NamedTuple):
 
     titles: dict[str, list[str]]  # by role
     request: Request
+    units: list[str | None]  # of the times, if it is one of ours, and of the values
 
     @property
     def used(self) -> list[str]:
         return list(dict.fromkeys(x for own in self.titles.values() for x in own))
+
+    def require_same(self, other: "Selected") -> None:
+        if other.titles != self.titles:
+            raise ValueError(f"it has the columns {other.used}, and the first {self.used}")
+        if other.units != self.units:
+            raise ValueError(
+                f"its times and values are in {other.units}, and the first one's in {self.units}; "
+                "convert one of them"
+            )
+
+
+class Rows(NamedTuple):
+    table: Arrow
+    selected: Selected
+    notes: list[str]
 
 
 def require_arrow() -> None:
@@ -36,82 +56,106 @@ def require_arrow() -> None:
         raise ImportError(lacking("pyarrow", "a catalogue"))
 
 
-def _roles(columns: list[Column], request: Request) -> tuple[Roles, list[Column]]:
-    regressors = pick(columns, request.roles.get("regressors") or (), "regressors")
-    given = {name: x for name, x in request.roles.items() if name != "regressors"}
-    roles = assign([x for x in columns if x not in regressors], given)
+def _lenient(columns: list[Column]) -> list[Column]:
+    for column in columns:
+        column.spelling = column.spelling._replace(faults=[])
+    return columns
+
+
+def _assigned(columns: list[Column], given: dict, request: Request) -> tuple[Roles, Selected]:
+    with np.errstate(invalid="ignore"):  # faulty cells are infinite
+        roles = assign(columns, given)
     if not roles.group:
         raise ValueError("by must name the column that tells the objects apart")
-    return roles, regressors
+    titles = {role: [x.name for x in own] for role, own in roles._asdict().items()}
+    spare = [x for x in columns if not any(x in role for role in roles)]
+    is_settled = roles.band or request.roles["band"] is not None
+    titles[UNUSED_BAND] = [x.name for x in spare if names.BAND.fullmatch(x.key) and not is_settled]
+    return roles, Selected(titles, request, _units(roles))
 
 
-def _selected(roles: Roles, regressors: list[Column], request: Request) -> Selected:
-    own = roles._asdict() | {"regressors": regressors}
-    return Selected(
-        {name: [x.title or x.name for x in found] for name, found in own.items()}, request
-    )
+def _units(roles: Roles) -> list[str | None]:
+    return [time_unit(roles), *(x.stated_unit for x in roles.value)]
 
 
-def of_sample(sample: Arrow, request: Request) -> Selected:
-    """From the first rows of an Arrow table."""
-    fields = frames.arrow_fields(sample.replace_schema_metadata())
-    found = _selected(*_roles(find_columns(fields, request.choices, True), request), request)
-    if len(found.titles["time"]) > 1:
-        raise ValueError("time must be one column of numbers or dates in such a table")
-    titles = {name.strip(): name for name in sample.column_names}
-    return found._replace(titles={k: [titles[x] for x in own] for k, own in found.titles.items()})
+def _given(request: Request) -> dict:
+    """Return the user's roles, with "none" for those that are not to be looked for."""
+    return request.roles | {role: ["none"] for role in request.unsought}
 
 
-def of_file(path: Path, request: Request) -> tuple[Arrow, Selected]:
-    """Any table that `read_table` reads, whole. A faulty value is left for its object's fit."""
+def as_texts(column: Column) -> Arrow:
     import pyarrow as pa
 
-    roles, regressors = _roles(open_table(path, request).columns, request)
-    for value in roles.value:
-        omissions.check_placeholders(value, value.numbers, True, [])
-    lost = omissions.unusable(roles._replace(group=[], band=[]), [], [])
-    own = {}
-    for name, columns in ((LABEL, roles.group), ("band", roles.band)):
-        if columns:
-            labels = row_labels(columns, slice(None), name == LABEL)
-            own[name] = pa.array(labels, mask=columns[0].levels[0] < 0)
-    if roles.time:
-        own["time"] = pa.array(read_times(roles.time, request.date_order, []))
-    own |= {f"value {j}": np.where(lost, np.nan, x.numbers) for j, x in enumerate(roles.value)}
-    for name, columns in (("error", roles.error), ("regressors", regressors)):
-        own |= {f"{name} {j}": x.numbers for j, x in enumerate(columns)}
-    return pa.table(own), _selected(roles, regressors, request)
+    codes, labels = column.levels
+    return pa.array(labels, pa.large_string()).take(pa.array(codes, mask=codes < 0))
 
 
-def _numbers(table: Arrow, title: str, marks: tuple[str, ...]) -> np.ndarray:
+def numbered(labels: Arrow) -> Arrow:
+    """Return labels of text as integers, if that loses nothing."""
+    whole = are_whole_numbers(labels.unique().drop_null().to_pylist())
+    return labels.cast("int64") if whole else labels
+
+
+def _rows(roles: Roles, labels: dict[str, Arrow], selected: Selected, typed: bool) -> Rows:
+    """Return all rows. One that is lost keeps its place, with neither values nor a time."""
     import pyarrow as pa
 
-    try:
-        found = table[title].cast(pa.float64(), safe=False).to_numpy()
-    except pa.ArrowException as error:
-        raise ValueError(f"the column {title!r} must hold numbers: {error}") from error
-    codes = [float(x) for x in marks if x.lstrip("-").replace(".", "", 1).isdigit()]
-    return np.where(np.isin(found, codes), np.nan, found) if codes else found
+    notes: list[str] = []
+    with np.errstate(invalid="ignore"):
+        found = measure(
+            roles._replace(group=[], band=[]), [], typed, selected.request.date_order, notes
+        )
+    own, lost = dict(labels), found.lost
+    if "band" in labels and labels["band"].null_count:
+        notes.append(f"{labels['band'].null_count} row(s) without a band are left out")
+        lost = lost | np.asarray(labels["band"].is_null())
+    if found.times is not None:
+        own["time"] = pa.array(found.times, mask=lost)
+    own |= {f"value {j}": x for j, x in enumerate(found.values)}
+    own |= {f"error {j}": x for j, x in enumerate(found.errors)}
+    for j, x in enumerate(roles.regressors):
+        own[f"regressors {j}"] = as_texts(x) if x.is_category else x.numbers
+    notes += [fault for role in roles for x in role for fault in (x.spelling.faults or ())[:1]]
+    return Rows(pa.table(own), selected, notes)
 
 
-def by_role(table: Arrow, selected: Selected) -> Arrow:
-    """An Arrow table in the form that `of_file` gives."""
+def of_file(path: Path, request: Request) -> Rows:
+    """Any table that `read_table` reads, whole."""
+    reading = open_table(path, request._replace(roles=_given(request)))
+    roles, selected = _assigned(_lenient(reading.columns), reading.given, request)
+    by_name = {x.name: x for x in reading.columns}
+    titles = selected.titles
+    labels = {name: as_texts(by_name[titles[k][0]]) for k, name in _LABELS.items() if titles[k]}
+    found = _rows(roles, labels | {LABEL: numbered(labels[LABEL])}, selected, reading.typed)
+    return found._replace(notes=reading.notes + found.notes)
+
+
+def _columns(flat: Flat, request: Request) -> list[Column]:
+    return _lenient(find_columns(arrow_fields("Arrow", flat), request.choices, True))
+
+
+def of_sample(sample: Flat, request: Request) -> Selected:
+    """From some rows of an Arrow table."""
+    return _assigned(_columns(sample, request), _given(request), request)[1]
+
+
+def _as_labels(column: Arrow) -> Arrow:
     import pyarrow as pa
 
-    titles, marks, own = selected.titles, selected.request.choices.missing, {}
-    for name, role in ((LABEL, "group"), ("band", "band"), ("time", "time")):
-        for title in titles[role]:
-            kind = table[title].type
-            kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-            text = pa.types.is_string(kind) or pa.types.is_string_view(kind)
-            own[name] = table[title].cast(pa.large_string() if text else kind)
-    if "time" in own and pa.types.is_integer(own["time"].type) | pa.types.is_floating(
-        own["time"].type
-    ):
-        own["time"] = _numbers(table, titles["time"][0], ())
-    for role in ("value", "error", "regressors"):
-        own |= {f"{role} {j}": _numbers(table, x, marks) for j, x in enumerate(titles[role])}
-    for title in titles["flags"]:
-        lost = np.nan_to_num(_numbers(table, title, ())) != 0
-        own |= {k: np.where(lost, np.nan, x) for k, x in own.items() if k.startswith("value")}
-    return pa.table(own)
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    is_text = pa.types.is_string(kind) or pa.types.is_string_view(kind)
+    # A copy, so that a result does not change when the caller's table does.
+    return pa.concat_arrays(column.cast(pa.large_string() if is_text else kind).chunks)
+
+
+def of_arrow(table: Arrow, selected: Selected) -> Rows:
+    """A table without lists. Its labels keep their type."""
+    titles, table = selected.titles, table.rename_columns([x.strip() for x in table.column_names])
+    if absent := [x for x in selected.used if x not in table.column_names]:
+        raise ValueError(f"it has no column {absent[0]!r}")
+    measured = {role: [] if role in _LABELS else titles[role] for role in Roles._fields}
+    used = table.select(list(dict.fromkeys(x for own in measured.values() for x in own)))
+    by_name = {x.name: x for x in _columns(Flat(used, {}), selected.request)}
+    roles = Roles(**{role: [by_name[x] for x in own] for role, own in measured.items()})
+    labels = {name: _as_labels(table[titles[k][0]]) for k, name in _LABELS.items() if titles[k]}
+    return _rows(roles, labels, selected._replace(units=_units(roles)), True)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from carmajax.core.writing import replacing
 from carmajax.files.catalogue.columns import Arrow
@@ -68,7 +69,22 @@ def _for_spreadsheets(table: Arrow) -> Arrow:
     return pa.table(columns, list(map(as_text, table.column_names)))
 
 
-def write_whole(out: Path, parts: Sequence[Path | Arrow], schema: Arrow) -> None:
+class Written(NamedTuple):
+    path: Path
+    checksum: str  # by which a later run's table is told from this one
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def write_whole(out: Path, parts: Sequence[Path | Arrow], schema: Arrow) -> Written:
+    _write(out, parts, schema)
+    return Written(out, _checksum(out))
+
+
+def _write(out: Path, parts: Sequence[Path | Arrow], schema: Arrow) -> None:
     from pyarrow import csv, parquet
 
     with replacing(out) as file:
@@ -83,10 +99,15 @@ def write_whole(out: Path, parts: Sequence[Path | Arrow], schema: Arrow) -> None
                 writer.write_table(table)
 
 
-def read_whole(out: Path, schema: Arrow) -> Arrow:
+def read_whole(written: Written, schema: Arrow) -> Arrow:
     import pyarrow as pa
     from pyarrow import compute, csv, parquet
 
+    if not (out := written.path).is_file() or _checksum(out) != written.checksum:
+        raise ValueError(
+            f"{out} has been replaced or removed since this run wrote it; fit again, and give "
+            "each run its own out"
+        )
     if out.suffix.lower() != ".csv":
         return parquet.read_table(out)
     table = csv.read_csv(

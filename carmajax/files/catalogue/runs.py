@@ -20,7 +20,7 @@ class Run(NamedTuple):
     rows: Path | Arrow  # an Arrow file, or the table itself
     size: int
     marks: Arrow  # labels at even steps, from the first to the last
-    bands: list[Hashable]
+    levels: dict[str, list[Hashable]]  # of the bands, and of each regressor of text
 
     def table(self) -> Arrow:
         import pyarrow as pa
@@ -42,11 +42,31 @@ def sorted_run(table: Arrow, path: Path | None) -> Run:
         table = table.take(compute.sort_indices(labels))
     table = table.combine_chunks()
     marks = table[LABEL].take(np.linspace(0, len(table) - 1, _MARKS).astype(int))
-    bands = table["band"].unique().drop_null().to_pylist() if "band" in table.column_names else []
+    texts = [x.name for x in table.schema if x.type == pa.large_string()]
+    texts = [name for name in texts if name.startswith("regressors")]
+    texts += ["band"] * ("band" in table.column_names)
+    levels = {name: table[name].unique().drop_null().to_pylist() for name in texts}
     if path is not None:
         with pa.ipc.new_file(str(path), table.schema) as file:
             file.write_table(table)
-    return Run(path or table, len(table), marks, bands)
+    return Run(path or table, len(table), marks, levels)
+
+
+def with_like_labels(runs: list[Run]) -> list[Run]:
+    """Return runs whose labels are all text, if some are: 100 is a number only without 007."""
+    import pyarrow as pa
+
+    if not any(x.marks.type == pa.large_string() for x in runs):
+        return runs
+
+    def as_text(run: Run) -> Run:
+        table = run.table()
+        table = table.set_column(0, LABEL, table[LABEL].cast(pa.large_string()))
+        return sorted_run(
+            table, run.rows.with_suffix(".text") if isinstance(run.rows, Path) else None
+        )
+
+    return [as_text(x) if pa.types.is_integer(x.marks.type) else x for x in runs]
 
 
 class Range(NamedTuple):
@@ -61,7 +81,7 @@ class Range(NamedTuple):
         import pyarrow as pa
         from pyarrow import compute
 
-        parts = [_cut(Run(x, 0, None, []).table(), self.low, self.high) for x in self.runs]
+        parts = [_cut(Run(x, 0, None, {}).table(), self.low, self.high) for x in self.runs]
         try:
             table = pa.concat_tables(parts, promote_options="permissive")
         except pa.ArrowException as error:

@@ -1,52 +1,81 @@
 """What a catalogue is made of: a table in memory, or pieces of files."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from carmajax.data.labelled.calendar import is_pandas
-from carmajax.files.catalogue import columns
-from carmajax.files.catalogue.columns import Arrow, Selected
+from carmajax.files.catalogue import columns, folders
+from carmajax.files.catalogue.columns import Rows, Selected
 from carmajax.files.formats.base import parsing
+from carmajax.files.formats.frames import with_units
+from carmajax.files.formats.nested import Flat, flattened, titles_of
 from carmajax.files.reading import Request
 
 # So many rows are held at a time.
 RUN = 2**20
-_SAMPLE = 2**14
+# The roles of the columns are found from about so many rows, of up to so many pieces.
+_SAMPLE, _SAMPLED = 2**14, 4
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    facts = path.stat()
+    return facts.st_size, facts.st_mtime_ns, facts.st_ino
 
 
 class Piece(NamedTuple):
     path: Path
-    groups: list[int] | None  # some row groups of a Parquet file; None for a whole other file
+    stamp: tuple[int, ...]  # by which a change of the file shows
+    groups: list[int] | None = None  # some row groups of a Parquet file; None for another file
+    depth: float = 1.0  # the entries in a row's lists
 
-    def tables(self, selected: Selected) -> Iterator[Arrow]:
+    def batches(
+        self, rows: int, measures: Sequence[str], selected: Selected | None
+    ) -> Iterator[Flat]:
+        """Yield about so many rows at a time, with the lists of the `measures` written out."""
         import pyarrow as pa
         from pyarrow import parquet
 
-        if self.groups is None:
-            table, own = columns.of_file(self.path, selected.request)
-            if own.titles != selected.titles:
-                raise ValueError(f"it has the columns {own.used}, and the first {selected.used}")
-            yield table
-            return
-        with parquet.ParquetFile(
-            self.path, page_checksum_verification=True, buffer_size=2**20
-        ) as file:
-            if absent := [x for x in selected.used if x not in file.schema_arrow.names]:
-                raise ValueError(f"it has no column {absent[0]!r}")
-            batches = file.iter_batches(RUN, self.groups, selected.used, use_threads=False)
+        options = {"page_checksum_verification": True, "buffer_size": 2**20}
+        with parsing("Parquet file"):
+            file = parquet.ParquetFile(self.path, **options)
+        with file:
+            schema, keys = file.schema_arrow, folders.partitions(self.path)
+            holders = {title: leaf.column for leaf, title in titles_of(schema).items()}
+            holders = {x.strip(): x for x in schema.names} | holders
+            needed = selected and list({holders[x]: 0 for x in selected.used if x in holders})
+            size = max(int(rows / self.depth), 1)
+            batches = file.iter_batches(size, self.groups, needed, use_threads=False)
             while True:
                 with parsing("Parquet file"):
                     batch = next(batches, None)
                 if batch is None:
                     return
-                yield columns.by_role(pa.Table.from_batches([batch]), selected)
+                table = pa.Table.from_batches([batch]).replace_schema_metadata(schema.metadata)
+                table = with_units(table).replace_schema_metadata()
+                for key in (x for x in keys if x not in holders):
+                    text = pa.repeat(pa.scalar(keys[key], pa.large_string()), len(table))
+                    is_object = selected and [key] == selected.titles["group"]
+                    table = table.append_column(key, columns.numbered(text) if is_object else text)
+                yield flattened(table, measures, schema)
 
+    def rows(self, selected: Selected) -> Iterator[Rows]:
+        if not self.path.exists() or _stamp(self.path) != self.stamp:
+            raise ValueError(f"{self.path} has changed since the run began; fit it again")
+        for rows in self._rows(selected):
+            selected.require_same(rows.selected)
+            yield rows
 
-def _is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+    def _rows(self, selected: Selected) -> Iterator[Rows]:
+        if self.groups is None:
+            yield columns.of_file(self.path, selected.request)
+            return
+        titles = selected.titles
+        for flat in self.batches(RUN, titles["time"] + titles["value"], selected):
+            yield columns.of_arrow(flat.table, selected)
 
 
 def paths_of(source: object, spared: list[Path]) -> list[Path] | None:
@@ -54,55 +83,66 @@ def paths_of(source: object, spared: list[Path]) -> list[Path] | None:
     given: list = list(source) if isinstance(source, list | tuple) else [source]
     if not given or not all(isinstance(x, str | os.PathLike) for x in given):
         return None
-    found: list[Path] = []
-    for path in (Path(x).expanduser().resolve() for x in given):
-        if path in spared:
+    found: dict[Path, Path] = {}
+    for path in (Path(os.path.abspath(Path(x).expanduser())) for x in given):
+        if path.resolve() in spared:
             raise ValueError(f"out would overwrite the catalogue's own file {path}")
-        own = [path]
-        if path.is_dir():
-            # Writers keep their notes and unfinished files under such names.
-            own = [x for x in sorted(path.rglob("*")) if x.is_file()]
-            own = [x for x in own if not any(y[0] in "._" for y in x.relative_to(path).parts)]
-            own = [x for x in own if not any(x.is_relative_to(y) for y in spared)]
-            own = [x for x in own if x.suffix in (".parquet", ".pq") or _is_parquet(x)]
-            if not own:
-                raise ValueError(f"the folder {path} holds no Parquet file; name other files")
-        found += own
-    return list(dict.fromkeys(found))
+        if not (own := list(folders.parquet_files(path, spared)) if path.is_dir() else [path]):
+            raise ValueError(f"the folder {path} holds no Parquet file; name other files")
+        # A file counts once, however many links lead to it.
+        for file in own:
+            found.setdefault(file.resolve(), file)
+    return list(found.values())
 
 
 def pieces_of(path: Path) -> Iterator[Piece]:
     from pyarrow import parquet
 
-    if path.suffix not in (".parquet", ".pq") and not _is_parquet(path):
-        yield Piece(path, None)
+    stamp = _stamp(path)
+    if not folders.is_parquet(path):
+        yield Piece(path, stamp)
         return
     with parsing(f"Parquet file {path}"):
         facts = parquet.read_metadata(path)
-    groups, rows = list[int](), 0
-    for i in range(facts.num_row_groups):
-        groups, rows = [*groups, i], rows + facts.row_group(i).num_rows
-        if rows and (rows > RUN // 2 or i == facts.num_row_groups - 1):
-            yield Piece(path, groups)
-            groups, rows = [], 0
+    groups, rows, entries = list[int](), 0, 0
+    for i, group in enumerate(map(facts.row_group, range(facts.num_row_groups))):
+        groups, rows = [*groups, i], rows + group.num_rows
+        entries += max((group.column(j).num_values for j in range(group.num_columns)), default=0)
+        if rows and (entries > RUN // 2 or i == facts.num_row_groups - 1):
+            yield Piece(path, stamp, groups, max(entries / rows, 1.0))
+            groups, rows, entries = [], 0, 0
 
 
-def selected_in(piece: Piece, request: Request) -> Selected:
+def _spread(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def selected_in(pieces: list[Piece], request: Request) -> Selected:
     import pyarrow as pa
-    from pyarrow import parquet
 
-    if piece.groups is None:
-        return columns.of_file(piece.path, request)[1]
-    choices = request.choices._asdict() | {"date_order": request.date_order, "missing": None}
-    if unused := [name for name, x in choices.items() if x is not None]:
-        raise ValueError(f"--{unused[0].replace('_', '-')} is not for Parquet files")
-    with parsing(f"Parquet file {piece.path}"), parquet.ParquetFile(piece.path) as file:
-        flat = [x.name for x in file.schema_arrow if not pa.types.is_nested(x.type)]
-        sample = next(file.iter_batches(_SAMPLE, piece.groups, flat))
-    return columns.of_sample(pa.Table.from_batches([sample]), request)
+    if pieces[0].groups is None:
+        return columns.of_file(pieces[0].path, request).selected
+    for option in ("separator", "encoding", "sheet", "table"):
+        if getattr(request.choices, option) is not None:
+            raise ValueError(f"--{option} is not for Parquet files")
+    samples, measures = [], request.choices.measures
+    for piece in (pieces[i] for i in _spread(len(pieces), _SAMPLED) if pieces[i].groups):
+        try:
+            samples.append(next(piece.batches(_SAMPLE // _SAMPLED, measures, None)))
+        except ValueError as error:
+            raise ValueError(f"{piece.path}: {error}") from error
+    alike = [x.table for x in samples if x.table.schema == samples[0].table.schema]
+    return _of_sample(samples[0]._replace(table=pa.concat_tables(alike)), request)
 
 
-def in_memory(source: object, request: Request) -> tuple[Arrow, Selected]:
+def _of_sample(sample: Flat, request: Request) -> Selected:
+    import pyarrow as pa
+
+    plain = [i for i, x in enumerate(sample.table.schema) if not pa.types.is_nested(x.type)]
+    return columns.of_sample(sample._replace(table=sample.table.select(plain)), request)
+
+
+def in_memory(source: object, request: Request) -> Rows:
     """Of pandas, polars, Arrow, or a dict of columns."""
     import pyarrow as pa
 
@@ -120,6 +160,8 @@ def in_memory(source: object, request: Request) -> tuple[Arrow, Selected]:
         ) from error
     if not table.num_rows:
         raise ValueError("the catalogue is empty")
-    flat = [x.name for x in table.schema if not pa.types.is_nested(x.type)]
-    selected = columns.of_sample(table.select(flat).slice(0, _SAMPLE), request)
-    return columns.by_role(table, selected), selected
+    flat = flattened(with_units(table).replace_schema_metadata(), request.choices.measures)
+    # Stretches from both ends, for the table may be sorted by its bands.
+    half, rows = _SAMPLE // 2, flat.table
+    ends = rows if len(rows) <= _SAMPLE else pa.concat_tables([rows[:half], rows[-half:]])
+    return columns.of_arrow(rows, _of_sample(flat._replace(table=ends), request))

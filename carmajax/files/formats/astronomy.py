@@ -14,9 +14,10 @@ from carmajax.files.formats.base import (
     Choices,
     Field,
     Fields,
-    chosen,
     lacking,
+    one_of,
     parsing,
+    require_library,
     whole,
 )
 from carmajax.files.formats.decoding import decoded
@@ -27,11 +28,8 @@ _MISSIONS = {
     "value": ("PDCSAP_FLUX", "SAP_FLUX"),
     "flags": ("QUALITY", "SAP_QUALITY"),
 }
-
-
-def _require(name: str) -> None:
-    if importlib.util.find_spec("astropy") is None:
-        raise ValueError(lacking("astropy", name))
+# The quality flags that lightkurve 2.6 masks by default. K2's telescope is Kepler.
+_HARMFUL = {"KEPLER": 1_130_799, "TESS": 17_087}
 
 
 def _field(title: str, column: Any) -> Field:
@@ -53,9 +51,25 @@ def _field(title: str, column: Any) -> Field:
     return Field(title, values.mask(hidden) if hidden.any() else values, str(unit or "") or None)
 
 
+def _unrolled(table: Any) -> Any:
+    """Return a table of one row of vectors with a row for each of their entries."""
+    from astropy.table import Column, MaskedColumn, Table
+
+    cells = {name: x[0] for name, x in table.columns.items() if isinstance(x, Column)}
+    lengths = [len(x) for x in cells.values() if np.ndim(x) == 1]
+    if not lengths:
+        return table
+    length, found = max(lengths, key=lambda x: (lengths.count(x), x)), Table()
+    for name, cell in cells.items():
+        rows = cell if np.shape(cell) == (length,) else table[name].repeat(length, axis=0)
+        found[name] = MaskedColumn(rows, unit=table[name].unit)
+    return found
+
+
 def _fields(name: str, table: Any, notes: list[str], units: dict | None = None) -> Fields:
     from astropy.coordinates import SkyCoord
 
+    table = _unrolled(table) if len(table) == 1 else table
     flat = [x for x in table.colnames if table[x].ndim == 1 and not isinstance(table[x], SkyCoord)]
     if nested := [x for x in table.colnames if x not in flat]:
         notes.append(f"columns of arrays are left out: {', '.join(nested)}")
@@ -65,20 +79,19 @@ def _fields(name: str, table: Any, notes: list[str], units: dict | None = None) 
     )
 
 
-def _one_of(names: list[str], sizes: list[int], wanted: str | int | None) -> tuple[int, list[str]]:
-    """The table that was asked for, or else the first that is not far shorter than another."""
-    if not names:
-        raise ValueError("the file holds no table; it may be an image")
-    if wanted is None:
-        place = next(i for i, size in enumerate(sizes) if 5 * size >= max(sizes))
-    else:
-        place = chosen(names, wanted, "--table")
-    others = [f"--table {i + 1} {x}".strip() for i, x in enumerate(names) if i != place]
-    return place, [f"other tables are left out: {', '.join(others[:10])}"] * bool(others)
+def _with_nulls(part: Any, table: Any) -> Any:
+    """Return a FITS table whose null values are masked. They are given before any scaling."""
+    from astropy.table import MaskedColumn
+
+    for column in part.columns:
+        if isinstance(column.null, int) and (column.bscale or column.bzero):
+            stored = part.data.view(np.ndarray)[column.name]
+            table[column.name] = MaskedColumn(part.data[column.name], mask=stored == column.null)
+    return table
 
 
 def read_fits(file: IO[bytes], choices: Choices) -> Fields:
-    _require("FITS")
+    require_library("astropy", "FITS")
     from astropy.io import fits
     from astropy.table import Table
 
@@ -93,10 +106,15 @@ def read_fits(file: IO[bytes], choices: Choices) -> Fields:
             if part.verify_datasum() == 0:
                 raise ValueError("its data do not match their checksum")
         names, sizes = [x.name for x in tables], [int(x.header["NAXIS2"]) for x in tables]
-    place, notes = _one_of(names, sizes, choices.table)
+    if not tables:
+        raise ValueError("the file holds no table; it may be an image")
+    place, notes = one_of(names, sizes, choices.table)
     with parsing("FITS file"), warnings.catch_warnings(action="ignore"):
         units = {x.name: x.unit for x in tables[place].columns if x.unit}
-        found = _fields("FITS", Table.read(tables[place]), notes, units)
+        table = _with_nulls(tables[place], Table.read(tables[place]))
+        found = _fields("FITS", table, notes, units)
+        missions = [str(x.header.get("TELESCOP")).upper() for x in (tables[place], parts[0])]
+    found.harmful = next((_HARMFUL[x] for x in missions if x in _HARMFUL), None)
     titles = {x.title.upper(): x.title for x in found.fields}
     if "TIME" in titles:
         for role, usual in _MISSIONS.items():
@@ -106,7 +124,7 @@ def read_fits(file: IO[bytes], choices: Choices) -> Fields:
 
 
 def read_votable(file: IO[bytes], choices: Choices) -> Fields:
-    _require("VOTable")
+    require_library("astropy", "VOTable")
     from astropy.io import votable
 
     raw = whole(file)
@@ -117,9 +135,16 @@ def read_votable(file: IO[bytes], choices: Choices) -> Fields:
         warnings.simplefilter("error", votable.exceptions.W30)
         # Astropy would set memory aside for as many rows as the file claims.
         raw = re.sub(rb"""(<(?:\w+:)?TABLE\b[^>]*?)\snrows\s*=\s*["'][^>"']*["']""", rb"\1", raw)
-        tables = list(votable.parse(io.BytesIO(raw), verify="warn").iter_tables())
+        parsed = votable.parse(io.BytesIO(raw), verify="warn")
+        tables = list(parsed.iter_tables())
+        status = {x.value: x.content for x in parsed.iter_info() if x.name == "QUERY_STATUS"}
+    if "ERROR" in status:
+        reason = " ".join((status["ERROR"] or "no reason is given").split())[:200]
+        raise ValueError(f"the VOTable reports that its query failed ({reason}); run it again")
     names, sizes = [x.name or "" for x in tables], [len(x.array) for x in tables]
-    place, notes = _one_of(names, sizes, choices.table)
+    place, notes = one_of(names, sizes, choices.table)
+    if "OVERFLOW" in status:
+        notes.append("the query met the service's limit on rows (OVERFLOW), so some are missing")
     with parsing("VOTable"), warnings.catch_warnings(action="ignore"):
         return _fields("VOTable", tables[place].to_table(use_names_over_ids=True), notes)
 
@@ -134,7 +159,7 @@ def _read_ascii(name: str, file: IO[bytes], choices: Choices) -> Cells | Fields:
         return cells
     from astropy.table import Table
 
-    _, notes = _one_of([""], [1], choices.table)
+    _, notes = one_of([""], [1], choices.table)
     lines = decoded(file, choices.encoding, notes, lambda x: "".join(x).splitlines())
     with parsing(f"{name} table"), warnings.catch_warnings(action="ignore"):
         return _fields(name, Table.read(lines, format=f"ascii.{name.lower()}", guess=False), notes)

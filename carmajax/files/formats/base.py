@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import importlib.util
+import re
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
@@ -11,6 +13,7 @@ from carmajax.core.types import PandasSeries
 
 # Bytes of a table, after any decompression.
 LARGEST = 2 * 2**30
+_EXTRAS = {"astropy": "astro", "pyarrow": "arrow", "rdata": "stats", "pyreadstat": "stats"}
 
 
 class Choices(NamedTuple):
@@ -22,6 +25,15 @@ class Choices(NamedTuple):
     table: str | int | None = None
     decimal: str | None = None
     missing: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ()  # the columns named as time, value or error
+    # Patterns for the titles or numbers of the columns that hold labels, and of those that may.
+    labels: str = "(?!)"
+    likely_labels: str = "(?!)"
+
+    def is_label(self, number: int, title: str, likely: bool) -> bool:
+        """Whether a column's cells are to stay as they are written, so that 1.10 is not 1.1."""
+        pattern = f"{self.labels}|{self.likely_labels}" if likely else self.labels
+        return any(re.fullmatch(pattern, x, re.I) for x in (title, str(number)))
 
 
 class Stretch(NamedTuple):
@@ -51,6 +63,7 @@ class Field(NamedTuple):
     title: str
     values: PandasSeries
     unit: str | None = None
+    aliases: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass
@@ -61,6 +74,7 @@ class Fields:
     fields: list[Field]
     notes: list[str] = dataclasses.field(default_factory=list)
     usual: dict[str, str] = dataclasses.field(default_factory=dict)  # the format's own roles
+    harmful: int | None = None  # the bits of its own flags that spoil a value; by default all
 
 
 def too_large() -> ValueError:
@@ -85,7 +99,27 @@ def whole(file: IO[bytes]) -> bytes:
 
 
 def lacking(library: str, name: str) -> str:
-    return f"reading {name} needs {library}, which is not installed; run: pip install {library}"
+    return (
+        f"reading {name} needs {library}, which is not installed; run: pip install {library} "
+        f"(it is in carmajax[{_EXTRAS[library]}])"
+    )
+
+
+def require_library(library: str, name: str) -> None:
+    if importlib.util.find_spec(library) is None:
+        raise ValueError(lacking(library, name))
+
+
+def one_of(names: list[str], sizes: list[int], wanted: str | int | None) -> tuple[int, list[str]]:
+    """The table that was asked for, or else the first that is not far shorter than another."""
+    if not names:
+        raise ValueError("the file holds no table")
+    if wanted is None:
+        place = next(i for i, size in enumerate(sizes) if 5 * size >= max(sizes))
+    else:
+        place = chosen(names, wanted, "--table")
+    others = [f"--table {i + 1} {x}".strip() for i, x in enumerate(names) if i != place]
+    return place, [f"other tables are left out: {', '.join(others[:10])}"] * bool(others)
 
 
 @contextlib.contextmanager

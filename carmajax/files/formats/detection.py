@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from carmajax.files.formats import astronomy, frames, text, workbook
+from carmajax.files.formats import astronomy, frames, r_objects, text, workbook
 from carmajax.files.formats.base import Cells, Choices, Fields
 from carmajax.files.formats.packing import head, unpacked
 
@@ -30,6 +30,8 @@ FORMATS = (
     Format("Parquet", rb"PAR1\x15", frames.read_parquet),
     Format("Feather", rb"ARROW1\0|FEA1", frames.read_feather),
     Format("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", frames.read_stata),
+    Format("SPSS", rb"\$FL[23]@", frames.read_spss),
+    Format("R", rb"RD[XA][23]\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", r_objects.read, ("table",)),
     Format("text", rb"", text.read, _TEXT),
 )
 _EXPORT = "export its table as CSV or Parquet"
@@ -40,7 +42,7 @@ _OTHERS = {
     _MARK + rb'(?:\[\s*)?\{\s*"': f"JSON; {_EXPORT}",
     rb"\x89HDF|CDF[\x01\x02\x05]": "HDF5 or NetCDF; open it with xarray, whose arrays fit takes",
     rb"\x93NUMPY": "a NumPy array; open it with numpy.load, and pass the array",
-    rb"RD[XA][23]\n|X\n\0\0\0": f"R data; {_EXPORT}",
+    rb"(?s:.{12})\xc2\xea\x81\x60|HEADER RECORD\*{7}": f"SAS data; {_EXPORT}",
     rb"%PDF-": "a PDF document, not a table",
     rb"version https://git-lfs": "a Git LFS pointer; run git lfs pull to fetch the data",
     rb"(?s:.{257})ustar[\0 ]": "a tar archive; unpack it first",

@@ -1,8 +1,10 @@
-"""Parquet, Feather and Stata files."""
+"""Parquet, Feather, Stata and SPSS files."""
 
-import importlib.util
 import io
+import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import IO, Any
 
 from carmajax.core.types import Frame
@@ -10,14 +12,15 @@ from carmajax.files.formats.base import (
     Choices,
     Field,
     Fields,
-    lacking,
     parsing,
+    require_library,
     require_size,
     whole,
 )
+from carmajax.files.formats.nested import Flat, flattened
 
 
-def _fields(name: str, frame: Frame) -> Fields:
+def frame_fields(name: str, frame: Frame) -> Fields:
     import pandas as pd
 
     if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
@@ -28,25 +31,47 @@ def _fields(name: str, frame: Frame) -> Fields:
 
 
 def _buffer(file: IO[bytes], name: str) -> Any:
-    if importlib.util.find_spec("pyarrow") is None:
-        raise ValueError(lacking("pyarrow", name))
+    require_library("pyarrow", name)
     import pyarrow
 
     return pyarrow.BufferReader(whole(file))
 
 
-def _frame(table: Any) -> Frame:
+def with_units(table: Any) -> Any:
+    """Return an Arrow table whose fields have any units from astropy's description of it."""
+    import pyarrow
+
+    described = (table.schema.metadata or {}).get(b"table_meta_yaml", b"")
+    units = dict(re.findall(rb"name: '?([^,'\n]+)'?(?:,|\n) +unit: '?([^,'}\n]+)", described))
+    fields = [
+        x.with_metadata({b"unit": units[x.name.encode()]}) if x.name.encode() in units else x
+        for x in table.schema
+    ]
+    return pyarrow.table(table.columns, pyarrow.schema(fields, table.schema.metadata))
+
+
+def arrow_fields(name: str, flat: Flat) -> Fields:
     import pandas as pd
     import pyarrow
 
-    table.validate(full=True)
     # Plain integers with gaps would become floats, which cannot hold a long id.
     exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
-    return table.to_pandas(types_mapper=exact.get, date_as_object=False)
+    frame = flat.table.to_pandas(types_mapper=exact.get, date_as_object=False, use_threads=False)
+    found = frame_fields(name, frame)
+    units = {x.name: (x.metadata or {}).get(b"unit", b"").decode() for x in flat.table.schema}
+    found.fields = [
+        x._replace(unit=units.get(x.title) or None, aliases=flat.aliases.get(x.title, ()))
+        for x in found.fields
+    ]
+    return found
 
 
-def arrow_fields(table: Any) -> Fields:
-    return _fields("Arrow", _frame(table))
+def _read_arrow(name: str, read: Callable[[], Any], choices: Choices) -> Fields:
+    with parsing(f"{name} file"):
+        (table := read()).validate(full=True)
+    flat = flattened(with_units(table), choices.measures)
+    with parsing(f"{name} file"):
+        return arrow_fields(name, flat)
 
 
 def read_parquet(file: IO[bytes], choices: Choices) -> Fields:
@@ -60,12 +85,13 @@ def read_parquet(file: IO[bytes], choices: Choices) -> Fields:
         size = sum(max(x.total_uncompressed_size, 8 * x.num_values) for x in parts)
         # Repeated words are kept once, so the size that the file states bounds what is read.
         worded = list({x.path_in_schema for x in parts if x.physical_type == "BYTE_ARRAY"})
+        worded = [x for x in worded if x in facts.schema.to_arrow_schema().names]
     require_size(size)
     with parsing("Parquet file"):
         opened = parquet.ParquetFile(
             source, read_dictionary=worded, page_checksum_verification=True
         )
-        return _fields("Parquet", _frame(opened.read()))
+    return _read_arrow("Parquet", opened.read, choices)
 
 
 def read_feather(file: IO[bytes], choices: Choices) -> Fields:
@@ -80,10 +106,8 @@ def read_feather(file: IO[bytes], choices: Choices) -> Fields:
         with parsing("Feather file"):
             size += opened.get_batch(i).nbytes  # type: ignore[union-attr]
         require_size(size)
-    with parsing("Feather file"):
-        return _fields(
-            "Feather", _frame(opened.read_all() if opened else feather.read_table(source))
-        )
+    read = opened.read_all if opened else partial(feather.read_table, source)
+    return _read_arrow("Feather", read, choices)
 
 
 def read_stata(file: IO[bytes], choices: Choices) -> Fields:
@@ -91,4 +115,14 @@ def read_stata(file: IO[bytes], choices: Choices) -> Fields:
 
     raw = io.BytesIO(whole(file))
     with parsing("Stata file"), warnings.catch_warnings(action="ignore"):
-        return _fields("Stata", pd.read_stata(raw, convert_categoricals=False))
+        return frame_fields("Stata", pd.read_stata(raw, convert_categoricals=False))
+
+
+def read_spss(file: IO[bytes], choices: Choices) -> Fields:
+    require_library("pyreadstat", "SPSS data")
+    import pyreadstat
+
+    raw = io.BytesIO(whole(file))
+    with parsing("SPSS file"), warnings.catch_warnings(action="ignore"):
+        frame = pyreadstat.read_sav(raw, dates_as_pandas_datetime=True)[0]
+        return frame_fields("SPSS", frame)

@@ -27,6 +27,12 @@ class Run(NamedTuple):
     columns: list[Stretch]  # of the others
 
 
+class Dialect(NamedTuple):
+    separator: str
+    choices: Choices
+    labels: frozenset[int] = frozenset()  # the places of the columns whose cells stay text
+
+
 class Rest(NamedTuple):
     """A file on disk, which pandas reads sooner than it does pieces of text."""
 
@@ -92,6 +98,23 @@ def _dates(column: PandasSeries, first: re.Match) -> Stretch:
     return Stretch(cells.astype(f"S{end}").astype(kind) - ahead[places].astype("m8[s]"), zone="UTC")
 
 
+def _labels(column: PandasSeries, kind: str) -> Stretch:
+    """Short words from their bytes, eight of which are compared as one integer."""
+    import pandas as pd
+
+    cells = np.ascontiguousarray(column.to_numpy(), kind)
+    first, *others = cells.view("<u8").reshape(len(cells), -1).T
+    if others[-1].max(initial=0) >> 56:
+        raise ValueError("a label is cut short")
+    codes = pd.factorize(first)[0]
+    for part in filter(np.any, others):
+        codes = pd.factorize(codes * len(codes) + pd.factorize(part)[0])[0]
+    rows = np.empty(codes.max(initial=-1) + 1, dtype=int)
+    rows[codes] = np.arange(len(codes))
+    words = [x.decode("utf-8", "replace").strip() for x in cells[rows].tolist()]
+    return Stretch(codes.astype(np.min_scalar_type(-len(words) - 1)), words)
+
+
 def _joined(frames: list[Frame]) -> Frame:
     import pandas as pd
 
@@ -106,28 +129,34 @@ def _joined(frames: list[Frame]) -> Frame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _parsed(
-    text: str, first: list[str], separator: str, choices: Choices, rest: Rest | None
-) -> list:
+def _parsed(text: str, first: list[str], dialect: Dialect, rest: Rest | None) -> list:
     """Raises a ValueError if the lines are not alike."""
     import pandas as pd
 
+    separator, choices, labels = dialect
     commas = separator != "," and re.search(r"\d,\d", text[:4096])
     mark = choices.decimal or ("," if commas else ".")
     cells = [values.tidy(cell) for cell in first]
     numeric = [x.lower() in values.MISSING or values.is_number(x) for x in cells]
-    stamps = [_ISO.fullmatch(cell) for cell in first]
+    numeric = [x and j not in labels for j, x in enumerate(numeric)]
+    stamps = [None if j in labels else _ISO.fullmatch(cell) for j, cell in enumerate(first)]
+    missing = _MISSING + [x for x in choices.missing if not values.is_number(x)]
     # Whether midnights with a zone are plain days is decided among all the words.
     stamps = [None if x and x[2] and not x[1].strip("0:.") else x for x in stamps]
     spaced = " " in text and (re.search(r"[\n,;|\t] ", text[:4096]) or '"' in text)
+    kinds = {j: f"S{_LONGEST}" if stamps[j] else "category" for j, x in enumerate(numeric) if not x}
+    # Pandas may read the levels of a category as numbers, so such labels are kept as bytes.
+    spelled = {
+        j: f"S{len(x) // 8 * 8 + 16}"
+        for j, x in enumerate(first)
+        if j in labels and values.is_number(x)
+    }
     options: Keywords = {
         "sep": {" ": r"\s+", "": "\x1f"}.get(separator, separator),
         "header": None,
         "decimal": mark,
-        "dtype": {
-            j: f"S{_LONGEST}" if stamps[j] else "category" for j, x in enumerate(numeric) if not x
-        },
-        "na_values": _MISSING + [x for x in choices.missing if not values.is_number(x)],
+        "dtype": kinds | spelled,
+        "na_values": {j: missing if x else [""] for j, x in enumerate(numeric)},
         "keep_default_na": False,
         "skipinitialspace": bool(spaced),
         "skip_blank_lines": False,
@@ -144,30 +173,38 @@ def _parsed(
         frame = _joined(list(pd.read_csv(_Bytes(raw), chunksize=size, low_memory=False, **options)))
         if len(frame) != np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")):
             raise ValueError("a cell spans lines")
-    empty = frame.iloc[:, -1].isna().to_numpy()
-    if empty.any() and (separator == " " or frame[empty].isna().all(axis=1).any()):
+    last = frame.iloc[:, -1]
+    empty = (last.to_numpy() == b"") if len(cells) - 1 in spelled else last.isna().to_numpy()
+    if empty.any() and (
+        separator == " " or frame[empty].drop(columns=[*spelled]).isna().all(axis=1).any()
+    ):
         raise ValueError("a line may be blank or short")
     found = []
-    for cell, stamp, (_, column) in zip(cells, stamps, frame.iloc[1:].items(), strict=True):
+    for cell, stamp, (j, column) in zip(cells, stamps, frame.iloc[1:].items(), strict=True):
         kind = column.dtype.kind
-        if kind == "b" or (values.is_number(cell) and kind not in "fiu"):
+        if kind == "b" or (numeric[j] and values.is_number(cell) and kind not in "fiu"):
             raise ValueError("words among numbers")
         if kind == "f" and (np.isinf(column).any() or (cell.isdigit() and len(cell) > 15)):
             raise ValueError("numbers that a float does not hold")
+        if j in spelled:
+            found.append(_labels(column, spelled[j]))
+            continue
+        if j in labels and column.cat.categories.dtype.kind != "O":
+            raise ValueError("labels that were read as numbers")
         own = _dates(column, stamp) if stamp else stretch(column)
         found.append(own._replace(mark=mark) if kind == "f" and mark in text else own)
     return found
 
 
-def parse_run(text: str, separator: str, choices: Choices, rest: Rest | None = None) -> Run | None:
+def parse_run(text: str, dialect: Dialect, rest: Rest | None = None) -> Run | None:
     """The lines of `text`, or of the `rest` of a file that begins so, if all are like the first."""
-    (first,) = split([text[: text.find("\n")].rstrip("\r")], separator)
+    (first,) = split([text[: text.find("\n")].rstrip("\r")], dialect.separator)
     if not any(map(values.is_value, first)) or "\x00" in text:
         return None
     if any(x[0] in text and re.search(rf'(^|\n)[ \t"]*{x}', text) for x in COMMENT):
         return None
     try:
-        return Run(first, _parsed(text, first, separator, choices, rest))
+        return Run(first, _parsed(text, first, dialect, rest))
     except (ValueError, TypeError, OverflowError, Warning):
         return None
 

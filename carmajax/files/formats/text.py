@@ -12,7 +12,7 @@ from typing import IO
 
 from carmajax.files.formats.base import Cells, Choices
 from carmajax.files.formats.decoding import decoded
-from carmajax.files.formats.runs import Rest, Run, is_plain, parse_run
+from carmajax.files.formats.runs import Dialect, Rest, Run, is_plain, parse_run
 from carmajax.files.formats.separators import COMMENT, aligned, find_separator, split
 from carmajax.files.values import is_value
 
@@ -20,6 +20,7 @@ from carmajax.files.values import is_value
 EDGE = 2**14
 # The most that are, in all: each takes about twenty bytes of memory.
 IRREGULAR = 200 * 2**20
+_HEADER = 30  # lines in which the titles of labels are looked for
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": ""}
 
@@ -59,7 +60,8 @@ class _Reader:
             raise ValueError(
                 f"--separator must be one character, tab, space or none; got {given!r}"
             )
-        self.cells, self.choices = Cells("text", [], [], self.separator), choices
+        self.cells = Cells("text", [], [], self.separator)
+        self.dialect = Dialect(self.separator, choices)
         self.declared, self.line, self.size = bool(declared), 1, 0
 
     def by_cells(self, text: str) -> None:
@@ -81,11 +83,26 @@ class _Reader:
         cells.lines += range(self.line, self.line + len(rows))
         self.line += len(rows)
 
+    def find_labels(self) -> None:
+        """Note the columns of labels, by any of the rows so far that may be the header."""
+        rows, is_label = self.cells.rows, self.dialect.choices.is_label
+        lines = [*rows[:_HEADER], *rows[-1:], *self.cells.comments.values()]
+        titles = {(j, x * (not x[:1].isdigit())) for row in lines for j, x in enumerate(row)}
+
+        def repeats(j: int) -> bool:
+            """Row numbers may be called id too, and would be slow as text."""
+            cells = [row[j] for row in rows if len(row) > j]
+            return len(set(cells)) < len(cells)
+
+        likely = [(j, title) for j, title in titles if is_label(j + 1, title, True)]
+        found = {j for j, title in likely if is_label(j + 1, title, repeats(j))}
+        self.dialect = self.dialect._replace(labels=frozenset(found))
+
     def parts(self, text: str) -> list[str | Run]:
         """Runs, and the text between them. An odd line costs only its neighbours their speed."""
         if len(text) <= EDGE or not text.endswith("\n"):
             return [text]
-        if run := parse_run(text, self.separator, self.choices):
+        if run := parse_run(text, self.dialect):
             return [run]
         top, rest = _cut(text, len(text) // 2)
         return self.parts(top) + self.parts(rest) if rest else [text]
@@ -110,7 +127,7 @@ def _at_once(file: IO[bytes], top: str, rest: str, reader: _Reader) -> Run | Non
             return None
         own.seek(-min(EDGE, len(rest)), os.SEEK_END)
         end = _cut(own.read().decode("latin-1"), 0)[1]
-        last = parse_run(end.removesuffix("\n") + "\n", reader.separator, reader.choices)
+        last = parse_run(end.removesuffix("\n") + "\n", reader.dialect)
         if last is None or is_value(last.first[0]) != is_value(
             split(_lines(end), reader.separator)[-1][0]
         ):
@@ -120,7 +137,7 @@ def _at_once(file: IO[bytes], top: str, rest: str, reader: _Reader) -> Run | Non
         if re.search(r'"|\r(?!\n)', top) or not is_plain(own):
             return None
     whole = Rest(os.path.abspath(file.name), top.count("\n"))
-    return parse_run(rest, reader.separator, reader.choices, whole)
+    return parse_run(rest, reader.dialect, whole)
 
 
 def _cells(file: IO[bytes], pieces: Iterator[str], choices: Choices) -> Cells:
@@ -128,6 +145,7 @@ def _cells(file: IO[bytes], pieces: Iterator[str], choices: Choices) -> Cells:
     reader, pending, end = _Reader(start, choices), deque[Future](), ""
     top, rest = _cut(start, EDGE)
     reader.by_cells(top)
+    reader.find_labels()
     if run := _at_once(file, top, rest, reader):
         reader.add([run])
         return reader.cells

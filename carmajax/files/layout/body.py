@@ -56,8 +56,13 @@ def _extent(rows: list[list[str]]) -> tuple[int, int, list[int]]:
         cell = rows[i][core[0]] if 0 <= i < len(rows) and core[0] < len(rows[i]) else ""
         return len(core) > 1 and values.is_value(cell)
 
-    while is_faulty(first - 1) and (
-        first > 1 and any(rows[first - 2]) or len(filled(rows[first - 1])) > 1
+    def is_title(row: list[str]) -> bool:
+        return 2 * len(row) <= len(rows[last]) and any(map(values.is_text, row))
+
+    while (
+        is_faulty(first - 1)
+        and not is_title(rows[first - 1])
+        and (first > 1 and any(rows[first - 2]) or len(filled(rows[first - 1])) > 1)
     ):
         first -= 1
     while is_faulty(last + 1):
@@ -139,4 +144,9 @@ def find_body(cells: Cells) -> Body:
         cells.notes.append(
             f"{len(numeric)} line(s) of numbers above the table are skipped, from line {numeric[0]}"
         )
+    # So may a row of the header, such as a first row of data with text for its time.
+    has_title = header.top > 0 and len(filled(rows[header.top - 1])) == len(filled(rows[first]))
+    for i in range(header.top + (not has_title), first) if header.names else ():
+        if any(values.is_number(rows[i][j]) for j in core if j < len(rows[i])):
+            cells.notes.append(f"line {lines[i]} holds numbers, but is taken as part of the header")
     return Body(kept, header.widened(width))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -29,19 +30,25 @@ def _has_values(x: np.ndarray) -> bool:
     return bool(np.any(x[:8] == x[:8]) or np.any(x == x))
 
 
+def _words(written: list[str], choices: Choices, are_labels: bool) -> list[str]:
+    """Return distinct cells as they are read; empty for those that are missing."""
+    words = [values.unwrapped(x) if are_labels else values.tidy(x) for x in written]
+    missing = values.MISSING
+    # Among codes of countries or states, NA is Namibia and ND North Dakota.
+    if len(words) > 2 and all(re.fullmatch("[A-Z]{2}|", x) for x in words):
+        missing = frozenset()
+    missing |= set(choices.missing)
+    return ["" if x.lower() in missing else x for x in words]
+
+
 def _column(
     number: int, title: str, parts: list[Stretch], place: Callable[[int], str], choices: Choices
 ) -> Column:
-    missing, places = values.MISSING | set(choices.missing), dict[str, int]()
-    renamed = [
-        [
-            -1
-            if (word := values.tidy(x)).lower() in missing
-            else places.setdefault(word, len(places))
-            for x in part.words or ()
-        ]
-        for part in parts
-    ]
+    written = list(dict.fromkeys(x for part in parts for x in part.words or ()))
+    words = _words(written, choices, choices.is_label(number, title, False))
+    places: dict[str, int] = {}
+    code_of = {x: places.setdefault(y, len(places)) if y else -1 for x, y in zip(written, words)}
+    renamed = [[code_of[x] for x in part.words or ()] for part in parts]
     ends = np.cumsum([0, *(len(part.values) for part in parts)])
     codes, parsed = np.full(ends[-1], -1, np.min_scalar_type(-len(places) - 1)), None
     typed = [x for x in parts if x.words is None and _has_values(x.values)]
@@ -59,13 +66,17 @@ def _column(
             )
     marks = frozenset(".,").intersection(*(x.mark for x in typed if x.mark))
     zone = typed[0].zone if typed else None
-    return Column(number, title, list(places), codes, parsed, place, zone=zone, marks=marks)
+    column = Column(number, title, list(places), codes, parsed, place, zone=zone, marks=marks)
+    column.unit = "%" if any(x.endswith("%") for x in written) else None
+    if marked := next(filter(values.is_marked, written), None):
+        column.doubt = f"the marks on numbers like {marked} in {column.label} are dropped"
+    return column
 
 
 def _described(column: Column, header: Header, labelled: bool = False) -> Column:
     j = column.number - 1
     aliases = tuple(row[j] for row in header.below if row[j])
-    unit = None if labelled else header.unit(j)
+    unit = None if labelled else header.unit(j) or column.unit
     return dataclasses.replace(column, unit=unit, aliases=aliases, labelled=labelled and j > 0)
 
 
@@ -117,6 +128,8 @@ def _of_fields(source: Fields, choices: Choices) -> list[Column]:
         dataclasses.replace(
             _column(j + 1, x.title, [stretch(x.values)], lambda row: f"row {row + 1}", choices),
             unit=x.unit,
+            aliases=x.aliases,
+            stored_as=str(x.values.dtype),
         )
         for j, x in enumerate(source.fields)
     ]

@@ -13,7 +13,13 @@ _UNITS = re.compile(
     re.I,
 )
 _TIME = re.compile(r"date|time|timestamp|datetime|year|[mhb]?jd", re.I)
-_DEEPEST = 6
+# The first cell of a row that says one thing of each column.
+_PROPERTY = re.compile(
+    r"units?( .*)?|last update.*|source|frequency|description|comment.*|decimals|currency"
+    r"|category|multiplier|time format.*|einheit|dimension|stand vom",
+    re.I,
+)
+_DEEPEST = 12
 
 
 class Header(NamedTuple):
@@ -41,6 +47,9 @@ def _unit_share(row: list[str]) -> float:
 
 def _describes(row: list[str], above: list[str]) -> bool:
     """Whether a row that could be the names rather says something of those above it."""
+    is_caption = not (row[0] or above[0]) and set(filled(row)) < set(filled(above))
+    if is_caption or (_PROPERTY.fullmatch(row[0]) and not any(map(_TIME.fullmatch, row))):
+        return True
     named = [any(map(_TIME.fullmatch, x)) for x in (row, above)]
     if named[0] != named[1] and len(row) > 1:
         return named[1] and (len(row) > 2 or _unit_share(row) > 0)
@@ -55,6 +64,9 @@ def _lines_above(cells: Cells, first: int) -> list[tuple[int, list[str], bool]]:
         for i in range(first - 1, max(first - 1 - 2 * _DEEPEST, -1), -1)
         if any(row := cells.comments.get(i, cells.rows[i]))
     ]
+    for _, row, _ in found if cells.separator == " " else ():
+        if len(row) > 1 and all(cell.endswith(",") for cell in row[:-1]):
+            row[:] = [cell.removesuffix(",") for cell in row]
     # A word that begins every line of the preamble marks comments, as HDR does.
     if cells.separator == " " and len(found) > 1 and len({x[0] for _, x, _ in found}) == 1:
         return [(i, row[1:], True) for i, row, _ in found if row[1:]]
@@ -75,7 +87,9 @@ def find_header(cells: Cells, first: int, core: list[int], width: int) -> Header
     above, needed = _lines_above(cells, first), set(core[1:] or core)
 
     def covers(row: list[str]) -> bool:
-        return needed <= set(filled(row)) and filled(row)[-1] < width
+        # Some exports add a cell to the header, to say what the whole table is of.
+        spare = width > 2 and cells.separator != " " and all(row) and row is above[0][1]
+        return needed <= set(filled(row)) and filled(row)[-1] < width + spare
 
     below: list[list[str]] = []
     for place, (i, row, comment) in enumerate(above[:_DEEPEST]):

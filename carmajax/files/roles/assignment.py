@@ -7,7 +7,7 @@ import numpy as np
 
 from carmajax.files.column import Column
 from carmajax.files.roles import names
-from carmajax.files.roles.clock import SAMPLE, find_time, is_counter, listed, nearest_time
+from carmajax.files.roles.clock import find_time, is_counter, listed, nearest_time
 from carmajax.files.roles.labels import refuse_objects
 
 Wanted = Sequence[str | int]
@@ -35,6 +35,8 @@ class Roles(NamedTuple):
     band: list[Column]
     group: list[Column]
     flags: list[Column]
+    end: list[Column]  # of a window that begins at the time
+    regressors: list[Column]
 
 
 def pick(columns: list[Column], wanted: Wanted, option: str) -> list[Column]:
@@ -58,7 +60,7 @@ def pick(columns: list[Column], wanted: Wanted, option: str) -> list[Column]:
 
 
 def _looks_like_error(error: Column, value: Column) -> bool:
-    bars, y = (x[~np.isnan(x)][:SAMPLE] for x in (error.numbers, value.numbers))
+    bars, y = (x[~np.isnan(x)] for x in (error.numbers, value.numbers))
     return bool(len(bars) and len(y) and np.mean(bars > 0) > 0.8 and np.median(bars) < 2 * y.std())
 
 
@@ -82,11 +84,20 @@ def _varied(spare: list[Column]) -> list[Column]:
 
 
 def _named_errors(spare: list[Column]) -> list[Column]:
-    return [c for c in spare if c.kind == "number" and names.ERROR.search(c.key)]
+    """Return the columns that are named like error bars, and are neither codes nor all zero."""
+    titles = {c.key for c in spare if c.key}
+    numeric = [c for c in spare if c.kind == "number" and not names.CODE.search(c.key)]
+    return [
+        c
+        for c in numeric
+        if names.ERROR.search(c.key) or (c.key.endswith("unc") and c.key[:-3] in titles)
+        if c.varies or c.cell(int(c.present.argmax())).strip("0.,")
+    ]
 
 
 def _companions(value: Column, errors: list[Column]) -> list[Column]:
-    return [c for c in errors if value.key and names.stem(c.key) == names.stem(value.key)]
+    stems = (names.stem(value.key), names.stem(value.key) + "unc") if value.key else ()
+    return [c for c in errors if names.stem(c.key) in stems]
 
 
 def _find_value(spare: list[Column], timed: bool) -> list[Column]:
@@ -111,19 +122,41 @@ def _find_value(spare: list[Column], timed: bool) -> list[Column]:
 
 
 def _find_error(spare: list[Column], value: list[Column]) -> list[Column]:
-    named = _named_errors(spare)
+    named = [c for c in _named_errors(spare + value) if c in spare]
     beside = [c for c in spare if len(value) == 1 and c.number == value[0].number + 1]
     beside = [c for c in beside if c.kind == "number" and not c.labelled]
-    if not named:
+    # With a d before its name, a positive column is either an error bar or a difference.
+    prefixed = [c for c in beside if c.key == f"d{value[0].key}" and c not in named]
+    prefixed = [c for c in prefixed if not np.any(c.numbers < 0)]
+    if not (named or prefixed):
         return [c for c in beside if not c.title and _looks_like_error(c, value[0])]
+    found = []
     if all(len(own) == 1 for own in (_companions(c, named) for c in value)):
-        return [_companions(c, named)[0] for c in value]
-    if len(named) == len(value) == 1 and (named == beside or not _varied(spare)):
-        return named
+        found = [_companions(c, named)[0] for c in value]
+    elif len(named) == len(value) == 1 and (named == beside or not _varied(spare)):
+        found = named * (not prefixed)
+    if scaled := [c for c in found if names.SCALED_ERROR.search(c.key)]:
+        raise ValueError(
+            f"{listed(scaled)} may not hold standard deviations of the values; give --error none, "
+            f"or --error {scaled[0].option} if it does"
+        )
+    if found:
+        return found
+    named = prefixed + named
     raise ValueError(
         f"{listed(named)} may hold error bars; "
         "give --error with one column for each series, or --error none"
     )
+
+
+def _refuse_lone_time(roles: dict[str, list[Column]], columns: list[Column]) -> None:
+    """A column named like a time may hold durations, but more often the series is lost."""
+    value, empty = roles["value"][0], [c for c in columns if c.kind == "empty"]
+    if not roles["time"] and names.TIME.search(value.key) and (empty or roles.get("group")):
+        raise ValueError(
+            f"{listed(empty)} is empty, and " * bool(empty)
+            + f"only {value.label} is left for the series; give --value {value.option} if it is one"
+        )
 
 
 def assign(columns: list[Column], given: dict[str, Wanted | None]) -> Roles:
@@ -134,8 +167,7 @@ def assign(columns: list[Column], given: dict[str, Wanted | None]) -> Roles:
         return [c for c in columns if c.kind != "empty" and not any(c in x for x in roles.values())]
 
     if "time" not in roles:
-        # With the values already named, a lone other column can still be the time.
-        found = find_time(spare() + roles.get("value", [])) if spare() else []
+        found = find_time(spare(), roles.get("value", [])) if spare() else []
         roles["time"] = [c for c in found if c in spare()]
         if len(roles["time"]) == len(roles.get("value", ())) == 1:
             roles["time"] = [nearest_time(roles["time"][0], roles["value"][0], spare())]
@@ -153,6 +185,7 @@ def assign(columns: list[Column], given: dict[str, Wanted | None]) -> Roles:
     if "value" not in roles:
         others = [c for c in spare() if not (roles["time"] and "jd" in c.key)]
         roles["value"] = _find_value(others, timed=bool(roles["time"]))
+        _refuse_lone_time(roles, columns)
     if "error" not in roles:
         roles["error"] = _find_error(spare(), roles["value"])
     if len(roles["error"]) not in (0, len(roles["value"])) or not roles["value"]:
@@ -162,6 +195,6 @@ def assign(columns: list[Column], given: dict[str, Wanted | None]) -> Roles:
             f"{listed(roles['band'])} as --band must be one column, and needs one --value column "
             "and a --time; or give --band none"
         )
-    if len(roles.setdefault("group", [])) > 1:
+    if len(roles.get("group", [])) > 1:
         raise ValueError("--group takes one column")
-    return Roles(**roles)
+    return Roles(**{name: roles.get(name, []) for name in Roles._fields})

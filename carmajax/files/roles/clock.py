@@ -1,13 +1,13 @@
 """Which columns hold the time."""
 
+import re
+
 import numpy as np
 
 from carmajax.files.column import Column
 from carmajax.files.roles import names
-from carmajax.files.roles.times import is_whole, named_parts
+from carmajax.files.roles.times import has_clock, is_whole, named_parts, packed_clocks, packed_dates
 
-# So many rows are enough to tell what a column is like.
-SAMPLE = 2**16
 _UNREAD = "no time that can be read; write dates like 2024-01-31, or give --time none"
 
 
@@ -26,15 +26,18 @@ def is_counter(column: Column) -> bool:
 
 def is_ordered(column: Column) -> bool:
     """Whether values mostly rise or mostly fall, or else repeat but never fall."""
-    x = column.numbers[:SAMPLE]
-    steps = np.diff(x[~np.isnan(x)])
+    steps = np.diff(column.numbers[~np.isnan(column.numbers)])
     rises, falls = (np.count_nonzero(sign * steps > 0) / max(len(steps), 1) for sign in (1, -1))
     return bool(max(rises, falls) > 0.9 or (falls == 0 and rises > 0.15))
 
 
 def _repeats(parts: list[Column]) -> bool:
-    stamps = np.column_stack([x.numbers[:SAMPLE] for x in parts])
-    return len(np.unique(stamps, axis=0)) < 0.9 * len(stamps)
+    import pandas as pd
+
+    # A parsed date and the same one as a word count twice, which happens only where they meet.
+    cells = [(x.numbers,) if x.kind == "number" else (x.codes, x.parsed) for x in parts]
+    table = pd.DataFrame(dict(enumerate(y for x in cells for y in x if y is not None)))
+    return bool(table.duplicated().mean() > 0.1)
 
 
 def _bare_parts(columns: list[Column]) -> list[Column]:
@@ -55,42 +58,64 @@ def _same_clock(named: list[Column]) -> bool:
     """Whether they differ only by an offset, and by light's time across the Earth's orbit."""
     if not all(x.kind == "number" and "jd" in x.key for x in named):
         return False
-    gaps = np.array([x.numbers[:SAMPLE] - named[0].numbers[:SAMPLE] for x in named])
+    gaps = np.array([x.numbers - named[0].numbers for x in named])
     return bool(np.all(np.fmax.reduce(gaps, axis=1) - np.fmin.reduce(gaps, axis=1) < 0.02))
+
+
+def _time_of_day(date: Column, columns: list[Column]) -> list[Column]:
+    """Return the columns that complete a date."""
+    others = [c for c in columns if c is not date]
+    named = [c for c in others if names.TIME_OF_DAY.search(c.key)]
+    clocks = [c for c in others if c.kind in ("clock", "duration")]
+    sure = [c for c in clocks if c.kind == "clock" and (c in named or not c.title)]
+    found = sure[:1] or clocks[:1] or list(named_parts(others, True).values())
+    found = found or [c for c in named if packed_clocks(c) is not None][:1]
+    # Only a date that repeats needs an hour, for a column of that name may be the series.
+    return found if found and not has_clock(date) and (sure or _repeats([date])) else []
 
 
 def _calendar(columns: list[Column]) -> list[Column]:
     dated = [c for c in columns if c.kind == "date"]
     if len(dated) > 1:
         raise ValueError(f"{listed(dated)} all hold dates; choose one with --time")
-    clocks = [c for c in columns if c.kind in ("clock", "duration")][:1]
     if dated:
-        # Only a date that repeats needs its hour, for a column of that name may be the series.
-        days = dated[0].levels[0][:SAMPLE] if dated[0].parsed is None else dated[0].parsed[:SAMPLE]
-        needed = len(np.unique(days)) < 0.9 * len(days)
-        clocks = [c for c in clocks if c.kind == "clock" or needed]
-        return dated + (clocks or list(named_parts(columns, True).values()) * needed)
-    parts = list(named_parts(columns, False).values()) or _bare_parts(columns)
-    packed = [c for c in columns if c.kind == "number" and c.key in ("date", "yyyymmdd")]
-    return (parts or packed[:1] * bool(clocks)) + clocks
+        return dated + _time_of_day(dated[0], columns)
+    clocks = [c for c in columns if c.kind in ("clock", "duration")][:1]
+    if parts := list(named_parts(columns, False).values()) or _bare_parts(columns):
+        return parts + clocks
+    for column in columns:
+        is_date = column.kind == "number" and re.fullmatch(r"(\w+_)?date|yyyymmdd", column.key)
+        if is_date and (rest := _time_of_day(column, columns)) and packed_dates(column) is not None:
+            return [column, *rest]
+    return clocks
 
 
 def nearest_time(time: Column, value: Column, columns: list[Column]) -> Column:
     """Without a header, each band may have its own times, just before its values."""
     for own in columns:
         if own.number == value.number - 1 and not own.title and own.kind == time.kind == "number":
-            t, other = time.numbers[:SAMPLE], own.numbers[:SAMPLE]
+            t, other = time.numbers, own.numbers
             if np.mean(abs(other - t) < 1e-3 * (np.fmax.reduce(t) - np.fmin.reduce(t))) > 0.7:
                 return own
     return time
 
 
-def find_time(columns: list[Column]) -> list[Column]:
+def _rivals(first: Column, others: list[Column]) -> list[Column]:
+    """Return the columns with as good a claim to be the time as an ordered one of another name."""
+    if not first.title or is_counter(first):
+        return []
+    is_even = np.ptp(np.diff(first.numbers).round(9)) == 0 and not names.PLACE.search(first.key)
+    return [] if is_even else [c for c in others if c.title and c.varies and is_ordered(c)]
+
+
+def find_time(columns: list[Column], values: list[Column]) -> list[Column]:
+    """With the `values` already named, a lone other column can still be the time."""
+    columns = columns + values
     if found := _calendar(columns):
         return found
     named = [c for c in columns if names.TIME.search(c.key) and not names.ERROR.search(c.key)]
     numeric = [c for c in columns if c.kind == "number"]
-    named = named or [c for c in numeric if names.OTHER_TIME.fullmatch(c.key) and is_ordered(c)][:1]
+    named = named or [c for c in numeric if names.OTHER_TIME.fullmatch(c.key) and is_ordered(c)]
     if len(named) > 1 and not _same_clock(named):
         raise ValueError(f"{listed(named)} could each be the time; choose one with --time")
     first = named[0] if named else columns[0]
@@ -104,6 +129,11 @@ def find_time(columns: list[Column]) -> list[Column]:
         return named[:1]
     numeric = [c for c in numeric if not names.OBJECT.fullmatch(c.key) or is_counter(c)] or numeric
     if is_ordered(numeric[0]) or [c.key for c in numeric[:2]] == ["x", "y"]:
+        others = [c for c in numeric[1:] if c not in values and len(numeric) > 2]
+        if rivals := _rivals(numeric[0], others):
+            raise ValueError(
+                f"{listed([numeric[0], *rivals])} could each be the time; choose one with --time"
+            )
         return numeric[:1]
     raise ValueError(
         "no column is clearly the time; name it with --time, or give --time none for evenly "

@@ -15,19 +15,19 @@ _APART = 2.5
 
 
 def _is_label(column: Column) -> bool:
-    """Text or whole numbers, with values that repeat."""
-    if column.kind == "number":
+    """Text, whole numbers or ids, with values that repeat."""
+    if column.kind == "number" and not names.OBJECT.fullmatch(column.key):
         try:
             if not is_whole(column.numbers, -np.inf, np.inf):
                 return False
         except ValueError:  # some of the labels are no numbers
             pass
-    elif column.kind != "text":
+    elif column.kind not in ("number", "text"):
         return False
     return column.varies and 1 < len(column.levels[1]) <= 0.75 * len(column.codes)
 
 
-def _joint(columns: list[Column], rows: int) -> np.ndarray:
+def joint(columns: list[Column], rows: int) -> np.ndarray:
     codes = np.zeros(rows, dtype=np.int64)
     for column in columns:
         codes = codes * (len(column.levels[1]) + 1) + column.levels[0] + 1
@@ -37,7 +37,7 @@ def _joint(columns: list[Column], rows: int) -> np.ndarray:
 def _splits_further(column: Column, known: list[Column]) -> bool:
     import pandas as pd
 
-    counts = [len(pd.unique(_joint(x, len(column.codes)))) for x in (known, [*known, column])]
+    counts = [len(pd.unique(joint(x, len(column.codes)))) for x in (known, [*known, column])]
     return counts[1] > counts[0]
 
 
@@ -102,7 +102,7 @@ def check_labels(
         if seasonal or names.ERROR.search(column.key):
             continue
         label, times = column.levels[0][rows].astype(np.int64), rows if t is None else t[rows]
-        why, sure = _reason(label, _joint(known, len(y))[rows], 1.0 * times, y[rows])
+        why, sure = _reason(label, joint(known, len(y))[rows], 1.0 * times, y[rows])
         # Zeros and ones are more often a dummy or a flag.
         dummy = set(map(str.lower, column.levels[1])) <= values.NO | values.YES
         if why and (sure or not (dummy or names.FLAGS.search(column.key))):

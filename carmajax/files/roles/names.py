@@ -3,16 +3,25 @@
 import re
 
 TIME = re.compile(
-    r"(^|[^a-z])(t|time|times|timestamp|datetime|date|dates|datum|fecha|zeit|[mhbr]?jd|epoch|year"
-    r"|yr|yyyy(q|mm|mmdd)?|quarter|qtr|month|mon|mo|week|day|period|obs_?(time|date|m?jd))($|[^a-z])"
+    r"(^|[^a-z])(t|time|times|timestamp|datetime|date|dates|datum|fecha|zeit|[hbr]?m?jd|epoch"
+    r"|year|yr|yyyy(q|mm|mmdd)?|quarter|qtr|month|mon|mo|week|day|period|obs_?(time|date|m?jd))($|[^a-z])"
 )
 # These give way to any of the above.
-OTHER_TIME = re.compile(r"(age|t?start|t?begin)($|[^a-z].*)")
+OTHER_TIME = re.compile(r"((.*[^a-z])?age(bp)?|t?start|t?begin)($|[^a-z].*)")
+# These are the time even if they repeat.
+SURE_TIME = re.compile(r"(t|time|timestamp|[hbr]?m?jd)($|[^a-z].*)")
+TIME_OF_DAY = re.compile(r"time|zeit|heure|hora|hour|hhmm|hrmn|utc|gmt|clock")
+PLACE = re.compile(r"depth|height|altitude|elevation|distance|position")
 END = re.compile(r"t?(end|stop)")
 ERROR = re.compile(
     r"(^|[^a-z])err|err(ors?|s|lo\w*|hi\w*|up\w*)?($|[^a-z])|sigma|uncert|stdev|stddev|^e_"
     r"|(^|[^a-z])(std|sd|se|unc)($|[^a-z])|^[de](y|mag|flux)$"
 )
+# What is named like an error bar, but is a code; and what is one, but is no standard deviation.
+CODE = re.compile(r"(^|[^a-z])(code|flags?|class|type|source|status|qc|quality)($|[^a-z])")
+SCALED_ERROR = re.compile(r"(^|\W|_)[23] ?[-_]?(sigma|sd|σ)|9[059] ?%|(^|[^a-z])(rel|frac)")
+PERCENT = re.compile(r"(?<!\d)(?<!\d )%|per ?cent|(^|[^a-z])pct($|[^a-z])")
+TOTAL = re.compile(r"(grand |sub)?totals?|sum|mean|average|overall|all")
 BAND = re.compile(r"(pass|wave|phot_?)?(band|filter|filt)(pass|[ _]?(code|name|id))?|fid|flt")
 LIKE_BAND = re.compile(r"band|filter")
 OBJECT = re.compile(

@@ -1,5 +1,6 @@
 """One or several columns as times or dates."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -73,13 +74,13 @@ def _stamps(column: Column, order: str | None) -> Stamps:
     return Stamps(column.by_word(each, column.parsed.astype(kind)), column.zone is not None)
 
 
-def _packed(column: Column) -> np.ndarray | None:
+def packed_dates(column: Column) -> np.ndarray | None:
     """The dates that numbers like 20240131, 202401, 20241 and 2024.01 stand for."""
     x, one = column.numbers, np.ones(1)
-    known = x[:4096][~np.isnan(x[:4096])]
-    digits = len(f"{known[0]:.0f}") if len(known) else 0
-    if digits == 4 and np.ptp(known) >= 1:
-        scale = 10 if is_whole(np.round(known * 10, 6), 0, 1e5) else 100
+    low, high = np.fmin.reduce(x), np.fmax.reduce(x)
+    digits = len(f"{low:.0f}") if np.isfinite(high - low) else 0
+    if digits == 4 and high - low >= 1:
+        scale = 10 if is_whole(np.round(x * 10, 6), 0, 1e5) else 100
         x, digits = np.round(x * scale, 6), 5 + (scale == 100)
     if digits < 5 or not is_whole(x, 10 ** (digits - 1), 2201 * 10 ** (digits - 4)):
         return None
@@ -87,7 +88,7 @@ def _packed(column: Column) -> np.ndarray | None:
     # Counts such as Julian days would pass through the numbers that no date has.
     sure = np.nanmax(year) > np.nanmin(year) or "yy" in column.key
     if digits == 5 and is_whole(rest, 1, 4):
-        every = len(np.unique(rest[:4096])) >= 4 and "jd" not in column.key
+        every = all(np.any(rest == k) for k in range(1, 5)) and "jd" not in column.key
         return compose(year, 3 * rest - 2, one) if (sure and every) or "q" in column.key else None
     if digits == 6 and is_whole(rest, 1, 12) and (sure or re.search("month|date", column.key)):
         return compose(year, rest, one)
@@ -103,9 +104,37 @@ def _packed(column: Column) -> np.ndarray | None:
     return later(compose(year, *parts[:2]), 3600 * parts[2] + 60 * parts[3] + parts[4])
 
 
+def packed_clocks(column: Column) -> np.ndarray | None:
+    """Return the seconds after midnight that numbers like 0830 or 83000 stand for."""
+    if column.kind != "number" or not is_whole(x := column.numbers, 0, 240000):
+        return None
+    padded = max((len(word) for word in column.words if word.isdigit()), default=0)
+    if np.nanmax(x) <= 24 and padded < 3:
+        return None
+    hours, rest = np.divmod(x if np.nanmax(x) > 2400 or padded > 4 else 100 * x, 10000)
+    minutes, seconds = np.divmod(rest, 100)
+    valid = is_whole(minutes, 0, 59) and is_whole(seconds, 0, 59)
+    return 3600 * hours + 60 * minutes + seconds if valid else None
+
+
+def has_clock(column: Column) -> bool:
+    """Whether some of a column's dates have a time of day."""
+    if column.kind == "number":
+        stamps = packed_dates(column)
+    elif any(map(dates.has_clock, column.words)):
+        return True
+    elif (stamps := column.parsed) is not None and column.zone is not None:
+        import pandas as pd
+
+        stamps = pd.DatetimeIndex(stamps, tz="UTC").tz_convert(column.zone).tz_localize(None).values
+    if stamps is None or stamps.dtype.kind != "M":
+        return False
+    return bool(np.any(stamps > stamps.astype("M8[D]")))
+
+
 def _one_number(column: Column) -> np.ndarray:
     x = column.numbers
-    if (packed := _packed(column)) is not None:
+    if (packed := packed_dates(column)) is not None:
         return packed
     named = re.search("dat(e|um)", column.key) and "julian" not in column.key
     if named and is_whole(x, 3000, 80000):  # a spreadsheet's day numbers
@@ -130,8 +159,14 @@ def _combined(columns: list[Column], order: str | None) -> Stamps:
     rest, day = [x for x in columns if x not in clocks], None
     if first.kind == "date":
         day = _stamps(rest.pop(0), order).values
-    elif first.kind == "number" and (packed := _packed(first)) is not None:
+    elif first.kind == "number" and (packed := packed_dates(first)) is not None:
         day, rest = packed, rest[1:]
+    if day is not None and has_clock(first):
+        raise ValueError(f"{first.label} has its time of day already; give --time {first.option}")
+    seconds, ahead = np.zeros(len(first.codes)), np.full(len(first.codes), np.nan)
+    is_last = len(rest) == (4 if day is None else 1) and not clocks
+    if is_last and (packed := packed_clocks(rest[-1])) is not None:
+        seconds, rest = packed, rest[:-1]
     named = named_parts(rest, day is not None)
     if len(named) < len(rest):
         named = dict(zip([*(("year", "month", "day") * (day is None)), *_CLOCK], rest))
@@ -139,7 +174,6 @@ def _combined(columns: list[Column], order: str | None) -> Stamps:
         raise ValueError("--time takes a date or its parts, and then a time of day or its parts")
     parts = {name: _part(x, name) for name, x in named.items()}
     day = _days(parts) if "year" in parts else day
-    seconds, ahead = np.zeros(len(first.codes)), np.full(len(first.codes), np.nan)
     for name in _CLOCK.keys() & parts:
         valid = (parts[name] >= 0) & (parts[name] < PARTS[name][3] + 1)
         seconds += np.where(valid, _CLOCK[name] * parts[name], np.nan)
@@ -153,11 +187,32 @@ def _combined(columns: list[Column], order: str | None) -> Stamps:
     return Stamps(seconds) if day is None else dates.at_clocks(day, seconds, ahead)
 
 
+def _finest(column: Column, notes: list[str]) -> Column:
+    """Return a column of years, quarters and months with only the shortest of those periods."""
+    if column.parsed is not None or not all(map(dates.months_in, column.words)):
+        return column
+    lengths = column.by_word(np.array([*map(dates.months_in, column.words)]), 0 * column.codes)
+    if not (coarser := lengths > lengths[column.present].min()).any():
+        return column
+    notes.append(
+        f"{column.label} mixes years, quarters or months, so {coarser.sum()} row(s) of the longer "
+        f"periods, like {column.cell(int(coarser.argmax()))}, have no time"
+    )
+    kept = column.take(~coarser)
+    codes = np.full(len(coarser), -1)
+    codes[~coarser] = kept.codes
+    return dataclasses.replace(column, words=kept.words, codes=codes)
+
+
 def read_times(columns: list[Column], order: str | None, notes: list[str]) -> Index:
     """A pandas index of dates or numbers, with NaT or NaN for empty cells."""
     import pandas as pd
 
     first, alone = columns[0], len(columns) == 1
+    if first.kind == "date":
+        first = _finest(first, notes) if alone else first
+        if first.words and dates.is_span(first.words[0]):
+            notes.append(f"{first.label} holds spans of time, and their starts are taken")
     if first.kind in ("text", "empty") and (alone or not named_parts(columns, False)):
         raise first.fault(0, "not a date or a number; write dates like 2024-01-31")
     if alone and first.kind == "duration":
@@ -173,7 +228,7 @@ def read_times(columns: list[Column], order: str | None, notes: list[str]) -> In
         return pd.Index(x, copy=False)
     given = ~np.isnan(first.numbers) if first.kind == "number" else first.present
     if len(wrong := np.flatnonzero(given & (x != x))):
-        raise first.fault(wrong[0], _NO_DATE if alone else "the start of no valid date and time")
+        first.refuse(wrong[0], _NO_DATE if alone else "the start of no valid date and time")
     if x.dtype.kind == "f":
         steps = np.diff(x[~np.isnan(x)])
         if np.any(steps * np.sign(np.median(steps) if len(steps) else 0) < -3600):

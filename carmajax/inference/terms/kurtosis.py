@@ -34,11 +34,11 @@ _HEAVY = 2.33
 _PLENTY = 400
 
 
-def is_heavy_tailed(white: Float[Array, "..."]) -> Truth:
+def is_heavy_tailed(white: Float[Array, "..."], errors: float = _HEAVY) -> Truth:
     """Whether standardised innovations have excess kurtosis. Zeros stand for none."""
     count, squares = backend(white).count_nonzero(white), white**2
     excess = count * (squares**2).sum() - 3 * squares.sum() ** 2
-    return excess * count**0.5 > _HEAVY * 24**0.5 * squares.sum() ** 2
+    return excess * count**0.5 > errors * 24**0.5 * squares.sum() ** 2
 
 
 def _running_maximum(x: Array) -> Array:

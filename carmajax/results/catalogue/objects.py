@@ -20,6 +20,7 @@ from carmajax.estimators.refits.orders import compare_orders
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import Status
 from carmajax.files.catalogue.columns import LABEL, Arrow
+from carmajax.files.catalogue.faults import Checks, object_faults
 from carmajax.inference.criteria import CRITERIA, information_criteria
 from carmajax.results.fits import block_facts, first_stages
 from carmajax.results.selection import Selection
@@ -37,8 +38,13 @@ class Recipe:
     features: bool
     dt: float
     time_unit: str | None
-    titles: dict[str, list[str]]
+    time_factor: float  # from the unit of times that are numbers to that one
+    checks: Checks
     bands: list[Hashable]
+
+    @property
+    def titles(self) -> dict[str, list[str]]:
+        return self.checks.titles
 
     def fitted(self, data: Observations, early: Outcome | None = None) -> Task[FittedModel]:
         if absent := [x for x in self.bands if x not in (data.names or ())]:
@@ -83,11 +89,17 @@ def members_of(rows: Arrow, recipe: Recipe) -> tuple[Arrow, Catalogue]:
     labels, titles = rows[LABEL], recipe.titles
     changes = np.flatnonzero(compute.not_equal(labels[1:], labels[:-1]).to_numpy()) + 1
     edges = np.concatenate([[0], changes, [len(rows)]])
+    labels = labels.take(edges[:-1])
+    if titles["time"] and rows["time"].null_count:
+        kept = rows["time"].is_valid()
+        rows, edges = rows.filter(kept), np.append(0, kept.to_numpy().cumsum())[edges]
     own = {name: rows[name].to_numpy() for name in rows.column_names if name != LABEL}
-    t = own.get("time")
-    if t is not None and t.dtype.kind == "f" and np.delete(~(t[1:] >= t[:-1]), changes - 1).any():
-        order = np.lexsort((t, np.repeat(np.arange(len(edges) - 1), np.diff(edges))))
-        own = {name: x[order] for name, x in own.items()}
+    refused = object_faults(own, edges, recipe.checks)
+    if (t := own.get("time")) is not None and t.dtype.kind == "f":
+        own["time"], owners = t * recipe.time_factor, np.arange(len(labels)).repeat(np.diff(edges))
+        if np.any((t[1:] < t[:-1]) & (owners[1:] == owners[:-1])):
+            order = np.lexsort((t, owners))
+            own = {name: x[order] for name, x in own.items()}
 
     def columns(role: str, named: bool) -> object:
         found = [own[f"{role} {j}"] for j in range(len(titles[role]))]
@@ -106,7 +118,7 @@ def members_of(rows: Arrow, recipe: Recipe) -> tuple[Arrow, Catalogue]:
         if rest[0] is not None:
             rest[0] = rest[0].reset_index(drop=True)
         members.append((y, recipe.dt, t, yerr, *rest, None))
-    return labels.take(edges[:-1]), Catalogue(members, recipe.time_unit)
+    return labels, Catalogue(members, recipe.time_unit, refused)
 
 
 def _blank(name: str, count: int) -> np.ndarray:

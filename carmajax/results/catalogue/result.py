@@ -3,14 +3,13 @@
 from collections.abc import Hashable, Iterator
 from functools import cached_property
 from numbers import Integral
-from pathlib import Path
 
 import numpy as np
 
 from carmajax.core.tasks import run
 from carmajax.core.types import Frame
-from carmajax.files.catalogue.columns import LABEL, Arrow, Selected
-from carmajax.files.catalogue.output import read_whole
+from carmajax.files.catalogue.columns import LABEL, UNUSED_BAND, Arrow, Rows, Selected
+from carmajax.files.catalogue.output import Written, read_whole
 from carmajax.files.catalogue.sources import Piece
 from carmajax.results.catalogue.objects import FACTS, Recipe, members_of
 from carmajax.results.catalogue.stream import Finished
@@ -32,19 +31,25 @@ class CatalogueFits:
     Attributes:
         time_unit: the unit of time, if the times have one.
         columns: the names of the catalogue's columns that were used, by their roles.
+        notes: what was assumed or left out in reading them.
     """
 
     def __init__(
-        self, found: Finished, recipe: Recipe, source: list[Piece] | Arrow, selected: Selected
+        self,
+        found: Finished,
+        recipe: Recipe,
+        source: list[Piece] | Rows,
+        selected: Selected,
+        notes: list[str],
     ) -> None:
         self._found, self._recipe, self._source, self._selected = found, recipe, source, selected
-        self.time_unit = recipe.time_unit
-        self.columns = {k: x for k, x in recipe.titles.items() if x}
+        self.time_unit, self.notes = recipe.time_unit, notes
+        self.columns = {k: x for k, x in recipe.titles.items() if x and k != UNUSED_BAND}
 
     @cached_property
     def _frame(self) -> Frame:
         results, schema = self._found[:2]
-        table = read_whole(results, schema) if isinstance(results, Path) else results
+        table: Arrow = read_whole(results, schema) if isinstance(results, Written) else results
         return table.to_pandas().set_index(schema.names[0])
 
     def to_frame(self) -> Frame:
@@ -109,12 +114,13 @@ class CatalogueFits:
             raise KeyError(f"no object has the label {label!r}; the first is {self.labels[0]!r}")
         if np.isnan(self._frame.at[label, "loglik"]):
             raise ValueError(f"{label!r} has no fit: {self._frame.at[label, 'failure']}")
-        tables: Iterator[Arrow] = iter([self._source])
-        if isinstance(self._source, list):
-            tables = (x for piece in self._source for x in piece.tables(self._selected))
-        wanted = pa.scalar(
-            int(label) if isinstance(label, Integral) else label, self._found.schema[0].type
-        )
+        source, kind = self._source, self._found.schema[0].type
+        if isinstance(source, Rows):
+            parts = iter([source])
+        else:
+            parts = (x for piece in source for x in piece.rows(self._selected))
+        wanted = pa.scalar(int(label) if isinstance(label, Integral) else label, kind)
+        tables = (x.table.set_column(0, LABEL, x.table[LABEL].cast(kind)) for x in parts)
         rows = [x.filter(compute.equal(x[LABEL], wanted)) for x in tables]
         data = members_of(pa.concat_tables(rows, promote_options="permissive"), self._recipe)[1]
         return Fit(run(self._recipe.fitted(data[0])))
@@ -122,7 +128,7 @@ class CatalogueFits:
     def summary(self) -> Text:
         """The spread of the estimates over the objects, and the failures by kind."""
         found = self.param_names, self.params, self.converged, self.failures
-        return spread_summary(self._recipe.spec, *found, self.time_unit, ())
+        return spread_summary(self._recipe.spec, *found, self.time_unit, (), self.notes)
 
     def __repr__(self) -> str:
         _, _, count, failed, converged = self._found

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,8 @@ from carmajax.core.fingerprints import digest
 from carmajax.core.tasks import Task
 from carmajax.core.types import Record
 from carmajax.files.catalogue import output
-from carmajax.files.catalogue.columns import LABEL, Arrow, Selected
-from carmajax.files.catalogue.runs import Range, Run, ranges, sorted_run
+from carmajax.files.catalogue.columns import LABEL, Arrow, Rows, Selected
+from carmajax.files.catalogue.runs import Range, Run, ranges, sorted_run, with_like_labels
 from carmajax.files.catalogue.sources import RUN, Piece
 from carmajax.results.catalogue.objects import FACTS, Recipe, result_table
 
@@ -28,7 +29,7 @@ _FEWEST, _MOST = 256, 4096
 
 
 class Finished(NamedTuple):
-    results: Path | Arrow
+    results: Path | output.Written | Arrow
     schema: Arrow
     objects: int
     failed: int
@@ -57,21 +58,32 @@ def _each(
 def _sort(selected: Selected, folder: Path, numbered: tuple[int, Piece]) -> Record:
     number, piece = numbered
     try:
-        tables = enumerate(piece.tables(selected))
-        return {
-            "runs": [sorted_run(x, folder / f"{number}-{i}.arrow") for i, x in tables if len(x)]
-        }
+        runs, notes = [], []
+        for i, rows in enumerate(piece.rows(selected)):
+            runs.append(sorted_run(rows.table, folder / f"{number}-{i}.arrow"))
+            notes += rows.notes
+        return {"runs": runs, "notes": notes}
     except ValueError as error:
         raise ValueError(f"{piece.path}: {error}") from error
 
 
+def _summed(notes: list[str]) -> list[str]:
+    """Return the pieces' notes once each, with the counts that begin them added up."""
+    counts: dict[str, int] = {}
+    for note in notes:
+        count, _, rest = note.partition(" ")
+        text, added = (rest, int(count)) if count.isdigit() else (note, 0)
+        counts[text] = counts.get(text, 0) + added
+    return [f"{count} {text}" if count else text for text, count in counts.items()]
+
+
 @contextlib.contextmanager
 def sorted_runs(
-    source: list[Piece] | Arrow, selected: Selected, folder: Path | None, execution: Execution
-) -> Iterator[list[Run]]:
-    """Those of files lie in `folder`, or in a temporary one, for as long as they are needed."""
-    if not isinstance(source, list):
-        yield [sorted_run(source, None)]
+    source: list[Piece] | Rows, selected: Selected, folder: Path | None, execution: Execution
+) -> Iterator[tuple[list[Run], list[str]]]:
+    """With the notes of the reading. Those of files lie in `folder`, or in a temporary one."""
+    if isinstance(source, Rows):
+        yield [sorted_run(source.table, None)], source.notes
         return
     for stale in folder.glob(".sorted-*") if folder else ():
         shutil.rmtree(stale, ignore_errors=True)
@@ -79,9 +91,10 @@ def sorted_runs(
         job, found = partial(_sort, selected, Path(own)), {}
         with progress_bar(execution.progress, len(source), unit="piece") as bar:
             for index, record in _each(job, enumerate(enumerate(source)), "threads", execution):
-                found[index] = record["runs"]
+                found[index] = record
                 bar.update()
-        yield [run for index in sorted(found) for run in found[index]]
+        runs, notes = ([x for i in sorted(found) for x in found[i][k]] for k in ("runs", "notes"))
+        yield with_like_labels(runs), _summed(notes)
 
 
 def _fit(recipe: Recipe, folder: Path | None, inner: Execution, own: Range) -> Record:
@@ -161,10 +174,13 @@ def fit_ranges(
             parts |= {index: record["part"]} if record["rows"] else {}
     found = [parts[i] for i in sorted(parts)]
     schema, tables = _schema(found, recipe), [x.results for x in found]
-    if out is not None:
-        output.write_whole(out, tables, schema)
-    results = out or pa.concat_tables(output.uniform(tables, schema))
-    return Finished(results, schema, *np.sum([x[2:] for x in found], axis=0).tolist())
+    objects, failed, converged = np.sum([x[2:] for x in found], axis=0).tolist()
+    # A run in which all fail leaves any earlier table in place.
+    if out is None or failed == objects:
+        results = pa.concat_tables(output.uniform(tables, schema))
+    else:
+        results = output.write_whole(out, tables, schema)
+    return Finished(results, schema, objects, failed, converged)
 
 
 def clear(folder: Path) -> None:
@@ -175,6 +191,12 @@ def clear(folder: Path) -> None:
         folder.rmdir()
 
 
-def with_bands(recipe: Recipe, runs: list[Run]) -> Recipe:
-    """All objects have the same columns of results, and so the same bands."""
-    return dataclasses.replace(recipe, bands=sorted({x for run in runs for x in run.bands}))  # type: ignore[type-var]
+def with_levels(recipe: Recipe, runs: list[Run]) -> Recipe:
+    """All objects have the same columns of results, and so the same bands and first levels."""
+    levels: dict[str, set] = defaultdict(set)
+    for name, own in (x for run in runs for x in run.levels.items()):
+        levels[name].update(own)
+    bands, references = sorted(levels.pop("band", ())), {k: min(x) for k, x in levels.items() if x}
+    return dataclasses.replace(
+        recipe, bands=bands, checks=recipe.checks._replace(references=references)
+    )

@@ -8,9 +8,8 @@ from jaxtyping import Float
 
 from carmajax.core.arrays import to_host
 from carmajax.core.memory import require_memory
-from carmajax.core.types import ArrayLike, Key
+from carmajax.core.types import Key
 from carmajax.core.validation import as_count, as_flag, as_key
-from carmajax.data.extension import design_at
 from carmajax.data.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference import mixture
@@ -33,9 +32,8 @@ class MixedPrediction(Forecast):
         fitted: FittedModel,
         draws: Float[np.ndarray, "s k"],
         query: Query,
-        regressors: ArrayLike | None,
+        regressors: np.ndarray | None,
         noise: bool,
-        gaps: bool = False,
         part: str | None = None,
     ) -> None:
         fitted.require_build("a posterior's prediction")
@@ -45,7 +43,7 @@ class MixedPrediction(Forecast):
         )
         known, trend = data.design(fitted.spec.trend), fitted.spec.trend
         new = np.zeros((len(times), known.shape[1]))
-        new = design_at(data, times, regressors, trend, gaps) if part is None else new
+        new = data.design_at(times, regressors, trend) if part is None else new
         design = np.vstack([known, new]) if new.size else None
         own = dataclasses.replace(data, values=np.where(fitted.kept, data.values, np.nan))
         start, variances = fitted.spec.start, data.errors**2

@@ -24,7 +24,8 @@ from carmajax.core.types import (
     Window,
 )
 from carmajax.core.validation import as_choice, as_level, on_host
-from carmajax.data.queries import future_times
+from carmajax.data.extension import regressors_at
+from carmajax.data.future import future_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.posterior import checks
 from carmajax.estimators.posterior.mixing import mixing
@@ -120,7 +121,8 @@ class Posterior:
     ) -> MixedPrediction:
         """As `Fit.forecast`, with the uncertainty of the parameters."""
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
-        return MixedPrediction(self._fitted, self._used, query, regressors, noise)
+        given = regressors_at(self._data, query, regressors)
+        return MixedPrediction(self._fitted, self._used, query, given, noise)
 
     def summary(self, level: float = 0.95) -> Text:
         """Medians, intervals, the priors, how well the chains mixed, and the warnings."""

@@ -43,7 +43,7 @@ def _band(
     regressors: np.ndarray | None = None,
     part: str | None = None,
 ) -> paths.Band:
-    return Prediction(fitted, Query(times, times), regressors, False, True, part)._band(level)
+    return Prediction(fitted, Query(times, times), regressors, False, part)._band(level)
 
 
 def _components(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
@@ -79,7 +79,7 @@ def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
     rows = np.flatnonzero((data.members.codes < paths.MOST_MEMBERS) & data.seen.any(axis=1))
     query = Query(data.times[rows], data.times[rows], members=data.members.codes[rows])
     regressors = None if data.regressors is None else data.regressors[rows]
-    Prediction(fitted, query, regressors, False, True).plot(level=level, ax=axes)
+    Prediction(fitted, query, regressors, False).plot(level=level, ax=axes)
 
 
 def _smoothed(fitted: FittedModel, level: float) -> paths.Band:

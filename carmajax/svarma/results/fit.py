@@ -9,8 +9,8 @@ from jaxtyping import Float
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled
 from carmajax.core.validation import on_host
-from carmajax.data.extension import design_at
-from carmajax.data.queries import future_times
+from carmajax.data.extension import regressors_at
+from carmajax.data.future import future_times
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.propagation import propagate
@@ -158,7 +158,9 @@ class SVARMAFit:
         next values, (steps, k). `estimation_error` is as in `Fit.forecast`.
         """
         query = future_times(self._data, steps, None, 1.0)
-        design = design_at(self._data, query.times, regressors, False, False)
+        design = self._data.design_at(
+            query.times, regressors_at(self._data, query, regressors), False
+        )
         if "trend" in (self._problem.regressors or ()):
             design = np.column_stack([len(self._data.values) + np.arange(len(design)), design])
         mean_at = partial(self._fitted.mean_ahead, design)

@@ -15,6 +15,7 @@ from carmajax.core.validation import as_finite
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.outcome import Flagging, Outcome
 from carmajax.estimators.status import Status, flagged
+from carmajax.inference.terms.kurtosis import is_heavy_tailed
 from carmajax.likelihood.general.builder import build
 from carmajax.likelihood.general.filter import run_filter
 from carmajax.likelihood.series import Innovations, Series
@@ -25,6 +26,8 @@ LEAST = 3.0
 # Robust fits begin to break down above this share of outliers, and an autoregression also when
 # less than this share of its windows is free of them.
 _CROWDED, _CLEAN_WINDOWS = 0.2, 0.35
+# Standard errors by which the kurtosis within 4 deviations must exceed a normal law's.
+_SHOULDERS = 4.0
 
 
 class Screening(NamedTuple):
@@ -103,6 +106,8 @@ def flagging(found: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int 
     # A normal law has 0.26% of its mass between 3 and 4 deviations.
     borderline, expected = xp.sum(xp.abs(xp.abs(found.white) - 3.5) < 0.5), 0.00264 * seen.sum()
     overlap = borderline > 3 * expected + 4 * xp.sqrt(expected) + 1
+    # Jumps of all sizes fill the shoulders too, whereas outliers leave a normal law behind.
+    overlap |= is_heavy_tailed(found.white * (xp.abs(found.white) < 4), _SHOULDERS)
     return Flagging(*map(xp.asarray, (share, crowded, borderline, expected, overlap)))
 
 
