@@ -49,6 +49,8 @@ Key: TypeAlias = PRNGKeyArray | int
 FilePath: TypeAlias = str | os.PathLike[str]
 # (p, q), or Kronecker indices.
 Order: TypeAlias = tuple[int, ...]
+# A table, column, schema or type of pyarrow, which is an extra.
+Arrow: TypeAlias = Any
 # Keywords that are passed on to the function that checks them.
 Keywords: TypeAlias = dict[str, Any]
 # What is stored or sent: text, numbers, None, NumPy arrays, and lists and dicts of these.

@@ -1,12 +1,12 @@
 """Regressors as numbers. A category becomes a dummy for each of its levels but the first."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.types import Frame, PandasSeries, Truth
+from carmajax.core.types import Frame, Labelled, PandasSeries, Truth
 from carmajax.core.validation import as_finite, as_real
 from carmajax.data.inputs import plain
 from carmajax.data.labelled import foreign
@@ -32,7 +32,7 @@ def labels_of(variables: Variables) -> tuple[str, ...]:
     return tuple(label for x in variables for label in x.labels)
 
 
-def _as_frame(regressors: Any) -> Frame | None:
+def _as_frame(regressors: Labelled) -> Frame | None:
     """Return a table for labelled columns or for words, and None for bare numbers."""
     name, regressors = foreign.name_of(regressors), foreign.native(regressors)
     if not is_pandas(regressors, "DataFrame", "Series", "Categorical", "Index"):
@@ -116,7 +116,7 @@ def require_count(known: Variables, count: int) -> None:
 
 
 def as_regressors(
-    regressors: Any, rows: int, needed: Truth = True, known: Variables | None = None
+    regressors: Labelled, rows: int, needed: Truth = True, known: Variables | None = None
 ) -> tuple[Float[np.ndarray, "n k"], Variables]:
     """Return a copy as numbers, coded as any `known` variables are.
 

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -147,7 +147,7 @@ def _several_orders(example: str, orders: Iterable[str]) -> ValueError:
     )
 
 
-def _triples(matches: list[Any], order: str | None) -> Stamps:
+def _triples(matches: list[re.Match], order: str | None) -> Stamps:
     first, mark, second, third, clocks = map(np.array, zip(*(x.groups("") for x in matches)))
     # Year-first dates may stand among others, as after hand editing.
     plain = np.char.str_len(first) == 4
@@ -171,7 +171,7 @@ def _triples(matches: list[Any], order: str | None) -> Stamps:
     return min(dates.values(), key=lambda x: np.isnat(x.values).sum())
 
 
-def _named_months(matches: list[Any], year_first: bool) -> Stamps:
+def _named_months(matches: list[re.Match], year_first: bool) -> Stamps:
     parts = []
     for match in matches:
         before, after, last = match["before"], match["after"], match["last"]
@@ -188,7 +188,7 @@ def _turns(dates: np.ndarray) -> int:
     return int(min(np.sum(dates[1:] < dates[:-1]), np.sum(dates[1:] > dates[:-1])))
 
 
-def _worded(matches: list[Any], order: str | None) -> Stamps:
+def _worded(matches: list[re.Match], order: str | None) -> Stamps:
     """Either number in 10APR15 may be the year. If both can be, the dates must keep their order."""
     usual = _named_months(matches, order == "ymd")
     if order or not all(x["before"] and x["last"] and len(x["last"]) <= 2 for x in matches):

@@ -11,8 +11,8 @@ from jaxtyping import Float, PRNGKeyArray
 from carmajax.core.compiled import compiled
 from carmajax.core.sizes import CAPACITIES, capacity
 from carmajax.core.types import Array
+from carmajax.data.beyond.queries import Query
 from carmajax.data.observations import Observations
-from carmajax.data.queries import Query
 from carmajax.likelihood.general.smoother import States, smooth, states
 from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.events.schedule import make_schedule

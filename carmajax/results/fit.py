@@ -22,8 +22,8 @@ from carmajax.core.types import (
     Window,
 )
 from carmajax.core.validation import as_choice, as_level, on_host
-from carmajax.data.extension import NewRows, extended, observe_like, regressors_at
-from carmajax.data.future import future_times
+from carmajax.data.beyond.extension import NewRows, extended, observe_like, regressors_at
+from carmajax.data.beyond.future import future_times
 from carmajax.estimators.checks.peaks import Peak, peaks_of
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.posterior.sampling import sample

@@ -23,9 +23,9 @@ from carmajax.core.types import (
     Window,
 )
 from carmajax.core.validation import as_choice, as_count, as_flag, as_key
-from carmajax.data.extension import regressors_at
+from carmajax.data.beyond.extension import regressors_at
+from carmajax.data.beyond.queries import Query, of_members, query_times, query_windows
 from carmajax.data.observations import Observations
-from carmajax.data.queries import Query, of_members, query_times, query_windows
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference.propagation import EstimationError, propagate
 from carmajax.inference.smoothing import Smoother, smoother

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import carmajax as cj
+from carmajax.data.beyond.queries import Query
 from carmajax.data.observations import observe
-from carmajax.data.queries import Query
 from carmajax.inference.smoothing import smoother
 from tests.components import dense
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import carmajax as cj
 from carmajax.cli import main
-from carmajax.data.future import future_times
+from carmajax.data.beyond.future import future_times
 from carmajax.data.observations import observe
 from tests.oracles import dense_loglik
 

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 import carmajax as cj
 from carmajax.cli import main
-from carmajax.data.extension import regressors_at
-from carmajax.data.future import future_times
+from carmajax.data.beyond.extension import regressors_at
+from carmajax.data.beyond.future import future_times
+from carmajax.data.beyond.queries import query_times
 from carmajax.data.labelled.matching import aligned
 from carmajax.data.observations import observe
-from carmajax.data.queries import query_times
 
 X = np.sin(np.arange(12.0))
 DAYS = pd.bdate_range("2024-01-01", periods=20)

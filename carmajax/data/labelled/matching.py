@@ -5,17 +5,16 @@ they cover all the rows; otherwise they say nothing, and rows pair up by positio
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from carmajax.core.types import Index
+from carmajax.core.types import Index, Labelled
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import as_dates, is_pandas
 from carmajax.data.labelled.labels import is_date_text, text_dates
 
 
-def index_of(value: Any) -> Index | None:
+def index_of(value: Labelled) -> Index | None:
     """Return the labels of the rows of a pandas or xarray object."""
     if is_pandas(value, "Series", "DataFrame"):
         return value.index
@@ -113,7 +112,7 @@ def _rows(own: Index, wanted: Index) -> np.ndarray | None:
     return np.arange(len(own)) if is_same else nowhere
 
 
-def matched(table: Any, wanted: Sequence[Index | None], name: str) -> Any:
+def matched(table: Labelled, wanted: Sequence[Index | None], name: str) -> Labelled:
     """Return a table's rows in the order of the `wanted` labels, given in any number of forms."""
     if (own := index_of(table)) is None:
         return table
@@ -138,7 +137,7 @@ def matched(table: Any, wanted: Sequence[Index | None], name: str) -> Any:
     )
 
 
-def aligned(other: Any, y: Any, name: str, *also: Index | None) -> Any:
+def aligned(other: Labelled, y: Labelled, name: str, *also: Index | None) -> Labelled:
     """Return an argument with the rows and columns of y, whose rows `also` have these labels."""
     if (
         is_pandas(y, "DataFrame")

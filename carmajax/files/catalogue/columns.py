@@ -2,10 +2,11 @@
 
 import importlib.util
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from carmajax.core.types import Arrow
 from carmajax.files.column import Column
 from carmajax.files.formats.base import lacking
 from carmajax.files.formats.frames import arrow_fields
@@ -17,7 +18,6 @@ from carmajax.files.roles import names
 from carmajax.files.roles.assignment import Roles, assign
 from carmajax.files.table import are_whole_numbers
 
-Arrow = Any  # a table or a column of pyarrow, which is an extra
 LABEL = "label"
 # A column that is named like bands, but was not taken for them. It must not vary within an object.
 UNUSED_BAND = "unused band"

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from carmajax.core.types import Arrow
 from carmajax.core.writing import replacing
-from carmajax.files.catalogue.columns import Arrow
 from carmajax.files.values import as_text
 
 SUFFIXES = (".parquet", ".csv")

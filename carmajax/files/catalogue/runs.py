@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.files.catalogue.columns import LABEL, Arrow
+from carmajax.core.types import Arrow
+from carmajax.files.catalogue.columns import LABEL
 
 _MARKS = 256
 

@@ -5,9 +5,9 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
-from carmajax.core.types import Frame
+from carmajax.core.types import Arrow, Frame
 from carmajax.files.formats.base import (
     Choices,
     Field,
@@ -30,14 +30,14 @@ def frame_fields(name: str, frame: Frame) -> Fields:
     return Fields(name, [Field(x.strip(), frame.iloc[:, j]) for j, x in enumerate(names)])
 
 
-def _buffer(file: IO[bytes], name: str) -> Any:
+def _buffer(file: IO[bytes], name: str) -> Arrow:
     require_library("pyarrow", name)
     import pyarrow
 
     return pyarrow.BufferReader(whole(file))
 
 
-def with_units(table: Any) -> Any:
+def with_units(table: Arrow) -> Arrow:
     """Return an Arrow table whose fields have any units from astropy's description of it."""
     import pyarrow
 
@@ -66,7 +66,7 @@ def arrow_fields(name: str, flat: Flat) -> Fields:
     return found
 
 
-def _read_arrow(name: str, read: Callable[[], Any], choices: Choices) -> Fields:
+def _read_arrow(name: str, read: Callable[[], Arrow], choices: Choices) -> Fields:
     with parsing(f"{name} file"):
         (table := read()).validate(full=True)
     flat = flattened(with_units(table), choices.measures)

@@ -5,13 +5,15 @@ The lists are plain columns, or lie in a nest: a struct of lists, or a list of s
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from carmajax.core.types import Arrow
+
 
 class Flat(NamedTuple):
-    table: Any
+    table: Arrow
     aliases: dict[str, tuple[str, ...]]  # the full names, like lc.mag, of a nest's columns
 
 
@@ -25,13 +27,13 @@ class Leaf(NamedTuple):
         return (self.field, f"{self.column}.{self.field}") if self.field else (self.column,)
 
 
-def _is_list(kind: Any) -> bool:
+def _is_list(kind: Arrow) -> bool:
     from pyarrow import types
 
     return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
 
 
-def _leaves(schema: Any) -> Iterator[Leaf]:
+def _leaves(schema: Arrow) -> Iterator[Leaf]:
     from pyarrow import types
 
     for name, kind in zip(schema.names, schema.types):
@@ -43,14 +45,14 @@ def _leaves(schema: Any) -> Iterator[Leaf]:
             yield Leaf(name)
 
 
-def titles_of(schema: Any) -> dict[Leaf, str]:
+def titles_of(schema: Arrow) -> dict[Leaf, str]:
     """Return the title of each column of lists: its own name, unless another has that too."""
     leaves = list(_leaves(schema)) if len(set(schema.names)) == len(schema) else []
     counts = Counter([*schema.names, *(x.field for x in leaves)])
     return {x: x.names[0] if counts[x.names[0]] == 1 else x.names[-1] for x in leaves}
 
 
-def _entries(table: Any, leaf: Leaf) -> tuple[np.ndarray, Any]:
+def _entries(table: Arrow, leaf: Leaf) -> tuple[np.ndarray, Arrow]:
     """Return the length of each row's list, and all their entries."""
     from pyarrow import compute, types
 
@@ -63,7 +65,7 @@ def _entries(table: Any, leaf: Leaf) -> tuple[np.ndarray, Any]:
     return compute.list_value_length(lists).fill_null(0).to_numpy().astype(int), entries
 
 
-def flattened(table: Any, wanted: Sequence[str], whole: Any = None) -> Flat:
+def flattened(table: Arrow, wanted: Sequence[str], whole: Arrow = None) -> Flat:
     """Return a row for each entry of the lists that are `wanted`, or else of the only such set.
 
     If the table is only some of a file's columns, the `whole` schema decides their titles.

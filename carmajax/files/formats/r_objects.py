@@ -10,28 +10,30 @@ from carmajax.core.types import Frame, Index
 from carmajax.files.formats.base import Choices, Fields, one_of, parsing, require_library, whole
 from carmajax.files.formats.frames import frame_fields
 
+Converted = Any  # what rdata makes of an object of R
 
-def _floats(numbers: Any) -> np.ndarray:
+
+def _floats(numbers: Converted) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(getattr(numbers, "values", numbers), float), np.nan)
 
 
-def _dates(days: Any, _: Mapping) -> np.ndarray:
+def _dates(days: Converted, _: Mapping) -> np.ndarray:
     return np.floor(_floats(days)).astype("M8[D]").astype("M8[s]")
 
 
-def _instants(seconds: Any, attributes: Mapping) -> Index:
+def _instants(seconds: Converted, attributes: Mapping) -> Index:
     import pandas as pd
 
     found = pd.DatetimeIndex(np.round(1e6 * _floats(seconds)).astype("M8[us]"), tz="UTC")
     return found.tz_convert(str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC")
 
 
-def _periods(years: Any, _: Mapping) -> np.ndarray:
+def _periods(years: Converted, _: Mapping) -> np.ndarray:
     """Return the first days of months or quarters that are given as fractions of years."""
     return np.round(12 * (_floats(years) - 1970)).astype("M8[M]").astype("M8[s]")
 
 
-def _matrix(numbers: Any, attributes: Mapping) -> Frame:
+def _matrix(numbers: Converted, attributes: Mapping) -> Frame:
     import pandas as pd
 
     values = _floats(numbers).reshape(len(numbers), -1)
@@ -41,18 +43,18 @@ def _matrix(numbers: Any, attributes: Mapping) -> Frame:
     return pd.DataFrame(values, columns=titles if titles is not None else [""] * values.shape[1])
 
 
-def _indexed(numbers: Any, attributes: Mapping) -> Frame:
+def _indexed(numbers: Converted, attributes: Mapping) -> Frame:
     return _matrix(numbers, attributes).set_axis(attributes["index"]).rename_axis("time")
 
 
-def _regular(numbers: Any, attributes: Mapping) -> Frame:
+def _regular(numbers: Converted, attributes: Mapping) -> Frame:
     start, _, frequency = attributes["tsp"]
     times = start + np.arange(len(numbers)) / frequency
     is_calendar = frequency in (4, 12) and start > 1000
     return _indexed(numbers, {**attributes, "index": _periods(times, {}) if is_calendar else times})
 
 
-def _extensible(numbers: Any, attributes: Mapping) -> Frame:
+def _extensible(numbers: Converted, attributes: Mapping) -> Frame:
     return _indexed(numbers, {**attributes, "index": _instants(attributes["index"], attributes)})
 
 
@@ -60,7 +62,7 @@ _CLASSES = {"Date": _dates, "POSIXct": _instants, "yearmon": _periods, "yearqtr"
 _CLASSES |= {"ts": _regular, "zoo": _indexed, "xts": _extensible}
 
 
-def _table(value: Any) -> Frame | None:
+def _table(value: Converted) -> Frame | None:
     """Return an object as a table, or None if it is none."""
     import pandas as pd
 
@@ -80,7 +82,7 @@ def read(file: IO[bytes], choices: Choices) -> Fields:
     raw = whole(file)
     with parsing("R data file"), warnings.catch_warnings(action="ignore"):
         parsed = parser.parse_data(raw, extension=".rda" if raw.startswith(b"RD") else ".rds")
-        classes: Any = {**conversion.DEFAULT_CLASS_MAP, **_CLASSES}
+        classes: dict = {**conversion.DEFAULT_CLASS_MAP, **_CLASSES}
         found = conversion.convert(parsed, constructor_dict=classes)
         objects = found if isinstance(found, dict) else {"": found}
         tables = {str(k): table for k, x in objects.items() if (table := _table(x)) is not None}

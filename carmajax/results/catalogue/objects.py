@@ -8,7 +8,7 @@ import numpy as np
 from carmajax.batch.bulk import Block
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.tasks import Task, failure, run
-from carmajax.core.types import Order, Record
+from carmajax.core.types import Arrow, Order, Record
 from carmajax.data.many.catalogue import Arguments, Catalogue
 from carmajax.data.observations import Observations
 from carmajax.estimators.fit import fitting
@@ -19,7 +19,7 @@ from carmajax.estimators.refits.many import Outcomes
 from carmajax.estimators.refits.orders import compare_orders
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import Status
-from carmajax.files.catalogue.columns import LABEL, Arrow
+from carmajax.files.catalogue.columns import LABEL
 from carmajax.files.catalogue.faults import Checks, object_faults
 from carmajax.inference.criteria import CRITERIA, information_criteria
 from carmajax.results.fits import block_facts, first_stages

@@ -7,8 +7,8 @@ from numbers import Integral
 import numpy as np
 
 from carmajax.core.tasks import run
-from carmajax.core.types import Frame
-from carmajax.files.catalogue.columns import LABEL, UNUSED_BAND, Arrow, Rows, Selected
+from carmajax.core.types import Arrow, Frame
+from carmajax.files.catalogue.columns import LABEL, UNUSED_BAND, Rows, Selected
 from carmajax.files.catalogue.output import Written, read_whole
 from carmajax.files.catalogue.sources import Piece
 from carmajax.results.catalogue.objects import FACTS, Recipe, members_of

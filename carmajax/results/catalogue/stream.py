@@ -17,9 +17,9 @@ from carmajax.batch.engine import Execution, progress_bar, run_chunks
 from carmajax.core import version
 from carmajax.core.fingerprints import digest
 from carmajax.core.tasks import Task
-from carmajax.core.types import Record
+from carmajax.core.types import Arrow, Record
 from carmajax.files.catalogue import output
-from carmajax.files.catalogue.columns import LABEL, Arrow, Rows, Selected
+from carmajax.files.catalogue.columns import LABEL, Rows, Selected
 from carmajax.files.catalogue.runs import Range, Run, ranges, sorted_run, with_like_labels
 from carmajax.files.catalogue.sources import RUN, Piece
 from carmajax.results.catalogue.objects import FACTS, Recipe, result_table

@@ -10,7 +10,7 @@ from carmajax.core.arrays import to_host
 from carmajax.core.memory import require_memory
 from carmajax.core.types import Key
 from carmajax.core.validation import as_count, as_flag, as_key
-from carmajax.data.queries import Query
+from carmajax.data.beyond.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference import mixture
 from carmajax.inference.smoothing import smoother, smoothing_error

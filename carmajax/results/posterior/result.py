@@ -24,8 +24,8 @@ from carmajax.core.types import (
     Window,
 )
 from carmajax.core.validation import as_choice, as_level, on_host
-from carmajax.data.extension import regressors_at
-from carmajax.data.future import future_times
+from carmajax.data.beyond.extension import regressors_at
+from carmajax.data.beyond.future import future_times
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.posterior import checks
 from carmajax.estimators.posterior.mixing import mixing

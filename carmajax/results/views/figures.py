@@ -5,8 +5,8 @@ import numpy as np
 from carmajax.core.arrays import to_host
 from carmajax.core.types import Array, Axes, AxesLike, Figure
 from carmajax.core.validation import as_choice, as_key, as_level
+from carmajax.data.beyond.queries import Query
 from carmajax.data.observations import Observations
-from carmajax.data.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.refits.bootstrap import planned
 from carmajax.inference.uneven import binned_autocorrelation, lomb_scargle

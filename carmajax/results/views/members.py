@@ -5,7 +5,7 @@ import numpy as np
 
 from carmajax.core.types import Array, ArrayLike, Frame
 from carmajax.core.validation import as_finite
-from carmajax.data.queries import Query
+from carmajax.data.beyond.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.models.base import Model
 from carmajax.models.system import LEVEL

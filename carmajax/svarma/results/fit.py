@@ -9,8 +9,8 @@ from jaxtyping import Float
 from carmajax.batch.engine import Execution
 from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled
 from carmajax.core.validation import on_host
-from carmajax.data.extension import regressors_at
-from carmajax.data.future import future_times
+from carmajax.data.beyond.extension import regressors_at
+from carmajax.data.beyond.future import future_times
 from carmajax.files.archive import write_archive
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.propagation import propagate

@@ -7,14 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import ArrayLike, Frame, Index, Labels, Times, Window
-from carmajax.data.clock import dates_in, has_times, has_unit
-from carmajax.data.inputs import is_stated, regular_step
-from carmajax.data.labelled import foreign
-from carmajax.data.labelled.calendar import is_pandas
-from carmajax.data.labelled.labels import is_time_like
-from carmajax.data.labelled.matching import index_of, matched
-from carmajax.data.observations import Observations, in_value_units, observe
-from carmajax.data.queries import (
+from carmajax.data.beyond.queries import (
     Query,
     from_labels,
     has_labels,
@@ -22,6 +15,13 @@ from carmajax.data.queries import (
     query_times,
     to_labels,
 )
+from carmajax.data.clock import dates_in, has_times, has_unit
+from carmajax.data.inputs import is_stated, regular_step
+from carmajax.data.labelled import foreign
+from carmajax.data.labelled.calendar import is_pandas
+from carmajax.data.labelled.labels import is_time_like
+from carmajax.data.labelled.matching import index_of, matched
+from carmajax.data.observations import Observations, in_value_units, observe
 from carmajax.data.regressors import as_regressors, require_count
 
 

@@ -5,13 +5,13 @@ from jaxtyping import Float
 
 from carmajax.core.types import ArrayLike, Index, Labels
 from carmajax.core.validation import as_count, as_step
+from carmajax.data.beyond.queries import Query, in_time_unit, is_one, of_members, to_labels
 from carmajax.data.inputs import regular_step
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import infer_calendar, is_pandas, sorted_stamps
 from carmajax.data.labelled.schedule import schedule_of, skips_days
 from carmajax.data.observations import Observations
 from carmajax.data.panels import labels_of
-from carmajax.data.queries import Query, in_time_unit, is_one, of_members, to_labels
 from carmajax.models.times import step_quantiles, visit_step
 
 # The usual step of a single series of averages is that of its last few.

@@ -1,0 +1,1 @@
+"""Rows beyond those of a fit: the times that are asked for, and new data."""
