@@ -241,7 +241,9 @@ def test_a_fits_null_is_given_before_scaling(path):
 
 @pytest.mark.parametrize("name", ["fits", "parquet"])
 def test_one_row_of_vectors(path, name):
-    columns = {"ra": [1.5], "mjd": [T], "flux": [Y], "flux_err": [Y / 500]}
+    columns = {"mjd": [T], "flux": [Y], "flux_err": [Y / 500]} | (
+        {"ra": [1.5]} if name == "fits" else {}
+    )
     Table(columns).write(path, format=name) if name == "fits" else pd.DataFrame(columns).to_parquet(
         path
     )

@@ -95,8 +95,9 @@ def flattened(table: Arrow, wanted: Sequence[str], whole: Arrow = None) -> Flat:
     rows = np.repeat(np.arange(len(lengths)), np.maximum(lengths, 1))
     is_entry = lengths[rows] > 0
     places = pa.array(is_entry.cumsum() - 1, mask=~is_entry)
-    flat = table.select([x.name for x in table.schema if not pa.types.is_nested(x.type)]).take(rows)
-    for leaf, entries in sets[found[0]].items():
-        flat = flat.append_column(titles[leaf], entries.take(places))
+    flat = zip(table.schema, table.columns)
+    columns = [(field, x.take(rows)) for field, x in flat if not pa.types.is_nested(x.type)]
+    columns += [(pa.field(titles[k], x.type), x.take(places)) for k, x in sets[found[0]].items()]
+    fields, arrays = zip(*columns)
     aliases = {titles[leaf]: leaf.names for leaf in sets[found[0]]}
-    return Flat(flat.replace_schema_metadata(), aliases)
+    return Flat(pa.table(list(arrays), pa.schema(fields)), aliases)
