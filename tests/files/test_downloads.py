@@ -183,6 +183,8 @@ MONTHS, WEEKS = (
         ("date", "%Y%m%d%H", HOURS),
         ("stamp", "%Y%m%d%H%M", HOURS),
         ("date,hour", "%Y-%m-%d,%H", HOURS),
+        ("year,month,day,hhmm", "%Y,%m,%d,%H%M", HOURS),
+        ("year,doy,time", "%Y,%j,%H%M", HOURS),
         ("date,time", "%d.%m.%Y,%I:%M %p", HOURS),
         ("YY,MM,DD,hh,mm", "%y,%m,%d,%H,%M", HOURS),
         ("day,month,year,hour", "%d,%b,%Y,%H", HOURS),

@@ -141,6 +141,8 @@ def test_error_bars_in_other_terms(read):
     np.testing.assert_allclose(read(columns | {"err": "2%"}).yerr, 0.02 * Y)
     with pytest.raises(ValueError, match="may not hold standard deviations"):
         read(columns | {"uncertainty (95%)": 0.1})
+    for others in ({"err": np.arange(30) % 2}, {"wind_sd": Y / 9, "wind": Y}):
+        assert read(columns | others, value=2).yerr is None
     assert noted(read(columns | {"err": 0}, error="err"), "zero throughout")
 
 

@@ -9,6 +9,7 @@ from carmajax.files.column import Column
 from carmajax.files.roles import names
 from carmajax.files.roles.clock import find_time, is_counter, listed, nearest_time
 from carmajax.files.roles.labels import refuse_objects
+from carmajax.files.roles.times import is_whole
 
 Wanted = Sequence[str | int]
 
@@ -83,16 +84,21 @@ def _varied(spare: list[Column]) -> list[Column]:
     return [c for c in numeric if c.varies and not is_counter(c)]
 
 
+def _is_code(column: Column) -> bool:
+    """Whether a column is named as one, or holds whole numbers of which many are zero."""
+    if names.CODE.search(column.key):
+        return True
+    try:
+        return is_whole(column.numbers, 0, np.inf) and np.mean(column.numbers == 0) > 0.2
+    except ValueError:  # which is reported if it is used
+        return False
+
+
 def _named_errors(spare: list[Column]) -> list[Column]:
-    """Return the columns that are named like error bars, and are neither codes nor all zero."""
-    titles = {c.key for c in spare if c.key}
-    numeric = [c for c in spare if c.kind == "number" and not names.CODE.search(c.key)]
-    return [
-        c
-        for c in numeric
-        if names.ERROR.search(c.key) or (c.key.endswith("unc") and c.key[:-3] in titles)
-        if c.varies or c.cell(int(c.present.argmax())).strip("0.,")
-    ]
+    """Return the columns that are named like error bars, and are no codes."""
+    endings = {f"{c.key}unc" for c in spare if c.key}
+    named = [c for c in spare if names.ERROR.search(c.key) or c.key in endings]
+    return [c for c in named if c.kind == "number" and not _is_code(c)]
 
 
 def _companions(value: Column, errors: list[Column]) -> list[Column]:
@@ -123,6 +129,9 @@ def _find_value(spare: list[Column], timed: bool) -> list[Column]:
 
 def _find_error(spare: list[Column], value: list[Column]) -> list[Column]:
     named = [c for c in _named_errors(spare + value) if c in spare]
+    own = [x for c in value for x in _companions(c, named)]
+    others = [x for c in spare if c not in named for x in _companions(c, named)]
+    named = [c for c in named if c in own or c not in others]
     beside = [c for c in spare if len(value) == 1 and c.number == value[0].number + 1]
     beside = [c for c in beside if c.kind == "number" and not c.labelled]
     # With a d before its name, a positive column is either an error bar or a difference.
@@ -131,8 +140,8 @@ def _find_error(spare: list[Column], value: list[Column]) -> list[Column]:
     if not (named or prefixed):
         return [c for c in beside if not c.title and _looks_like_error(c, value[0])]
     found = []
-    if all(len(own) == 1 for own in (_companions(c, named) for c in value)):
-        found = [_companions(c, named)[0] for c in value]
+    if all(len(_companions(c, named)) == 1 for c in value):
+        found = own
     elif len(named) == len(value) == 1 and (named == beside or not _varied(spare)):
         found = named * (not prefixed)
     if scaled := [c for c in found if names.SCALED_ERROR.search(c.key)]:

@@ -6,7 +6,14 @@ import numpy as np
 
 from carmajax.files.column import Column
 from carmajax.files.roles import names
-from carmajax.files.roles.times import has_clock, is_whole, named_parts, packed_clocks, packed_dates
+from carmajax.files.roles.times import (
+    ends_in_day,
+    has_clock,
+    is_whole,
+    named_parts,
+    packed_clocks,
+    packed_dates,
+)
 
 _UNREAD = "no time that can be read; write dates like 2024-01-31, or give --time none"
 
@@ -82,7 +89,9 @@ def _calendar(columns: list[Column]) -> list[Column]:
         return dated + _time_of_day(dated[0], columns)
     clocks = [c for c in columns if c.kind in ("clock", "duration")][:1]
     if parts := list(named_parts(columns, False).values()) or _bare_parts(columns):
-        return parts + clocks
+        named = [c for c in columns if names.TIME_OF_DAY.search(c.key) and c not in parts]
+        packed = [c for c in named if packed_clocks(c) is not None and ends_in_day(parts)]
+        return parts + (clocks or packed[:1])
     for column in columns:
         is_date = column.kind == "number" and re.fullmatch(r"(\w+_)?date|yyyymmdd", column.key)
         if is_date and (rest := _time_of_day(column, columns)) and packed_dates(column) is not None:

@@ -19,7 +19,7 @@ ERROR = re.compile(
 )
 # What is named like an error bar, but is a code; and what is one, but is no standard deviation.
 CODE = re.compile(r"(^|[^a-z])(code|flags?|class|type|source|status|qc|quality)($|[^a-z])")
-SCALED_ERROR = re.compile(r"(^|\W|_)[23] ?[-_]?(sigma|sd|σ)|9[059] ?%|(^|[^a-z])(rel|frac)")
+SCALED_ERROR = re.compile(r"(^|\W|_)[23] ?[-_]?(sigma|sd|σ)|9[059] ?%|(^|[^a-z])(rel|frac|var)")
 PERCENT = re.compile(r"(?<!\d)(?<!\d )%|per ?cent|(^|[^a-z])pct($|[^a-z])")
 TOTAL = re.compile(r"(grand |sub)?totals?|sum|mean|average|overall|all")
 BAND = re.compile(r"(pass|wave|phot_?)?(band|filter|filt)(pass|[ _]?(code|name|id))?|fid|flt")

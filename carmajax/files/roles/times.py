@@ -56,6 +56,11 @@ def named_parts(columns: list[Column], dated: bool) -> dict[str, Column]:
     return found if dated or len(found) > 1 else {}
 
 
+def ends_in_day(parts: list[Column]) -> bool:
+    """Whether these are the parts of a date, and of no time of day."""
+    return len(parts) == (2 if "day of the year" in named_parts(parts, False) else 3)
+
+
 def _part(column: Column, part: str) -> np.ndarray:
     if column.kind != "text":
         return column.numbers
@@ -164,7 +169,7 @@ def _combined(columns: list[Column], order: str | None) -> Stamps:
     if day is not None and has_clock(first):
         raise ValueError(f"{first.label} has its time of day already; give --time {first.option}")
     seconds, ahead = np.zeros(len(first.codes)), np.full(len(first.codes), np.nan)
-    is_last = len(rest) == (4 if day is None else 1) and not clocks
+    is_last = (ends_in_day(rest[:-1]) if day is None else len(rest) == 1) and not clocks
     if is_last and (packed := packed_clocks(rest[-1])) is not None:
         seconds, rest = packed, rest[:-1]
     named = named_parts(rest, day is not None)
