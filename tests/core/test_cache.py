@@ -96,6 +96,19 @@ def test_a_program_that_calls_python_is_not_kept(folder):
     assert not list(folder.iterdir())
 
 
+def test_a_program_that_is_compiled_twice_is_not_stored_from_the_cache_of_jax(folder):
+    """JAX's cache is on in the tests. What comes from there loses its kernels when serialised."""
+    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    try:
+        twice()
+        shutil.rmtree(folder)
+        twice()
+        twice()
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+
+
 def test_a_damaged_entry_is_replaced(folder, work):
     twice()
     (entry,) = folder.iterdir()

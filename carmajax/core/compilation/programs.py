@@ -34,11 +34,15 @@ _UNSUPPORTED = (AttributeError, TypeError, ValueError, NotImplementedError, Runt
 # Python traces on one core, so threads that take turns each reach the compiler sooner.
 _TRACING = threading.RLock()
 
-# An executable that came from JAX's own cache cannot be serialised again, so programs bear a name
-# which that cache has never seen.
-_THIS_PROCESS = uuid.uuid4().hex
-
 FlatFunction = Callable[..., Sequence[jax.Array]]
+
+
+def _unseen_name() -> str:
+    """An executable that came from JAX's own cache loses its kernels when it is serialised again.
+
+    So each program is compiled under a name which that cache has never seen.
+    """
+    return uuid.uuid4().hex
 
 
 @functools.cache
@@ -93,7 +97,7 @@ def _survives_storing() -> bool:
     def probe(x: jax.Array) -> list[jax.Array]:
         return [x + 1]
 
-    probe.__name__ += _THIS_PROCESS
+    probe.__name__ += _unseen_name()
     one = jax.device_put(np.ones(1))
     try:
         code = _serialised(jax.jit(probe).lower(one).compile())
@@ -173,7 +177,7 @@ class Program:
                 self._ready = _fetched(key) or self._compiled(key)
             return self._ready
 
-    def _lowered(self) -> tuple[jax.stages.Lowered, PyTree]:
+    def _lowered(self, suffix: str) -> tuple[jax.stages.Lowered, PyTree]:
         """Return the program on flat inputs and results, and its result with zeros as leaves."""
         is_input = [isinstance(x, jax.ShapeDtypeStruct) for x in self._leaves]
         forms = []
@@ -188,14 +192,15 @@ class Program:
 
         flat.__name__ = getattr(self._function, "func", self._function).__name__
         if cache.folder() is not None:
-            flat.__name__ += _THIS_PROCESS
+            flat.__name__ += suffix
         shapes = [x for x, own in zip(self._leaves, is_input) if own]
         return jax.jit(flat, keep_unused=True).lower(*shapes), forms[0]
 
     def _compiled(self, key: str | None) -> _Ready:
+        suffix = _unseen_name()
         with notice.compiling():
             with _TRACING:
-                lowered, form = self._lowered()
+                lowered, form = self._lowered(suffix)
             results = jax.tree.structure(form)
             try:
                 header = keys.outline(form)
@@ -203,7 +208,7 @@ class Program:
                 key = header = None
             storable = cache.folder() is not None and _is_self_contained(lowered)
             if storable and key is None:
-                key = keys.lowered_key(lowered.as_text().replace(_THIS_PROCESS, ""), self._options)
+                key = keys.lowered_key(lowered.as_text().replace(suffix, ""), self._options)
                 if (ready := _fetched(key, results)) is not None:
                     return ready
             executable = lowered.compile(compiler_options(self._options))
