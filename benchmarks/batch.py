@@ -19,9 +19,10 @@ import carmajax as cj
 from benchmarks.external import eztao_fits
 from benchmarks.harness import Row, on_one_core, peak_memory, timed
 from benchmarks.peers import BIVARIATE, StatsmodelsEchelon
+from carmajax.batch import bulk
 
 NIG = cj.levy.NIG(3.0, [1.0, 1.0], 1.0, [[1.25, -0.5], [-0.5, 1.0]])
-REPLICATIONS, CURVES, RELEASE = 350, 1000, "001dcf4"
+REPLICATIONS, CURVES, RELEASE = 350, 1000, "c15aeaf"
 
 
 def study(replications=REPLICATIONS, **keywords):
@@ -132,10 +133,6 @@ def memory() -> Row:
 def study_alone():
     """Also the share of a warm study's time that is not spent waiting for its compiled chunks."""
     found = timed(lambda: study(workers=1), repeats=2)
-    try:
-        from carmajax.batch import bulk
-    except ImportError:  # the release
-        return found.best / REPLICATIONS, found.first, found.result.loglik.tolist(), ""
     real, waits = bulk.dispatch, []
 
     def dispatch(*arguments):

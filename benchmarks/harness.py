@@ -55,6 +55,7 @@ def on_one_core(function: Callable[[], Any], commit: str | None = None) -> Any:
     root = Path(__file__).parents[1]
     code = (
         "import json, os, sys\n"
+        "os.environ['JAX_PLATFORMS'] = 'cpu'\n"
         "if hasattr(os, 'sched_setaffinity'):\n"
         "    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
         f"sys.path.append({str(root)!r})\n"

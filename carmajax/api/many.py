@@ -80,9 +80,9 @@ def fit_many(
         order: (p, q), as in `fit`.
         dt, t, yerr, regressors, band: as in `fit`. Each is shared, or has one entry for
             each series: a list, an array with k rows, or a dict or Series with the labels of `ys`.
-        engine: "threads", "processes", or "vmap" over all local devices. "auto" takes "vmap" on an
-            accelerator; on the CPU it takes "processes" from 256 members on, else "threads".
-            Members that a compiled first stage settles hold no GIL, and never need a process.
+        engine: "threads", "processes", or "vmap" over all local devices. With "auto", a compiled
+            first stage runs on threads, or from 1024 members on any accelerator. The members that
+            it leaves take "processes" from 256 on, and otherwise "threads".
         workers: the number of threads or processes; by default one for each core.
         chunk_size: the number of members handed out, or stacked, at a time.
         checkpoint: a directory in which finished fits are saved, and from which a run resumes.

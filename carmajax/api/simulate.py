@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.api.arguments import structural
+from carmajax.core.devices import on_accelerator
 from carmajax.core.types import Array, ArrayLike, Key, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_count, as_key
 from carmajax.data.clock import announce_guess, read_clock
@@ -140,4 +141,4 @@ def simulate(
     if paths is None:
         return draw(plan, as_key(key))
     require_room(plan.system, plan.rows, count := as_count(paths, "paths"))
-    return draw_many(plan, as_key(key), count)
+    return draw_many(plan, on_accelerator(as_key(key)), count)

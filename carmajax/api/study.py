@@ -17,7 +17,7 @@ from carmajax.core.validation import as_count, as_key
 from carmajax.data.observations import Observations, observe
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
-from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of
+from carmajax.estimators.refits.many import Outcomes, compiled_piece, estimate_of
 from carmajax.estimators.refits.replication import (
     Replicator,
     StudyMethod,
@@ -91,14 +91,22 @@ def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> It
     if not isinstance(job, Replicator) or count < least:
         return
     specs, design = {label: way.spec for label, way in job.methods.items()}, job.design
-    if all(can_compile(spec, design) for spec in specs.values()):
+    if piece := min(compiled_piece(spec, design) for spec in specs.values()):
         namings = {label: naming_of(x, design) for label, x in specs.items()}
 
         def record(index: int, outcomes: list[Outcome]) -> Record:
             fits = (estimate_of(x, naming, design) for x, naming in zip(outcomes, namings.values()))
             return {"fits": dict(zip(namings, map(study_record, fits)))}
 
-        yield Bulk(np.arange(count), replicate, job.shared(), job.own, record, namings)
+        yield Bulk(
+            np.arange(count),
+            replicate,
+            job.shared(),
+            job.own,
+            record,
+            namings,
+            piece,
+        )
 
 
 def monte_carlo(

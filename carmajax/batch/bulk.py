@@ -6,27 +6,22 @@ It leaves some members unsettled. Only those are then run as tasks, which get wh
 import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import PartitionSpec
 from jaxtyping import Int, PyTree
 
-from carmajax.batch import cores, remote, stacked
-from carmajax.core.compiled import compiled
+from carmajax.batch import cores, remote
+from carmajax.batch.programs import Program, core_width, on_a_core, on_devices
+from carmajax.core.devices import accelerator
+from carmajax.core.lanes.loops import taken
 from carmajax.core.tasks import Kernel, failure
-from carmajax.core.types import Array, Keywords, Record
+from carmajax.core.types import Array, Record
 
 # Fewer members than this do not repay a program of their own.
 LEAST = 100
-# The members of a core's chunk: few enough to share out and to interrupt.
-_WIDTH = 128
-# Members are short, and XLA's own loops reduce short arrays sooner than its library does.
-_SHORT_ARRAYS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 class Bulk(NamedTuple):
@@ -39,6 +34,7 @@ class Bulk(NamedTuple):
     own: Callable[[np.ndarray], PyTree]  # the stacked arguments of the members at these places
     record: Callable[[int, PyTree], Record]  # from a member's number and result
     about: Any = None  # whatever its owner needs in order to read the results
+    piece: int = 1  # the members that a CPU takes side by side
 
 
 class Block(NamedTuple):
@@ -53,48 +49,27 @@ class Block(NamedTuple):
             yield index, self.bulk.record(index, taken(self.results, place))
 
 
-def taken(tree: PyTree, places: Array | int) -> PyTree:
-    return jax.tree.map(lambda x: x[places], tree)
+def dispatch(program: Program, shared: PyTree, own: PyTree, count: int) -> PyTree:
+    return jax.tree.map(np.asarray, program.run(shared, own, np.asarray(count)))
 
 
-@lru_cache(maxsize=64)
-def in_turns(kernel: Kernel) -> compiled:
-    """A core's program. It stops after `count` members, so one width serves all chunks.
-
-    On a CPU a loop beats vmap, under which every search waits for the slowest.
-    """
-    each = jax.jit(kernel)
-
-    def chunk(shared: PyTree, own: PyTree, count: Array) -> PyTree:
-        width, shapes = len(jax.tree.leaves(own)[0]), jax.eval_shape(each, shared, taken(own, 0))
-
-        def turn(i: Array, results: PyTree) -> PyTree:
-            return jax.tree.map(lambda x, y: x.at[i].set(y), results, each(shared, taken(own, i)))
-
-        blank = jax.tree.map(lambda x: jnp.zeros((width, *x.shape), x.dtype), shapes)
-        return lax.fori_loop(0, count, turn, blank)
-
-    return compiled(chunk, _SHORT_ARRAYS)
+def _padded(places: np.ndarray, width: int) -> np.ndarray:
+    return np.pad(places, (0, width - len(places)), "edge")
 
 
-@lru_cache(maxsize=64)
-def side_by_side(kernel: Kernel) -> compiled:
-    """The devices' program: all members under vmap, and shared out. Devices never communicate."""
-
-    def chunk(shared: PyTree, own: PyTree, count: Array) -> PyTree:
-        return jax.vmap(kernel, in_axes=(None, 0))(shared, own)
-
-    whole = PartitionSpec()
-    specs: Keywords = {"in_specs": (whole, stacked.ALONG, whole), "out_specs": stacked.ALONG}
-    return compiled(jax.shard_map(chunk, mesh=stacked.mesh(), check_vma=False, **specs))
-
-
-def dispatch(program: compiled, *arguments: PyTree) -> PyTree:
-    return jax.tree.map(np.asarray, program(*arguments))
-
-
-def _in_turns(kernel: Kernel, shared: PyTree, chunk: tuple[np.ndarray, PyTree]) -> PyTree:
-    return dispatch(in_turns(kernel), shared, chunk[1], np.asarray(len(chunk[0])))
+def _on_a_worker(
+    kernel: Kernel, piece: int, shared: PyTree, chunk: tuple[np.ndarray, PyTree]
+) -> PyTree:
+    """Return the results of a chunk, from the worker's card if it has one."""
+    count, own = len(chunk[0]), chunk[1]
+    if accelerator() is None:
+        return dispatch(on_a_core(kernel, piece, shared, own), shared, own, count)
+    program = on_devices(kernel, piece, shared, taken(own, 0), count, None)
+    parts = (np.arange(i, min(i + program.width, count)) for i in range(0, count, program.width))
+    found = [
+        dispatch(program, shared, taken(own, _padded(x, program.width)), len(x)) for x in parts
+    ]
+    return jax.tree.map(lambda *x: np.concatenate(x), *found)
 
 
 def _blocks(bulk: Bulk, chosen: np.ndarray, results: PyTree, settled: Array) -> tuple[Block, Block]:
@@ -109,10 +84,10 @@ def send_bulk(
     bulk: Bulk, wanted: np.ndarray, executor: object, workers: int | None, size: int | None
 ) -> Iterator[tuple[Block, Block]]:
     """`run_bulk` on an executor."""
-    places, width = np.flatnonzero(wanted[bulk.members]), size or _WIDTH
+    places, width = np.flatnonzero(wanted[bulk.members]), size or core_width(bulk.piece)
     parts = (places[i : i + width] for i in range(0, len(places), width))
-    chunks = ((x, bulk.own(np.pad(x, (0, width - len(x)), "edge"))) for x in parts)
-    kernel = partial(_in_turns, bulk.kernel, bulk.shared)
+    chunks = ((x, bulk.own(_padded(x, width))) for x in parts)
+    kernel = partial(_on_a_worker, bulk.kernel, bulk.piece, bulk.shared)
     for (chosen, _), found in remote.mapped(executor, kernel, chunks, workers):
         yield _blocks(bulk, chosen, *found)
 
@@ -124,22 +99,15 @@ def run_bulk(
     places = np.flatnonzero(wanted[bulk.members])
     if not len(places):
         return
-    if engine == "vmap":
-        program, grain = side_by_side(bulk.kernel), jax.local_device_count()
-        size = width = -(-min(size or len(places), len(places)) // grain) * grain
-    else:
-        program, width = in_turns(bulk.kernel), size or _WIDTH
-        size = size or (width if workers == 1 else min(width, -(-len(places) // (4 * workers))))
-    shared = jax.device_put(bulk.shared) if engine != "vmap" else bulk.shared
-
-    def run(chosen: np.ndarray) -> tuple[Block, Block]:
-        own = bulk.own(np.pad(chosen, (0, width - len(chosen)), "edge"))
-        return _blocks(bulk, chosen, *dispatch(program, shared, own, np.asarray(len(chosen))))
-
-    chunks = [places[i : i + size] for i in range(0, len(places), size)]
+    form = (bulk.kernel, bulk.piece, bulk.shared)
     try:
         # Traced and compiled here, or each thread would do so.
-        program.prepare(shared, bulk.own(np.full(width, places[0])), np.asarray(0))
+        if engine == "vmap":
+            program = on_devices(*form, taken(bulk.own(places[:1]), 0), len(places), size)
+        else:
+            program = on_a_core(
+                *form, bulk.own(_padded(places[:1], size or core_width(bulk.piece)))
+            )
     except jax.errors.JaxRuntimeError:
         raise
     except Exception as error:  # as in a user's function; any fault that stays is each member's
@@ -148,6 +116,15 @@ def run_bulk(
             failure(error)["failure"],
         )
         return
+
+    def run(chosen: np.ndarray) -> tuple[Block, Block]:
+        own = bulk.own(_padded(chosen, program.width))
+        return _blocks(bulk, chosen, *dispatch(program, bulk.shared, own, len(chosen)))
+
+    if not size and workers > 1:  # several chunks for each, but of whole pieces
+        size = bulk.piece * -(-len(places) // (4 * workers * bulk.piece))
+    size = min(size or program.width, program.width)
+    chunks = [places[i : i + size] for i in range(0, len(places), size)]
     if workers == 1:
         yield from map(run, chunks)
         return

@@ -17,11 +17,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from carmajax.batch import cores, hosts, remote
-from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk, send_bulk, taken
+from carmajax.batch.bulk import LEAST, Block, Bulk, run_bulk, send_bulk
 from carmajax.batch.checkpoint import Checkpoint
 from carmajax.batch.cores import Chunk, Finished, Job
-from carmajax.batch.stacked import device_memory, on_devices
+from carmajax.batch.programs import FEWEST
+from carmajax.batch.stacked import on_devices
+from carmajax.core.devices import accelerator
 from carmajax.core.fingerprints import digest
+from carmajax.core.lanes.loops import taken
 from carmajax.core.types import FilePath, Record
 from carmajax.core.validation import as_choice, as_count, as_flag
 
@@ -58,21 +61,21 @@ class Execution:
             if self.engine != "auto":
                 raise ValueError("executor takes the place of engine; give only one of them")
 
-    def resolved(self, count: int, values: int, bulk: bool = False) -> tuple[str, int, int]:
-        """The engine, workers and chunk size for `count` members of up to `values` numbers.
+    def first_stage(self, count: int) -> tuple[str, int, int | None]:
+        """Return the engine, workers and chunk size of a `Bulk`, which holds no GIL."""
+        filling = self.engine == "auto" and count >= FEWEST and accelerator() is not None
+        if self.engine == "vmap" or filling:
+            return "vmap", 1, self.chunk_size
+        return "threads", self.workers or cores.core_count(), self.chunk_size
 
-        A `bulk` holds no GIL, so it runs on threads; a chunk size of zero leaves that to it.
-        """
+    def resolved(self, count: int, values: int) -> tuple[str, int, int]:
+        """Return the same for `count` whole tasks, each with up to `values` numbers."""
         engine, memory = self.engine, cores.free_memory()
-        if engine == "vmap" or (engine == "auto" and jax.default_backend() != "cpu"):
-            each = values * (_RUNNING_BYTES if bulk else _WAITING_BYTES)
-            memory = device_memory() * jax.local_device_count() if bulk else memory
-            fitting = min(_WIDEST * jax.local_device_count(), memory // each)
+        if engine == "vmap":
+            fitting = min(_WIDEST * jax.local_device_count(), memory // (values * _WAITING_BYTES))
             return "vmap", 1, min(self.chunk_size or max(1, fitting), count)
         room = max(1, memory // (_PROCESS_BYTES + values * _RUNNING_BYTES))
         workers = self.workers or min(cores.core_count(), room)
-        if bulk:
-            return "threads", self.workers or cores.core_count(), self.chunk_size or 0
         if engine == "auto":
             repaid = min(workers, count // _MEMBERS_PER_PROCESS)
             engine = "processes" if repaid > 1 else "threads"
@@ -164,8 +167,8 @@ def run_batch(
         return items[index], *early
 
     def compute() -> Generator[Finished]:
-        engine, workers, size = execution.resolved(len(items), max(values, 1), bulk=True)
-        for bulk in bulks(1 if engine == "vmap" else LEAST) if wanted.any() else ():
+        engine, workers, size = execution.first_stage(len(items))
+        for bulk in bulks(1 if execution.engine == "vmap" else LEAST) if wanted.any() else ():
             if execution.executor is None:
                 blocks = run_bulk(bulk, wanted, engine, workers, size)
             else:

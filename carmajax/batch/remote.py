@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from typing import TypeVar
 
 from carmajax.batch import cores
+from carmajax.batch.cards import take_one_card
 
 T = TypeVar("T")
 # Chunks under way if the number of workers is unknown, or may grow with the demand.
@@ -29,6 +30,7 @@ def as_executor(executor: object) -> Executor:
 
 
 def _call(packed: bytes, argument: object) -> object:
+    take_one_card()
     return cores.unpacked(packed)(argument)
 
 

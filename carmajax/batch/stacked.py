@@ -1,6 +1,5 @@
 """Many tasks in lock-step, with their calls stacked under vmap and sharded over local devices."""
 
-import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import lru_cache
@@ -9,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from carmajax.batch.cores import Chunk, Finished, Job, free_memory
 from carmajax.core.compiled import compiled
+from carmajax.core.devices import host
 from carmajax.core.tasks import Call, Kernel, advance, failure
 from carmajax.core.types import Array, Keywords
 
@@ -52,20 +53,26 @@ def device_memory() -> int:
     return limit // 2 if limit else free_memory() // (2 * len(devices))
 
 
-def _width(call: Call, members: int) -> int:
-    """How many such calls to stack: one for each member, if the compiler says that they fit."""
+def fitting_width(compile_for: Callable[[int], Compiled], members: int) -> tuple[int, Compiled]:
+    """Return the most members, up to so many, whose program fits the devices, and that program."""
     devices = jax.local_device_count()
     each = -(-members // devices)
-    while each > 1:
-        program = sharded(call.kernel).lower(*stack([call], each * devices)).compile()
+    while True:
+        program = compile_for(each * devices)
         use = program.memory_analysis()
         need = (
             use and use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
         )
-        if not need or need <= device_memory():
-            break
+        if each == 1 or not need or need <= device_memory():
+            return each * devices, program
         each = max(1, min(each // 2, each * device_memory() // need))
-    return each * devices
+
+
+def _width(call: Call, members: int) -> int:
+    """How many such calls to stack: one for each member, if the compiler says that they fit."""
+    return fitting_width(
+        lambda x: sharded(call.kernel).lower(*stack([call], x)).compile(), members
+    )[0]
 
 
 def _execute(calls: list[Call], width: int) -> list[PyTree]:
@@ -78,20 +85,12 @@ def _execute(calls: list[Call], width: int) -> list[PyTree]:
     return results
 
 
-def _on_host() -> contextlib.AbstractContextManager:
-    """Keep the tasks' own small arrays off the accelerator, where each would cost a transfer."""
-    try:
-        return jax.default_device(jax.local_devices(backend="cpu")[0])
-    except RuntimeError:
-        return contextlib.nullcontext()
-
-
 def _lock_step(job: Job, chunk: Chunk, width: Callable[[Call], int]) -> Iterator[Finished]:
     tasks = {index: job(*arguments) for index, arguments in chunk}
     replies: dict[int, PyTree] = dict.fromkeys(tasks)
     while replies:
         finished, asked = [], {}
-        with _on_host():
+        with jax.default_device(host()):  # the tasks' own arrays are small
             for index, results in replies.items():
                 try:
                     asked[index] = advance(tasks[index], results)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from carmajax.core.lanes.loops import Lanes, chosen, greatest, map_wanted, taken
+from carmajax.core.lanes.target import target
 from carmajax.core.types import Array, ArrayLike, Count, Truth
 
 T = TypeVar("T")
@@ -45,10 +47,24 @@ def backend(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def when(condition: Truth, compute: Callable[[], T], otherwise: PyTree) -> T:
-    """`compute()` if the condition holds, which is then the only time that it runs."""
+def when(
+    condition: Truth, compute: Callable[[], T], otherwise: PyTree, lanes: Lanes | None = None
+) -> T:
+    """Return `compute()` if the condition holds, and skip it if that is so for no member.
+
+    With `lanes`, only the members for which it holds are computed.
+    """
+    if lanes is not None and target().abreast:
+        wanted, blank = jnp.asarray(condition)[None], jax.tree.map(jnp.asarray, otherwise)
+        return taken(map_wanted(lambda _: compute(), (), wanted, taken(blank, None), lanes), 0)
+    if is_traced(condition) and target().fills_accelerator:
+        # Among so many members one always needs it, and the host would have to wait to be told.
+        return chosen(condition, compute(), otherwise)
     if is_traced(condition):
-        return jax.lax.cond(condition, compute, lambda: otherwise)
+        needed = greatest(condition)
+        return jax.lax.cond(
+            needed, lambda: chosen(condition, compute(), otherwise), lambda: otherwise
+        )
     return compute() if condition else otherwise
 
 
@@ -62,39 +78,28 @@ def iterated(step: Callable[[Count, PyTree], PyTree], count: int, state: PyTree)
 
 
 def each_row(
-    function: Callable, rows: PyTree, wanted: Array | None = None, otherwise: PyTree = None
+    function: Callable,
+    rows: PyTree,
+    wanted: Array | None = None,
+    otherwise: PyTree = None,
+    lanes: Lanes | None = None,
 ) -> PyTree:
     """Return `function` of each row, stacked, or `otherwise` for one that is not `wanted`.
 
-    In traced code `otherwise` is zeros by default.
+    Traced code computes all rows, unless it is given `lanes`.
     """
-    if is_tracing() and wanted is None:
-        return jax.vmap(function)(rows)
     if is_tracing():
-        return _in_turn(function, jax.tree.map(jnp.asarray, rows), jnp.asarray(wanted), otherwise)
+        if wanted is None:
+            return jax.vmap(function)(rows)
+        blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(wanted), *np.shape(x))), otherwise)
+        if lanes is None:
+            return chosen(wanted, jax.vmap(function)(rows), blank)
+        return map_wanted(function, rows, wanted, blank, lanes)
     leaves = rows if isinstance(rows, tuple) else (rows,)
     results = [otherwise] * len(leaves[0])
     for i in range(len(results)) if wanted is None else np.flatnonzero(wanted):
         results[i] = function(tuple(x[i] for x in rows) if leaves is rows else rows[i])
     return np.array(results)
-
-
-def _in_turn(function: Callable, rows: PyTree, wanted: jax.Array, otherwise: PyTree) -> PyTree:
-    """Under `vmap` a loop over the wanted rows skips the others, which a `cond` would not."""
-
-    def turn(state: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-        results, waiting = state
-        i = waiting.argmax().astype(jnp.uint64)
-        result = function(jax.tree.map(lambda x: x[i], rows))
-        results = jax.tree.map(lambda x, y: x.at[i].set(y), results, result)
-        return results, waiting & (np.arange(len(waiting)) != i)
-
-    if otherwise is None:
-        function = jax.jit(function)  # traced once, though its shapes are needed before the loop
-        row = jax.tree.map(lambda x: x[0], rows)
-        otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, row))
-    blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(wanted), *np.shape(x))), otherwise)
-    return jax.lax.while_loop(lambda state: state[1].any(), turn, (blank, wanted))[0]
 
 
 def constant(tree: T) -> T:

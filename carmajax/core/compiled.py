@@ -9,6 +9,7 @@ import jax
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
+from carmajax.core import devices
 from carmajax.core.arrays import is_traced, is_tracing
 from carmajax.core.compilation import notice
 from carmajax.core.compilation.programs import Program, compiler_options, make_room, without_keys
@@ -29,15 +30,10 @@ class _Loaded:
     program: Program = static()
 
 
-@functools.cache
-def _has_one_cpu() -> bool:
-    """Whether every program runs on the same processor, which is what the cache is for."""
-    return jax.device_count() == 1 and jax.default_backend() == "cpu"
-
-
 class compiled:
     """A jitted function. Inside another JAX transformation it is a plain `jax.jit`.
 
+    It runs on the CPU, from the cache, unless an argument is committed to another device.
     `options` are for the compiler, and `keywords` for `jax.jit`. A top-level function of the
     package, or a `partial` of one, is found in the cache without being traced.
     """
@@ -78,17 +74,22 @@ class compiled:
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._nested(*arguments, **keywords)
-        if not _has_one_cpu():
+        if devices.is_alone():
+            loaded = self._load(*arguments, **keywords)
+            return loaded.program(loaded.inputs)
+        if not devices.stays_on_host((arguments, keywords)):
             return self._uncached(*arguments, **keywords)
-        loaded = self._load(*arguments, **keywords)
-        return loaded.program(loaded.inputs)
+        with jax.default_device(devices.host()):
+            loaded = self._load(*arguments, **keywords)
+            return loaded.program(loaded.inputs)
 
     def prepare(self, *arguments: PyTree) -> None:
         """Load or compile the program for arguments of this form, without running it."""
-        if _has_one_cpu():
-            self._load(*arguments).program.prepare()
-        else:
+        if not devices.stays_on_host(arguments):
             self.lower(*arguments).compile()
+            return
+        with jax.default_device(None if devices.is_alone() else devices.host()):
+            self._load(*arguments).program.prepare()
 
     def lower(self, *arguments: PyTree, **keywords: PyTree) -> jax.stages.Lowered:
         return self._uncached.lower(*arguments, **keywords)

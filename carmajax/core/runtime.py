@@ -48,10 +48,10 @@ def needs_loop_option() -> bool:
     return found is None or tuple(map(int, found.groups())) < _UNNEEDED_FROM
 
 
-def _started_on_the_cpu() -> bool:
+def has_started() -> bool:
+    """Whether JAX has chosen its devices."""
     bridge = sys.modules.get("jax._src.xla_bridge")  # JAX has no public way to ask
-    started = getattr(bridge, "backends_are_initialized", bool)()
-    return started and sys.modules["jax"].default_backend() == "cpu"
+    return getattr(bridge, "backends_are_initialized", bool)()
 
 
 def configure() -> None:
@@ -59,7 +59,7 @@ def configure() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if os.environ.get("CARMAJAX_XLA_FLAGS") != "0" and needs_loop_option():
         os.environ["XLA_FLAGS"] = with_loop_option(flags)
-        if _LOOP_OPTION not in flags and _started_on_the_cpu():
+        if _LOOP_OPTION not in flags and has_started():
             warnings.warn(
                 "JAX was started before carmajax was imported, so fits will run about 20 times "
                 "slower; import carmajax before any JAX computation, and before libraries such "

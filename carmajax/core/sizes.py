@@ -17,6 +17,11 @@ def padded_length(rows: int) -> int:
     return -(-rows // grain) * grain
 
 
+def tight_length(rows: int) -> int:
+    """Return a length for a batch, whose members go through all their padding."""
+    return -(-rows // 64) * 64 if rows <= 256 else padded_length(rows)
+
+
 def capacity(rows: int) -> int:
     """Return a length for filters that skip their padding: two serve all series that are short."""
     return next((length for length in CAPACITIES if rows <= length), padded_length(rows))

@@ -15,7 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from carmajax.core.arrays import is_tracing
+from carmajax.core.arrays import is_tracing, iterated, when
+from carmajax.core.lanes.loops import chosen
+from carmajax.core.lanes.target import target
 from carmajax.core.types import Record, Truth
 
 T = TypeVar("T")
@@ -101,8 +103,17 @@ def inline(task: Task[T]) -> T:
             return stop.value
 
 
-def repeated(running: Callable[[T], Truth], step: Callable[[T], Task[T]], state: PyTree) -> Task[T]:
-    """Return the state once it is no longer `running`: by a loop on the host, or a traced one."""
+def repeated(
+    running: Callable[[T], Truth], step: Callable[[T], Task[T]], state: PyTree, most: int
+) -> Task[T]:
+    """Return the state once it is no longer `running`, which takes at `most` so many steps.
+
+    Side by side, a member that has ended still takes the steps of the others, without effect.
+    """
+    if target().abreast and most <= 1:
+        return chosen(running(state), inline(step(state)), state) if most else state
+    if target().abreast:
+        return iterated(lambda _, x: when(running(x), lambda: inline(step(x)), x), most, state)
     if is_tracing():
         return jax.lax.while_loop(running, lambda x: inline(step(x)), state)
     while running(state):

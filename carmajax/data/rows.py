@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from carmajax.core.arrays import backend, is_traced
+from carmajax.core.arrays import backend, is_traced, when
 from carmajax.core.compiled import static
-from carmajax.core.sizes import SHORT, padded_length
+from carmajax.core.lanes.loops import taken
+from carmajax.core.sizes import SHORT, padded_length, tight_length
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations
 from carmajax.likelihood.series import Exposure, Series, make_series
@@ -47,13 +48,14 @@ class Rows:
         return self.step * jnp.minimum(jnp.arange(len(self.values)), self.count - 1)  # type: ignore[operator]
 
     def with_values(self, y: Float[Array, "m ..."]) -> "Rows":
-        values = _padded(y.reshape(len(y), -1), constant_values=np.nan)
+        values = _padded(y.reshape(len(y), -1), len(self.values), constant_values=np.nan)
         return dataclasses.replace(self, values=values)
 
     def series(self, initial: str = "stationary") -> Series:
         """The data for a filter, in the user's units."""
         steps = steps_between(self.times) if self.step is None else self.step
-        series = make_series(self.values, steps, self.errors**2, None, self.exposure, initial)
+        placing = (self.exposure, initial, len(self.values))
+        series = make_series(self.values, steps, self.errors**2, None, *placing)
         series = series.replace(rows=self.count)
         complete = self.gapless and self.step is not None and self.errors.ndim == 1
         return series.planned(steady=complete and len(self.values) > SHORT)
@@ -64,8 +66,9 @@ class Rows:
         return jnp.concatenate([np.zeros((len(self.values), 0)), *columns], axis=1)
 
 
-def _padded(array: Array, **how: object) -> Array:
-    widths = [(0, padded_length(len(array)) - len(array))] + [(0, 0)] * (array.ndim - 1)
+def _padded(array: Array, length: int | None = None, **how: object) -> Array:
+    extra = (length or padded_length(len(array))) - len(array)
+    widths = [(0, extra)] + [(0, 0)] * (array.ndim - 1)
     return backend(array).pad(array, widths, **how)
 
 
@@ -95,19 +98,23 @@ def arranged(
     index, present = jnp.arange(len(values)), ~jnp.isnan(values).all(axis=1)
     real = index <= jnp.max(jnp.where(present, index, 0))
     errors = jnp.where(jnp.isnan(values), 0.0, errors) if errors.ndim == 2 else errors
+    length = None
     if times is not None:
         real &= present | ~jnp.isnan(times)
         keys = lax.stop_gradient(jnp.where(real, times, np.inf))
+        columns = jnp.asarray(values), jnp.asarray(times), errors if errors.ndim == 2 else None
         in_order = jnp.all(keys[1:] >= keys[:-1])
-        order = lax.cond(in_order, lambda: index, lambda: keys.argsort().astype(int))
-        values, times = jnp.asarray(values)[order], jnp.asarray(times)[order]
-        errors = errors[order] if errors.ndim == 2 else errors
-        times = _padded(jnp.where(index < real.sum(), times, times[real.sum() - 1]), mode="edge")
+        columns = when(~in_order, lambda: taken(columns, keys.argsort()), columns)
+        values, times = columns[:2]
+        errors = columns[2] if errors.ndim == 2 else errors
+        last = jnp.max(jnp.where(index < real.sum(), times, -np.inf))
+        length = tight_length(len(values))
+        times = _padded(jnp.where(index < real.sum(), times, last), length, mode="edge")
     return Rows(
-        _padded(values, constant_values=np.nan),
+        _padded(values, length, constant_values=np.nan),
         times,
         None if step is None else backend(step).where(step > 0, step, np.nan),
-        _padded(errors) if errors.ndim == 2 else errors,
+        _padded(errors, length) if errors.ndim == 2 else errors,
         real.sum(),
         gapless=not is_traced(values) and not np.isnan(values).any(),
         noisy=noisy and times is not None,

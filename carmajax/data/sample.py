@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend
+from carmajax.core.devices import device_for, placed
+from carmajax.core.lanes.target import target
 from carmajax.core.sizes import CAPACITIES, LONG, SHORT, capacity
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY
@@ -50,6 +52,7 @@ class Sample:
     exposure: Exposure | None = None
     initial: str = "stationary"
     limiting: bool = False  # see `Plan`
+    robust: bool = False  # whether the estimator is; its filter decides row by row
     closed_forms: bool = False  # see `System.has_closed_forms`
     term_weights: Float[Array, "n d"] | None = None  # see `Series`
 
@@ -85,6 +88,15 @@ class Sample:
         return alike and (self.padding.gapless if self.padding else bool(self.seen.all()))
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether the times are irregular, with error bars that allow `Plan.noisy`."""
+        if self.step is not None or not self.on_stationary_path:
+            return False
+        return (
+            self.padding.noisy if self.padding else bool(np.all((self.noise > NOISY) | ~self.seen))
+        )
+
+    @property
     def skips_padding(self) -> bool:
         """Whether padding costs next to nothing, as it does without tables of transitions."""
         by_rows = self.exposure is None and self.initial != "free"
@@ -116,7 +128,7 @@ class Sample:
         )
         # A single fit is quicker to compile than a batch, at some cost for each row.
         rows, single = len(self.values), self.padding is None
-        length = capacity(rows) if single and self.skips_padding else None
+        length = rows if not single else capacity(rows) if self.skips_padding else None
         series = make_series(
             self.values, steps, self.noise, self.regressors, self.exposure, self.initial, length
         )
@@ -127,17 +139,17 @@ class Sample:
         steady = self.complete and rows > (CAPACITIES[-1] if single else SHORT)
         series = series.planned(steady=steady, limiting=self.limiting, trimmed=True)
         if self.step is None:
-            noisy = (
-                self.padding.noisy if self.padding else np.all((self.noise > NOISY) | ~self.seen)
-            )
-            series = series.planned(
-                noisy=bool(noisy) and self.on_stationary_path, levels=self.levels
-            )
+            series = series.planned(noisy=self.is_noisy, levels=self.levels)
+        suits_parallel = self.on_stationary_path and not (steady or self.limiting or self.robust)
         if self.padding:
+            alone = target().accelerator and not target().abreast
+            series = series.planned(parallel=alone and suits_parallel and rows > SHORT)
             return series.replace(rows=self.padding.rows)
+        device = device_for(rows) if suits_parallel else None
+        series = series.planned(parallel=device is not None)
         # Short arrays are passed to each call for less than it costs to place them once.
         # The counts stay in NumPy, or all that the host works out from them would run in JAX.
-        return jax.tree.map(lambda x: jax.device_put(x) if np.size(x) > LONG else x, series)
+        return jax.tree.map(lambda x: placed(x, device) if np.size(x) > LONG else x, series)
 
     @property
     def is_large_panel(self) -> bool:

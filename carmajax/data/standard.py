@@ -85,8 +85,9 @@ def is_informative(data: Rows, parameters: int, jitter: bool) -> Bool[Array, ""]
     valid &= high - low > 4 * np.finfo(float).eps * jnp.maximum(-low, high)
     valid &= (high - low > 1e-140) & (high - low < 1e140) & jnp.isfinite(times).all()
     if data.step is None and not jitter and data.exposure is None:
-        exact = seen & (jnp.broadcast_to(data.errors, seen.shape) == 0)
-        valid &= ~jnp.any(exact[1:] & exact[:-1] & (times[1:] == times[:-1]), axis=0)
+        exact = seen & (data.errors == 0) if data.errors.ndim == 2 else seen
+        repeated = jnp.any(exact[1:] & exact[:-1] & (times[1:] == times[:-1]), axis=0)
+        valid &= ~(repeated if data.errors.ndim == 2 else repeated & (data.errors == 0))
     return valid.all() & (seen.sum() >= max(parameters + 2, 6 * seen.shape[1]))
 
 

@@ -167,6 +167,7 @@ def conclude(
         line=line is not None and line[1] < np.log(_PLAIN),
         invalid=~xp.isfinite(optimum.value),
         not_converged=~converged,
+        search=optimum.cut_short,
         not_identified=hidden.any(),
         order=gain_over_cancelled < 2 * xp.log(nobs),
         non_stationary=(poles.slow | poles.undamped).any(),

@@ -202,6 +202,7 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         stationary=system.initial is None,
         initial=spec.start,
         limiting=limiting,
+        robust=METHODS[spec.method].robust,
         closed_forms=system.has_closed_forms,
     )
     require_options_met(spec, sample, int(free.sum()))

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend
+from carmajax.core.lanes.members import piece_size
+from carmajax.core.sizes import SHORT, tight_length
 from carmajax.core.types import Array, Keywords, Optimizer
 from carmajax.data.sample import Sample
 from carmajax.estimators.layout import Layout
@@ -17,6 +19,7 @@ from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.models.base import Model
 from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
+from carmajax.models.modes import has_modes
 from carmajax.models.roots import quality
 
 
@@ -100,6 +103,19 @@ class Problem:
             return True
         poles = np.asarray(self.layout.poles(z))
         return bool(self.sample.band.holds(abs(poles.imag))[quality(poles) > 1].all())
+
+    @property
+    def piece(self) -> int:
+        """How many such problems a CPU takes side by side.
+
+        Members fill its vectors where each entry of the filter's state is an array of its own.
+        The other filters work on small matrices or on blocks of rows, and are quicker in turn.
+        """
+        sample, system = self.sample, self.template._system()
+        rows, entries = tight_length(len(sample.values)), len(system.dynamics)
+        fills = sample.is_noisy or (entries == 1 and not (sample.complete and rows > SHORT))
+        suited = has_modes(system) and sample.on_stationary_path and not sample.robust
+        return piece_size(rows) if fills and suited else 1
 
     @property
     def log_jacobian(self) -> float:

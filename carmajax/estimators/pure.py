@@ -1,5 +1,6 @@
 """A whole fit as one function of arrays, and its derivatives in the data."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.compiled import compiled, on_each_shard
+from carmajax.core.lanes.loops import greatest
+from carmajax.core.lanes.members import as_member
 from carmajax.core.types import Array
 from carmajax.data.rows import Rows
 from carmajax.data.standard import is_informative
@@ -23,6 +26,8 @@ from carmajax.models.base import Model
 
 # The search must reach rates of this many times the inverse of a short step.
 _REACH = 30.0
+# Beyond so many rows the steady-state filter repays the compilation of a second fit.
+_WORTH_TWO_FITS = 1024
 
 
 class PureFit(NamedTuple):
@@ -76,12 +81,37 @@ class _Solution(NamedTuple):
     pilot: Pilot | None
 
 
-@jax.custom_jvp
-def _solution(spec: Specification, rows: Rows) -> _Solution:
+def _solved(spec: Specification, rows: Rows) -> _Solution:
     x = solve(spec, rows)
     return _Solution(
         x.params, x.loglik, x.z, standard_errors(x.cov), x.cov, x.inverse_hessian, x.status, x.pilot
     )
+
+
+def _by_gaps(spec: Specification, rows: Rows) -> _Solution:
+    """Return the solution by the steady-state filter, if the values turn out to have no gaps."""
+    whole = dataclasses.replace(rows, gapless=True)
+    has_gaps = greatest(rows.seen.sum() < rows.count * rows.values.shape[1])
+    return lax.cond(has_gaps, lambda: _solved(spec, rows), lambda: _solved(spec, whole))
+
+
+def _shapes(spec: Specification, problem: Problem) -> _Solution:
+    """Return the shapes of `_solved`, which would take seconds to trace."""
+    vector, number = np.zeros(len(problem.names)), np.zeros(())
+    matrix = np.diag(vector)
+    pilot = Pilot(vector, matrix, number) if _pure(spec).has_pilot(problem) else None
+    blank = _Solution(vector, number, vector, vector, matrix, matrix, np.zeros((), int), pilot)
+    return jax.eval_shape(lambda: blank)
+
+
+@jax.custom_jvp
+def _solution(spec: Specification, rows: Rows) -> _Solution:
+    problem = make_problem(spec, rows)  # only for its form; the compiler drops its arrays
+    _pure(spec).require(problem)
+    regular = rows.step is not None and rows.errors.ndim == 1 and problem.sample.on_stationary_path
+    undecided = regular and not rows.gapless and spec.method == "qml" and problem.piece == 1
+    function = _by_gaps if undecided and len(rows.values) > _WORTH_TWO_FITS else _solved
+    return as_member(function, _shapes(spec, problem), problem.piece, spec, rows)
 
 
 def _unknown(like: Array, change: Array) -> Array:

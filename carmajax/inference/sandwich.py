@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from carmajax.core.arrays import backend, is_traced, namespace, sums_by
+from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
 from carmajax.inference.terms.leverage import Scores, rare_covariance
@@ -47,7 +48,7 @@ def _lagged_products(values: Float[Array, "n k"], order: int) -> Float[Array, "l
     if rows <= LONG:
         return xp.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
     shifts = -(-order // _BLOCK)
-    chunks = -(-rows // (_BLOCK * _CHUNK))
+    chunks = 1 if target().accelerator else -(-rows // (_BLOCK * _CHUNK))
     length = -(-rows // (_BLOCK * chunks))
     extra = _BLOCK * (chunks * length + shifts) - rows
     blocks = xp.pad(values, ((0, extra), (0, 0))).reshape(-1, _BLOCK * size)

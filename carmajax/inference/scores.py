@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, PyTree
 
+from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array
 from carmajax.likelihood.series import Innovations, Series
+from carmajax.linalg.small import inner
 
 
 class Residuals(NamedTuple):
@@ -42,7 +44,7 @@ class Residuals(NamedTuple):
     def information(self) -> Float[Array, "f f"]:
         """Σ (de de' / v + dv dv' / 2v²), whose expectation is Fisher's information."""
         error, spread = (x.reshape(len(x), -1) for x in (self.error, self.spread))
-        return error @ error.T + 0.5 * spread @ spread.T
+        return inner(error, error) + 0.5 * inner(spread, spread)
 
 
 def standardised(found: tuple[Array, ...], change: tuple[Array, ...]) -> Residuals:
@@ -58,9 +60,10 @@ def along_each(
     rows: int,
 ) -> tuple[PyTree, PyTree]:
     """`function(direction)` gives what all directions share, shaped like `blank`, and the rest."""
-    if rows <= LONG:
+    if rows <= LONG and not target().abreast:
         return jax.vmap(function, in_axes=1, out_axes=(None, 0))(directions)
-    # One direction at a time saves memory. What is shared is carried, and so stored only once.
+    # One direction at a time saves memory, and leaves the last axis to a batch's members. What is
+    # shared is carried, and so stored only once.
     zeros = jax.tree.map(jnp.zeros_like, blank)
     return lax.scan(lambda _, direction: function(direction), zeros, directions.T)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG, SHORT
 from carmajax.core.types import Array
 from carmajax.likelihood import modal, noisy
@@ -35,11 +36,16 @@ def is_stationary_path(system: System, series: Series) -> bool:
 def _with_adjoint(system: System, series: Series) -> ModuleType | None:
     """Return the module of the filter that the plan names; None for the steady-state one."""
     plan, irregular = series.plan, system.continuous and series.steps.ndim > 0
-    if not is_stationary_path(system, series):
+    if plan.parallel or not is_stationary_path(system, series):
         return general
     if plan.noisy and irregular:
         return modal if has_modes(system) else noisy
     return None if plan.limiting or plan.steady else general
+
+
+def is_streamed(system: System, series: Series) -> bool:
+    """Whether a fit is to take `streamed.evaluate`."""
+    return target().fills_accelerator and _with_adjoint(system, series) is modal
 
 
 def innovations(system: System, series: Series) -> Innovations:

@@ -5,37 +5,62 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Int, PyTree
+from jax.custom_batching import custom_vmap
+from jaxtyping import PyTree
 
+from carmajax.core.lanes.loops import greatest
+from carmajax.core.lanes.target import target
 from carmajax.core.types import Array
 
 # The rows that `map_rows` takes at a time. Every padded length is a multiple of it.
 _CHUNK = 128
 
 
-@jax.custom_batching.custom_vmap
-def _longest(rows: Int[Array, ""]) -> Int[Array, ""]:
-    """Return `rows`, or under `vmap` the most of any member.
+@custom_vmap
+def _rearranged(x: Array) -> Array:
+    return x
 
-    Members that stopped at different rows would have all their outputs copied at every step.
+
+@_rearranged.def_vmap
+def _members_second(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    x = x.swapaxes(0, 1)
+    # XLA moves this idle operation out of a search's loop, and the transposition with it.
+    return jnp.where(jnp.isnan(x), jnp.nan, x).swapaxes(0, 1), True
+
+
+_laid_out = jax.custom_jvp(lambda x: _rearranged(x))
+_laid_out.defjvps(lambda change, *_: _rearranged(change))
+
+
+def by_time(rows: PyTree) -> PyTree:
+    """Return these rows, laid out for a batch as a loop over them reads them.
+
+    XLA would otherwise copy them in each pass, by a routine that is slower than the filter.
     """
-    return rows
-
-
-_longest.def_vmap(lambda size, batched, rows: (_longest(rows.max()), False))
+    return jax.tree.map(_laid_out, rows) if target().abreast else rows
 
 
 def scan_rows(
-    step: Callable, state: PyTree, inputs: PyTree, rows: Array | None, reverse: bool = False
+    step: Callable,
+    state: PyTree,
+    inputs: PyTree,
+    rows: Array | None,
+    reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[PyTree, PyTree]:
     """Return what `lax.scan` does. Given `rows` it may skip the others, which must be idle.
 
-    The outputs of skipped rows are ones, or zeros in reverse.
+    The outputs of skipped rows are ones, or zeros in reverse. An accelerator takes `unroll` rows
+    in each turn.
     """
-    if rows is None:
-        return lax.scan(step, state, inputs, reverse=reverse)
+    # Only a plain scan puts the members of a batch after the time, where they fill vectors, and
+    # only a loop of known length runs without waiting for the host.
+    if rows is None or any(target()):
+        unroll = unroll if target().accelerator else 1
+        return lax.scan(step, state, inputs, reverse=reverse, unroll=unroll)
     length = len(jax.tree.leaves(inputs)[0])
-    rows = jnp.minimum(_longest(rows), length)
+    # Under `vmap`, members that stopped at different rows would have all outputs copied each time.
+    rows = jnp.minimum(greatest(rows), length)
     step = jax.jit(step)  # traced once, though its shapes are needed before the loop
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
     shapes = step.eval_shape(state, row)[1]
@@ -56,7 +81,7 @@ def scan_rows(
 def map_rows(function: Callable, inputs: PyTree, rows: Array | None) -> PyTree:
     """Return `function(inputs)`, which acts on each row alone, without most of the padding."""
     length = len(jax.tree.leaves(inputs)[0])
-    if rows is None or length % _CHUNK:
+    if rows is None or length % _CHUNK or any(target()):
         return function(inputs)
     chunks = jax.tree.map(lambda x: x.reshape(-1, _CHUNK, *x.shape[1:]), inputs)
     count = (rows + (_CHUNK - 1)) // _CHUNK

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from carmajax.core.lanes.logarithm import log
 from carmajax.core.types import Array
-from carmajax.likelihood.loops import map_rows, scan_rows
+from carmajax.likelihood.loops import by_time, map_rows, scan_rows
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.pairs import pair_transition
 from carmajax.linalg.scalars import with_gradient
@@ -43,7 +44,7 @@ class _Tape(NamedTuple):
     variances: Array
 
 
-def _total(terms: Iterable[Array]) -> Array:
+def total(terms: Iterable[Array]) -> Array:
     """Unlike a reduction, a sum that is written out fuses with its neighbours."""
     return functools.reduce(jnp.add, terms)
 
@@ -63,26 +64,26 @@ def _moves(x: ModalInputs) -> tuple[Array, ...]:
     return tuple(jnp.broadcast_to(y, (len(x.values), *y.shape[1:])) for y in moves)
 
 
-def _transition(modes: Modes, moves: tuple[Array, ...]) -> Matrix:
+def pair_matrix(modes: Modes, moves: tuple[Array, ...]) -> Matrix:
     if modes.b is None:
         return [[moves[0]]]
     return [[moves[0], moves[1]], [(0.25 * modes.a**2 - modes.b) * moves[1], moves[0]]]
 
 
-def _apply(matrix: Matrix, vector: Vector) -> Vector:
-    return [_total(f * x for f, x in zip(row, vector)) for row in matrix]
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    return [total(f * x for f, x in zip(row, vector)) for row in matrix]
 
 
 def _right(symmetric: Matrix, matrix: Matrix) -> Matrix:
     """S F', for an F that acts within each pair."""
-    return [_apply([[f[None] for f in own] for own in matrix], row) for row in symmetric]
+    return [apply([[f[None] for f in own] for own in matrix], row) for row in symmetric]
 
 
 def _left(matrix: Matrix, other: Matrix) -> Matrix:
     """The upper triangle of F M."""
     size = len(matrix)
     return [
-        [_total(f[:, None] * row[j] for f, row in zip(matrix[i], other)) for j in range(i, size)]
+        [total(f[:, None] * row[j] for f, row in zip(matrix[i], other)) for j in range(i, size)]
         for i in range(size)
     ]
 
@@ -92,11 +93,11 @@ def _forward(x: ModalInputs, moves: tuple[Array, ...]) -> _Tape:
 
     def step(state: tuple[Vector, Matrix], row: tuple) -> tuple[tuple, _Tape]:
         own, value, noise, weight = row
-        transition = _transition(x.modes, own)
-        mean = _apply(transition, state[0])
+        transition = pair_matrix(x.modes, own)
+        mean = apply(transition, state[0])
         deficit = _left(transition, _right(_whole(state[1]), transition))
-        cross = [v + _total(d) for v, d in zip(prior, deficit[0])]
-        variance, error = _total(cross[0]) + noise, value - _total(mean[0])
+        cross = [v + total(d) for v, d in zip(prior, deficit[0])]
+        variance, error = total(cross[0]) + noise, value - total(mean[0])
         gains = [y * (weight / variance)[None] for y in cross]
         mean = [y + gain * error[None] for y, gain in zip(mean, gains)]
         deficit = [
@@ -105,7 +106,8 @@ def _forward(x: ModalInputs, moves: tuple[Array, ...]) -> _Tape:
         ]
         return (mean, deficit), _Tape(*state, cross, error, variance)
 
-    return scan_rows(step, _zeros(x.modes), (moves[:2], x.values, x.noises, x.weights), x.rows)[1]
+    rows = by_time((moves[:2], x.values, x.noises, x.weights))
+    return scan_rows(step, _zeros(x.modes), rows, x.rows)[1]
 
 
 def _zeros(modes: Modes) -> tuple[Vector, Matrix]:
@@ -118,12 +120,12 @@ def _loglik(tape: _Tape, x: ModalInputs) -> tuple[Float[Array, " k"], tuple[Arra
     """Return each model's log-likelihood, with its errors and their variances."""
 
     def terms(row: tuple[Array, Array]) -> Array:
-        return jnp.log(2 * jnp.pi * row[1]) + row[0] ** 2 / row[1]
+        return log(2 * jnp.pi * row[1]) + row[0] ** 2 / row[1]
 
     innovations = (tape.errors, tape.variances)
     weights = x.weights if x.term_weights is None else x.weights * x.term_weights
-    total = -0.5 * (weights[:, 0] @ map_rows(terms, innovations, x.rows))
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf), innovations
+    loglik = -0.5 * jnp.sum(weights * map_rows(terms, innovations, x.rows), axis=0)
+    return jnp.where(jnp.isfinite(loglik), loglik, -jnp.inf), innovations
 
 
 def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInputs]:
@@ -137,10 +139,10 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
         term = 1.0 if term is None else term
         d_deficit, precision = _whole(upper), weight / variance
         pulled = [
-            _total(_total((d * y[None]).swapaxes(0, 1)) for d, y in zip(line, cross))
+            total(total((d * y[None]).swapaxes(0, 1)) for d, y in zip(line, cross))
             for line in d_deficit
         ]
-        along, bend = (_total(_total(map(jnp.multiply, v, cross))) for v in (d_mean, pulled))
+        along, bend = (total(total(map(jnp.multiply, v, cross))) for v in (d_mean, pulled))
         d_error = precision * (along - term * error)
         bend += error * (0.5 * term * error - along)
         d_variance = precision * (precision * bend - 0.5 * term)
@@ -150,13 +152,13 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
         top = [d + 0.5 * y[None] for d, y in zip(upper[0], d_cross)]
         top[0] += 0.5 * d_cross[0][:, None]
 
-        backward = [list(y) for y in zip(*_transition(modes, own))]
+        backward = [list(y) for y in zip(*pair_matrix(modes, own))]
         moved, before = _right(_whole([top, *upper[1:]]), backward), _whole(deficit)
         # Only the entries of F within each pair move.
         d = [
             [
                 d_mean[i] * mean[j]
-                + 2 * _total(_total(moved[i][k].swapaxes(0, 1) * before[k][j]) for k in states)
+                + 2 * total(total(moved[i][k].swapaxes(0, 1) * before[k][j]) for k in states)
                 for j in states
             ]
             for i in states
@@ -171,11 +173,14 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
             changes = [step[None] * d_level, s * (0.5 * step[None] * d_c + d[1][0]) + slope * d_s]
             d_step = delta * s * d_c + c * d_s - 0.5 * modes.a * d_level
         sums = jax.tree.map(jnp.add, (d_prior, d_poles), (d_cross, changes))
-        carry = (_apply(backward, d_mean), _left(backward, moved), *sums)
-        return carry, (_total(d_step), d_error, d_variance)
+        carry = (apply(backward, d_mean), _left(backward, moved), *sums)
+        return carry, (total(d_step), d_error, d_variance)
 
     vector, matrix = _zeros(modes)
-    rows = (tape, moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights, x.term_weights)
+    rows = (
+        tape,
+        *by_time((moves, jnp.broadcast_to(x.steps, x.weights.shape), x.weights, x.term_weights)),
+    )
     last, each = scan_rows(step, (vector, matrix, vector, vector), rows, x.rows, reverse=True)
     d_prior, (d_centre, *d_delta) = last[2:]
     if modes.b is None:
@@ -194,20 +199,20 @@ def modal_logliks(inputs: ModalInputs) -> Float[Array, " k"]:
     return _logliks(inputs)[0]
 
 
-def _inputs(system: System, series: Series) -> ModalInputs:
+def modal_inputs(system: System, series: Series, mean: Array) -> ModalInputs:
     modes = jax.tree.map(lambda x: x[:, None], system_modes(system))
     rows = series.rows if series.plan.trimmed else None
     steps = series.steps.reshape(-1, 1)
-    return ModalInputs(modes, steps, *series.weighted(system.mean), rows, series.term_weights)
+    return ModalInputs(modes, steps, *series.weighted(mean), rows, series.term_weights)
 
 
 def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:
     """Return what `gaussian.evaluate` does, for a system that `has_modes`."""
-    logliks, (errors, variances) = _logliks(_inputs(system, series))
+    logliks, (errors, variances) = _logliks(modal_inputs(system, series, system.mean))
     return logliks[0], Innovations.of(errors, variances, series.seen)
 
 
 def innovations(system: System, series: Series) -> Innovations:
-    x = _inputs(system, series)
+    x = modal_inputs(system, series, system.mean)
     tape = _forward(x, _moves(x))
     return Innovations.of(tape.errors, tape.variances, series.seen)

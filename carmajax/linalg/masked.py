@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend, is_traced
+from carmajax.core.arrays import backend, is_traced, when
 from carmajax.core.types import Array, Scalar
 
 
@@ -21,19 +21,24 @@ def compacted(values: Array, keep: Bool[Array, " n"]) -> tuple[Array, Bool[Array
         return jnp.zeros_like(values).at[places].set(values, mode="drop")
 
     leading = jnp.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
-    return lax.cond(jnp.all(keep == inside), lambda: leading, gathered), inside
+    return when(jnp.any(keep != inside), gathered, leading), inside
 
 
 def size_quantile(values: Array, weights: Array, share: Scalar = 0.5, bits: int = 28) -> Array:
     """A weighted quantile of |values|, by bisection of its bits, which is quicker than a sort."""
     patterns = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(values)), jnp.int64)
-    wanted = share * weights.sum()
+    # Half as many bits fill a vector with twice as many values.
+    dropped, kind = (32, jnp.int32) if bits < 32 else (0, jnp.int64)
+    patterns, wanted = (patterns >> dropped).astype(kind), share * weights.sum()
+    weights = weights.astype(jnp.int32) if weights.dtype == bool else weights
 
     def refine(bit: Array, found: Array) -> Array:
-        trial = found | (jnp.int64(1) << (62 - bit))
-        return jnp.where(jnp.where(patterns < trial, weights, 0.0).sum() < wanted, trial, found)
+        trial = found | (1 << (62 - dropped - bit)).astype(kind)
+        below = jnp.where(patterns < trial, weights, 0).sum(dtype=weights.dtype)
+        return jnp.where(below < wanted, trial, found)
 
-    return lax.bitcast_convert_type(lax.fori_loop(0, bits, refine, jnp.int64(0)), jnp.float64)
+    found = lax.fori_loop(0, bits, refine, kind(0))
+    return lax.bitcast_convert_type(found.astype(jnp.int64) << dropped, jnp.float64)
 
 
 def median(values: Float[Array, " n"], keep: Bool[Array, " n"], bits: int = 63) -> Scalar:
@@ -41,7 +46,7 @@ def median(values: Float[Array, " n"], keep: Bool[Array, " n"], bits: int = 63) 
     if not is_traced(values, keep):
         return np.median(values[keep])
     sign = jnp.where(2 * jnp.sum(keep & (values < 0)) > keep.sum(), -1.0, 1.0)
-    return sign * size_quantile(jnp.maximum(sign * values, 0.0), 1.0 * keep, bits=bits)
+    return sign * size_quantile(jnp.maximum(sign * values, 0.0), keep, bits=bits)
 
 
 def mean(values: Array, keep: Bool[Array, " n"]) -> Scalar:

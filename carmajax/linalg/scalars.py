@@ -40,6 +40,26 @@ def with_gradient(
     return function
 
 
+def in_forward_mode(
+    function: Callable[[Float[Array, "k *m"]], tuple[Array, PyTree]], z: Float[Array, "k *m"]
+) -> tuple[Array, PyTree]:
+    """Return `function(z)`, as `with_gradient` would, with its gradient by forward mode.
+
+    Every direction has its own copy of z, for XLA joins only operations of one shape in a kernel.
+    """
+
+    def along(z: Array, direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda z: function(z)[0], (z,), (direction,))
+
+    def value_and_gradient(z: Array, _: object) -> tuple[tuple, Array]:
+        copies = jnp.broadcast_to(z, (len(z), *z.shape))
+        units = jnp.eye(len(z)).reshape(len(z), len(z), *[1] * (z.ndim - 1))
+        values, gradient = jax.vmap(along)(copies, jnp.broadcast_to(units, copies.shape))
+        return (values[0], function(z)[1]), gradient
+
+    return with_gradient(function, value_and_gradient)(z)
+
+
 def _inner(pairs: Iterable[tuple[Array, PyTree]], shape: tuple[int, ...] = ()) -> Array:
     products = (g * t for g, t in pairs if not isinstance(t, SymbolicZero))
     return sum((x.reshape(-1, *shape).sum(axis=0) for x in products), jnp.zeros(shape))

@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from carmajax.core.arrays import backend
+from carmajax.core.lanes.target import target
+from carmajax.core.sizes import SHORT
 from carmajax.core.types import Array, Scalar
 
 _LARGEST_FUSED = 12
@@ -25,6 +27,13 @@ def matmul(a: Float[Array, "*#b i k"], b: Float[Array, "*#b k j"]) -> Float[Arra
 
 def matvec(a: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
     return (a * x[None, :]).sum(-1)
+
+
+def inner(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
+    """Return A B'. For a batch of short series a library would spend longer on its calls."""
+    if target().abreast and a.shape[1] <= SHORT:
+        return (a[:, None] * b[None]).sum(-1)
+    return a @ b.T
 
 
 def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:

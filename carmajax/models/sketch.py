@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import iterated, namespace, sums_by
+from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.linalg import masked
 from carmajax.models.cadence import Cadence
@@ -85,7 +86,7 @@ class Sketch:
         if self.steps.ndim == 0:
             cell, gridded = self.steps, self.centred[:CELLS]
         else:
-            count = min(1 << (8 * len(self.seen) - 1).bit_length(), CELLS)
+            count = min(1 << (8 * padded_length(len(self.seen)) - 1).bit_length(), CELLS)
             cell = xp.maximum(0.25 * self.cadence.step, self.cadence.span / (count - 1))
             cells = xp.round(self.times / cell).astype(int)
             gridded = sums_by(cells, self.centred, count)

@@ -61,7 +61,7 @@ def step_quantiles(times: Array) -> tuple[Scalar, Scalar]:
     """The tenth percentile and the median of the steps that are not zero; roughly, if traced."""
     steps = backend(times).diff(times)
     if is_traced(times):
-        short, middle = (size_quantile(steps, 1.0 * (steps > 0), x, 18) for x in (0.1, 0.5))
+        short, middle = (size_quantile(steps, steps > 0, x, 18) for x in (0.1, 0.5))
         return short, middle
     steps = np.sort(steps[steps > 0])
     return float(steps[len(steps) // 10]), float(steps[len(steps) // 2])

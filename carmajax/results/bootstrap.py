@@ -18,7 +18,7 @@ from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.refits.bootstrap import refit, refitter
 from carmajax.estimators.refits.calibration import Calibration
-from carmajax.estimators.refits.many import can_compile
+from carmajax.estimators.refits.many import compiled_piece
 from carmajax.inference.bootstrap import as_statistic, tail_quantiles
 from carmajax.results.text import Text, number, report, table
 from carmajax.results.wald import ModelFunction
@@ -215,13 +215,20 @@ def bootstrap_fit(
 
     def bulks(least: int) -> Iterator[Bulk]:
         example = dataclasses.replace(data, values=np.where(data.seen, fitted.data.values, np.nan))
-        if count >= least and can_compile(job.spec, example):
+        if count >= least and (piece := compiled_piece(job.spec, example)):
             named = naming_of(job.spec, data).named
 
             def record(_: int, outcome: Outcome) -> Record:
                 return {"params": outcome.params[named], "converged": True}
 
-            yield Bulk(np.arange(count), refit, job.shared(), np.asarray, record)
+            yield Bulk(
+                np.arange(count),
+                refit,
+                job.shared(),
+                np.asarray,
+                record,
+                piece=piece,
+            )
 
     replicates, failures, stalled = np.full((count, *estimate.shape), np.nan), {}, 0
     for index, record in run_batch(

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.batch.bulk import Bulk, taken
+from carmajax.batch.bulk import Bulk
 from carmajax.batch.engine import Execution, run_batch
+from carmajax.core.lanes.loops import taken
+from carmajax.core.lanes.members import piece_size
 from carmajax.core.types import Frame, Record
 from carmajax.core.validation import as_level
 from carmajax.data.many.catalogue import Catalogue
@@ -19,7 +21,7 @@ from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.profiles.intervals import feature_intervals
-from carmajax.estimators.refits.many import Outcomes, can_compile, estimate_of, first_stage
+from carmajax.estimators.refits.many import Outcomes, compiled_piece, estimate_of, first_stage
 from carmajax.estimators.specification import Specification
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import standard_errors
@@ -48,13 +50,23 @@ def first_stages(spec: Specification, data: Catalogue, least: int) -> Iterator[B
     """The sets of so many members or more that one compiled program can fit."""
     for members, rows in data.groups(least):
         # The first few may be faulty, and so say nothing of the others.
-        if any(can_compile(spec, data[int(i)]) for i in members[:8]):
+        pieces = (compiled_piece(spec, data[int(i)]) for i in members[:8])
+        if piece := next(filter(None, pieces), 0):
+            piece = piece if piece == 1 else piece_size(rows.values.shape[1])  # of the longest
             naming = naming_of(spec, rows)
 
             def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
                 return estimate_of(outcome, naming, data[index]).record()
 
-            yield Bulk(members, first_stage, spec, partial(taken, rows), record, naming)
+            yield Bulk(
+                members,
+                first_stage,
+                spec,
+                partial(taken, rows),
+                record,
+                naming,
+                piece,
+            )
 
 
 def block_facts(block: Outcomes) -> Record:

@@ -13,21 +13,21 @@ STEPS, ENTRIES, STATES = 9, 2, 3
 SMOOTH = ["transition", "state_noise", "loading", "values", "noise", "initial", "intercept"]
 
 
-def drawn(seed, constant=False):
+def drawn(seed, constant=False, steps=STEPS):
     """A model with an intercept, missing entries and a second path."""
-    rng, own = np.random.default_rng(seed), 1 if constant else STEPS
+    rng, own = np.random.default_rng(seed), 1 if constant else steps
     roots = rng.normal(size=(own + 1, STATES, STATES))
     covariances = roots @ roots.transpose(0, 2, 1)
     return LinearGaussian(
         transition=0.5 * rng.normal(size=(own, STATES, STATES)),
         state_noise=covariances[1:],
         loading=rng.normal(size=(own, ENTRIES, STATES)),
-        values=rng.normal(size=(STEPS, ENTRIES, 1)),
-        noise=rng.uniform(0.1, 1, (STEPS, ENTRIES)),
-        seen=rng.uniform(size=(STEPS, ENTRIES)) < 0.75,
-        restarts=np.isin(np.arange(STEPS), [0, 5]),
+        values=rng.normal(size=(steps, ENTRIES, 1)),
+        noise=rng.uniform(0.1, 1, (steps, ENTRIES)),
+        seen=rng.uniform(size=(steps, ENTRIES)) < 0.75,
+        restarts=np.isin(np.arange(steps), [0, 5]),
         initial=covariances[0],
-        intercept=rng.normal(size=(STEPS, STATES, 1)),
+        intercept=rng.normal(size=(steps, STATES, 1)),
     )
 
 

@@ -76,7 +76,7 @@ def _loaded(code: bytes) -> FlatFunction:
     if b"lapack_" in code:
         # JAX binds LAPACK's routines only when it lowers a call to one.
         jax.jit(jnp.linalg.cholesky).lower(np.eye(1))
-    device = jax.local_devices()[0]
+    device = jax.local_devices(backend="cpu")[0]
     executable = device.client.deserialize_executable(code, [device], None)
 
     def run(*arrays: jax.Array) -> list[jax.Array]:

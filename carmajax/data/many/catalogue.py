@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from carmajax.core.sizes import LONG, padded_length
+from carmajax.core.sizes import LONG, padded_length, tight_length
 from carmajax.core.tasks import failure
 from carmajax.core.types import Record
 from carmajax.data.inputs import UNIT_STEP
@@ -110,7 +110,8 @@ class Catalogue(Sequence):
             if i not in refused:
                 own = plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others
                 own.append(i)
-        for length, numbers in plain.items():
+        for numbers in plain.values():
+            length = tight_length(max(len(members[i][0]) for i in numbers))
             rows, sure = _stacked_columns([members[i] for i in numbers], length)
             kept = np.array(numbers)[sure]
             self._places[kept] = np.column_stack(

@@ -11,6 +11,9 @@ import numpy as np
 
 from carmajax.core.arrays import is_tracing, to_host, when
 from carmajax.core.compiled import compiled
+from carmajax.core.lanes.loops import ALONE
+from carmajax.core.lanes.members import in_parts
+from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG
 from carmajax.core.tasks import Call, Task, inline
 from carmajax.core.types import Array, Truth
@@ -26,7 +29,7 @@ from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.first import Start, is_doubtful
 from carmajax.estimators.search.metric import informed, is_worthwhile
-from carmajax.estimators.search.multistart import Objective
+from carmajax.estimators.search.multistart import Objective, Pool
 from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import count_spikes
@@ -56,12 +59,18 @@ def objective(problem: Problem) -> Objective:
 def finish(problem: ArrayProblem, start: Start, restricted: bool = False) -> Task[Outcome]:
     """Return the maximum that this pool leads to."""
     better = partial(informed, problem) if is_worthwhile(problem) else None
-    optimum = yield from problem.polished(
-        gaussian.criterion(problem, restricted), start.pool, better
-    )
+    criterion = gaussian.criterion(problem, restricted)
     if restricted:  # what the search promised was a value of the plain likelihood
         start = start._replace(promised=np.asarray(np.nan))
-    return _judged(problem, start, optimum)
+
+    def concluded(pool: Pool) -> Task[Outcome]:
+        return _judged(problem, start, (yield from problem.polished(criterion, pool, better)))
+
+    if not target().fills_accelerator:
+        return (yield from concluded(start.pool))
+    # The rows' scores take three times the memory of the search, which has most of the launches.
+    pool = yield from problem.searched(criterion, start.pool, better)
+    return in_parts(lambda: inline(concluded(pool)))
 
 
 @compiled
@@ -80,7 +89,9 @@ def _needs_weights(problem: ArrayProblem, optimum: Optimum) -> Truth:
         return False
     white = optimum.derivatives.white
     assert white is not None
-    return when(is_heavy_tailed(white), lambda: _kurtosis(problem, optimum).is_needed, np.False_)
+    return when(
+        is_heavy_tailed(white), lambda: _kurtosis(problem, optimum).is_needed, np.False_, ALONE
+    )
 
 
 def _least_covariance(problem: ArrayProblem, optimum: Optimum) -> Array | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from carmajax.core.arrays import backend
+from carmajax.core.devices import placed
 from carmajax.core.types import Array
 from carmajax.data.sample import Sample
 from carmajax.estimators import wide
@@ -152,7 +153,7 @@ def binned(spectra: Spectra) -> Spectra:
 
 
 def objective(problem: Problem, spectra: Spectra) -> Objective:
-    return wide.objective(problem, loss, jax.device_put(spectra))
+    return wide.objective(problem, loss, placed(spectra))
 
 
 _coarse: weakref.WeakKeyDictionary[Sample, Spectra] = weakref.WeakKeyDictionary()

@@ -23,6 +23,7 @@ class Pure(NamedTuple):
     require: Callable[[Problem], None] = lambda problem: None  # refuses what it cannot solve
     # The problem whose `criteria` those are, if a pilot fit sets it.
     posed: Callable[[Problem, Pilot | None], Problem] = lambda problem, pilot: problem
+    has_pilot: Callable[[Problem], bool] = lambda problem: False
 
 
 class Method(NamedTuple):
@@ -47,7 +48,9 @@ METHODS = {
     "weighted": Method(
         "weighted quasi-maximum likelihood",
         weighted.estimate,
-        pure=Pure(weighted.solve, qml.criteria, weighted.require, weighted.posed),
+        pure=Pure(
+            weighted.solve, qml.criteria, weighted.require, weighted.posed, weighted.has_pilot
+        ),
     ),
     "whittle": Method(
         "Whittle's likelihood",

@@ -49,10 +49,15 @@ def require(problem: Problem) -> None:
         )
 
 
+def has_pilot(problem: Problem) -> bool:
+    """Complete regular rows have equal weights, and need none."""
+    return not problem.sample.complete
+
+
 def solve(problem: Problem) -> Outcome:
     """Return the whole compiled fit of a traced problem. One loop serves both of its fits."""
     require(problem)
-    if problem.sample.complete:
+    if not has_pilot(problem):
         return qml.solve(problem)
     series = problem.sample.series
 
@@ -79,9 +84,9 @@ def posed(problem: Problem, pilot: Pilot | None) -> Problem:
 
 
 def estimate(problem: Problem) -> Task[Estimate]:
-    """Return the minimum of the weighted objective. Complete regular rows have equal weights."""
+    """Return the minimum of the weighted objective."""
     require(problem)
-    if problem.sample.complete:
+    if not has_pilot(problem):
         return (yield from qml.estimate(problem))
     problem, series = problem.replace(early=None), problem.sample.series
     yield [Call(weighting_at, (problem.layout, series, np.zeros(len(problem.names))), ahead=True)]

@@ -17,10 +17,11 @@ from carmajax.estimators.objective.quantities import of_entry
 from carmajax.estimators.search.arrays import ArrayProblem, Criterion
 from carmajax.estimators.search.multistart import compressed
 from carmajax.inference.scores import Derivatives, Residuals, along_each, standardised
-from carmajax.likelihood import gaussian
+from carmajax.likelihood import gaussian, streamed
 from carmajax.likelihood.general import likelihood as general
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.likelihood.steady import HEAD
+from carmajax.linalg.scalars import in_forward_mode
 
 # A fit filters up to so many columns of a design that only its profiles need, to share a program.
 _SPARE_COLUMNS = 3
@@ -40,6 +41,10 @@ class Target:
     def evaluate(self, layout: Layout, z: Array) -> tuple[Float[Array, ""], Innovations]:
         """Return `gaussian.evaluate` at z. A restricted one keeps the coefficients in z."""
         system, series = layout.system(z), layout.adjusted(z, self.series)
+        if self.restriction is None and gaussian.is_streamed(system, series):
+            return in_forward_mode(
+                lambda z: streamed.evaluate(layout.system(z), layout.adjusted(z, self.series)), z
+            )
         if self.restriction is None:
             return gaussian.evaluate(system, series)
         return general.evaluate(system, series, self.flat, self.restriction)

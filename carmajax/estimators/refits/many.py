@@ -22,20 +22,20 @@ from carmajax.estimators.status import UNSETTLED, Status
 from carmajax.inference.wald import standard_errors
 
 
-def can_compile(spec: Specification, example: Observations) -> bool:
-    """Whether fits of data like these can be compiled whole, and are short enough to gain by it."""
+def compiled_piece(spec: Specification, example: Observations) -> int:
+    """Return `Problem.piece` for data like these; zero if no whole compiled fit would gain."""
     pure = METHODS[spec.method].pure
     plain = all(isinstance(x, str | int | float | None) for x in spec.options.values())
     if pure is None or not plain or spec.periods or spec.lags or len(example.values) > LONG:
-        return False
+        return 0
     try:
         problem = make_problem(spec, example)
         pure.require(problem)
     except ValueError:  # each member then says so for itself
-        return False
+        return 0
     # A panel's rows are compiled with times that only show its time scales.
     timed = spec.trend and spec.grouped
-    return problem.relaxed is None and not timed and not is_wide(problem.arrays)
+    return problem.piece * (problem.relaxed is None and not timed and not is_wide(problem.arrays))
 
 
 def first_stage(

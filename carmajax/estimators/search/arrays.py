@@ -11,13 +11,15 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from carmajax.core.arrays import backend, each_row, is_tracing, to_host
 from carmajax.core.compiled import compiled, static
+from carmajax.core.lanes.loops import ALONE, Lanes
+from carmajax.core.lanes.target import target
 from carmajax.core.tasks import Call, Kernel, Task
 from carmajax.core.types import Array, Optimizer, Scalar
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.search.convergence import Optimum, polish
-from carmajax.estimators.search.multistart import Objective, Pool
+from carmajax.estimators.search.multistart import POLISH, Objective, Pool, Refinement, multistart
 from carmajax.estimators.search.optimiser import Loss
-from carmajax.estimators.search.settings import BEYOND_BOUND
+from carmajax.estimators.search.settings import BATCH_LANES, BEYOND_BOUND, survey_budget
 from carmajax.inference.scores import Derivatives
 from carmajax.inference.terms.leverage import Scores, set_apart
 from carmajax.likelihood.series import Series
@@ -118,12 +120,18 @@ class ArrayProblem:
     def scales(self, z: Array) -> Array:
         return self.layout.scales(z, np.array(self.free))
 
+    @property
+    def lanes(self) -> Lanes:
+        """How the members of a batch share a descent."""
+        if not target().abreast:
+            return ALONE
+        return Lanes(BATCH_LANES, steps=survey_budget(sum(self.free)))
+
     def objective(self, loss: Loss, data: PyTree) -> Objective:
         """Of `loss(z, (layout, data))`, which is an average over the rows."""
         admissible = partial(self.layout.is_admissible, self.cadence.rates.nyquist)
-        return Objective(
-            loss, (self.layout, data), self.nobs, self.scales, self.optimizer, admissible
-        )
+        own = (self.nobs, self.scales, self.optimizer, admissible)
+        return Objective(loss, (self.layout, data), *own, lanes=self.lanes)
 
     def directions(self, z: Array) -> Float[Array, "k f"]:
         """Return one natural step along each coordinate that moves."""
@@ -146,16 +154,28 @@ class ArrayProblem:
         descent = self.objective(criterion.loss, criterion.data).descent(z, np.diag(z), 0.0, 0)
         return [x._replace(ahead=True) for x in (differentiation, descent)]
 
+    def _objective(self, criterion: Criterion, inverse_hessian: Refinement | None) -> Objective:
+        objective = self.objective(criterion.loss, criterion.data)
+        return dataclasses.replace(objective, inverse_hessian=inverse_hessian)
+
+    def searched(
+        self, criterion: Criterion, pool: Pool, inverse_hessian: Refinement | None
+    ) -> Task[Pool]:
+        """Return the pool after all its rounds, which leaves `polished` only to examine it."""
+        pool = yield from multistart(
+            self._objective(criterion, inverse_hessian), pool, sum(self.free)
+        )
+        return pool._replace(round=np.asarray(POLISH + 1))
+
     def polished(
         self,
         criterion: Criterion,
         pool: Pool,
-        inverse_hessian: Callable[[Array, Array], Array] | None = None,
+        inverse_hessian: Refinement | None = None,
     ) -> Task[Optimum]:
         """Return the minimum-phase optimum of this pool, with the parameters of its rivals."""
         layout, coordinates = self.layout, self.layout.coordinates
-        objective = self.objective(criterion.loss, criterion.data)
-        objective = dataclasses.replace(objective, inverse_hessian=inverse_hessian)
+        objective = self._objective(criterion, inverse_hessian)
         differentiate = partial(self.differentiation, criterion)
         found = yield from polish(
             objective, pool, self.free, layout.canonical, differentiate, coordinates.unit_free

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.arrays import is_tracing, namespace
+from carmajax.core.arrays import is_tracing, namespace, when
+from carmajax.core.lanes.target import target
 from carmajax.core.tasks import Call, Task, repeated
 from carmajax.core.types import Array, Count, Scalar, Truth
 from carmajax.estimators.search import settings
@@ -15,8 +16,9 @@ from carmajax.estimators.search.multistart import (
     POLISH,
     Objective,
     Pool,
-    multistart,
     rivals_in,
+    rounds,
+    screened,
     winner,
 )
 from carmajax.estimators.search.solution import Solution
@@ -30,6 +32,7 @@ class Optimum(NamedTuple):
     derivatives: Derivatives
     curvature: Curvature
     rivals: Array | None = None  # see `rivals_in`
+    cut_short: Truth = False  # whether a single fit would have tried again
 
 
 def free_directions(scales: np.ndarray) -> Float[np.ndarray, "k f"]:
@@ -53,7 +56,7 @@ class _Attempt(NamedTuple):
     again: Truth
 
 
-def _restarts(pool: Pool, optimum: Optimum, directions: Array, count: Count) -> Pool:
+def _restarts(pool: Pool, optimum: Optimum, directions: Array, count: Count, again: Truth) -> Pool:
     """Return a pool of the optimum with its exact Hessian, and at a saddle a start to each side."""
     xp, curvature, rows = namespace(), optimum.curvature, np.arange(len(pool.z))
     saddle = xp.isinf(curvature.decrement) & xp.isfinite(optimum.derivatives.hessian).all()
@@ -63,9 +66,10 @@ def _restarts(pool: Pool, optimum: Optimum, directions: Array, count: Count) -> 
     return pool._replace(
         z=optimum.z[None] + sides[:, None] * (directions @ curvature.downhill)[None],
         inverse_hessian=xp.where((rows == 0)[:, None, None], exact[None], plain[None]),
-        alive=(rows == 0) | (saddle & (rows < 3)),
+        alive=again & ((rows == 0) | (saddle & (rows < 3))),
         given=rows < 0,
         round=np.asarray(POLISH),
+        rough=np.asarray(False),
     )
 
 
@@ -83,13 +87,16 @@ def polish(
     coordinate.
     """
     xp, moving = namespace(), np.array(free)
+    pool = yield from screened(objective, pool)
 
     def directions_at(z: Array) -> Array:
         return xp.diag(objective.scales(z))[:, moving]
 
     def attempt(last: _Attempt) -> Task[_Attempt]:
         old, is_first = last.optimum, last.number == 0
-        finished = yield from multistart(objective, last.pool, int(moving.sum()))
+        finished = yield from rounds(
+            objective, last.pool, int(moving.sum()), int(pool.round), POLISH
+        )
         best, admissible = winner(finished)
         gained = (old.value - best.value) * objective.count >= settings.PROGRESS
         better = is_first | (gained & (admissible >= last.admissible))
@@ -98,25 +105,36 @@ def polish(
         rivals = xp.where(is_first, rivals_in(finished, value, objective.count), old.rivals)
 
         directions = directions_at(z)
-        (found,) = yield [differentiate(z, directions)]
+        call = differentiate(z, directions)
+        if target().abreast:
+            found = when(
+                last.again, lambda: call.kernel(*call.arguments), old.derivatives, objective.lanes
+            )
+        else:
+            (found,) = yield [call]
         curvature = analyse(
             found.gradient, found.hessian, found.information, found.jacobian, unit_free
         )
         optimum = Optimum(z, value, found, curvature, rivals)
+        again = last.again & better & xp.isfinite(value)
+        again &= ~xp.asarray(curvature.decrement < settings.SETTLED)
         return _Attempt(
-            _restarts(last.pool, optimum, directions, objective.count),
+            _restarts(last.pool, optimum, directions, objective.count, again),
             optimum,
             xp.where(better, admissible, last.admissible),
             last.number + 1,
-            better & xp.isfinite(value) & ~xp.asarray(curvature.decrement < settings.SETTLED),
+            again,
         )
 
     z, found = pool.z[0], None
     if is_tracing():  # a traced loop's state has its shapes from the start
         call = differentiate(z, directions_at(z))
-        found = jax.tree.map(xp.zeros_like, jax.eval_shape(call.kernel, *call.arguments))
+        with objective.lanes.traced():
+            found = jax.tree.map(xp.zeros_like, jax.eval_shape(call.kernel, *call.arguments))
     curvature = Curvature.blank(int(moving.sum()), len(z))
     nothing = Optimum(z, np.zeros(()), found, curvature, np.zeros((settings.RIVALS, len(z))))  # type: ignore[arg-type]
     first = _Attempt(pool, nothing, np.array(True), np.array(0), np.array(True))
-    last = yield from repeated(lambda x: x.again & (x.number < settings.ATTEMPTS), attempt, first)
-    return last.optimum
+    # On an accelerator a second would hold up the whole batch, and hardly any member needs one.
+    most = 1 if target().fills_accelerator else settings.ATTEMPTS
+    last = yield from repeated(lambda x: x.again & (x.number < most), attempt, first, most)
+    return last.optimum._replace(cut_short=last.again & (most < settings.ATTEMPTS))

@@ -1,12 +1,13 @@
 """The first stage of a search: a pool of starts, and afterwards whether that was enough."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import each_row, namespace, when
+from carmajax.core.lanes.loops import LARGE
 from carmajax.core.tasks import Task
 from carmajax.core.types import Array, Scalar, Truth
 from carmajax.estimators.search import settings, surrogates
@@ -189,7 +190,9 @@ def residual_line(problem: ArrayProblem, white: Float[Array, "n d"]) -> Array | 
         return None
     series = problem.series.tight()
     white = white[: len(series.seen)]
-    return lines.strongest(series.steps.cumsum(), white, series.seen, problem.cadence.band)
+    scan = partial(lines.strongest, series.steps.cumsum(), white, series.seen, problem.cadence.band)
+    # Its grid takes megabytes, so a batch has few at a time.
+    return when(True, scan, np.zeros(2), LARGE)
 
 
 def is_doubtful(
@@ -228,5 +231,6 @@ def is_doubtful(
             ~doubtful & ~start.trusted & coherent,
             lambda: lines.has_repeats(series.steps.cumsum(), series.seen, cadence),
             np.array(False),
+            LARGE,
         )
     return doubtful & ~start.trusted

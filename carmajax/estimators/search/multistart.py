@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from carmajax.core.arrays import each_row, is_tracing, namespace, when
+from carmajax.core.arrays import each_row, is_tracing, namespace
+from carmajax.core.lanes.loops import ALONE, Lanes
+from carmajax.core.lanes.target import target
 from carmajax.core.tasks import Call, Task, repeated
 from carmajax.core.types import Array, Count, Optimizer, Scalar, Truth
 from carmajax.estimators.search import settings
@@ -24,6 +26,9 @@ from carmajax.estimators.search.solution import Solution
 SCREEN, BRIEF, FINAL, POLISH = range(4)
 # Objectives are of order one, so these offsets outweigh any difference between two of them.
 _INADMISSIBLE, _PREFERRED = 1e4, 1e5
+
+# From a point and a rough inverse Hessian to a better one.
+Refinement = Callable[[Array, Array], Array]
 
 
 def compressed(value: Float[Array, "*m"], columns: int) -> Float[Array, "*m"]:
@@ -49,6 +54,7 @@ class Pool(NamedTuple):
     given: Bool[Array, " r"]  # the user's own, which no equivalent optimum displaces
     round: Int[Array, ""]  # the next to run
     keep: Int[Array, " 2"]  # how many go on from the screen, and from the brief run
+    rough: Bool[Array, ""]  # whether the inverse Hessians are mere estimates
 
     def solutions(self) -> list[Solution]:
         """Return the candidates that are still alive, on the host."""
@@ -65,7 +71,8 @@ def pool_of(
 ) -> Pool:
     """Return a pool of these starts, of which the first `given` are the user's."""
     xp = namespace()
-    rows = np.arange(-(-max(len(z), 1) // LANES) * LANES)
+    # The host's program takes whole groups. A saddle needs three rows to be left.
+    rows = np.arange(max(len(z), 3) if is_tracing() else -(-max(len(z), 1) // LANES) * LANES)
 
     def padded(x: Array) -> Array:
         return xp.concatenate([x, np.zeros((len(rows) - len(z), *x.shape[1:]), x.dtype)])
@@ -81,6 +88,7 @@ def pool_of(
         given=rows < given,
         round=np.asarray(first_round),
         keep=np.array(keep),
+        rough=np.asarray(first_round < POLISH),
     )
 
 
@@ -106,15 +114,15 @@ class Objective:
     scales: Callable[[Array], Array]  # a natural step in each coordinate, or zero
     optimizer: Optimizer | None = None
     admissible: Callable[[Array], Array | bool] = lambda z: True
-    # From a point and a rough inverse Hessian to a better one, for the last descent.
-    inverse_hessian: Callable[[Array, Array], Array] | None = None
+    inverse_hessian: Refinement | None = None  # for the last descent
+    lanes: Lanes = ALONE  # in a batch
 
     def function(self, z: Array) -> Array:
         return self.loss(z, self.data)
 
     def descended(self, pool: Pool, waiting: Array, tolerance: Scalar, budget: Count) -> Task[Pool]:
         """Return the pool after a local search from each row that is `waiting`."""
-        xp, program = namespace(), minimiser(self.loss, self.optimizer)
+        xp, program = namespace(), minimiser(self.loss, self.optimizer, self.lanes)
         scales = each_row(self.scales, pool.z, waiting, np.zeros(pool.z.shape[1]))
         tolerance = xp.maximum(tolerance / self.count, settings.RESOLVED)
         limits = (xp.asarray(tolerance), xp.asarray(budget))
@@ -128,12 +136,19 @@ class Objective:
             fields.append(xp.where(moved, xp.concatenate(new), old))
         return Pool._make((*fields, *pool[len(fields) :]))
 
+    def scored(self, pool: Pool) -> Task[Pool]:
+        """Return the pool with the objective at each start."""
+        if not is_tracing():  # the descent's program spares a single fit another
+            return (yield from self.descended(pool, pool.alive, settings.LOOSE, 1))
+        values = each_row(self.function, pool.z, pool.alive, np.array(np.inf), self.lanes)
+        return pool._replace(value=jnp.where(jnp.isfinite(values), values, np.inf))
+
     def descent(self, z: np.ndarray, metric: np.ndarray, tolerance: float, budget: int) -> Call:
         """Return the call of `descended`'s program for one start, which is its first row."""
         starts = (np.broadcast_to(x, (LANES, *x.shape)) for x in (z, metric, self.scales(z)))
         limits = (np.asarray(tolerance / self.count), np.asarray(budget))
         arguments = (self.data, *starts, np.arange(LANES) == 0, *limits)
-        return Call(minimiser(self.loss, self.optimizer), arguments)
+        return Call(minimiser(self.loss, self.optimizer, self.lanes), arguments)
 
     # The rest is for the searches that the host directs, on lists of any length.
 
@@ -209,45 +224,58 @@ def _survivors(objective: Objective, pool: Pool, keep: Array) -> Bool[Array, " r
     return close & (distinct_ranks(keys, values, same) < xp.minimum(keep, len(keys)))
 
 
-def multistart(objective: Objective, pool: Pool, moving: int, last: int = POLISH) -> Task[Pool]:
-    """Return the pool after the round `last`, for starts with so many `moving` coordinates.
+def screened(objective: Objective, pool: Pool) -> Task[Pool]:
+    """Return a new pool after any screen, at the first later round that can drop a start."""
+    if pool.round != SCREEN:
+        return pool
+    kept, finalists = pool.keep
+    if pool.alive.sum() > kept:
+        pool = yield from objective.scored(pool)
+        pool = pool._replace(alive=_survivors(objective, pool, kept))
+    number = BRIEF if kept > finalists else FINAL if kept > 1 else POLISH
+    return pool._replace(round=np.asarray(number))
+
+
+def rounds(objective: Objective, pool: Pool, moving: int, first: int, last: int) -> Task[Pool]:
+    """Return the pool after the round `last`. Its next is `first`, or in traced code a later one.
 
     An earlier round is skipped if it would drop nothing. One loop serves all rounds, so that a
     traced search holds the descent only once.
     """
-    xp, first = namespace(), pool.round
+    xp = namespace()
     tolerances = xp.array([settings.LOOSE] * 3 + [settings.TIGHT])
     budgets = [1, settings.brief_budget(moving), settings.loose_budget(moving)]
     budgets = xp.array([*budgets, settings.tight_budget(pool.z.shape[1])])
     keeps = xp.concatenate([pool.keep, np.array([settings.FINALISTS, 1])])
-
-    def with_better_hessian(pool: Pool) -> Array:
-        assert objective.inverse_hessian is not None
-        rows = (pool.z, pool.inverse_hessian)
-        unused = np.zeros(pool.inverse_hessian.shape[1:])
-        return each_row(lambda x: objective.inverse_hessian(*x), rows, pool.alive, unused)  # type: ignore[misc]
+    if target().fills_accelerator and first == BRIEF:
+        objective = dataclasses.replace(objective, lanes=objective.lanes._replace(rows=len(pool.z)))
 
     def play(pool: Pool) -> Task[Pool]:
         number = pool.round
-        if objective.inverse_hessian is not None:
-            # A pool that enters at the last round brings the exact Hessian.
-            rough = (number == POLISH) & (first < POLISH)
-            better = when(rough, lambda: with_better_hessian(pool), pool.inverse_hessian)
-            pool = pool._replace(inverse_hessian=better)
+        if (better := objective.inverse_hessian) is not None:
+            rough = pool.alive & pool.rough & (number == POLISH)
+            rows, unused = (pool.z, pool.inverse_hessian), np.zeros(pool.inverse_hessian.shape[1:])
+            inverse = each_row(lambda x: better(*x), rows, rough, unused, ALONE)
+            pool = pool._replace(inverse_hessian=xp.where(rough[:, None, None], inverse, rows[1]))
         needed = (number == last) | (pool.alive.sum() > xp.where(number == FINAL, 1, keeps[number]))
-        waiting = needed & pool.alive & ((number == POLISH) | ~pool.converged)
+        waiting = needed & pool.alive & (number <= last) & ((number == POLISH) | ~pool.converged)
         if not is_tracing() and not needed:
             return pool._replace(round=number + 1)
         pool = yield from objective.descended(pool, waiting, tolerances[number], budgets[number])
-        checked = waiting & (number > SCREEN)
-        admissible = each_row(objective.admissible, pool.z, checked, np.array(True))
-        pool = pool._replace(admissible=xp.where(checked, admissible, pool.admissible))
+        admissible = each_row(objective.admissible, pool.z, waiting, np.array(True))
+        pool = pool._replace(admissible=xp.where(waiting, admissible, pool.admissible))
         # A search that ends with loose optima keeps them all.
         drops = needed & ((number < last) | (last == POLISH))
-        alive = when(drops, lambda: _survivors(objective, pool, keeps[number]), pool.alive)
+        alive = xp.where(drops, _survivors(objective, pool, keeps[number]), pool.alive)
         return pool._replace(alive=alive, round=number + 1)
 
-    return repeated(lambda x: x.round <= last, play, pool)
+    return repeated(lambda x: x.round <= last, play, pool, last + 1 - first)
+
+
+def multistart(objective: Objective, pool: Pool, moving: int, last: int = POLISH) -> Task[Pool]:
+    """Return a new pool after the round `last`, for starts with so many `moving` coordinates."""
+    pool = yield from screened(objective, pool)
+    return (yield from rounds(objective, pool, moving, int(pool.round), last))
 
 
 def winner(pool: Pool) -> tuple[Solution, Truth]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
-from carmajax.core.arrays import each_row
 from carmajax.core.compiled import compiled
+from carmajax.core.lanes.loops import ALONE, Lanes, chosen, loop_rows, map_wanted, taken
 from carmajax.core.tasks import Kernel
 from carmajax.core.types import Array, Count, Optimizer, Scalar
 from carmajax.estimators.search.settings import LONGEST_STEP
@@ -142,37 +142,16 @@ def _optax(
     return lax.while_loop(running, iterate, (start, zero, zero, optimizer.init(zero)))[0]
 
 
-def _descent(
-    function: Callable[[Array], PyTree],
-    z: Array,
-    metric: Array,
-    scales: Array,
-    tolerance: Array,
-    budget: Array,
-    optimizer: Optimizer | None,
-) -> tuple[Solution, PyTree]:
-    """Return `descend`, and whatever the function gave beside its value at the end."""
-    if optimizer is not None:
-        return _optax(optimizer, function, z, metric, tolerance, budget), None
+def _evaluator(function: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+    """Return the function from z to the value with its by-products, and the gradient."""
 
-    @jax.jit  # traced once, though its shapes are needed before the loop
+    @jax.jit  # traced once, though its shapes are needed before a loop
     @partial(jax.value_and_grad, has_aux=True)
     def evaluate(z: Array) -> tuple[Array, PyTree]:
         result = function(z)
         return result if isinstance(result, tuple) else (result, None)
 
-    def iterate(carry: tuple[_State, PyTree]) -> tuple[_State, PyTree]:
-        state, extras = carry
-        (value, new), gradient = evaluate(state.solution.z + state.step)
-        state = _advance(state, value, gradient, scales, tolerance)
-        # Those of the start stand even if it is not valid.
-        taken = (state.solution.value == value) | (state.solution.evaluations == 1)
-        return state, jax.tree.map(lambda x, y: jnp.where(taken, x, y), new, extras)
-
-    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(z)[0][1])
-    start = (_first(z, metric), blank)
-    last, extras = lax.while_loop(lambda x: _running(x[0], budget), iterate, start)
-    return last.solution, extras
+    return evaluate
 
 
 def descend(
@@ -190,7 +169,15 @@ def descend(
     coordinate; a coordinate whose scale, and whose row of `metric`, are zero stays fixed. The
     search stops when g' H^-1 g < tolerance, or after `budget` evaluations.
     """
-    return _descent(function, z, metric, scales, tolerance, budget, optimizer)[0]
+    if optimizer is not None:
+        return _optax(optimizer, function, z, metric, tolerance, budget)
+    evaluate = _evaluator(function)
+
+    def iterate(state: _State) -> _State:
+        (value, _), gradient = evaluate(state.solution.z + state.step)
+        return _advance(state, value, gradient, scales, tolerance)
+
+    return lax.while_loop(lambda x: _running(x, budget), iterate, _first(z, metric)).solution
 
 
 def descend_together(
@@ -201,26 +188,28 @@ def descend_together(
     tolerance: Scalar,
     budget: Count,
     awaited: Callable[[Solution], Array],
+    wanted: Bool[Array, ""],
+    lanes: Lanes,
 ) -> Solution:
     """m searches that are scored in one pass, until none that is `awaited` is still running."""
 
     def advance(state: _State, value: Array, gradient: Array, scales: Array) -> _State:
-        new, running = _advance(state, value, gradient, scales, tolerance), _running(state, budget)
-        return jax.tree.map(lambda a, b: jnp.where(running, a, b), new, state)
+        new = _advance(state, value, gradient, scales, tolerance)
+        return chosen(_running(state, budget), new, state)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _State) -> tuple[_State, Array]:
         values, pull_back = jax.vjp(functions, state.solution.z + state.step)
-        return jax.vmap(advance)(state, values, pull_back(jnp.ones_like(values))[0], scales)
+        state = jax.vmap(advance)(state, values, pull_back(jnp.ones_like(values))[0], scales)
+        return state, jnp.any(_running(state, budget) & awaited(state.solution))
 
-    def running(state: _State) -> Array:
-        return jnp.any(_running(state, budget) & awaited(state.solution))
-
-    return lax.while_loop(running, iterate, jax.vmap(_first)(z, metric)).solution
+    first = taken(jax.vmap(_first)(z, metric), None)
+    return taken(loop_rows(iterate, first, wanted[None], lanes).solution, 0)
 
 
 def _descend_each(
     loss: Loss,
     optimizer: Optimizer | None,
+    lanes: Lanes,
     data: PyTree,
     z: Float[Array, "r k"],
     metric: Float[Array, "r k k"],
@@ -229,17 +218,36 @@ def _descend_each(
     tolerance: Array,
     budget: Array,
 ) -> tuple[Solution, PyTree]:
-    def one(start: tuple[Array, Array, Array]) -> tuple[Solution, PyTree]:
-        return _descent(lambda z: loss(z, data), *start, tolerance, budget, optimizer)
+    first = jax.vmap(_first)(z, metric)
+    if optimizer is not None:
 
-    return each_row(one, (z, metric, scales), waiting)
+        def one(start: tuple[Array, Array]) -> Solution:
+            return _optax(optimizer, lambda z: loss(z, data), *start, tolerance, budget)
+
+        return map_wanted(one, (z, metric), waiting, first.solution, lanes), None
+
+    evaluate = _evaluator(lambda z: loss(z, data))
+
+    def iterate(carry: tuple[_State, PyTree, Array]) -> tuple[tuple, Array]:
+        state, extras, scales = carry
+        (value, new), gradient = evaluate(state.solution.z + state.step)
+        state = _advance(state, value, gradient, scales, tolerance)
+        # Those of the start stand even if it is not valid.
+        accepted = (state.solution.value == value) | (state.solution.evaluations == 1)
+        return (state, chosen(accepted, new, extras), scales), _running(state, budget)
+
+    with lanes.traced():
+        shapes = jax.eval_shape(evaluate, z[0])[0][1]
+    blank = jax.tree.map(lambda x: jnp.zeros((len(z), *x.shape), x.dtype), shapes)
+    last, extras, _ = loop_rows(iterate, (first, blank, scales), waiting, lanes)
+    return last.solution, extras
 
 
 @lru_cache(maxsize=64)
-def minimiser(loss: Loss, optimizer: Optimizer | None = None) -> Kernel:
-    """Return the program that runs `descend` on `loss(z, data)` from each waiting row in turn.
+def minimiser(loss: Loss, optimizer: Optimizer | None = None, lanes: Lanes = ALONE) -> Kernel:
+    """Return the program that runs `descend` on `loss(z, data)` from each waiting row.
 
     It takes the data, then z, the metric, the scales and `waiting` by rows, and then the limits.
     It gives their solutions, and whatever the loss gave beside its value there.
     """
-    return compiled(partial(_descend_each, loss, optimizer))
+    return compiled(partial(_descend_each, loss, optimizer, lanes))

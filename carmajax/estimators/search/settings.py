@@ -40,6 +40,8 @@ def tight_budget(size: int) -> int:
 # Compiled code takes starts in groups of this many. More would take the filter's loop, with the
 # starts side by side, past what XLA compiles as one kernel.
 LANES = 8
+# In a batch a CPU takes so many descents side by side, or the surveys of so many members.
+BATCH_LANES, BATCH_SURVEYS = 32, 8
 # So many loose optima, if they are within `CLOSE` of the best, are compared once they are tight.
 FINALISTS = 3
 CLOSE = 0.5

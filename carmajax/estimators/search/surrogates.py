@@ -10,16 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from carmajax.core.arrays import namespace
+from carmajax.core.arrays import is_tracing, namespace, to_host
+from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Scalar, Truth
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.multistart import compressed
 from carmajax.estimators.search.optimiser import Loss
+from carmajax.estimators.search.settings import BATCH_SURVEYS
 from carmajax.likelihood.binning import octave_bins
+from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.likelihood.modal import ModalInputs, modal_logliks
 from carmajax.likelihood.series import Series
+from carmajax.likelihood.streamed import streamed
+from carmajax.linalg.scalars import in_forward_mode
 from carmajax.models.modes import Modes, sampled_density
 from carmajax.models.sketch import Sketch
 
@@ -39,6 +44,7 @@ class Surrogate(NamedTuple):
     # The inverse Hessian in the mean and the slopes, if they are to be left where they start.
     level_variance: Scalar | None = None
     unsuited: Truth = False
+    width: int = 1  # the members of a batch that a CPU surveys side by side
 
 
 def _parts(layout: Layout, z: Array, simpler: Array) -> tuple[Modes, Array, Array, Array, Array]:
@@ -53,26 +59,39 @@ def _parts(layout: Layout, z: Array, simpler: Array) -> tuple[Modes, Array, Arra
 
 
 def _filtered(layout: Layout, series: Series, z: Array, simpler: Array) -> Array:
-    modes, penalty, mean, slopes, jitter = _parts(layout, z, simpler)
     values, known, weights = series.weighted(jnp.zeros(1))
-    values -= mean
-    if series.regressors is not None:
-        values -= series.regressors @ slopes
-    noises = known + jitter if layout.jitter else known
     steps = series.steps.reshape(-1, 1)
-    inputs = ModalInputs(modes, steps, values, noises, weights, series.rows, series.term_weights)
-    logliks = modal_logliks(inputs)
-    return compressed(-logliks / weights.sum(), 1) + penalty
+    is_streamed = target().fills_accelerator
+
+    def losses(z: Float[Array, "k m"]) -> tuple[Array, None]:
+        modes, penalty, mean, slopes, jitter = _parts(layout, z.T, simpler)
+        own = values if series.regressors is None else values - series.regressors @ slopes
+        noises = known + jitter if layout.jitter else known
+        x = ModalInputs(modes, steps, own, noises, weights, series.rows, series.term_weights)
+        if is_streamed:
+            logliks = streamed(x, mean[0])[0]
+        else:
+            logliks = modal_logliks(x._replace(values=own - mean))
+        return compressed(-logliks / weights.sum(), 1) + penalty, None
+
+    return (in_forward_mode(losses, z.T) if is_streamed else losses(z.T))[0]
+
+
+def _parallel(z: Array, data: tuple[Layout, Series]) -> Array:
+    layout, series = data
+    loglik = planned_loglik(layout.system(z), layout.adjusted(z, series))
+    return compressed(-loglik / series.seen.sum(), 1) + layout.penalty(z)
 
 
 def filtered(problem: ArrayProblem) -> Surrogate:
     """Return the likelihood, or that of the first rows if the series is long."""
     xp, whole = namespace(), len(problem.series.seen) <= LONG
-    series = problem.series if whole else problem.series.head(LONG)
+    series = problem.series if whole else to_host(problem.series.head(LONG))
     rows = xp.asarray(xp.asarray(series.seen).sum())
-    return Surrogate(
-        _filtered, series, rows, whole, None, rows < xp.minimum(problem.nobs, LONG) / 8
-    )
+    # A single fit's first rows go back to the CPU.
+    losses = _side_by_side(_parallel) if series.plan.parallel and is_tracing() else _filtered
+    unsuited = rows < xp.minimum(problem.nobs, LONG) / 8
+    return Surrogate(losses, series, rows, whole, None, unsuited, BATCH_SURVEYS)
 
 
 def _one_by_one(loss: Loss, layout: Layout, data: PyTree, z: Array, simpler: Array) -> Array:

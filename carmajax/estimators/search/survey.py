@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from carmajax.core.arrays import namespace
 from carmajax.core.compiled import compiled
+from carmajax.core.lanes.loops import Lanes
 from carmajax.core.tasks import Call, Task, repeated
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.layout import Layout
@@ -37,11 +38,13 @@ def _best(values: Array, among: Array) -> Array:
 
 def _one_round(
     losses: Losses,
+    width: int,
     layout: Layout,
     data: PyTree,
     starts: tuple[Array, Array, Array],
     simpler: Bool[Array, " lanes"],
     facts: Float[Array, " 4"],
+    wanted: Bool[Array, ""],
 ) -> Solution:
     """Return the ends of the searches, once none that might lead is still running.
 
@@ -61,12 +64,16 @@ def _one_round(
         return (own.evaluations < settings.survey_budget(moving)) | hopeful
 
     limits = (settings.LOOSE / count, settings.loose_budget(moving))
-    return descend_together(lambda z: losses(layout, data, z, simpler), *starts, *limits, awaited)
+    # Few surveys end before twice their budget.
+    lanes = Lanes(width, steps=2 * settings.survey_budget(starts[0].shape[1]))
+    return descend_together(
+        lambda z: losses(layout, data, z, simpler), *starts, *limits, awaited, wanted, lanes
+    )
 
 
 @cache
-def _program(losses: Losses) -> compiled:
-    return compiled(partial(_one_round, losses))
+def _program(losses: Losses, width: int) -> compiled:
+    return compiled(partial(_one_round, losses, width))
 
 
 def survey(
@@ -99,8 +106,15 @@ def survey(
         earlier = [_best(found.value, x) for x in (~simpler, simpler)]
         facts = xp.array([*earlier, count, hopeless])
         first = (starts[number], inverse_hessians[number], scales[number])
-        arguments = (layout, surrogate.data, first, xp.asarray(simpler)[number], facts)
-        (new,) = yield [Call(_program(surrogate.losses), arguments)]
+        arguments = (
+            layout,
+            surrogate.data,
+            first,
+            xp.asarray(simpler)[number],
+            facts,
+            running(state),
+        )
+        (new,) = yield [Call(_program(surrogate.losses, surrogate.width), arguments)]
         now = np.arange(len(starts)) == number
         fields = (xp.where(now.reshape(-1, *[1] * y.ndim), y[None], x) for x, y in zip(found, new))
         return number + 1, Solution._make(fields)
@@ -111,10 +125,11 @@ def survey(
         apart = found.converged & (behind > CLOSE) & (behind < HOPELESS)
         has_rival = xp.where(simpler, behind < RIVAL, apart).any()
         agree = (~simpler & (behind < settings.AGREEMENT)).sum() >= settings.AGREEING
-        return (number < len(starts)) & ~(agree & ~has_rival & may_stop)
+        return xp.asarray((number < len(starts)) & ~(agree & ~has_rival & may_stop))
 
     untried = (np.full(simpler.shape, np.inf), inverse_hessians, simpler & False, 0 * simpler)
-    _, found = yield from repeated(running, play, (np.array(0), Solution._make((starts, *untried))))
+    first = np.array(0), Solution._make((starts, *untried))
+    _, found = yield from repeated(running, play, first, len(starts))
 
     values = xp.where(simpler, np.inf, found.value).ravel()
     places = distinct_ranks(values, values, SAME / count)[None] == np.arange(FINALISTS)[:, None]

@@ -29,6 +29,8 @@ _FEW_STEPS = 32
 # The steps of a long series whose flows are held at once. A program reserves that memory even if it
 # takes a fast path, and above 32 MB the system maps it afresh for each call.
 _CHUNK = 512
+# On an accelerator the chunks grow with the series, so that their number does not.
+_PARALLEL_CHUNKS = 4
 
 
 class Built(NamedTuple):
@@ -58,7 +60,7 @@ def has_rows(system: System, series: Series) -> bool:
     return all(x is None for x in (series.schedule, system.delays, system.between, system.start))
 
 
-def _block_moves(block: System, steps: Float[Array, " m"], levels: int) -> Moves:
+def _block_moves(block: System, steps: Float[Array, " m"], levels: int, chunk: int) -> Moves:
     # One step of two states is compiled sooner without its closed form.
     if block.has_closed_forms and (len(steps) > 1 or len(block.dynamics) == 1):
         moves = closed.transitions(block.dynamics, block.diffusion, steps)
@@ -70,21 +72,21 @@ def _block_moves(block: System, steps: Float[Array, " m"], levels: int) -> Moves
     elif len(steps) <= LONG:
         flow = block.flows(steps, levels)
     else:  # a gradient would keep dozens of matrices for every step, so chunks are recomputed
-        chunks = steps.reshape(-1, math.gcd(len(steps), _CHUNK))
+        chunks = steps.reshape(-1, math.gcd(len(steps), chunk))
         flow = lax.map(jax.checkpoint(lambda x: block.flows(x, levels), prevent_cse=False), chunks)
         flow = jax.tree.map(lambda x: x.reshape(len(steps), *x.shape[2:]), flow)
     return flow.transition, flow.noise
 
 
-def _moves(system: System, steps: Float[Array, " m"], levels: int) -> Moves:
+def _moves(system: System, steps: Float[Array, " m"], levels: int, chunk: int = _CHUNK) -> Moves:
     """Return F and Q over each step, joined from those of the system's blocks."""
     if not system.parts:
-        return _block_moves(system, steps, levels)
+        return _block_moves(system, steps, levels, chunk)
     size, start, rows = len(system.dynamics), 0, []
     for block in map(system.part, system.parts):
         stop = start + len(block.dynamics)
         widths = ((0, 0), (0, 0), (start, size - stop))
-        rows.append([jnp.pad(x, widths) for x in _block_moves(block, steps, levels)])
+        rows.append([jnp.pad(x, widths) for x in _block_moves(block, steps, levels, chunk)])
         start = stop
     transitions, noises = (jnp.concatenate(x, axis=1) for x in zip(*rows))
     return transitions, noises
@@ -162,7 +164,8 @@ def build(system: System, series: Series, by_events: bool = False) -> Built:
     if by_events or not has_rows(system, series):
         model, events, times = _by_events(system, series)
     else:
-        moves = _moves(system, steps, series.plan.levels)
+        chunk = len(steps) // _PARALLEL_CHUNKS if series.plan.parallel else _CHUNK
+        moves = _moves(system, steps, series.plan.levels, chunk)
         model = by_rows(system, series, moves, system.first_covariance())
         times = jnp.cumsum(steps) if series.steps.ndim else steps * jnp.arange(len(series.seen))
     diffuse = _diffuse(system, model.initial, times, series.plan.initial == "free")

@@ -29,8 +29,10 @@ class Tape(NamedTuple):
     gains: Float[Array, "*m e k"]
 
 
-def run_filter(model: LinearGaussian, threshold: Array | None = None) -> tuple[State, Tape]:
-    """Return the last state and the tape.
+def run_filter(
+    model: LinearGaussian, threshold: Array | None = None, start: State | None = None
+) -> tuple[State, Tape]:
+    """Return the last state and the tape, from a `start` if the first step is no restart.
 
     An entry whose error exceeds `threshold` standard deviations counts as missing.
     """
@@ -66,7 +68,7 @@ def run_filter(model: LinearGaussian, threshold: Array | None = None) -> tuple[S
 
     size = len(model.initial)
     nothing = (jnp.zeros((size, model.values.shape[2])), jnp.zeros((size, size)))
-    return scan_rows(step, nothing, varying, model.length)
+    return scan_rows(step, start or nothing, varying, model.length)
 
 
 def pull_back(
@@ -76,10 +78,12 @@ def pull_back(
     d_errors: Float[Array, "m e c"],
     d_variances: Float[Array, "m e"],
     wanted: list[str],
+    d_last: State | None = None,
 ) -> dict[str, Array]:
     """Return a function's gradient in the `wanted` arrays, from that in the errors and variances.
 
-    Names that begin with d_ are derivatives of that function.
+    Names that begin with d_ are derivatives of that function. "first_mean" and "first_cov" stand
+    for the state before the first step.
     """
     varying, constant = model.by_step(*_MOVES, "noise")
     summed = {"initial", *model.by_step("transition", "state_noise", "loading")[1]}
@@ -120,11 +124,12 @@ def pull_back(
         found["transition"] = 2 * matmul(moved, met.before[1]) + matmul(d_mean, met.before[0].T)
         sums = {name: x + found[name] for name, x in sums.items()}
         carry = (met.before, matmul(back, d_mean), matmul(back, moved), sums)
-        return carry, {name: found[name] for name in wanted if name not in sums}
+        return carry, {name: found[name] for name in wanted if name in found and name not in sums}
 
     shapes = {name: getattr(model, name).shape for name in wanted if name in summed}
     sums = {name: jnp.zeros(shape[-2:]) for name, shape in shapes.items()}
-    start = (last, *map(jnp.zeros_like, last), sums)
+    start = (last, *(d_last or map(jnp.zeros_like, last)), sums)
     inputs = (varying, tape, d_errors, d_variances)
-    (*_, sums), each = scan_rows(step, start, inputs, model.length, reverse=True)
+    (_, *first, sums), each = scan_rows(step, start, inputs, model.length, reverse=True)
+    each |= {name: x for name, x in zip(("first_mean", "first_cov"), first) if name in wanted}
     return each | {name: x.reshape(shapes[name]) for name, x in sums.items()}

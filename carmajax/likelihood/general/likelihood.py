@@ -6,6 +6,7 @@ of their design are filtered beside the data.
 
 from collections.abc import Callable
 from functools import cache
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,10 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from carmajax.core.types import Array, Scalar
+from carmajax.likelihood.general import filter as sequential
+from carmajax.likelihood.general import parallel
 from carmajax.likelihood.general.builder import Built, build, counted_entries
 from carmajax.likelihood.general.diffuse import pinning
-from carmajax.likelihood.general.filter import pull_back, run_filter
 from carmajax.likelihood.general.model import LinearGaussian
 from carmajax.likelihood.series import Innovations, Series
 from carmajax.linalg.scalars import with_gradient
@@ -101,8 +103,14 @@ def _terms(x: _Inputs, errors: Array, variances: Array) -> Terms:
     return Terms(loglik, decorrelator, pivots, projection)
 
 
+def _filter(series: Series) -> ModuleType:
+    return parallel if series.plan.parallel else sequential
+
+
 @cache
-def _with_adjoint(integrated: bool) -> Callable[[_Inputs], tuple[Array, tuple[Array, Array]]]:
+def _with_adjoint(
+    kind: ModuleType, integrated: bool
+) -> Callable[[_Inputs], tuple[Array, tuple[Array, Array]]]:
     """Return the function from the inputs to the value of `evaluate`, the errors and variances."""
 
     def criterion(x: _Inputs, outputs: tuple[Array, Array]) -> Array:
@@ -114,16 +122,18 @@ def _with_adjoint(integrated: bool) -> Callable[[_Inputs], tuple[Array, tuple[Ar
         return found.loglik + x.restriction * found.log_volume()
 
     def value(x: _Inputs) -> tuple[Array, tuple[Array, Array]]:
-        tape = run_filter(x.model)[1]
+        tape = kind.run_filter(x.model)[1]
         outputs = (tape.errors, tape.variances)
         return criterion(x, outputs), outputs
 
     def value_and_gradient(x: _Inputs, moving: _Inputs) -> tuple[tuple, _Inputs]:
-        last, tape = run_filter(x.model)
+        last, tape = kind.run_filter(x.model)
         outputs = (tape.errors, tape.variances)
         result, (d_errors, d_variances) = jax.value_and_grad(criterion, 1)(x, outputs)
         wanted = [name for name, moves in moving.model._asdict().items() if moves]
-        gradient = x.model._replace(**pull_back(x.model, last, tape, d_errors, d_variances, wanted))
+        gradient = x.model._replace(
+            **kind.pull_back(x.model, last, tape, d_errors, d_variances, wanted)
+        )
         return (result, outputs), _Inputs(gradient, x.counted, jnp.ones(()), 0.0, x.term_weights)
 
     return with_gradient(value, value_and_gradient)
@@ -156,19 +166,19 @@ def evaluate(
     maximum over their values is `Terms.restricted`; with `integrated` that is returned itself.
     """
     built, x = _inputs(system, series, flat)
-    value, outputs = _with_adjoint(integrated)(x._replace(restriction=restriction))
+    value, outputs = _with_adjoint(_filter(series), integrated)(x._replace(restriction=restriction))
     return jnp.where(jnp.isfinite(value), value, -jnp.inf), _placed(built, x, series, *outputs)
 
 
 def terms(system: System, series: Series, flat: tuple[bool, ...]) -> Terms:
     """Return the `Terms` themselves, where no gradient is needed."""
     x = _inputs(system, series, flat)[1]
-    tape = run_filter(x.model)[1]
+    tape = _filter(series).run_filter(x.model)[1]
     return _terms(x, tape.errors, tape.variances)
 
 
 def innovations(system: System, series: Series) -> Innovations:
     """Return the errors in predicting each entry from all before it."""
     built, x = _inputs(system, series)
-    tape = run_filter(x.model)[1]
+    tape = _filter(series).run_filter(x.model)[1]
     return _placed(built, x, series, tape.errors, tape.variances)

@@ -15,6 +15,7 @@ import numpy as np
 
 from carmajax.batch.engine import Execution, progress_bar, run_chunks
 from carmajax.core import version
+from carmajax.core.devices import accelerator
 from carmajax.core.fingerprints import digest
 from carmajax.core.tasks import Task
 from carmajax.core.types import Arrow, Record
@@ -26,6 +27,8 @@ from carmajax.results.catalogue.objects import FACTS, Recipe, result_table
 
 # The fewest and the most objects in a range, unless the user says.
 _FEWEST, _MOST = 256, 4096
+# On an accelerator. Ranges are cut from a sample of labels, so this is safely below a power of two.
+_FILLING = 15_000
 
 
 class Finished(NamedTuple):
@@ -90,7 +93,8 @@ def sorted_runs(
     with tempfile.TemporaryDirectory(prefix=".sorted-", dir=folder) as own:
         job, found = partial(_sort, selected, Path(own)), {}
         with progress_bar(execution.progress, len(source), unit="piece") as bar:
-            for index, record in _each(job, enumerate(enumerate(source)), "threads", execution):
+            here = Execution(workers=execution.workers if execution.executor is None else None)
+            for index, record in _each(job, enumerate(enumerate(source)), "threads", here):
                 found[index] = record
                 bar.update()
         runs, notes = ([x for i in sorted(found) for x in found[i][k]] for k in ("runs", "notes"))
@@ -113,12 +117,14 @@ def _fit(recipe: Recipe, folder: Path | None, inner: Execution, own: Range) -> R
     return {"rows": len(rows), "part": part}
 
 
-def _rows_in_a_range(runs: list[Run], objects: int | None) -> float:
+def _rows_in_a_range(runs: list[Run], objects: int | None, accelerated: bool) -> float:
     total = sum(x.size for x in runs)
     first = next(x for x in map(Range.table, ranges(runs, RUN / 16)) if len(x))
     each = len(first) / len(first[LABEL].unique())
     if objects is not None:
         return max(objects * each, total / (128 * len(runs)))
+    if accelerated:
+        return min(_FILLING * each, 4 * RUN)
     return min(float(np.clip(total / each / 16, _FEWEST, _MOST)) * each, RUN / 2)
 
 
@@ -157,13 +163,21 @@ def fit_ranges(
     """Parts are kept in `folder` as they come, and are then joined in `out`, or in memory."""
     import pyarrow as pa
 
-    todo = enumerate(ranges(runs, _rows_in_a_range(runs, execution.chunk_size)))
-    parts: dict[int, Finished] = {}
     total, engine = sum(x.size for x in runs), execution.engine
+    accelerated = (
+        engine in ("auto", "vmap") and not execution.executor and accelerator() is not None
+    )
+    cuts = ranges(runs, _rows_in_a_range(runs, execution.chunk_size, accelerated))
+    if execution.executor and folder is None:  # the workers may not see this machine's files
+        cuts = (Range(None, None, [x.table()]) for x in cuts)
+    todo, parts = enumerate(cuts), dict[int, Finished]()
     local = Execution(engine, execution.workers, progress=False)
-    each = partial(_fit, recipe, folder, Execution("threads", 1, progress=False))
-    # The first range has all cores, and compiles for the others.
-    whole = itertools.islice(todo, 0 if execution.executor else None if engine == "vmap" else 1)
+    # A worker of an executor may have a card of its own.
+    inner = Execution("auto" if execution.executor else "threads", 1, progress=False)
+    each = partial(_fit, recipe, folder, inner)
+    # The first range has all cores, and compiles for the others. Devices take all, one by one.
+    one_by_one = engine == "vmap" or accelerated
+    whole = itertools.islice(todo, 0 if execution.executor else None if one_by_one else 1)
     with progress_bar(execution.progress, total, unit="row") as bar:
         first = ((i, _fit(recipe, folder, local, x)) for i, x in whole)
         if engine == "auto":  # all but the plainest fits spend much of their time in Python

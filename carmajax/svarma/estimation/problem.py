@@ -4,10 +4,10 @@ import dataclasses
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from carmajax.core.devices import placed
 from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
@@ -145,9 +145,7 @@ class Problem:
     def _padded(self) -> list[Array]:
         extra = padded_length(self.nobs) - self.nobs
         arrays = (self.standard[self.first :], self.past, np.ones(self.nobs))
-        return jax.device_put(
-            [np.concatenate([x, np.zeros((extra, *x.shape[1:]))]) for x in arrays]
-        )
+        return placed([np.concatenate([x, np.zeros((extra, *x.shape[1:]))]) for x in arrays])
 
     def stage(self, barrier: float = 0.0, width: float = 1e-4, gaussian: bool = False) -> Stage:
         values, past, used = self._padded

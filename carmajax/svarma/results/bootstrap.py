@@ -9,6 +9,7 @@ from jaxtyping import Float
 from carmajax.batch.bulk import Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import to_host
+from carmajax.core.devices import accelerator
 from carmajax.core.types import Array, AxesLike, Figure, Frame, Key, Record
 from carmajax.core.validation import as_choice, as_count, as_key, as_level
 from carmajax.linalg import lags
@@ -145,7 +146,7 @@ def resample(
     fitted: FittedSVARMA, replications: int, key: Key, execution: Execution
 ) -> list[Record]:
     count = as_count(replications, "replications", 2)
-    if execution.engine == "auto" and jax.default_backend() == "cpu":
+    if execution.engine == "auto" and accelerator() is None:
         # Threads share one compiled program, which holds no GIL.
         execution = dataclasses.replace(execution, engine="threads")
     seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
