@@ -98,15 +98,7 @@ def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> It
             fits = (estimate_of(x, naming, design) for x, naming in zip(outcomes, namings.values()))
             return {"fits": dict(zip(namings, map(study_record, fits)))}
 
-        yield Bulk(
-            np.arange(count),
-            replicate,
-            job.shared(),
-            job.own,
-            record,
-            namings,
-            piece,
-        )
+        yield Bulk(np.arange(count), replicate, job.shared(), job.own, record, namings, piece)
 
 
 def monte_carlo(

@@ -81,7 +81,7 @@ class compiled:
             return self._uncached(*arguments, **keywords)
         with jax.default_device(devices.host()):
             loaded = self._load(*arguments, **keywords)
-            return loaded.program(loaded.inputs)
+            return jax.tree.map(devices.released, loaded.program(loaded.inputs))
 
     def prepare(self, *arguments: PyTree) -> None:
         """Load or compile the program for arguments of this form, without running it."""

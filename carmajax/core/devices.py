@@ -7,6 +7,7 @@ batches and long series are placed there.
 import functools
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 # On paper, a CPU filters so many rows in the time that a GPU takes to launch the parallel filter.
@@ -53,6 +54,16 @@ def on_accelerator(array: jax.Array) -> jax.Array:
     """Return the array on the accelerator, if there is one and the array is not traced."""
     device = None if isinstance(array, jax.core.Tracer) else accelerator()
     return array if device is None else jax.device_put(array, device)
+
+
+def released(array: jax.Array) -> jax.Array:
+    """Return the array uncommitted, so that it can meet one on another device."""
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return (
+        array
+        if is_key or not getattr(array, "committed", False)
+        else jax.device_put(np.asarray(array))
+    )
 
 
 def stays_on_host(arguments: PyTree) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from carmajax.core.arrays import backend
 from carmajax.core.devices import device_for, placed
 from carmajax.core.lanes.target import target
-from carmajax.core.sizes import CAPACITIES, LONG, SHORT, capacity
+from carmajax.core.sizes import CAPACITIES, LONG, SHORT, capacity, padded_length
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY
 from carmajax.likelihood.series import Exposure, Series, make_series
@@ -128,7 +128,8 @@ class Sample:
         )
         # A single fit is quicker to compile than a batch, at some cost for each row.
         rows, single = len(self.values), self.padding is None
-        length = rows if not single else capacity(rows) if self.skips_padding else None
+        own_length = capacity(rows) if self.skips_padding else padded_length(rows)
+        length = own_length if single else rows
         series = make_series(
             self.values, steps, self.noise, self.regressors, self.exposure, self.initial, length
         )

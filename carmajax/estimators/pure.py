@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from carmajax.core.compiled import compiled, on_each_shard
 from carmajax.core.lanes.loops import greatest
 from carmajax.core.lanes.members import as_member
+from carmajax.core.sizes import SHORT
 from carmajax.core.types import Array
 from carmajax.data.rows import Rows
 from carmajax.data.standard import is_informative
@@ -91,8 +92,12 @@ def _solved(spec: Specification, rows: Rows) -> _Solution:
 def _by_gaps(spec: Specification, rows: Rows) -> _Solution:
     """Return the solution by the steady-state filter, if the values turn out to have no gaps."""
     whole = dataclasses.replace(rows, gapless=True)
-    has_gaps = greatest(rows.seen.sum() < rows.count * rows.values.shape[1])
-    return lax.cond(has_gaps, lambda: _solved(spec, rows), lambda: _solved(spec, whole))
+    has_gaps = rows.seen.sum() < rows.count * rows.values.shape[1]
+    return lax.cond(
+        greatest(has_gaps | (rows.count <= SHORT)),
+        lambda: _solved(spec, rows),
+        lambda: _solved(spec, whole),
+    )
 
 
 def _shapes(spec: Specification, problem: Problem) -> _Solution:

@@ -173,6 +173,17 @@ def test_a_state_space_model_has_the_likelihood_of_fit_and_says_what_is_not_iden
 
 
 @slow
+def test_a_long_regular_series_is_fit_with_or_without_gaps_and_much_padding():
+    ys = np.array(cj.simulate(M, 1500, key=0, paths=4))
+    ys[1, 700], ys[2, 1100:], ys[3, 14:] = np.nan, np.nan, np.nan
+    found = jax.vmap(lambda y: cj.estimate(y, (2, 1)))(ys)
+    for i, rows in enumerate([1500, 1500, 1100]):
+        assert_is_fit(found, i, cj.fit(ys[i, :rows], (2, 1)))
+    shortest = jax.tree.map(lambda x: x[3], found.model)
+    assert found.loglik[3] == pytest.approx(float(cj.loglik(shortest, ys[3, :14])), abs=1e-6)
+
+
+@slow
 def test_it_runs_under_shard_map_and_on_concrete_data():
     y, t, yerr = curves()
     mesh, along = Mesh(np.array(jax.local_devices()[:1]), ("members",)), PartitionSpec("members")

@@ -162,8 +162,9 @@ from carmajax.linalg.small import outer
 first, second = jax.devices()
 x = np.ones(2)
 with jax.default_device(second):
-    assert compiled(outer)(x, x).devices() == {first}
-assert compiled(outer)(jax.device_put(x, second), x).devices() == {second}
+    table = compiled(outer)(x, x)
+assert table.devices() == {first}
+assert compiled(outer)(jax.device_put(x, second), table[0]).devices() == {second}
 """
 
 

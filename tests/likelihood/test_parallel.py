@@ -65,7 +65,7 @@ def test_an_exact_value_at_the_time_at_which_a_block_begins():
     t = np.repeat(T[:100], 2)[1:]
     y = np.array(cj.simulate(BIVARIATE, t=T[:100], key=0)).repeat(2, axis=0)[1:]
     y[::2, 0] = y[1::2, 1] = np.nan
-    expected = cj.loglik(BIVARIATE, y, t=t)
+    expected = float(cj.loglik(BIVARIATE, y, t=t))
     assert jax.jit(lambda: in_parallel(BIVARIATE, y, t))() == pytest.approx(expected, abs=1e-5)
 
 

@@ -122,9 +122,9 @@ def _in_lanes(own: PyTree, shared: PyTree, carry: Carry, width: int, accelerated
         step = partial(jax.vmap(advance), _gathered(own, places // rows))
         if accelerated:
             return _scattered(carry, places, step(_gathered(carry, places)))
-        # On a CPU gathering costs as much as a step, so it waits until half of the lanes are idle.
-        idle = jnp.where(carry[1].sum() > width, width // 2, 0)
-        last = lax.while_loop(lambda x: x[1].sum() > idle, step, _gathered(carry, places))
+        # On a CPU gathering costs as much as a step, so it waits until some lanes are idle.
+        busy = jnp.where(carry[1].sum() > width, 3 * width // 4, 0)
+        last = lax.while_loop(lambda x: x[1].sum() > busy, step, _gathered(carry, places))
         return _scattered(carry, places, last)
 
     queue = jax.tree.map(lambda x: x.reshape(members * rows, *x.shape[2:]), carry)

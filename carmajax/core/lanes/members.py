@@ -15,15 +15,19 @@ from carmajax.core.types import Array
 
 # A piece has about so many data values, so that its arrays stay in a core's cache.
 _PIECE = 2**15
-# But it has enough members to fill a few vectors, unless they are very long.
-_FEWEST, _LARGEST_PIECE = 16, 2**18
+# It has enough members to fill a few vectors, but not so many that a small batch is mostly padding.
+_FEWEST, _MOST = 16, 128
+# Series of more values than this are taken one by one, to save memory.
+_LONGEST = 2**14
 # Each further part of `in_parts` costs an accelerator its launches again.
 _PARTS, _LEAST_PART = 3, 4096
 
 
 def piece_size(values: int) -> int:
     """Return how many members, each of so many values, a CPU takes side by side."""
-    return max(_PIECE // values, min(_FEWEST, _LARGEST_PIECE // values), 1)
+    if values > _LONGEST:
+        return 1
+    return min(max(_PIECE // values // _FEWEST, 1) * _FEWEST, _MOST)
 
 
 def over_members(

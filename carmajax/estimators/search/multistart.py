@@ -254,9 +254,11 @@ def rounds(objective: Objective, pool: Pool, moving: int, first: int, last: int)
         number = pool.round
         if (better := objective.inverse_hessian) is not None:
             rough = pool.alive & pool.rough & (number == POLISH)
-            rows, unused = (pool.z, pool.inverse_hessian), np.zeros(pool.inverse_hessian.shape[1:])
-            inverse = each_row(lambda x: better(*x), rows, rough, unused, ALONE)
-            pool = pool._replace(inverse_hessian=xp.where(rough[:, None, None], inverse, rows[1]))
+            old = pool.inverse_hessian
+            new = each_row(
+                lambda x: better(*x), (pool.z, old), rough, np.zeros(old.shape[1:]), ALONE
+            )
+            pool = pool._replace(inverse_hessian=xp.where(rough[:, None, None], new, old))
         needed = (number == last) | (pool.alive.sum() > xp.where(number == FINAL, 1, keeps[number]))
         waiting = needed & pool.alive & (number <= last) & ((number == POLISH) | ~pool.converged)
         if not is_tracing() and not needed:

@@ -37,8 +37,7 @@ def tight_budget(size: int) -> int:
 
 # The multistart.
 
-# Compiled code takes starts in groups of this many. More would take the filter's loop, with the
-# starts side by side, past what XLA compiles as one kernel.
+# Compiled code takes a fit's starts in groups of this many, which fill a CPU's widest vector.
 LANES = 8
 # In a batch a CPU takes so many descents side by side, or the surveys of so many members.
 BATCH_LANES, BATCH_SURVEYS = 32, 8

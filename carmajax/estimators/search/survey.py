@@ -106,14 +106,8 @@ def survey(
         earlier = [_best(found.value, x) for x in (~simpler, simpler)]
         facts = xp.array([*earlier, count, hopeless])
         first = (starts[number], inverse_hessians[number], scales[number])
-        arguments = (
-            layout,
-            surrogate.data,
-            first,
-            xp.asarray(simpler)[number],
-            facts,
-            running(state),
-        )
+        own = (first, xp.asarray(simpler)[number], facts, running(state))
+        arguments = (layout, surrogate.data, *own)
         (new,) = yield [Call(_program(surrogate.losses, surrogate.width), arguments)]
         now = np.arange(len(starts)) == number
         fields = (xp.where(now.reshape(-1, *[1] * y.ndim), y[None], x) for x, y in zip(found, new))

@@ -32,7 +32,7 @@ class Tape(NamedTuple):
 def run_filter(
     model: LinearGaussian, threshold: Array | None = None, start: State | None = None
 ) -> tuple[State, Tape]:
-    """Return the last state and the tape, from a `start` if the first step is no restart.
+    """Return the last state and the tape, from the state `start` if that is given.
 
     An entry whose error exceeds `threshold` standard deviations counts as missing.
     """
