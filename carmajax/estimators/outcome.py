@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from carmajax.core.arrays import backend
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum
@@ -118,7 +119,7 @@ def parameter_covariance(
     mapped = found.jacobian @ directions
     matrix = xp.where(saddle, np.nan, mapped @ inner.matrix @ mapped.T)
     if least is not None:
-        influence = mapped @ xp.linalg.solve(hessian, directions.T)
+        influence = mapped @ lapack(xp.linalg.solve, hessian, directions.T)
         floors, own = ((influence @ least) * influence).sum(axis=1), matrix.diagonal()
         factors = xp.sqrt(xp.maximum(floors / xp.where(own > 0, own, np.inf), 1.0))
         matrix *= xp.outer(factors, factors)

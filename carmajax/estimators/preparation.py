@@ -7,6 +7,7 @@ import numpy as np
 
 from carmajax.core.arrays import backend, constant, is_traced, to_host
 from carmajax.core.compiled import compiled
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.types import Array
 from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
@@ -105,7 +106,9 @@ def _regressors(
     scale = xp.sqrt(masked.mean((fixed - centre[None]) ** 2, used))
     faulty = xp.any(scale <= 1e-14 * abs(centre))
     standard = (design - centre[None]) / xp.where(faulty, 1.0, scale)[None]
-    faulty |= xp.linalg.matrix_rank(constant(standard) * used[:, None], tol=1e-8) < len(scale)
+    faulty |= lapack(xp.linalg.matrix_rank, constant(standard) * used[:, None], tol=1e-8) < len(
+        scale
+    )
     if not is_traced(faulty) and faulty:
         raise ValueError(
             "the regressors are collinear with each other, the trend or the mean; drop one "
@@ -122,7 +125,9 @@ def _extras(sample: Sample, layout: Layout, held: Array, mean: Array) -> Array:
     xp, scale, parts = backend(sample.values), layout.units.scale, [mean]
     columns = list(zip(constant(sample.values).T, sample.seen.T))
     if (design := constant(sample.regressors)) is not None:
-        fits = [xp.linalg.lstsq(design * x[:, None], xp.where(x, y, 0.0))[0] for y, x in columns]
+        fits = [
+            lapack(xp.linalg.lstsq, design * x[:, None], xp.where(x, y, 0.0))[0] for y, x in columns
+        ]
         given = held_slopes * layout.regressor_scale[:, None] / scale[None]
         parts.append(xp.where(np.isnan(held_slopes), xp.stack(fits, axis=1), given).ravel())
     if layout.jitter:

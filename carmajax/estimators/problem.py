@@ -114,7 +114,9 @@ class Problem:
         sample, system = self.sample, self.template._system()
         rows, entries = tight_length(len(sample.values)), len(system.dynamics)
         fills = sample.is_noisy or (entries == 1 and not (sample.complete and rows > SHORT))
-        suited = has_modes(system) and sample.on_stationary_path and not sample.robust
+        suited = (
+            entries <= 2 and has_modes(system) and sample.on_stationary_path and not sample.robust
+        )
         return piece_size(rows) if fills and suited else 1
 
     @property

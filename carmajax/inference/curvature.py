@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import backend
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.types import Array, Scalar
 from carmajax.inference.rank import INVOLVED, SINGULAR, principal, unit_scales
 
@@ -103,10 +104,10 @@ def analyse(
 
     # In the rest, information + |Hessian| is the identity, so that these tests have no units.
     dropped = xp.diag(2.0 * flat)
-    values, vectors = xp.linalg.eigh(directions.T @ hessian @ directions + dropped)
+    values, vectors = lapack(xp.linalg.eigh, directions.T @ hessian @ directions + dropped)
     axes = directions @ vectors
     metric = (axes / xp.maximum(abs(values), 1e-6)[None]) @ axes.T
-    shares, vectors = xp.linalg.eigh(directions.T @ information @ directions + dropped)
+    shares, vectors = lapack(xp.linalg.eigh, directions.T @ information @ directions + dropped)
     directions, lost = directions @ vectors, shares < _VANISHED
     undetermined |= _involved(jacobian, directions, lost)
     bent = _BENT * xp.linalg.norm(gradient) * ((directions * lost[None]) ** 2).sum() < 1
@@ -115,7 +116,9 @@ def analyse(
     determined = ~lost & (shares < 1.5)
     directions = _normalised(directions, shares, determined)
 
-    bends = xp.linalg.eigvalsh(directions.T @ hessian @ directions + xp.diag(1.0 * ~determined))
+    bends = lapack(
+        xp.linalg.eigvalsh, directions.T @ hessian @ directions + xp.diag(1.0 * ~determined)
+    )
     decrement = xp.where(bends[0] <= 0, np.inf, gradient @ metric @ gradient)
     found = Curvature(directions, determined, undetermined, causes, decrement, metric, downhill)
     blank = Curvature.blank(size, len(jacobian))

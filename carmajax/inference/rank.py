@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import backend
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.types import Array, Truth
 
 # The least eigenvalue of the information, scaled to a unit diagonal, that rounding cannot explain.
@@ -23,7 +24,7 @@ def principal(
 ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
     """The rising eigenvalues after scaling by `unit`, and their directions before it."""
     xp = backend(information, unit)
-    values, vectors = xp.linalg.eigh(information / xp.outer(unit, unit))
+    values, vectors = lapack(xp.linalg.eigh, information / xp.outer(unit, unit))
     return values, vectors / unit[:, None]
 
 

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from carmajax.core.arrays import backend, is_traced, namespace, sums_by
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
@@ -94,10 +95,12 @@ def long_run_covariance(
     gram = xp.where(used[:, None] & used[None], gram, 0.0)
     diagonal = gram.diagonal()[width:]
     past = gram[width:, width:] + xp.diag(xp.where(diagonal == 0, 1.0, 1e-12 * diagonal))
-    coefficients = xp.linalg.solve(past, gram[width:, :width])
+    coefficients = lapack(xp.linalg.solve, past, gram[width:, :width])
     spent = xp.maximum(order * (size + 1), 1)
     residual = (gram[:width, :width] - gram[:width, width:] @ coefficients) / (rows - spent)
-    response = xp.linalg.inv(np.eye(width) - coefficients.reshape(most, width, width).sum(axis=0).T)
+    response = lapack(
+        xp.linalg.inv, np.eye(width) - coefficients.reshape(most, width, width).sum(axis=0).T
+    )
     return rows * response @ residual @ response.T
 
 
@@ -124,8 +127,8 @@ def covariance(
     rows = len(usual) if rows is None else rows
     if cov_type == "opg":
         information = usual.T @ usual + (0.0 if scores.expected is None else scores.expected)
-        return Covariance(xp.linalg.pinv(information, hermitian=True), np.asarray(0))
-    bread = xp.linalg.inv(hessian)
+        return Covariance(lapack(xp.linalg.pinv, information, hermitian=True), np.asarray(0))
+    bread = lapack(xp.linalg.inv, hessian)
     if cov_type == "hessian":
         return Covariance(bread, np.asarray(0))
     order = autoregression_order(rows)
@@ -142,7 +145,7 @@ def clustered(
     """The sandwich for independent members (Liang and Zeger 1986), or for few of them the bread."""
     xp = namespace()
     sums = sums_by(members, scores.usual, len(members))
-    count, bread = xp.any(sums != 0, axis=1).sum(), xp.linalg.inv(hessian)
+    count, bread = xp.any(sums != 0, axis=1).sum(), lapack(xp.linalg.inv, hessian)
     meat = sums.T @ sums * count / xp.maximum(count - size, 1) + rare_covariance(scores, members)
     few = count < 3 * size + 5
     return Covariance(xp.where(few, bread, bread @ meat @ bread.T), FEW_MEMBERS * few.astype(int))

@@ -7,6 +7,7 @@ import pytest
 
 from carmajax.core.arrays import when
 from carmajax.core.lanes import members
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.lanes.loops import Lanes, loop_rows
 from carmajax.core.lanes.target import target, tracing_for
 
@@ -71,6 +72,16 @@ def test_a_large_batch_in_parts(monkeypatch):
     monkeypatch.setattr(members, "_LEAST_PART", 4)
     each = jax.vmap(lambda x, y: members.in_parts(lambda: (x * y).sum()), (0, None))
     np.testing.assert_allclose(jax.jit(each)(STARTS, FLOORS[:3]), STARTS @ FLOORS[:3])
+
+
+def test_lapack_gets_only_small_calls_on_a_cpu():
+    roots = RNG.normal(size=(128, 15, 15))
+    matrices, right = roots @ roots.mT + np.eye(15), RNG.normal(size=(15, 5))
+    with tracing_for(abreast=True):
+        solved = jax.jit(jax.vmap(lambda x: lapack(jnp.linalg.solve, x, right)))
+        np.testing.assert_allclose(solved(matrices), np.linalg.solve(matrices, right), atol=1e-12)
+        calls = [x for x in solved.lower(matrices).as_text().splitlines() if "@lapack" in x]
+    assert calls and all("2x15x15" in x and "128x" not in x for x in calls)
 
 
 def told(x, y):

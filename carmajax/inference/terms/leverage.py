@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend, sums_by, when
+from carmajax.core.lanes.lapack import lapack
 from carmajax.core.types import Array
 from carmajax.inference.scores import Residuals
 
@@ -45,7 +46,9 @@ def influences(design: Float[Array, "k m"]) -> Float[Array, "k m"]:
     """Return (X'X)⁻¹ X', the change in k least-squares coefficients with each of m values."""
     xp, gram = backend(design), design @ design.T
     ridge = xp.diag(1e-12 * gram.diagonal() + 1e-300)
-    return design / (gram + ridge) if len(gram) == 1 else xp.linalg.solve(gram + ridge, design)
+    return (
+        design / (gram + ridge) if len(gram) == 1 else lapack(xp.linalg.solve, gram + ridge, design)
+    )
 
 
 def has_high_leverage(
@@ -102,5 +105,5 @@ def rare_covariance(scores: Scores, members: Int[Array, " n"] | None = None) -> 
     if scores.rare is None or scores.expected is None:
         return np.zeros((size, size))
     rare = scores.rare if members is None else sums_by(members, scores.rare, len(members))
-    excess, axes = xp.linalg.eigh(xp.nan_to_num(rare.T @ rare - scores.expected))
+    excess, axes = lapack(xp.linalg.eigh, xp.nan_to_num(rare.T @ rare - scores.expected))
     return scores.expected + (axes * xp.maximum(excess, 0.0)[None]) @ axes.T
