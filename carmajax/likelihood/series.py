@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import backend, is_tracing, to_host
-from carmajax.core.lanes.logarithm import log
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.linalg.tables import ALL_LEVELS
@@ -108,7 +107,7 @@ class Innovations(NamedTuple):
         """Return a filter's output, with neutral values for the entries that do not count."""
         errors = jnp.where(counted, errors, 0.0)
         variances = jnp.where(counted, variances, 1.0)
-        return cls(errors, variances, jnp.sum(log(variances) + errors**2 / variances))
+        return cls(errors, variances, jnp.sum(jnp.log(variances) + errors**2 / variances))
 
     def loglik(self, seen: Bool[Array, "n d"]) -> Float[Array, ""]:
         """The Gaussian log-likelihood, or -inf if the model was not valid."""

@@ -93,6 +93,31 @@ def _advanced(step: Callable, carry: Carry) -> Carry:
     return chosen(carry[1], step(carry[0]), carry)
 
 
+def to_its_end(step: Callable[[PyTree], Carry], state: PyTree, goes_on: Truth = True) -> Carry:
+    """Return the last state of one loop, whose `step` gives the next and whether to go on."""
+    first: Carry = (state, jnp.asarray(goes_on))
+    return lax.while_loop(lambda x: x[1], lambda x: step(x[0]), first)
+
+
+def _in_turn(function: Callable, rows: PyTree, wanted: Array, results: PyTree) -> PyTree:
+    """Return the `results`, with `function` of each wanted row in its place."""
+
+    def turn(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        results, waiting = state
+        i = waiting.argmax().astype("uint64")
+        results = jax.tree.map(lambda x, y: x.at[i].set(y), results, function(taken(rows, i)))
+        return results, waiting & (jnp.arange(len(waiting)) != i)
+
+    rows, results, wanted = jax.tree.map(jnp.asarray, (rows, results, wanted))
+    return lax.while_loop(lambda state: state[1].any(), turn, (results, wanted))[0]
+
+
+def _alone(step: Callable, carry: Carry) -> Carry:
+    if len(carry[1]) == 1:  # a loop around the loop would be slower to compile
+        return taken(to_its_end(step, *taken(carry, 0)), None)
+    return _in_turn(lambda row: to_its_end(step, *row), carry, carry[1], carry)
+
+
 def _first_stage(step: Callable, carry: Carry, lanes: Lanes) -> Carry:
     """Return one member's states after a fixed number of steps, for which the host never waits."""
     places = _first_places(carry[1], lanes.rows)
@@ -114,8 +139,7 @@ def _in_lanes(own: PyTree, shared: PyTree, carry: Carry, width: int, accelerated
     def one_to_its_end(carry: Carry) -> Carry:
         place = carry[1].argmax().astype("uint32")
         step = eqx.combine(_gathered(own, place // rows), shared)
-        last = lax.while_loop(lambda x: x[1], lambda x: step(x[0]), _gathered(carry, place))
-        return _scattered(carry, place, last)
+        return _scattered(carry, place, to_its_end(step, *_gathered(carry, place)))
 
     def several(carry: Carry) -> Carry:
         places = _first_places(carry[1], width)
@@ -146,13 +170,11 @@ def loop_rows(
         new, goes_on = step(state)
         return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), new, state), goes_on
 
+    if not target().abreast:  # a single fit is spared the time that it takes to trace the rest
+        return _alone(typed, (states, jnp.asarray(active)))[0]
     with lanes.traced():
         converted = explicit(typed, taken(states, 0))
-
-    @custom_vmap
-    def loop(step: Callable, carry: Carry) -> Carry:
-        own, shared = eqx.partition(step, False)
-        return taken(_in_lanes(own, shared, taken(carry, None), 1, accelerated), 0)
+    loop = custom_vmap(_alone)
 
     @loop.def_vmap
     def side_by_side(members: int, batched: list, step: Callable, carry: Carry) -> tuple:
@@ -175,6 +197,8 @@ def map_wanted(
     function: Callable, rows: PyTree, wanted: Bool[Array, " r"], otherwise: PyTree, lanes: Lanes
 ) -> PyTree:
     """Return `function` of each row that is `wanted`, and that row of `otherwise` for the rest."""
+    if not target().abreast:
+        return _in_turn(function, rows, wanted, otherwise)
     if target().fills_accelerator and not lanes.large:
         return chosen(wanted, jax.vmap(function, axis_size=len(wanted))(rows), otherwise)
 

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from carmajax.core.compiled import compiled
-from carmajax.core.lanes.loops import ALONE, Lanes, chosen, loop_rows, map_wanted, taken
+from carmajax.core.lanes.loops import ALONE, Lanes, chosen, loop_rows, map_wanted, taken, to_its_end
+from carmajax.core.lanes.target import target
 from carmajax.core.tasks import Kernel
 from carmajax.core.types import Array, Count, Optimizer, Scalar
 from carmajax.estimators.search.settings import LONGEST_STEP
@@ -239,8 +240,16 @@ def _descend_each(
     with lanes.traced():
         shapes = jax.eval_shape(evaluate, z[0])[0][1]
     blank = jax.tree.map(lambda x: jnp.zeros((len(z), *x.shape), x.dtype), shapes)
-    last, extras, _ = loop_rows(iterate, (first, blank, scales), waiting, lanes)
-    return last.solution, extras
+    if target().abreast:
+        last, extras, _ = loop_rows(iterate, (first, blank, scales), waiting, lanes)
+        return last.solution, extras
+
+    def whole(start: tuple[Array, Array, Array]) -> tuple[Solution, PyTree]:
+        """Only the results outlive a descent, which is quicker to compile."""
+        last, extras, _ = to_its_end(iterate, (_first(*start[:2]), taken(blank, 0), start[2]))[0]
+        return last.solution, extras
+
+    return map_wanted(whole, (z, metric, scales), waiting, (first.solution, blank), lanes)
 
 
 @lru_cache(maxsize=64)
