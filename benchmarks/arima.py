@@ -64,8 +64,11 @@ def study():
             OSCILLATOR, n=2000, replications=REPLICATIONS, key=0, mean=True, workers=1
         )
 
-    own = timed(run, 2)
-    return own.best / REPLICATIONS, own.first, own.result.loglik[0]
+    # In turns with the peer, for the machine's speed changes.
+    paths = cj.simulate(OSCILLATOR, 2000, key=0, paths=50)
+    own, peer = zip(*((timed(run, 1), tuple(r_arima(paths, 1))) for _ in range(4)))
+    best = min(x.best for x in own) / REPLICATIONS
+    return best, own[0].first, float(own[0].result.loglik[0]), *min(peer)
 
 
 def cases():
@@ -89,8 +92,7 @@ def cases():
                 f"default fit, CARMA(2, 1), n = {rows:,}", own.best, name, seconds, own.first, check
             )
 
-    best, first, ours = on_one_core(study)
-    seconds, loglik = r_arima(cj.simulate(OSCILLATOR, 2000, key=0, paths=50), 2)
+    best, first, ours, seconds, loglik = on_one_core(study)
     case = "monte_carlo, CARMA(2, 1), n = 2000, one core, for each replication"
     yield Row(
         case, best, "a loop of R's arima", seconds, first, f"first path: {ours - loglik:+.4f}"

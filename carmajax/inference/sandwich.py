@@ -12,6 +12,7 @@ from carmajax.core.lanes.target import target
 from carmajax.core.sizes import LONG
 from carmajax.core.types import Array, Count
 from carmajax.inference.terms.leverage import Scores, rare_covariance
+from carmajax.linalg.small import inner
 
 COV_TYPES = ("sandwich", "hessian", "opg")
 _BLOCK, _CHUNK = 8, 4096
@@ -47,7 +48,10 @@ def _lagged_products(values: Float[Array, "n k"], order: int) -> Float[Array, "l
     """
     xp, (rows, size) = backend(values), values.shape
     if rows <= LONG:
-        return xp.stack([values[lag:].T @ values[: rows - lag] for lag in range(order + 1)])
+        columns = values.T
+        return xp.stack(
+            [inner(columns[:, lag:], columns[:, : rows - lag]) for lag in range(order + 1)]
+        )
     shifts = -(-order // _BLOCK)
     chunks = 1 if target().accelerator else -(-rows // (_BLOCK * _CHUNK))
     length = -(-rows // (_BLOCK * chunks))

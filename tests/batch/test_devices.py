@@ -109,10 +109,14 @@ def catalogue(objects):
 @slow
 def test_every_range_of_a_catalogue_takes_the_same_program(accelerate, monkeypatch):
     rows = catalogue(4700)
+    longer = rows[rows.id == 4000]
+    rows = pd.concat([rows, longer.assign(t=longer.t + T[50])])
+    shapes, real = set(), programs.on_devices
+    monkeypatch.setattr(bulk, "on_devices", lambda *x: shapes.add(x[3].values.shape) or real(*x))
     expected, widths = cj.fit_many(rows, (1, 0), **ROLES).to_frame(), accelerate()
     monkeypatch.setattr(stream, "_FILLING", 1500)
     found = cj.fit_many(rows, (1, 0), **ROLES).to_frame()
-    assert widths == [2048] * 3
+    assert widths == [2048] * 3 and len(shapes) == 1
     np.testing.assert_allclose(found.loglik, expected.loglik, atol=1e-6)
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import carmajax as cj
 from carmajax.cli import main
+from carmajax.files.roles import placeholders
 
 DOWNLOADS = Path(__file__).with_name("downloads")
 EXPECTED = json.loads((DOWNLOADS / "expected.json").read_text(encoding="utf-8"))
@@ -174,3 +175,11 @@ def test_a_windows_start_and_end_stay_in_one_row(tmp_path, capsys):
         cj.fit(kept.y, (1, 0), window=(kept["from"], kept.to)).loglik
     )
     assert len(found["notes"]) == 2
+
+
+@given(st.lists(st.floats() | st.from_regex(r"-?[0-9]?9{1,9}\.9{0,6}", fullmatch=True).map(float)))
+@settings(derandomize=True, max_examples=200, deadline=None)
+def test_the_quick_search_for_placeholders_misses_none(numbers):
+    x = np.array([*numbers, -32767.0, -100.0, 999999999.0, 19.999, 8.99999999])
+    spelled = [y for y in np.unique(x[np.isfinite(x)]).tolist() if placeholders.is_round(y)]
+    assert placeholders.round_ones(x) == spelled

@@ -99,8 +99,12 @@ class Catalogue(Sequence):
         members: list[Arguments],
         time_unit: str | None = None,
         refused: dict[int, str] | None = None,
+        tight: bool = True,
     ) -> None:
-        """Those that are `refused` have their reason already."""
+        """Those that are `refused` have their reason already.
+
+        Stacks that are not `tight` have a standard length, which other catalogues share.
+        """
         refused = refused or {}
         self._stacks: list[tuple[np.ndarray, Rows]] = []
         self._places = np.zeros((len(members), 2), dtype=int)
@@ -110,8 +114,9 @@ class Catalogue(Sequence):
             if i not in refused:
                 own = plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others
                 own.append(i)
-        for numbers in plain.values():
-            length = tight_length(max(len(members[i][0]) for i in numbers))
+        for length, numbers in plain.items():
+            if tight:
+                length = tight_length(max(len(members[i][0]) for i in numbers))
             rows, sure = _stacked_columns([members[i] for i in numbers], length)
             kept = np.array(numbers)[sure]
             self._places[kept] = np.column_stack(

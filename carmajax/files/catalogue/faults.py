@@ -50,7 +50,7 @@ def object_faults(rows: dict[str, np.ndarray], edges: np.ndarray, checks: Checks
         )
         if role == "regressors" or "none" in checks.missing:
             continue
-        marks = list(filter(placeholders.is_round, np.unique(ends[np.isfinite(ends)]).tolist()))
+        marks = placeholders.round_ones(ends)
         for i in set(filled[np.isin(ends, marks).any(axis=0)].tolist()) - found.keys():
             if far := placeholders.suspects(x[edges[i] : edges[i + 1]], False).far:
                 found[i] = (

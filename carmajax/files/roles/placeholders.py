@@ -9,6 +9,7 @@ import numpy as np
 from carmajax.files.column import Column
 
 _ROUND = (-100.0, -1000.0, -32767.0, -32768.0, -8888.0, -7777.0)
+_HUGE = 1e20
 # A value's distance from the others, in units of their range.
 _FAR, _NEAR = 2.0, 0.5
 
@@ -23,8 +24,16 @@ def is_round(value: float, neighbour: float = 0.0) -> bool:
     digits = f"{abs(value):.7g}"
     nines = set(digits.replace(".", "")) == {"9"} or digits.endswith("9.999")
     nines = nines or f"{abs(value):.0f}" == "9" * 9
-    huge = abs(value) >= max(1e20, 1e6 * abs(neighbour))
+    huge = abs(value) >= max(_HUGE, 1e6 * abs(neighbour))
     return (nines and abs(value) >= 9) or value in _ROUND or huge
+
+
+def round_ones(x: np.ndarray) -> list[float]:
+    """Return the distinct finite numbers that are `is_round`, without spelling most of them."""
+    x = x[np.isfinite(x) & (abs(x) > 1)]
+    sixth_and_seventh = np.round(abs(x) / 10 ** (np.floor(np.log10(abs(x))) - 6)) % 100
+    candidates = x[np.isin(sixth_and_seventh, (0, 90, 99)) | (abs(x) >= _HUGE)]
+    return list(filter(is_round, np.unique(candidates).tolist()))
 
 
 def _peeled(x: np.ndarray) -> tuple[list[float], float, float]:

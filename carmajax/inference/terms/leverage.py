@@ -104,6 +104,11 @@ def rare_covariance(scores: Scores, members: Int[Array, " n"] | None = None) -> 
     xp, size = backend(scores), scores.usual.shape[1]
     if scores.rare is None or scores.expected is None:
         return np.zeros((size, size))
-    rare = scores.rare if members is None else sums_by(members, scores.rare, len(members))
-    excess, axes = lapack(xp.linalg.eigh, xp.nan_to_num(rare.T @ rare - scores.expected))
-    return scores.expected + (axes * xp.maximum(excess, 0.0)[None]) @ axes.T
+    own, expected = scores.rare, scores.expected
+
+    def greater() -> Array:
+        rare = own if members is None else sums_by(members, own, len(members))
+        excess, axes = lapack(xp.linalg.eigh, xp.nan_to_num(rare.T @ rare - expected))
+        return expected + (axes * xp.maximum(excess, 0.0)[None]) @ axes.T
+
+    return when(expected.any(), greater, expected)

@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Hashable
+from itertools import repeat
 
 import numpy as np
 
 from carmajax.batch.bulk import Block
 from carmajax.batch.engine import Execution, run_batch
+from carmajax.core.devices import accelerator
 from carmajax.core.tasks import Task, failure, run
 from carmajax.core.types import Arrow, Order, Record
-from carmajax.data.many.catalogue import Arguments, Catalogue
+from carmajax.data.many.catalogue import Catalogue
 from carmajax.data.observations import Observations
 from carmajax.estimators.fit import fitting
 from carmajax.estimators.fitted_model import FittedModel
@@ -109,16 +111,18 @@ def members_of(rows: Arrow, recipe: Recipe) -> tuple[Arrow, Catalogue]:
 
     given = (columns("value", False), own.get("time"), columns("error", False))
     given += (columns("regressors", True), own.get("band"))  # type: ignore[assignment]
-    members: list[Arguments] = []
-    for part in map(slice, edges[:-1].tolist(), edges[1:].tolist()):
-        y, t, yerr, *rest = [None if x is None else x[part] for x in given]  # type: ignore[index]
-        if len(titles["value"]) > 1:
-            y = y.reset_index(drop=True)  # type: ignore[union-attr]
-            yerr = None if yerr is None else yerr.to_numpy()
-        if rest[0] is not None:
-            rest[0] = rest[0].reset_index(drop=True)
-        members.append((y, recipe.dt, t, yerr, *rest, None))
-    return labels, Catalogue(members, recipe.time_unit, refused)
+    parts = list(map(slice, edges[:-1].tolist(), edges[1:].tolist()))
+    ys, ts, errors, regressors, bands = (
+        [None] * len(parts) if x is None else [x[part] for part in parts]  # type: ignore[index]
+        for x in given
+    )
+    if len(titles["value"]) > 1:
+        ys = [y.reset_index(drop=True) for y in ys]  # type: ignore[union-attr]
+        errors = [x if x is None else x.to_numpy() for x in errors]
+    regressors = [x if x is None else x.reset_index(drop=True) for x in regressors]
+    members = list(zip(ys, repeat(recipe.dt), ts, errors, regressors, bands, repeat(None)))
+    # Each further shape would cost an accelerator a minute of compiling.
+    return labels, Catalogue(members, recipe.time_unit, refused, tight=accelerator() is None)
 
 
 def _blank(name: str, count: int) -> np.ndarray:
