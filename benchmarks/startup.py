@@ -78,17 +78,19 @@ def process(code, folder, home):
     return time.perf_counter() - start, output
 
 
-def beside(case, code, peer, folder):
+def beside(case, code, peer, folder, name="statsmodels"):
     """Yield a first and a second run, each at the median of its ratios to the peer beside it."""
     turns = []
     for _ in range(ROUNDS):
-        with tempfile.TemporaryDirectory() as home:
-            before, first, between, second = (process(x, folder, home)[0] for x in 2 * (peer, code))
-        turns.append([(first, (before + between) / 2), (second, between)])
+        with tempfile.TemporaryDirectory() as other, tempfile.TemporaryDirectory() as home:
+            sides = 2 * ((peer, other), (code, home))
+            before, first, between, second = (process(x, folder, y)[0] for x, y in sides)
+        cold = (before + between) / 2 if name == "statsmodels" else before  # ours has a cache
+        turns.append([(first, cold), (second, between)])
     for run, times in zip(("first", "second"), zip(*turns)):
         ours, theirs = sorted(times, key=lambda x: x[0] / x[1])[ROUNDS // 2]
         check = f"{ours / theirs:.2g} times as long"
-        yield Row(f"{case}, {run} run", ours, "statsmodels", theirs, agreement=check)
+        yield Row(f"{case}, {run} run", ours, name, theirs, agreement=check)
 
 
 def lengths(case, arguments, folder):

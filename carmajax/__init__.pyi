@@ -4,6 +4,7 @@ from .api.autoregression import robust_ar as robust_ar
 from .api.bootstrap import bootstrap_car as bootstrap_car
 from .api.estimate import estimate as estimate
 from .api.fit import fit as fit
+from .api.likelihood import kalman_filter as kalman_filter
 from .api.likelihood import loglik as loglik
 from .api.load import load as load
 from .api.many import fit_many as fit_many
@@ -39,7 +40,7 @@ from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.fits import Fits as Fits
 from .results.posterior.result import Posterior as Posterior
-from .results.prediction import Prediction as Prediction
+from .results.predictions.prediction import Prediction as Prediction
 from .results.selection import Selection as Selection
 from .results.study import Study as Study
 from .simulation.outliers import Outliers as Outliers

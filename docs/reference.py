@@ -10,8 +10,10 @@ import carmajax as cj
 # Types that are returned and never constructed, so have no name in the package.
 RESULTS = [
     "results.identifiability.Identifiability",
-    "results.prediction.Forecast",
+    "results.predictions.forecast.Forecast",
     "results.posterior.prediction.MixedPrediction",
+    "results.predictions.backtest.Backtest",
+    "api.likelihood.Filtered",
     "results.views.states.States",
     "results.catalogue.result.CatalogueFits",
     "results.wald.Derived",

@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their examples compile for half a minute or more.
-SLOW = ("components.md", "robust.md", "uncertainty.md")
+SLOW = ("components.md", "posterior.md", "robust.md", "svarma.md", "uncertainty.md")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -30,6 +30,8 @@ from carmajax.models.mcarma.model import MCARMA, with_fewer_drivers
 from carmajax.models.sums.names import Components, named_sum
 from carmajax.models.sums.terms import NO_MEAN
 from carmajax.models.system import System
+from carmajax.results.drivers import Driven, as_law
+from carmajax.simulation.driver import Driver
 from carmajax.svarma.model import SVARMA
 
 
@@ -78,6 +80,7 @@ def specify(
     drivers: int | None = None,
     steady_state: bool = False,
     cov_lags: int | None = None,
+    driver: Driven | None = None,
     **options: Any,
 ) -> Specification:
     """Validate the keywords of `fit` that do not describe data."""
@@ -105,6 +108,11 @@ def specify(
         raise ValueError("diagonal=True needs order=(p, q)")
     if model is not None and second_order_system(model).unit_roots and mean is True:
         raise ValueError(NO_MEAN)
+    law = None if driver is None else as_law(driver)
+    if method == "indirect" and isinstance(law, Driver):  # that of its simulated paths
+        options["driver"], law = law, None
+    if method == "non_gaussian" and law is None:
+        raise ValueError('method="non_gaussian" needs driver=, such as driver="nig"')
     unknown = sorted(set(options) - set(METHODS[as_choice(method, "method", METHODS)].options))
     if unknown:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r} for method={method!r}")
@@ -139,6 +147,7 @@ def specify(
         lags=lags,
         random_mean=as_flag(random_mean, "random_mean"),
         blank=blank,
+        driver=law,
     )
 
 

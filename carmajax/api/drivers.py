@@ -1,15 +1,26 @@
 """From data to the Lévy process that drives them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from carmajax.core.types import ArrayLike, Times
-from carmajax.core.validation import as_finite, as_step
+from carmajax.core.validation import as_choice, as_finite, as_step
 from carmajax.data.inputs import UNIT_STEP, plain
 from carmajax.data.observations import observe, require_distinct_times
-from carmajax.estimators.drivers.cumulants import match_cumulants
+from carmajax.estimators.compatibility import require_all_values
+from carmajax.estimators.drivers.cumulants import match_cumulants, whitened
+from carmajax.estimators.drivers.densities import Ranks
+from carmajax.estimators.drivers.families import as_family
 from carmajax.estimators.drivers.increments import recover_increments
+from carmajax.estimators.drivers.innovations import Innovations
+from carmajax.estimators.drivers.law import (
+    increment_values,
+    increments_law,
+    innovations_law,
+    require_enough,
+)
 from carmajax.models.base import Model
 from carmajax.results.drivers import DriverFit, Increments
 from carmajax.results.fit import Fit
@@ -72,31 +83,63 @@ def _data(
     return np.column_stack([values]), steps, list(warnings)
 
 
+def _increment_ranks(driver: Driver, white: np.ndarray, steps: np.ndarray) -> Ranks:
+    return increment_values(white, steps).ranks(driver)
+
+
 def fit_driver(
-    increments: Increments | ArrayLike,
+    increments: Increments | Fit | ArrayLike,
     family: str | Callable[[np.ndarray], Driver] = "nig",
     *,
     start: ArrayLike | None = None,
     dt: float | None = None,
+    method: str = "cumulants",
 ) -> DriverFit:
-    """Fit a driver's law by the generalised method of moments.
+    """Fit a driver's law, by its cumulants or by maximum likelihood.
 
-    The third and fourth cumulants of the whitened increments are matched, each weighted by the
-    inverse of its variance. A fitted NIG or variance gamma law has the increments' covariance too.
-    The errors come from samples of the fitted law, or from a jackknife over 50 blocks if that is
-    greater. They take the model as known.
+    "cumulants" matches the third and fourth cumulants of the whitened increments, each weighted by
+    the inverse of its variance. A fitted NIG or variance gamma law has the increments' covariance
+    too. The errors come from samples of the fitted law, or from a jackknife over 50 blocks if that
+    is greater. They take the model as known.
+
+    "likelihood" maximises the sum of the log-densities, with a free mean and scale, and has
+    sandwich errors. It is several times as precise if the family is right, but it fits the body of
+    the law before its far tails. Of a fit it takes the innovations, each with its own density, and
+    so needs no fine sampling. All the model's inputs then have one law, of unit variance.
 
     Args:
-        increments: the result of `recover`, or an array (n,) or (n, m).
-        family: "nig", "variance_gamma", "gamma", "compound_poisson" (with normal jumps), or a
-            function from a vector of parameters to any driver.
+        increments: the result of `recover`, an array (n,) or (n, m), or a fit.
+        family: "nig", "variance_gamma", "gamma", "compound_poisson" (with normal jumps),
+            "jump_diffusion" (those and a Brownian motion), or a function from a vector of
+            parameters to any driver.
         start: for such a function, the vector to start from.
         dt: for an array, the time that each increment spans; by default 1.
+        method: "cumulants" or "likelihood".
 
     >>> increments = np.random.default_rng(0).gamma(2.0, size=100_000)
     >>> cj.levy.fit_driver(increments, "gamma").params.round(1).tolist()
     [2.0]
     """
+    by_likelihood = as_choice(method, "method", ("cumulants", "likelihood")) == "likelihood"
+    chosen = as_family(family, start)
+    if isinstance(increments, Fit):
+        if dt is not None:
+            raise ValueError("a fit brings its own times; leave out dt")
+        fitted = increments._fitted
+        require_all_values(fitted.spec, "fit_driver")
+        if by_likelihood:
+            spent = int(fitted.estimate.free.sum())
+            return DriverFit._of(innovations_law(chosen, Innovations(fitted).values(), spent), None)
+        increments = recover(increments)
     values, steps, inherited = _data(increments, dt)
-    driver, names, params, stderr, warnings = match_cumulants(values, steps, family, start)
-    return DriverFit(driver, names, params, stderr, inherited + warnings)
+    if by_likelihood:
+        values, steps = values[steps > 0], steps[steps > 0]
+        require_enough(len(values), "increments")
+        white, root = whitened(values, steps)
+        law = increments_law(chosen, white.T, root, steps)
+    else:
+        law, (white, _) = match_cumulants(values, steps, chosen), whitened(values, steps)
+    level = values.sum(axis=0) / steps.sum() + (0.0 if law.level is None else law.level)
+    ranks = partial(_increment_ranks, law.driver, white[0, steps > 0], steps[steps > 0])
+    law = law._replace(level=level, warnings=inherited + law.warnings)
+    return DriverFit._of(law, ranks if len(white) == 1 else None)

@@ -10,6 +10,7 @@ from carmajax.data.observations import observe
 from carmajax.estimators.fit import whole_fit
 from carmajax.models.base import Model
 from carmajax.models.sums.names import Components
+from carmajax.results.drivers import Driven
 from carmajax.results.fit import Fit
 
 
@@ -45,6 +46,7 @@ def fit(
     drivers: int | None = None,
     steady_state: bool = False,
     cov_lags: int | None = None,
+    driver: Driven | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -74,7 +76,8 @@ def fit(
         fixed: values of parameters to hold, by their names in `param_names`.
         method: "qml" (quasi-maximum likelihood), "reml" (its restricted form, for short series with
             a mean, trend or regressors), "weighted" (for jumps at uneven times), "whittle",
-            "adjusted_whittle", "indirect" or "robust".
+            "adjusted_whittle", "indirect", "robust", or "non_gaussian" (the dynamics and the
+            `driver`'s law together, by the innovations' own densities).
         cov_type: "sandwich", which is valid for non-Gaussian drivers too, "hessian" or "opg".
         starts: a number of local searches to run in place of the default, adaptive search. With
             `model`, 1 means one search from that model.
@@ -100,6 +103,9 @@ def fit(
             Schlemm and Stelzer (2012). The result's `loglik` is still the exact one.
         cov_lags: the order of the sandwich's autoregression on the scores. By default it is
             floor((n / log n)^(1/3)); 0 takes the scores as uncorrelated.
+        driver: a family of `levy.fit_driver`, such as "nig", whose law is fitted to the innovations
+            after the dynamics; or a known driver. Predictions then have its tails. For "indirect",
+            a driver is only that of its simulated paths.
         options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
             manual's page on each method lists them.
 
@@ -130,6 +136,7 @@ def fit(
         drivers=drivers,
         steady_state=steady_state,
         cov_lags=cov_lags,
+        driver=driver,
         **options,
     )
     data = observe(

@@ -1,20 +1,64 @@
-"""The public log-likelihood."""
+"""The public log-likelihood, and the filter behind it."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.api.arguments import structural
+from carmajax.api.arguments import second_order_system, structural
 from carmajax.core.arrays import is_traced
+from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, ArrayLike, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_choice
 from carmajax.data import inputs, observations
 from carmajax.data.clock import announce_guess, read_clock
-from carmajax.data.traced import exposed_rows, traced_series
+from carmajax.data.traced import blank_design, exposed_rows, traced_series
 from carmajax.likelihood.exact import series_loglik
-from carmajax.likelihood.series import INITIAL, require_suited
+from carmajax.likelihood.general.likelihood import innovations
+from carmajax.likelihood.general.smoother import filtered_states
+from carmajax.likelihood.series import INITIAL, Series, require_suited
 from carmajax.models.base import Model, system_of
 from carmajax.models.panel.model import with_levels
+from carmajax.models.system import System, require_columns, require_whole_steps
 from carmajax.svarma.likelihood import require_consecutive, structural_loglik
+
+
+def _prepared(
+    model: Model,
+    y: ArrayLike,
+    yerr: ArrayLike | None,
+    band: ArrayLike | None,
+    initial: str,
+    random_mean: ArrayLike | None,
+    placing: Keywords,
+) -> tuple[System, Series, Callable[[], Array | None]]:
+    """Return the system, the rows in time order, and a function for the caller's row of each."""
+    dt, t, time_unit = (placing[name] for name in ("dt", "t", "time_unit"))
+    traced, guess = band is None and is_traced(y, dt, t, yerr), None
+    shape = inputs.as_values(y)[0].shape if traced else ()
+    if traced and (placing["window"] is not None or placing["group"] is not None):
+        series = exposed_rows(y, yerr, **placing).series()
+    elif traced:
+        clock = read_clock(y, shape[0], dt, t, time_unit)
+        guess, series = clock.guess, traced_series(y, clock, yerr)
+    else:
+        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **placing)
+        observations.require_distinct_times(data)
+        guess, series = data.clock.guess, data.series()
+
+    def order() -> Array | None:
+        if not traced:
+            return data.order
+        if series.schedule is not None:
+            return blank_design(shape[1], shape[0], **placing).order
+        return None if clock.times is None else clock.times.argsort(stable=True)
+
+    announce_guess(guess, dt, time_unit)
+    system = system_of(with_levels(model, random_mean, series.members is not None))
+    require_suited(system, series.schedule is not None, series.members is not None, initial)
+    return system, series.planned(initial=as_choice(initial, "initial", INITIAL)), order
 
 
 def loglik(
@@ -66,7 +110,6 @@ def loglik(
     -2.5364
     """
     system_of(model)
-    as_choice(initial, "initial", INITIAL)
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
     placed = window is not None or group is not None
     if (own := structural(model)) is not None:
@@ -82,17 +125,69 @@ def loglik(
             return structural_loglik(own, inputs.as_values(y)[0])
         require_consecutive(data := observations.observe(y, t=t))
         return structural_loglik(own, data.values)
-    guess = None
-    if band is None and is_traced(y, dt, t, yerr) and placed:
-        series = exposed_rows(y, yerr, **placing).series()
-    elif band is None and is_traced(y, dt, t, yerr):
-        clock = read_clock(y, len(inputs.as_values(y)[0]), dt, t, time_unit)
-        guess, series = clock.guess, traced_series(y, clock, yerr)
-    else:
-        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **placing)
-        observations.require_distinct_times(data)
-        guess, series = data.clock.guess, data.series()
-    announce_guess(guess, dt, time_unit)
-    system = system_of(with_levels(model, random_mean, series.members is not None))
-    require_suited(system, series.schedule is not None, series.members is not None, initial)
-    return series_loglik(system, series.planned(initial=initial), steady_state)
+    system, series, _ = _prepared(model, y, yerr, band, initial, random_mean, placing)
+    return series_loglik(system, series, steady_state)
+
+
+class Filtered(NamedTuple):
+    """The result of `kalman_filter`, with rows in the order of `y`.
+
+    Attributes:
+        innovations, variances: in the shape of `y`. Each entry is predicted from earlier rows and
+            the entries before it in its row. They are NaN for a missing entry, and for one that a
+            flat or conditional start takes up.
+        mean, cov: (n, k) and (n, k, k), of the state at each row given the rows up to it. With
+            `window` or `group` they are NaN in a row without a value.
+    """
+
+    innovations: Float[Array, "n *d"]
+    variances: Float[Array, "n *d"]
+    mean: Float[Array, "n k"]
+    cov: Float[Array, "n k k"]
+
+
+@compiled
+def _filtered(system: System, series: Series) -> tuple[Array, ...]:
+    found = innovations(system, series)
+    counted = series.seen if found.counted is None else found.counted
+    entries = (jnp.where(counted, x, jnp.nan) for x in found[:2])
+    return *entries, *filtered_states(system, series)
+
+
+def kalman_filter(
+    model: Model,
+    y: ArrayLike,
+    *,
+    dt: ArrayLike = inputs.UNIT_STEP,
+    t: Times | None = None,
+    yerr: ArrayLike | None = None,
+    time_unit: str | None = None,
+    window: Window | None = None,
+    initial: str = "stationary",
+    group: Labels | None = None,
+    random_mean: ArrayLike | None = None,
+) -> Filtered:
+    """The Kalman filter's innovations e with their variances v, and its states.
+
+    It works under `jit`, `vmap` and `grad`, so any function of its results can be a loss. For a
+    stationary model `loglik` is -½ Σ (log 2πv + e² / v). The arguments are those of `loglik`.
+
+    >>> def loss(params):
+    ...     model = cj.CARMA(params[:1], params[1:])
+    ...     found = cj.kalman_filter(model, [0.3, -0.1, np.nan, 0.4], t=[0.0, 0.7, 1.1, 2.0])
+    ...     return jax.numpy.nansum(abs(found.innovations))
+    >>> jax.grad(loss)(np.array([0.5, 1.0])).round(4).tolist()
+    [-0.2159, 0.0]
+    """
+    if second_order_system(model).delays is not None:
+        raise ValueError(
+            "kalman_filter takes no model with lags, where a later row shows an earlier state"
+        )
+    placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
+    system, series, order = _prepared(model, y, yerr, None, initial, random_mean, placing)
+    require_columns(system, series.values.shape[1])
+    require_whole_steps(system, series.steps, "dt or t")
+    rows = np.arange(int(series.rows)) if (own := order()) is None else own.argsort()
+    errors, variances, *states = (jnp.asarray(x)[rows] for x in _filtered(system, series))
+    column = 0 if inputs.as_values(y)[1] else slice(None)
+    return Filtered(errors[:, column], variances[:, column], *states)

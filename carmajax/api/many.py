@@ -19,7 +19,8 @@ from carmajax.estimators.fit import member_record
 from carmajax.estimators.refits.many import Outcomes
 from carmajax.files.reading import Request
 from carmajax.files.table import request
-from carmajax.results.fits import Fits, first_stages
+from carmajax.results.first_stages import first_stages
+from carmajax.results.fits import Fits
 
 
 def _numbers(data: Observations | Record) -> tuple | None:

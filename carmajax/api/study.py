@@ -30,6 +30,7 @@ from carmajax.models.base import Model, system_of
 from carmajax.models.panel.model import with_levels
 from carmajax.results.study import Comparison, Study
 from carmajax.simulation.driver import Driver
+from carmajax.simulation.laws import NIG, VarianceGamma
 from carmajax.simulation.outliers import Outliers
 from carmajax.svarma.estimation.preparation import structural_problem
 from carmajax.svarma.estimation.refits import StructuralReplicator
@@ -39,6 +40,8 @@ _NO_VARIANCE = (
     "the driver has no variance, so there is no bound, the estimates of the scale grow with n and "
     "have no true value, and standard errors rest on moments that do not exist"
 )
+# The family that method="non_gaussian" fits to paths of each driver, unless it is given one.
+_OWN_FAMILY: dict[type, str] = {NIG: "nig", VarianceGamma: "variance_gamma"}
 
 
 def _variants(method: object) -> dict[str, Keywords]:
@@ -176,6 +179,9 @@ def monte_carlo(
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
     variants = {label: keywords | own for label, own in _variants(method).items()}
+    for own in variants.values():
+        if own.get("method") == "non_gaussian" and (family := _OWN_FAMILY.get(type(driver))):
+            own.setdefault("driver", family)
 
     # Dummy data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))

@@ -1,5 +1,7 @@
 """Fitting structural VARMA models."""
 
+import dataclasses
+
 from carmajax.core.tasks import run
 from carmajax.core.types import ArrayLike, Key, Times
 from carmajax.core.validation import as_choice, as_pair
@@ -34,11 +36,12 @@ def fit_svarma(
     t: Times | None = None,
     trend: bool = False,
     regressors: ArrayLike | None = None,
+    invertible: bool | None = None,
 ) -> SVARMAFit:
     """Fit a structural VARMA model with independent shocks by maximum likelihood (Funovits 2019).
 
     It maximises Σ_t (Σ_i log f_i(e[t, i]) - log |det B diag(sigma)|) over all parameters of a
-    stable and invertible `SVARMA`, given the first p rows and with earlier shocks zero. B is
+    stable `SVARMA`, given the first p rows and with earlier shocks zero. B is
     identified if at most one shock is Gaussian.
 
     Args:
@@ -64,6 +67,9 @@ def fit_svarma(
         trend: whether to add trend[i] times the row's number, from zero, to equation i.
         regressors: (n, k), such as seasonal dummies. Equation i gains beta[label][i] times each.
             As in a VAR by least squares, their effects then pass through the lags.
+        invertible: False allows MA zeros on either side of the unit circle; the likelihood then
+            loses Σ log max(|zero|, 1) for each row. By default it is True, or what `model` has. An
+            invertible fit warns if a mirror image of its zeros is clearly better.
 
     >>> ar, ma, B = [[0.6, 0], [0.2, 0.4]], [[0.4, 0], [0, 0.3]], [[1, 0.5], [-0.3, 1]]
     >>> truth = cj.SVARMA(ar, ma, B, sigma=[1, 2], shocks="t", mean=[1, -2])
@@ -87,7 +93,10 @@ def fit_svarma(
         lags = as_pair(order, "order")
     mean = (model is None or model.mean is not None) if mean is None else mean
     options = {"mean": mean, "fixed": fixed, "cov_type": cov_type, "starts": starts, "key": key}
-    options["trend"] = trend
+    invertible = (model is None or model.invertible) if invertible is None else invertible
+    if model is not None and invertible is True:  # so that a start across the circle is refused
+        model = dataclasses.replace(model, invertible=True)
+    options |= {"trend": trend, "invertible": invertible}
     problem = make_problem(data, lags, "t" if shocks is None else shocks, scheme=scheme, **options)  # type: ignore[arg-type]
     if order is None:
         selection = Selection(compare_lag_orders(problem, data), problem.nobs, criterion, SVARMAFit)

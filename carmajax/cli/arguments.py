@@ -43,6 +43,16 @@ class _Driver(argparse.Action):
         namespace.driver = name and (name, numbers)
 
 
+class _Law(_Driver):
+    """Stores the same, or a lone name as that of a family."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, *_: Any) -> None:  # type: ignore[override]
+        if len(values) > 1:
+            super().__call__(parser, namespace, values)
+        else:
+            namespace.driver = ("Brownian", []) if values == ["brownian"] else values[0]
+
+
 def _level(text: str) -> float:
     with contextlib.suppress(ValueError):
         if 0 < float(text) < 1:
@@ -159,8 +169,15 @@ def _add_structure(command: argparse.ArgumentParser, largest: str) -> Callable[.
     return add
 
 
+def _add_law(add: Callable[..., object], use: str) -> None:
+    families = "nig, variance_gamma, jump_diffusion, gamma or compound_poisson"
+    text = f"a family to fit ({families}), or a law such as nig ALPHA BETA DELTA; {use}"
+    add("--driver", nargs="+", metavar="SPEC", action=_Law, help=text)
+
+
 def _add_model(add: Callable[..., object]) -> None:
-    methods = "qml (default), reml, weighted, whittle, adjusted_whittle, indirect or robust"
+    methods = "qml (default), reml, weighted, whittle, adjusted_whittle, indirect, robust or "
+    methods += "non_gaussian"
     add("--method", default="qml", metavar="M", help=methods)
     add("--dt", type=float, help="the time step of rows that have no times (default: 1)")
     add("--time-unit", metavar="UNIT", help="what times count in: second, hour, day, ..., year")
@@ -170,6 +187,7 @@ def _add_model(add: Callable[..., object]) -> None:
     add("--jitter", action="store_true", help="estimate extra white noise")
     add("--initial", choices=["stationary", "conditional", "free"], default="stationary")
     add("--lags", type=float, nargs=2, metavar=("LOW", "HIGH"), help="one process, delayed")
+    _add_law(add, "kept with the fit")
 
 
 def _add_batch(command: argparse.ArgumentParser) -> None:
@@ -233,6 +251,7 @@ def _add_svarma(command: argparse.ArgumentParser) -> None:
         help="one density, or one for each shock (default: t)",
     )
     add("--scheme", choices=["A", "B", "C"], default="A", help="for labelling shocks (default: A)")
+    add("--non-invertible", action="store_true", help="allow MA zeros outside the unit circle")
     add("--recursive", action="store_true", help="hold B lower triangular")
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="add a linear trend to each equation")
@@ -256,6 +275,7 @@ def _add_forecast(command: argparse.ArgumentParser) -> None:
     command.add_argument("--group", metavar="LABEL", help="one member of a panel")
     wider = "include the error of the estimates in the band"
     command.add_argument("--estimation-error", action="store_true", help=wider)
+    _add_law(command.add_argument, "in place of the fit's own")
     command.add_argument(
         "--level", type=_level, default=0.95, help="of the intervals (default: 0.95)"
     )

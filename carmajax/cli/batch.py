@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from carmajax.api.catalogue import fit_catalogue
 from carmajax.batch.engine import Execution
+from carmajax.cli.shared import law
 from carmajax.files.table import request
 
 _MODEL = (
@@ -22,7 +23,8 @@ _MODEL = (
 def run(arguments: Namespace) -> None:
     options = vars(arguments)
     keywords = {name: options[name] for name in _MODEL} | {
-        "mean": False if arguments.no_mean else None
+        "mean": False if arguments.no_mean else None,
+        "driver": law(arguments),
     }
     chooses = not (arguments.order or arguments.components)
     if arguments.criterion and not chooses:

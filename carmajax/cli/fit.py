@@ -6,11 +6,12 @@ import numpy as np
 
 import carmajax as cj
 from carmajax.cli import shared
-from carmajax.core.types import Keywords
+from carmajax.core.types import Keywords, Record
 from carmajax.data.labelled import units
 from carmajax.files.reading import open_table, to_arrays
 from carmajax.files.table import Table, as_table, request
 from carmajax.results.features import is_affordable
+from carmajax.results.fit import Fit
 
 
 def _read(arguments: Namespace) -> tuple[Table, Keywords]:
@@ -38,6 +39,13 @@ def _chosen_bands(table: Table, data: Keywords, labels: list[str] | None) -> Key
     return {name: None if x is None else x[rows] for name, x in data.items()}
 
 
+def _driver_record(fit: Fit) -> Record | None:
+    if (law := fit.driver_fit) is None:
+        return None if fit.driver is None else {"law": repr(fit.driver)}
+    figures = {x: dict(zip(law.param_names, getattr(law, x))) for x in ("params", "stderr")}
+    return {"law": repr(law.driver), **figures, "loglik": law.loglik, "aic": law.aic}
+
+
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     if arguments.key is not None and arguments.posterior is None:
@@ -59,6 +67,7 @@ def run(arguments: Namespace) -> None:
     options |= {name: getattr(arguments, name) for name in ("initial", "lags", "random_mean")}
     options |= {name: getattr(arguments, name) for name in ("drivers", "steady_state", "cov_lags")}
     options |= {"mean": False if arguments.no_mean else None, "time_unit": unit, **data}
+    options["driver"] = shared.law(arguments)
     selection, series = None, 1 if arguments.lags else series
     if arguments.components:
         fit = cj.fit(components=arguments.components, **options)
@@ -99,6 +108,7 @@ def run(arguments: Namespace) -> None:
             **shared.fit_record(fit),
             "features": fit.features().to_dict("index") if is_affordable(fit._fitted) else None,
             "posterior": sampled,
+            "driver": _driver_record(fit),
             "time_unit": fit.time_unit,
             "columns": table.columns,
             "notes": table.notes + (selection.warnings if selection else []),

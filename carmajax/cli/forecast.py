@@ -1,6 +1,7 @@
 """`carmajax forecast`."""
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from carmajax.data.observations import Observations
 from carmajax.files.regressors import read_regressors
 from carmajax.files.values import as_text
 
-_OPTION = ("estimation_error=True", "--estimation-error")
+_OPTIONS = {"estimation_error=True": "--estimation-error", 'driver="nig"': "--driver nig"}
 
 
 def _numbers(texts: list[str]) -> np.ndarray:
@@ -61,14 +62,22 @@ def run(arguments: Namespace) -> None:
         if isinstance(fit, cj.Posterior):
             raise ValueError("a posterior includes the estimation error; drop --estimation-error")
         own["estimation_error"] = True
+    if arguments.driver is not None:
+        if not isinstance(fit, cj.Fit):
+            raise ValueError("--driver is for a fit, not for a posterior or an SVARMA")
+        own["driver"] = shared.law(arguments)
     if not arguments.at:
         usual = len(own["regressors"]) if "regressors" in own else 10
         found = fit.forecast(usual if arguments.steps is None else arguments.steps, **own)
     else:
         found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at), **own)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they become notes
+        frame, members = found.to_frame(arguments.level), {}
+        figure = found.plot(level=arguments.level) if arguments.plot else None
     for note in found.warnings:
-        print("carmajax: note:", note.replace(*_OPTION), file=sys.stderr)
-    frame, members = found.to_frame(arguments.level), {}
+        for old, new in _OPTIONS.items():
+            note = note.replace(old, new)
+        print("carmajax: note:", note, file=sys.stderr)
     if frame.index.nlevels > 1:
         members = {"member": frame.index.get_level_values(0).tolist()}
         frame = frame.droplevel(0)
@@ -77,8 +86,8 @@ def run(arguments: Namespace) -> None:
         if frame.index.dtype.kind in "fiu"
         else frame.index.astype(str).tolist()
     )
-    if arguments.plot:
-        shared.save_figure(found.plot(level=arguments.level), arguments.plot)
+    if figure is not None:
+        shared.save_figure(figure, arguments.plot)
     if arguments.json:
         columns = frame.to_numpy().reshape(len(frame), -1, 4)
         columns = columns[:, 0] if columns.shape[1] == 1 else columns

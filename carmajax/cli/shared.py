@@ -17,6 +17,7 @@ from carmajax.files.table import EXAMPLES, Table
 from carmajax.files.values import as_text
 from carmajax.models.base import Model
 from carmajax.results.fit import Fit
+from carmajax.simulation.driver import Driver
 from carmajax.svarma.results.fit import SVARMAFit
 
 _READING = (
@@ -69,8 +70,16 @@ def _beyond_the_model(fit: Fit | SVARMAFit) -> list[str]:
         "irregular times": data.step is None,
         "windows": data.windows is not None,
         "members": data.members is not None,
+        "driver (give --driver)": getattr(fit, "driver", None) is not None,
     }
     return [name for name, present in parts.items() if present]
+
+
+def law(arguments: Namespace) -> Driver | str | None:
+    """What --driver names: a driver, or a family."""
+    if isinstance(arguments.driver, str | None):
+        return arguments.driver
+    return getattr(cj.levy, arguments.driver[0])(*arguments.driver[1])
 
 
 def process(arguments: Namespace) -> Keywords:
@@ -90,7 +99,7 @@ def process(arguments: Namespace) -> Keywords:
         if unused := _beyond_the_model(fit):
             note = f"only the fit's model is simulated, without its {', '.join(unused)}"
             print("carmajax: note:", note, file=sys.stderr)
-    driver = arguments.driver and getattr(cj.levy, arguments.driver[0])(*arguments.driver[1])
+    driver = law(arguments)
     return {"model": model, "dt": step if arguments.dt is None else arguments.dt, "driver": driver}
 
 

@@ -75,6 +75,7 @@ def run(arguments: Namespace) -> None:
         shocks=shocks[0] if len(shocks) == 1 else shocks,
         mean=not arguments.no_mean,
         fixed=fixed,
+        invertible=not arguments.non_invertible,
         **{name: getattr(arguments, name) for name in options},
     )
     if arguments.save:

@@ -47,8 +47,23 @@ def _lag_clash(spec: Specification, data: Observations | Rows) -> str:
     return ""
 
 
+def require_all_values(spec: Specification, user: str) -> None:
+    if spec.method in ("robust", "indirect"):
+        raise ValueError(
+            f"{user} takes no fit by method={spec.method!r}, which sets the largest jumps aside as "
+            'outliers; use method="qml", or give a driver such as levy.NIG(1, 0, 1) to forecast'
+        )
+
+
 def require_compatible(spec: Specification, data: Observations | Rows, system: System) -> None:
     named = _named(spec, data)
+    if isinstance(spec.driver, str):
+        require_all_values(spec, f"driver={spec.driver!r}")
+    if spec.method == "non_gaussian" and spec.lags is not None:
+        raise ValueError(
+            'method="non_gaussian" takes no lags, for they have no derivative; use method="qml" '
+            "with driver="
+        )
     if spec.method not in EXACT_METHODS:
         if named:
             raise ValueError(f'method={spec.method!r} takes no {named[0]}; use "qml" or "reml"')

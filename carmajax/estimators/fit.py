@@ -11,7 +11,8 @@ from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators.checks import peaks
 from carmajax.estimators.checks.first_rows import FREED_START, OFF_START, is_off_start
-from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.drivers.kept import require_usable, with_law
+from carmajax.estimators.estimate import Estimate, model_at
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.lags import search as lags
 from carmajax.estimators.methods.table import METHODS
@@ -49,13 +50,14 @@ def fitting(
 
     def attempt(spec: Specification, early: Outcome | None) -> Task[Estimate]:
         problem = make_problem(spec, data)
+        require_usable(spec, problem.template)
         whole, scale = problem.template._completed, problem.layout.units.scale
         starts = (*problem.guesses, *(whole(np.asarray(x.params), scale) for x in guesses))
         problem = problem.replace(guesses=starts, early=early)
         method = METHODS[spec.method].estimate
         if spec.lags is None:
             return (yield from method(problem))
-        first = yield from fitting(*lags.first_series(spec, data))
+        first = yield from fitting(*lags.first_series(dataclasses.replace(spec, driver=None), data))
         return (yield from lags.estimate(problem, spec.lags, first.params, method))
 
     found = yield from attempt(
@@ -71,16 +73,18 @@ def fitting(
         if given or outside or (found.lined and spec.starts != 1):
             beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
             found = beyond if outside or is_decisive(found.loglik, beyond.loglik) else found
-    return with_data_warnings(found, spec, data)
+    return completed(found, spec, data)
 
 
-def with_data_warnings(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:
+def completed(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:
+    """Return it with the warnings that need the data, and with any driver's law."""
     model, fitted = estimate.model, FittedModel(estimate, data, spec)
     estimate = peaks.checked(fitted).warned([OFF_START] * is_off_start(fitted))
     zero_mean = not (spec.mean or data.design(spec.trend).size) and model._space().mean is None
     # Without a stationary law, a path may stay far from its mean.
     stationary = model._system().initial is None and spec.initial == "stationary"
-    return estimate.warned(data_warnings(data, zero_mean and stationary))
+    estimate = estimate.warned(data_warnings(data, zero_mean and stationary))
+    return with_law(FittedModel(estimate, data, spec))
 
 
 def whole_fit(spec: Specification, data: Observations) -> FittedModel:
@@ -99,3 +103,10 @@ def member_record(
     if not isinstance(data, Observations):
         return data
     return (yield from fitting(spec, data, early=early)).record()
+
+
+def recorded_estimate(spec: Specification, columns: int, record: Record) -> Estimate:
+    """Return the estimate of a `member_record`."""
+    return Estimate(
+        model_at(spec.template(columns), record["params"], columns * spec.mean), **record
+    )

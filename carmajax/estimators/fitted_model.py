@@ -194,13 +194,19 @@ class FittedModel:
         if not self.estimate.jitter.all():
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
-        own = {name: x for name, x in self.estimate.details.items() if name in ("lags", "cumulant")}
+        kept = ("lags", "cumulant", "driver", "driver_stderr")
+        own = {name: x for name, x in self.estimate.details.items() if name in kept}
         new = dataclasses.replace(self._with(details=own, white=None), data=data)
         if METHODS[self.spec.method].robust:
             threshold = as_threshold(self.spec.options.get("threshold"))
             flags = screen(self.system, new.series(), threshold).flags
             new = new._with(details={"outliers": np.array(flags)[: len(data.values)]})
         return new._with(loglik=float(series_loglik(self.system, new.series())))
+
+    def without_driver(self) -> "FittedModel":
+        if self.spec.driver is None:
+            return self
+        return dataclasses.replace(self, spec=dataclasses.replace(self.spec, driver=None))
 
     def _with(self, **changes: Any) -> "FittedModel":
         return dataclasses.replace(self, estimate=dataclasses.replace(self.estimate, **changes))

@@ -12,12 +12,13 @@ from carmajax.models.base import Model, Structure
 from carmajax.models.lagged.model import Lagged
 from carmajax.models.panel.model import Panel
 from carmajax.models.system import require_columns
+from carmajax.simulation.driver import Driver
 
 # The fields that version 3 of saved fits added.
 LATER = ("initial", "lags", "random_mean", "grouped", "blank")
 
 # The methods that take unit roots, averages, lags and panels.
-EXACT_METHODS = ("qml", "reml", "weighted")
+EXACT_METHODS = ("qml", "reml", "weighted", "non_gaussian")
 
 # Beyond these, compiling and searching take hours.
 MOST_STATES, _MOST_PARAMETERS = 30, 200
@@ -64,6 +65,7 @@ class Specification:
     random_mean: bool = False
     grouped: bool = False  # whether the data are a panel
     blank: bool = False  # whether `model` gives only the structure, and no start values
+    driver: Driver | str | None = None  # the law to keep with the fit, or the family of one to fit
 
     @property
     def start(self) -> str:
@@ -84,7 +86,7 @@ class Specification:
     def fingerprint_fields(self) -> Record:
         names = ("model", "mean", "trend", "jitter", "fixed", "method", "cov_type", "starts")
         fields = {name: getattr(self, name) for name in (*names, "optimizer", "seed", "options")}
-        later = {name: getattr(self, name) for name in ("periods", *LATER)}
+        later = {name: getattr(self, name) for name in ("periods", "driver", *LATER)}
         later = {name: x for name, x in later.items() if x and x != "stationary"}
         return self.keywords | fields | later
 

@@ -16,7 +16,7 @@ from carmajax.core.types import FilePath, Record
 from carmajax.core.version import __version__
 from carmajax.core.writing import replacing
 
-FORMAT, VERSION = "carmajax-fit", 4
+FORMAT, VERSION = "carmajax-fit", 5
 # A file may unpack to so many bytes, or to so many times its size.
 _ALWAYS, _INFLATION = 2**28, 100
 _MOST_DEFLATED = 1040  # what the compression can do at best

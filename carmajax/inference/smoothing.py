@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
 from carmajax.core.sizes import CAPACITIES, capacity
 from carmajax.core.types import Array
@@ -24,10 +25,10 @@ KINDS = ("filtered", "predicted", "smoothed")
 _states = compiled(states, static_argnums=2)
 
 
-def _watching(system: System, series: Series, part: str | None) -> tuple[System, Series]:
+def watching(system: System, series: Series, part: str | None) -> tuple[System, Series]:
     if part is None:
         return system, series
-    pad = partial(jnp.pad, pad_width=((0, 0), (0, len(system.mean))))
+    pad = partial(backend(series).pad, pad_width=((0, 0), (0, len(system.mean))))
     own = {name: pad(getattr(series, name)) for name in ("values", "seen", "noise")}
     return system.watching(part), series.replace(**own)
 
@@ -35,7 +36,7 @@ def _watching(system: System, series: Series, part: str | None) -> tuple[System,
 @partial(compiled, static_argnums=2)
 def smoothed(system: System, series: Series, part: str | None) -> tuple[Array, Array]:
     """`smooth`, of the whole or of one part."""
-    mean, cov = smooth(*_watching(system, series, part))
+    mean, cov = smooth(*watching(system, series, part))
     own = slice(-len(system.mean), None)
     return mean[:, own], cov[:, own, own]
 
@@ -46,7 +47,7 @@ def smoothing_error(
 ) -> Array:
     """A draw of the process less its smoothed value, which does not depend on the data."""
     path_key, noise_key = jax.random.split(jax.random.fold_in(key, path))
-    own, (system, series) = slice(-len(system.mean), None), _watching(system, series, part)
+    own, (system, series) = slice(-len(system.mean), None), watching(system, series, part)
     truth = exposed_path(system, series.steps, series.schedule, len(series.values), path_key)
     observed = truth + jnp.sqrt(series.noise) * jax.random.normal(noise_key, truth.shape)
     return (truth - smooth(system, series.replace(values=observed * series.seen))[0])[:, own]

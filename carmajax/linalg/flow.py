@@ -152,16 +152,19 @@ def discretise(
 
 
 def by_doubling(
-    drift: Float[Array, "n n"], diffusion: Float[Array, "n n"] | None, steps: Float[Array, "*m"]
+    drift: Float[Array, "n n"],
+    diffusion: Float[Array, "n n"] | None,
+    steps: Float[Array, "*m"],
+    doublings: int = _DOUBLINGS,
 ) -> Flow:
     """Return the flows over a few steps, for any A, by the smallest program that keeps all digits.
 
     It begins with a step so short that one Taylor term is exact, so there is nothing to decide.
     """
-    first = steps[..., None, None] * 0.5**_DOUBLINGS
+    first = steps[..., None, None] * 0.5**doublings
     rates = Flow(drift, diffusion)  # type: ignore[arg-type]
     start = jax.tree.map(lambda x: x[(None,) * steps.ndim] * first, rates)
-    return iterated(lambda _, flow: compose(flow, flow), _DOUBLINGS, start)
+    return iterated(lambda _, flow: compose(flow, flow), doublings, start)
 
 
 def lyapunov(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -1,5 +1,6 @@
 """Data and predictions against time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,11 @@ def _draw_data(ax: Axes, data: Observations, column: int, rows: np.ndarray, colo
     canvas.label_values(ax, data, column)
 
 
-def draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) -> None:
+def draw_band(
+    ax: Axes, x: np.ndarray, found: Band, column: int, color: str, inner: Sequence[Band] = ()
+) -> None:
+    """With `inner` bands, from the widest to the narrowest, it is a fan."""
     order = np.argsort(x)
-    lower, upper = found.bounds[order, column].T
     ax.plot(
         x[order],
         found.mean[order, column],
@@ -45,15 +48,14 @@ def draw_band(ax: Axes, x: np.ndarray, found: Band, column: int, color: str) -> 
         marker="o" * (len(x) == 1),
         label="prediction" if np.isfinite(found.mean).any() else None,
     )
-    ax.fill_between(
-        x[order],
-        lower,
-        upper,
-        color=color,
-        alpha=0.25,
-        linewidth=0,
-        label=f"{100 * found.level:g}% band",
-    )
+    for depth, band in enumerate([found, *inner]):
+        # The shades do not overlap, so that each looks as it does in the legend.
+        alpha, label = 1 - 0.8 ** (depth + 1) if inner else 0.25, f"{100 * band.level:g}% band"
+        lower, upper = band.bounds[order, column].T
+        narrower = inner[depth].bounds[order, column].T if depth < len(inner) else None
+        for edges in [(lower, upper)] if narrower is None else zip((lower, upper), narrower):
+            ax.fill_between(x[order], *edges, color=color, alpha=alpha, linewidth=0, label=label)
+            label = "_"
 
 
 def _colors(axes: list[Axes], column: int) -> tuple[str, str]:
@@ -92,7 +94,8 @@ def draw_folded(
     ax.set_title(f"Folded at {period:.6g}{unit}", loc="left")
 
 
-def plot_forecast(data: Observations, found: Band, ax: AxesLike | None) -> Figure:
+def plot_forecast(data: Observations, bands: Sequence[Band], ax: AxesLike | None) -> Figure:
+    found, *inner = bands
     axes, x = canvas.stacked_axes(ax, data.values.shape[1]), canvas.positions(data, found.times)
     rows = np.arange(len(data.times))
     if found.times.min() > data.times[-1]:
@@ -100,23 +103,23 @@ def plot_forecast(data: Observations, found: Band, ax: AxesLike | None) -> Figur
     for column, panel in enumerate(axes):
         point, line = _colors(axes, column)
         _draw_data(panel, data, column, rows, point)
-        draw_band(panel, x, found, column, line)
+        draw_band(panel, x, found, column, line, inner)
         panel.legend(
-            loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
+            loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0
         )
     return canvas.figure_of(axes[0])
 
 
 def plot_members(
-    data: Observations, found: Band, members: np.ndarray | None, ax: AxesLike | None
+    data: Observations, bands: Sequence[Band], members: np.ndarray | None, ax: AxesLike | None
 ) -> Figure:
     """The bands of the first few of a panel's `members`, each beside its own rows."""
     assert data.members is not None and members is not None
     axes = canvas.stacked_axes(ax, data.values.shape[1])
     for i, code in enumerate(np.unique(members)[:MOST_MEMBERS]):
-        own = Band(*(x[members == code] for x in found[:3]), found.level)  # type: ignore[call-arg]
+        own, *inner = (Band._make((*(x[members == code] for x in y[:3]), y.level)) for y in bands)
         for column, panel in enumerate(axes):
-            draw_band(panel, canvas.positions(data, own.times), own, column, f"C{i}")
+            draw_band(panel, canvas.positions(data, own.times), own, column, f"C{i}", inner)
             _draw_data(panel, data, column, np.flatnonzero(data.members.codes == code), f"C{i}")
             panel.set_title(f"The first {i + 1} member(s)", loc="left")
     return canvas.figure_of(axes[0])

@@ -25,6 +25,7 @@ from carmajax.core.validation import as_choice, as_level, on_host
 from carmajax.data.beyond.extension import NewRows, extended, observe_like, regressors_at
 from carmajax.data.beyond.future import future_times
 from carmajax.estimators.checks.peaks import Peak, peaks_of
+from carmajax.estimators.drivers.kept import driver_of
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.posterior.sampling import sample
 from carmajax.estimators.profiles.intervals import (
@@ -38,11 +39,15 @@ from carmajax.inference.criteria import Criterion, information_criteria
 from carmajax.inference.priors import Prior
 from carmajax.inference.wald import standard_errors
 from carmajax.inference.whiteness import Verdict
-from carmajax.results import features, prediction, saving, summary, wald
+from carmajax.results import features, saving, summary, wald
 from carmajax.results.bootstrap import Bootstrap, bootstrap_fit
 from carmajax.results.diagnostics import Diagnostics, diagnose
+from carmajax.results.drivers import Driven, DriverFit, driver_fit
 from carmajax.results.posterior.result import Posterior
-from carmajax.results.prediction import Prediction
+from carmajax.results.predictions import prediction
+from carmajax.results.predictions.backtest import Backtest
+from carmajax.results.predictions.prediction import Prediction
+from carmajax.results.predictions.rolling import backtest_fit
 from carmajax.results.text import Text
 from carmajax.results.views import lags, members
 from carmajax.results.views.states import States, states_of
@@ -195,6 +200,16 @@ class Fit:
         return None if flags is None else self._data.like_input(flags.copy())
 
     @property
+    def driver(self) -> Driver | None:
+        """The law that `fit(driver=...)` estimated or was given, or None."""
+        return driver_of(self._fitted)
+
+    @property
+    def driver_fit(self) -> DriverFit | None:
+        """The estimate of `driver`, with its errors, log-likelihood and quantile plot, or None."""
+        return driver_fit(self._fitted)
+
+    @property
     def rivals(self) -> list[Rival]:
         """Other optima that the search met and the data hardly exclude, best first.
 
@@ -245,11 +260,12 @@ class Fit:
         component: str | None = None,
         group: Labels | None = None,
         estimation_error: bool = False,
+        driver: Driven | None = None,
     ) -> Prediction:
         """E[Y(t) | data] and its standard deviation, by a Kalman smoother in linear time.
 
-        These are the best linear predictions, whatever the driver. By default they treat the
-        parameters as known.
+        These are the best linear predictions, whatever the driver. Their errors are ∫ g dL plus
+        noise, which gives the result its quantiles. By default they treat the parameters as known.
 
         Args:
             t: (m,), times in any order: before, between, on or after the data. They are dates if
@@ -265,6 +281,8 @@ class Fit:
                 stands for a new member.
             estimation_error: whether the variance includes the error of the estimates, J cov J'
                 for the derivatives J of the mean in the parameters.
+            driver: the law of L, or a family to fit now. By default it is the fit's `driver`, and
+                without one the errors are taken as Gaussian.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> between = cj.fit(y, order=(2, 1)).predict([10.0, 10.5])
@@ -272,7 +290,7 @@ class Fit:
         [False, True]
         """
         request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
-        return Prediction(self._fitted, *request, estimation_error)
+        return Prediction(prediction.with_driver(self._fitted, driver), *request, estimation_error)
 
     @on_host("states")
     def states(self, kind: str = "smoothed") -> States:
@@ -317,6 +335,7 @@ class Fit:
         noise: bool = True,
         group: Labels | None = None,
         estimation_error: bool = False,
+        driver: Driven | None = None,
     ) -> Prediction:
         """`predict` at the next `steps` times after the last row.
 
@@ -330,6 +349,7 @@ class Fit:
             group: for a panel, the members to forecast, each from its own last row; by default all.
             estimation_error: as in `predict`. Without it, the result's `warnings` say so if it
                 would widen the band by more than a tenth.
+            driver: as in `predict`.
 
         After averages, the forecasts are averages as wide as the last.
 
@@ -339,7 +359,40 @@ class Fit:
         """
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
         given = regressors_at(self._data, query, regressors)
-        return Prediction(self._fitted, query, given, noise, None, estimation_error, checked=True)
+        fitted = prediction.with_driver(self._fitted, driver)
+        return Prediction(fitted, query, given, noise, None, estimation_error, checked=True)
+
+    @on_host("backtest")
+    def backtest(
+        self,
+        start: float | Times = 0.5,
+        horizon: int = 1,
+        refit: int | None = None,
+        *,
+        driver: Driven | None = None,
+        engine: str = "auto",
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> Backtest:
+        """Forecast each later value from the rows before it, and score those forecasts.
+
+        The model is fitted again, as it was, to the rows before `start`, so no later value reaches
+        an earlier forecast. Error bars and regressors count as known beforehand.
+
+        Args:
+            start: the share of the rows that come first, their number, or the first later date.
+            horizon: how many rows each forecast looks ahead; in a panel, of the member's own.
+            refit: after how many further rows to fit again, each time on all rows so far. None is
+                never. False keeps this fit's own estimates throughout, though they know all rows.
+            driver: as in `fit`, in place of this fit's own.
+            engine, workers, progress: as in `fit_many`, for the refits.
+
+        >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
+        >>> cj.fit(y, order=(2, 1)).backtest(start=400).to_frame().shape
+        (100, 6)
+        """
+        execution = Execution(engine, workers, progress=progress)
+        return backtest_fit(self._fitted, start, horizon, refit, driver, execution)
 
     def apply(
         self,
@@ -466,8 +519,8 @@ class Fit:
         Args:
             replications: the number of paths. Path i depends only on the key and i.
             key: a JAX key or an integer.
-            driver: one of `carmajax.levy`. The default is Brownian motion, which understates the
-                error of the scale if the data have jumps.
+            driver: one of `carmajax.levy`. The default is the fit's own, or else Brownian motion,
+                which understates the error of the scale if the data have jumps.
             outliers: an `Outliers` for the paths. Without it, flagged values are missing in them.
             statistic: a function from a model to a number or an array, in place of `params`.
             engine, workers, chunk_size, checkpoint, progress: as in `fit_many`.
@@ -478,7 +531,7 @@ class Fit:
         """
         execution = Execution(engine, workers, chunk_size, checkpoint, progress)
         return bootstrap_fit(
-            self._fitted, replications, key, driver, outliers, statistic, execution
+            self._fitted, replications, key, driver or self.driver, outliers, statistic, execution
         )
 
     def plot(
@@ -491,13 +544,13 @@ class Fit:
                 "residuals", "normality" or "folded" (at the period of the strongest oscillation).
                 By default those of the first five that the fit has, for each series, and the last
                 for a narrow peak. "components", "lag" and "effects" are figures of their own.
-            level: of the bands.
+            level: of the bands, which are Gaussian; `predict().plot()` has a driver's.
             ax: matplotlib axes to draw on: one, one for each series, or five for each series.
                 Without `kind`, fewer than five for each series get the "data" panel.
         """
         from carmajax.results.views.figures import plot_fit
 
-        return plot_fit(self._fitted, kind, level, ax)
+        return plot_fit(self._fitted.without_driver(), kind, level, ax)
 
     def save(self, path: FilePath) -> None:
         """Write the estimates and the data to one file, which `load` reads. It holds no code."""

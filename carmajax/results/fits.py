@@ -8,20 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carmajax.batch.bulk import Bulk
 from carmajax.batch.engine import Execution, run_batch
-from carmajax.core.lanes.loops import taken
-from carmajax.core.lanes.members import piece_size
 from carmajax.core.types import Frame, Record
 from carmajax.core.validation import as_level
 from carmajax.data.many.catalogue import Catalogue
-from carmajax.estimators.estimate import Estimate, Naming, model_at
+from carmajax.estimators.fit import recorded_estimate
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods.table import METHODS
-from carmajax.estimators.outcome import Outcome
-from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.profiles.intervals import feature_intervals
-from carmajax.estimators.refits.many import Outcomes, compiled_piece, estimate_of, first_stage
+from carmajax.estimators.refits.many import Outcomes
 from carmajax.estimators.specification import Specification
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import standard_errors
@@ -44,29 +39,6 @@ def _of_record(index: int, record: Record, data: Catalogue) -> _Part:
         tuple(record["names"]),
         facts | {"stderr": standard_errors(record["cov"])},
     )
-
-
-def first_stages(spec: Specification, data: Catalogue, least: int) -> Iterator[Bulk]:
-    """The sets of so many members or more that one compiled program can fit."""
-    for members, rows in data.groups(least):
-        # The first few may be faulty, and so say nothing of the others.
-        pieces = (compiled_piece(spec, data[int(i)]) for i in members[:8])
-        if piece := next(filter(None, pieces), 0):
-            piece = piece if piece == 1 else piece_size(rows.values.shape[1])  # of the longest
-            naming = naming_of(spec, rows)
-
-            def record(index: int, outcome: Outcome, naming: Naming = naming) -> Record:
-                return estimate_of(outcome, naming, data[index]).record()
-
-            yield Bulk(
-                members,
-                first_stage,
-                spec,
-                partial(taken, rows),
-                record,
-                naming,
-                piece,
-            )
 
 
 def block_facts(block: Outcomes) -> Record:
@@ -194,10 +166,8 @@ class Fits:
         if i not in self._records:
             block, place = self._places[i]
             return Fit(FittedModel(self._blocks[block].estimate(place, data), data, spec))
-        record = self._records[i]
-        columns = data.values.shape[1]
-        model = model_at(spec.template(columns), record["params"], columns * spec.mean)
-        return Fit(FittedModel(Estimate(model, **record), data, spec))
+        estimate = recorded_estimate(spec, data.values.shape[1], self._records[i])
+        return Fit(FittedModel(estimate, data, spec))
 
     def __iter__(self) -> Iterator[Fit | None]:
         """Each series' fit, or None where it failed."""

@@ -15,6 +15,7 @@ from carmajax.estimators.refits.rivals import rivals_of
 from carmajax.inference.criteria import information_criteria
 from carmajax.inference.wald import normal_interval
 from carmajax.models.base import Model
+from carmajax.results.drivers import driver_fit
 from carmajax.results.text import WIDTH, Text, number, report, table
 
 
@@ -132,6 +133,13 @@ def search_notes(fitted: FittedModel) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, WIDTH)]
 
 
+def _driver_lines(fitted: FittedModel) -> list[str]:
+    asked, law = fitted.spec.driver, driver_fit(fitted)
+    if isinstance(asked, str) and law is not None:
+        return law._lines(f"driver: {asked}")
+    return [] if asked is None else textwrap.wrap(f"Driver, as given: {asked}", WIDTH)
+
+
 def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
     estimate, data = fitted.estimate, fitted.data
     sampling = "irregular" if data.step is None else f"step {data.step:.6g}"
@@ -151,7 +159,7 @@ def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
         names = ", ".join(f"[{i}] {x}" for i, x in enumerate(data.names))
         head += textwrap.wrap(f"Series: {names}", WIDTH)
     sections = [head, parameter_table(estimate, level), pole_table(estimate.model)]
-    sections += [x for x in (features, search_notes(fitted)) if x]
+    sections += [x for x in (_driver_lines(fitted), features, search_notes(fitted)) if x]
     steady = "steady-state " * ("steady_state" in fitted.spec.options)
     title = f"{estimate.model._title()} by {steady}{METHODS[fitted.spec.method].title}"
     return report(title, sections, estimate.warnings)

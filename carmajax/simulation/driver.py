@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Complex, Float, PRNGKeyArray
 
 from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike, Key, Scalar
-from carmajax.core.validation import as_count, as_finite, as_key, as_step
+from carmajax.core.validation import as_count, as_finite, as_key, as_real, as_step
 from carmajax.linalg.small import semidefinite_root
 from carmajax.simulation.cumulants import Cumulants, independent_copies, transformed
+
+Exponent = Complex[Array, "..."] | complex
 
 
 class Driver(eqx.Module):
@@ -24,7 +26,8 @@ class Driver(eqx.Module):
     model sets the scale. A scalar driver serves a model with several inputs as independent copies.
     `a + b` is the sum of independent drivers, and `2.0 * a` weights a term of a sum.
 
-    For a new driver, declare its parameters as fields and write `cumulants` and `increments`:
+    For a new driver, declare its parameters as fields and write `cumulants` and `increments`.
+    Likelihoods and predictive laws also need its `exponent`.
 
     >>> class Poisson(cj.levy.Driver):
     ...     rate: float
@@ -43,6 +46,20 @@ class Driver(eqx.Module):
     @abc.abstractmethod
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         """Independent draws of L(step), not centred, of shape (k,) or (k, m). It is compiled."""
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        """ψ(u) = log E exp(i u' L(1)), of the driver as it is: neither centred nor whitened.
+
+        The result has the shape of the real `u`, without its last axis (m,) if m > 1. It is
+        differentiable in `u` and in the driver's parameters.
+
+        >>> complex(cj.levy.Brownian(2.0, 1.0).exponent(3.0))
+        (-9+3j)
+        """
+        raise ValueError(
+            f"the driver {type(self).__name__} has no exponent, which likelihoods and predictive "
+            "laws need; give its class the method exponent(u), log E exp(i u L(1))"
+        )
 
     def sample(self, n: int, *, key: Key, dt: ArrayLike = 1.0) -> Array:
         """n increments over steps `dt`, neither centred nor whitened: (n,), or (n, m) if m > 1.
@@ -126,6 +143,14 @@ class Sum(Driver):
         each = [(weight, cumulants_in(part, size)) for weight, part in terms(self)]
         return Cumulants._make(sum(w ** (i + 1) * k[i] for w, k in each) for i in range(4))
 
+    def exponent(self, u: ArrayLike) -> Exponent:
+        size, each = dimension(self), []
+        vectors = as_frequencies(u, size)
+        for weight, part in terms(to_host(self)):
+            own = part.exponent(weight * (vectors[..., 0] if size == 1 else vectors))
+            each.append(backend(own).sum(own, axis=-1) if dimension(part) < size else own)
+        return sum(each[1:], each[0])
+
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         size, keys = dimension(self), jax.random.split(key, len(self.parts))
         draws = [w * increments_in(part, k, steps, size) for (w, part), k in zip(terms(self), keys)]
@@ -141,6 +166,14 @@ def _text(value: object) -> str:
         return repr(value)
     rows = np.asarray(value)
     return f"[{', '.join(map(_text, rows))}]" if rows.size > 1 else f"{rows.item():.6g}"
+
+
+def as_frequencies(u: ArrayLike, size: int) -> Float[Array, "... m"]:
+    """The argument of an exponent, with a last axis even for a scalar driver."""
+    array = as_real(u, "u")
+    if size > 1 and array.shape[-1:] != (size,):
+        raise ValueError(f"u must have a last axis of {size} for this driver, got {array.shape}")
+    return array if size > 1 else array[..., None]
 
 
 def terms(driver: Driver) -> list[tuple[Scalar, Driver]]:
@@ -211,6 +244,26 @@ def whitening(driver: Driver, size: int) -> Float[Array, "m m"]:
     if not is_traced(root) and not np.all(np.diagonal(root) > 0):
         raise ValueError(f"driver must have a positive definite covariance, but {driver} has not")
     return backend(root).linalg.inv(root)
+
+
+def require_law(driver: Driver, size: int) -> None:
+    """Refuse a driver that gives a model of so many inputs no predictive law."""
+    if not driver._has_cumulants():
+        raise ValueError(
+            f"the driver {driver} has no variance, and so gives the errors of a linear prediction "
+            "no law to scale by; use one such as levy.NIG"
+        )
+    whitening(driver, size)
+    own, found = dimension(driver), own_cumulants(driver)
+    step = 1e-3 * np.asarray(whitening(driver, own))[:1]
+    value = np.asarray(driver.exponent(step[:, 0] if own == 1 else step))
+    expected = 1j * step @ found.mean - 0.5e-6
+    higher = sum(np.abs(transformed(x, step)).item() for x in found[2:])
+    if value.shape != (1,) or not abs(value - expected) < 1e-9 + higher:
+        raise ValueError(
+            f"{type(driver).__name__}.exponent(u) must be log E exp(i u L(1)), in the shape of u, "
+            "but it does not agree with the driver's mean and variance"
+        )
 
 
 def as_driver(driver: object) -> Driver:

@@ -8,13 +8,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
-from carmajax.core.arrays import backend, is_traced
+from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike, Scalar
 from carmajax.core.validation import as_covariance, as_finite, as_step
 from carmajax.linalg.small import matmul, semidefinite_root
 from carmajax.simulation.cumulants import Cumulants, gaussian, subordinated
-from carmajax.simulation.driver import Driver, dimension, increments_in, own_cumulants
+from carmajax.simulation.driver import (
+    Driver,
+    Exponent,
+    as_frequencies,
+    dimension,
+    increments_in,
+    own_cumulants,
+)
 
 
 def _vector_and_matrix(
@@ -31,6 +38,13 @@ def _vector_and_matrix(
 def _brownian(key: PRNGKeyArray, times: Float[Array, " k"], drift: Array, cov: Array) -> Array:
     normals = matmul(jax.random.normal(key, (len(times), len(cov))), semidefinite_root(cov).T)
     return times[:, None] * drift[None, :] + jnp.sqrt(times)[:, None] * normals
+
+
+def _brownian_exponent(u: ArrayLike, drift: Array, cov: Array) -> Exponent:
+    vectors = as_frequencies(u, len(cov))
+    if len(cov) == 1:  # NumPy is slow over a last axis of one
+        return vectors[..., 0] * (1j * drift[0] - 0.5 * cov[0, 0] * vectors[..., 0])
+    return 1j * (vectors @ drift) - 0.5 * ((vectors @ cov) * vectors).sum(axis=-1)
 
 
 @jax.custom_jvp
@@ -113,8 +127,14 @@ class Brownian(Driver):
 
     __repr__ = Driver.__repr__
 
+    def _dimension(self) -> int:
+        return len(self.drift)
+
     def cumulants(self) -> Cumulants:
         return gaussian(self.drift, self.cov)
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        return _brownian_exponent(u, *to_host((self.drift, self.cov)))
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         return _brownian(key, steps, self.drift, self.cov)
@@ -164,10 +184,22 @@ class NIG(Driver):
     def _kappa(self) -> Array:
         return backend(self).sqrt(self.alpha**2 - self.beta @ self.dispersion @ self.beta)
 
+    def _dimension(self) -> int:
+        return len(self.beta)
+
     def cumulants(self) -> Cumulants:
         kappa, delta = self._kappa(), self.delta
         clock = (delta / kappa, delta / kappa**3, 3 * delta / kappa**5, 15 * delta / kappa**7)
         return subordinated(clock, gaussian(self.dispersion @ self.beta, self.dispersion))
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        """δ (κ - √(κ² - 2 b)), for the exponent b of a Brownian motion with drift Δ β."""
+        own = to_host(self)
+        inner, kappa = (
+            _brownian_exponent(u, own.dispersion @ own.beta, own.dispersion),
+            own._kappa(),
+        )
+        return 2 * own.delta * inner / (kappa + backend(inner, kappa).sqrt(kappa**2 - 2 * inner))
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         keys, kappa, length = jax.random.split(key, 3), self._kappa(), self.delta * steps
@@ -192,6 +224,11 @@ class Gamma(Driver):
 
     def cumulants(self) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         return self.shape, self.shape, 2 * self.shape, 6 * self.shape
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        """-shape log(1 - i u)."""
+        u = as_frequencies(u, 1)[..., 0]
+        return -to_host(self.shape) * backend(u).log1p(-1j * u)
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         draws = _gamma(key, self.shape * jnp.where(steps > 0, steps, 1.0))
@@ -226,9 +263,18 @@ class VarianceGamma(Driver):
 
     __repr__ = Driver.__repr__
 
+    def _dimension(self) -> int:
+        return len(self.skew)
+
     def cumulants(self) -> Cumulants:
         clock = (1.0, 1 / self.shape, 2 / self.shape**2, 6 / self.shape**3)
         return subordinated(clock, gaussian(self.skew, self.dispersion))
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        """-shape log(1 - b / shape), for the exponent b of a Brownian motion with drift θ."""
+        own = to_host(self)
+        inner = _brownian_exponent(u, own.skew, own.dispersion) / own.shape
+        return -own.shape * backend(inner).log1p(-inner)
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         clock_key, normal_key = jax.random.split(key)
@@ -283,6 +329,11 @@ class CompoundPoisson(Driver):
 
     def cumulants(self) -> Cumulants:
         return subordinated((self.rate,) * 4, own_cumulants(self.jumps))
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        """rate (E exp(i u' J) - 1), for a jump J."""
+        inner = self.jumps.exponent(u)
+        return to_host(self.rate) * backend(inner).expm1(inner)
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         # The sum of N jumps is the jump law's own process at time N.

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from carmajax.core.arrays import is_traced
+from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite
-from carmajax.simulation.driver import Driver
+from carmajax.simulation.driver import Driver, Exponent, as_frequencies
 
 
 @fingerprinted("Stable", "alpha skew")
@@ -55,6 +55,13 @@ class Stable(Driver):
             "this needs the driver's cumulants, and a stable driver has none: its variance is "
             "infinite (for alpha = 2, use Brownian); simulate and monte_carlo can take it"
         )
+
+    def exponent(self, u: ArrayLike) -> Exponent:
+        u, (alpha, skew) = as_frequencies(u, 1)[..., 0], to_host((self.alpha, self.skew))
+        xp = backend(u, alpha, skew)
+        size = xp.where(u == 0, 1.0, abs(u))
+        tilt = xp.where(alpha == 1, -2 / np.pi * xp.log(size), xp.tan(np.pi * alpha / 2))
+        return xp.where(u == 0, 0j, -(size**alpha) * (1 - 1j * skew * xp.sign(u) * tilt))
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         angle_key, wait_key = jax.random.split(key)

@@ -1,5 +1,7 @@
 """The conditional likelihood of a structural VARMA model."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,8 +10,9 @@ from jaxtyping import Float
 from carmajax.core.arrays import backend
 from carmajax.core.compiled import compiled
 from carmajax.core.sizes import padded_length
-from carmajax.core.types import Array
+from carmajax.core.types import Array, Scalar
 from carmajax.data.observations import Observations
+from carmajax.likelihood.whittle import eliminate
 from carmajax.linalg import lags
 from carmajax.linalg.small import matvec
 from carmajax.models.system import require_columns
@@ -17,7 +20,7 @@ from carmajax.svarma.densities import LAPLACE, Density, by_shock
 from carmajax.svarma.model import SVARMA
 
 
-def unwound(ma: Float[Array, "d qd"], driven: Float[Array, "n d"]) -> Float[Array, "n d"]:
+def _from_zeros(ma: Float[Array, "d qd"], driven: Float[Array, "n d"]) -> Float[Array, "n d"]:
     """u[t] = driven[t] - Σ ma[j] u[t - 1 - j], from zeros."""
     size, memory = ma.shape
     if not memory:
@@ -28,6 +31,40 @@ def unwound(ma: Float[Array, "d qd"], driven: Float[Array, "n d"]) -> Float[Arra
         return jnp.concatenate([now, past[: memory - size]]), now
 
     return lax.scan(step, jnp.zeros(memory), driven)[1]
+
+
+class Unwound(NamedTuple):
+    errors: Float[Array, "n d"]  # u
+    volume: Scalar  # what undoing the MA part takes from each row's log-likelihood
+    persistence: Scalar  # see `lags.persistence`; it is not finite where there is no inverse
+
+
+def _on_both_sides(ma: Float[Array, "q d d"], driven: Float[Array, "n d"]) -> Unwound:
+    """By a zero-padded FFT, which undoes a zero outside the unit circle backwards in time.
+
+    The volume is Σ log max(|zero|, 1), which is the mean of log |det b| on the circle.
+    """
+    rows, unit = len(driven), np.eye(driven.shape[1])
+    omega = np.pi * np.arange(rows + 1) / rows
+    waves = np.exp(-1j * np.outer(np.arange(1, len(ma) + 1), omega))
+    polynomial = unit[..., None] + (ma[..., None] * waves[:, None, None]).sum(axis=0)
+    both = jnp.concatenate([polynomial, jnp.fft.rfft(driven.T, 2 * rows)[:, None]], axis=1)
+    # The normal equations need no pivots.
+    normal = (polynomial.conj()[:, :, None] * both[:, None]).sum(axis=0)
+    units = np.broadcast_to(unit[..., None], polynomial.shape)
+    solved, logs = eliminate(normal[:, :-1], jnp.concatenate([normal[:, -1:], units], axis=1))
+    weights = np.pad(np.ones(rows - 1), 1, constant_values=0.5) / rows
+    persistence = jnp.log(jnp.trace(solved[:, 1:]).real @ weights)
+    return Unwound(jnp.fft.irfft(solved[:, 0])[:, :rows].T, 0.5 * logs @ weights, persistence)
+
+
+def unwound(
+    ma: Float[Array, "q d d"], driven: Float[Array, "n d"], two_sided: bool | None
+) -> Unwound:
+    """Return the errors u with b(L) u = `driven`, which must be zero in any padding."""
+    if two_sided and len(ma):
+        return _on_both_sides(ma, driven)
+    return Unwound(_from_zeros(lags.side_by_side(ma), driven), 0.0, lags.persistence(-ma))
 
 
 def unmixed(impact: Float[Array, "d d"], u: Float[Array, "n d"]) -> tuple[Array, Array]:
@@ -59,11 +96,15 @@ def conditional_loglik(model: SVARMA, values: Float[Array, "n d"], rows: Array) 
     p = len(model.ar)
     x = values if model.mean is None else values - model.mean[None, :]
     driven = x[p:] - lags.lagged(x, p, p) @ lags.side_by_side(model.ar).T
-    shocks, volume = unmixed(model.impact, unwound(lags.side_by_side(model.ma), driven))
     used = np.arange(p, len(values)) < rows
+    # In the series' own units, which keeps the digits of the inversion on both sides.
+    scale = jnp.linalg.norm(model.impact, axis=1)
+    ma = model.ma * (scale[None, :] / scale[:, None])[None]
+    u = unwound(ma, jnp.where(used[:, None], driven / scale[None], 0.0), model._two_sided)
+    shocks, volume = unmixed(model.impact, u.errors * scale[None])
     terms = log_densities(model.shocks, model.shape, jnp.where(used[:, None], shocks, 0.5))
-    total = jnp.where(used, terms - volume, 0.0).sum()
-    stable = jnp.isfinite(lags.persistence(model.ar) + lags.persistence(-model.ma))
+    total = jnp.where(used, terms - volume - u.volume, 0.0).sum()
+    stable = jnp.isfinite(lags.persistence(model.ar) + u.persistence)
     total = jnp.where(stable & (model.sigma > 0).all() & ~jnp.isnan(total), total, -jnp.inf)
     return jnp.where(jnp.isnan(values).any(), jnp.nan, total)
 

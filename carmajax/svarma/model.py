@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float
 
 from carmajax.core.arrays import backend, is_traced, to_host
 from carmajax.core.fingerprints import fingerprinted
-from carmajax.core.types import Array, ArrayLike
-from carmajax.core.validation import as_count, as_finite, as_real, require_x64
+from carmajax.core.types import Array, ArrayLike, Keywords
+from carmajax.core.validation import as_count, as_finite, as_flag, as_real, require_x64
 from carmajax.linalg import lags
 from carmajax.models.base import Model
 from carmajax.models.parameters import Block, as_mean, column_names, matrix_block, mean_blocks
@@ -64,14 +64,14 @@ def variance_shares(responses: Float[Array, "*b h d d"]) -> Float[Array, "*b h d
     return variances / variances.sum(axis=-1, keepdims=True)
 
 
-@fingerprinted("SVARMA", "ar ma B sigma shocks mean shape scheme")
+@fingerprinted("SVARMA", "ar ma B sigma shocks mean shape scheme", optional="two_sided=_two_sided")
 class SVARMA(Model):
     """The structural VARMA(p, q) model of Funovits (2019), in discrete time.
 
         x[t] = ar[0] x[t-1] + ... + u[t] + ma[0] u[t-1] + ...,   u[t] = B diag(sigma) e[t],
 
     where x = y - mean. The shocks e have unit variance and are independent of each other and over
-    time. The model must be stable and invertible.
+    time. The model must be stable, and by default invertible.
 
     Args:
         ar: (p, d, d), one (d, d) matrix, or None or [] for p = 0.
@@ -84,6 +84,8 @@ class SVARMA(Model):
         shape: the densities' parameters, shock after shock, or one number for all: df (by default
             5) for "t", and df and skew (by default 0) for "skewed_t".
         scheme: under "A" the diagonal of B is not among the parameters; under "B" and "C" it is.
+        invertible: False allows zeros outside the unit circle too. The shocks can then be recovered
+            only with the help of later rows.
 
     The parameters are ar, ma, B, sigma, shape and the mean.
 
@@ -100,6 +102,7 @@ class SVARMA(Model):
     mean: Float[Array, " d"] | None
     shape: Float[Array, " s"]
     scheme: str = eqx.field(static=True)
+    invertible: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -112,6 +115,7 @@ class SVARMA(Model):
         *,
         shape: ArrayLike | None = None,
         scheme: str = "A",
+        invertible: bool = True,
     ) -> None:
         require_x64()
         size = len(as_finite(B, "B", (None, None)))
@@ -127,17 +131,24 @@ class SVARMA(Model):
             _require_regular(matrix)
         if not is_traced(past) and len(past):
             require_stable(lags.roots(past), False, "ar")
-        if not is_traced(moving) and (largest := lags.radius(-moving)) >= 1:
+        self.invertible = as_flag(invertible, "invertible")
+        if invertible and not is_traced(moving) and (largest := lags.radius(-moving)) >= 1:
             raise ValueError(
                 f"ma is not invertible: it has a zero of modulus {largest:.4g}, and the shocks can "
-                "be recovered from the past only if every zero lies inside the unit circle"
+                "be recovered from the past only if every zero lies inside the unit circle; if "
+                "that is meant, give invertible=False"
             )
         self.ar, self.ma, self.B, self.sigma = map(jnp.asarray, (past, moving, matrix, scales))
         self.shocks, self.scheme = as_densities(shocks, size), scheme
         self.shape = jnp.asarray(_as_shape(shape, self.shocks))
         self.mean = as_mean(mean, size)
 
-    __repr__ = Model.__repr__
+    def __repr__(self) -> str:
+        return Model.__repr__(self).replace(", invertible=True", "")
+
+    @property
+    def _two_sided(self) -> bool | None:
+        return None if self.invertible else True
 
     @property
     def order(self) -> tuple[int, int]:
@@ -241,7 +252,7 @@ class SVARMA(Model):
         matrix, sigma = labelling.factored(labels.impact(self._impact()), scheme)
         shape = labels.shape(self.shocks, np.asarray(self.shape))
         shocks = labels.densities(self.shocks)
-        fields = {"B": matrix, "sigma": sigma, "shape": shape}
+        fields: Keywords = {"B": matrix, "sigma": sigma, "shape": shape}
         return dataclasses.replace(self, **fields, shocks=shocks, scheme=scheme)
 
 

@@ -154,3 +154,39 @@ def predict(model, y, asked, yerr=0.0, random_mean=None, part=None, **placing):
     weights = np.linalg.solve(system, cross.T).T
     variances = covariance(own, asked, asked, random_mean).diagonal() - (weights * cross).sum(1)
     return means(own, asked) + weights[:, : len(residuals)] @ residuals, variances
+
+
+def kernel_integrals(model, at, weights, stationary=True):
+    """∫ g³ and ∫ g⁴, summed over the inputs, for each weighted sum ∫ g dL of the entries."""
+    starts, ends, columns, scales = *at[:3], np.ones(len(at.ends))
+    if isinstance(model, cj.Lagged):
+        lags, scales = np.append(0.0, model.lags)[columns], np.append(1.0, model.scales)[columns]
+        model, starts, ends, columns = model.process, starts - lags, ends - lags, 0 * columns
+    space = model._space()
+    a, c, inputs = np.asarray(space.A), np.asarray(space.C), np.asarray(space._noise_loading())
+    edges = np.unique(np.concatenate([starts, ends]))
+    if stationary:
+        edges = np.append(edges[0] - np.arange(30.0, 0, -1), edges)
+    nodes, sizes = np.polynomial.legendre.leggauss(6)
+    times = (edges[:-1, None] + np.outer(np.diff(edges), (nodes + 1) / 2)).ravel()
+    sizes = np.outer(np.diff(edges), sizes / 2).ravel()
+
+    # The state's response to an impulse and the integral of that, from one exponential.
+    whole = np.block([[a, 0 * a], [np.eye(len(a)), 0 * a]])
+
+    def responses(time):
+        """At each entry's start and end, by the products of the flows between neighbours."""
+        found = np.zeros((len(edges), len(whole), inputs.shape[1]))
+        first = np.searchsorted(edges, time)
+        found[first] = linalg.expm(whole * (edges[first] - time))[:, : len(a)] @ inputs
+        for i in range(first + 1, len(edges)):
+            found[i] = flows[i - 1] @ found[i - 1]
+        return found[np.searchsorted(edges, starts)], found[np.searchsorted(edges, ends)]
+
+    flows, widths = linalg.expm(np.multiply.outer(np.diff(edges), whole)), ends - starts
+    kernels = []
+    for before, after in map(responses, times):
+        means = (after - before)[:, len(a) :] / np.where(widths > 0, widths, 1)[:, None, None]
+        states = np.where(widths[:, None, None] > 0, means, after[:, : len(a)])
+        kernels.append(weights * scales @ np.einsum("nk,nki->ni", c[columns], states))
+    return [np.einsum("t,tqi->q", sizes, np.array(kernels) ** k) for k in (3, 4)]

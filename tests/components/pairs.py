@@ -27,6 +27,7 @@ MISSING = [0, 7, 8, 20, 33]
 DRW, OSCILLATOR = cj.CARMA([0.3], [0.8]), cj.CARMA([0.6, 2.0], [1.0, 0.5])
 # It has no zero. So few rows can put one at the origin, where the canonical form loses digits.
 BIVARIATE = cj.MCARMA((1, 1), [-0.6, 0.3, 0.1, -0.4], [[1.0, 0.3], [0.3, 0.8]])
+NIG = cj.levy.NIG(1.0, 0.3, 1.0)
 
 
 class Option(NamedTuple):
@@ -63,6 +64,10 @@ OPTIONS = {
     '`method="weighted"`': Option("weighted", {"method": "weighted"}, "method"),
     '`method="whittle"`': Option("[wW]hittle", {"method": "whittle"}, "method"),
     '`method="robust"`': Option("robust", {"method": "robust"}, "method"),
+    '`method="non_gaussian"`': Option(
+        "non_gaussian", {"method": "non_gaussian", "driver": NIG}, "method"
+    ),
+    "`driver`": Option("driver", {"driver": "nig"}),
     "`steady_state`": Option("steady_state", {"steady_state": True}, "method"),
 }
 PAIRS = [
@@ -196,14 +201,25 @@ class Law:
             value -= dense.restricted(self.residuals[first], cov, design[first])
         return value
 
-    def predicted(self):
-        """The mean and the variance of the further entries, by universal kriging."""
+    def _kriging(self):
         design = self.diffuse[self.seen]
         cross = np.hstack([self.cov[np.ix_(self.asked, self.seen)], self.diffuse[self.asked]])
         system = np.block([[self.data_cov, design], [design.T, np.zeros((design.shape[1],) * 2)]])
-        weights = np.linalg.solve(system, cross.T).T
+        return np.linalg.solve(system, cross.T).T, cross
+
+    def predicted(self):
+        """The mean and the variance of the further entries, by universal kriging."""
+        weights, cross = self._kriging()
         mean = self.mean[self.asked] + weights[:, : len(self.seen)] @ self.residuals
         return mean, self.cov.diagonal()[self.asked] - (weights * cross).sum(axis=1)
+
+    def kernel_integrals(self, model, stationary):
+        """∫ g³ and ∫ g⁴ for the errors of the further entries, which are of one member."""
+        weights = np.zeros((len(self.asked), len(self.at.ends)))
+        weights[:, self.seen] = -self._kriging()[0][:, : len(self.seen)]
+        weights[:, self.asked] = np.eye(len(self.asked))
+        own = self.at.members == self.at.members[-1]
+        return dense.kernel_integrals(model, self.at.taken(own), weights[:, own], stationary)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Each pair of options agrees with dense algebra, or is refused by name."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import carmajax as cj
 from tests.components import dense, pairs
 from tests.components.pairs import OPTIONS, PAIRS, ROWS
 
-QUICK = [("a unit root", "`window`"), ("a sum", '`initial="free"`')]
+QUICK = [("a unit root", "`window`"), ("a sum", '`initial="free"`'), ("`window`", "`driver`")]
 CASES = [
     pytest.param(x, id=" with ".join(x), marks=[] if x in QUICK else pytest.mark.slow)
     for x in PAIRS
@@ -31,6 +32,21 @@ def assert_predicts(prediction, law):
     np.testing.assert_allclose(np.ravel(prediction.std) ** 2, variance, rtol=1e-5, atol=1e-5)
 
 
+def assert_tails(prediction, law, fit, keywords):
+    """The skewness and the kurtosis of each error."""
+    is_given = keywords.get("initial") == "free" or fit._fitted.system.initial is not None
+    integrals = law.kernel_integrals(fit.model, not is_given)
+    std, shape = np.ravel(prediction.std), np.shape(prediction.mean)
+    for power, integral, own in zip((3, 4), integrals, fit.driver.standard_cumulants(1)):
+        entries = np.arange(std.size).reshape(prediction._mean.shape)
+        found = prediction._laws.each(
+            lambda law, x, k=power: np.full(len(x), law.points()[0] ** k @ law.points()[1]), entries
+        )
+        expected = own.item() * integral / std**power + 3 * (power == 4)
+        np.testing.assert_allclose(found.ravel(), expected, rtol=3e-3, atol=3e-3)
+    assert np.shape(prediction.quantile(0.01)) == shape
+
+
 def assert_agrees(fit, keywords):
     """In its likelihood, a prediction within the last member's rows, and a forecast."""
     size, placing = keywords["y"].shape[1], pairs.placing(keywords)
@@ -45,14 +61,18 @@ def assert_agrees(fit, keywords):
     last = placing["window"][1][-1] if "window" in placing else placing["t"][-1]
     between = last - np.array([3.3, 0.2])
     assert fit.loglik == pytest.approx(law(t=between).loglik(), abs=1e-5)
-    assert_predicts(fit.predict(between, **given), law(t=between))
+    checks = [(fit.predict(between, **given), law(t=between))]
 
     forecast, ahead = fit.forecast(2, dt=1.0, noise=False, **given), last + np.array([1.0, 2.0])
     if "window" in placing:
         width = last - placing["window"][0][-1]
-        assert_predicts(forecast, law(window=(ahead - width, ahead)))
+        checks.append((forecast, law(window=(ahead - width, ahead))))
     else:
-        assert_predicts(forecast, law(t=ahead))
+        checks.append((forecast, law(t=ahead)))
+    for prediction, own in checks:
+        assert_predicts(prediction, own)
+        if fit.driver is not None:
+            assert_tails(prediction, own, fit, keywords)
 
 
 def assert_simulates(keywords, paths=3000):
@@ -71,6 +91,24 @@ def assert_simulates(keywords, paths=3000):
     assert abs(white @ white.T / paths - np.eye(len(white))).max() < 5 * np.sqrt(2 / paths)
 
 
+def assert_backtests(fit):
+    """The last forecast is the prediction from the rows up to its origin."""
+    fitted = fit._fitted
+    found, data = fit.backtest(0.5, 2, refit=False), fitted.data
+    row, column, origin = (found._targets[i][-1] for i in (0, 1, 4))
+    known = data.extents[1] <= origin
+    if data.members is not None:
+        known |= (data.members.codes != data.members.codes[row])[:, None]
+    earlier = dataclasses.replace(data, values=np.where(known, data.values, np.nan))
+    expected = cj.Fit(dataclasses.replace(fitted, data=earlier)).predict(noise=True)
+    last = found.to_frame().iloc[-1]
+    mean, std = expected._mean[row, column], expected._std[row, column]
+    errors = np.broadcast_to(data.errors, data.values.shape)[row, column]
+    np.testing.assert_allclose(
+        [last["mean"], last["std"]], [mean, np.hypot(std, errors)], 1e-6, 1e-6
+    )
+
+
 @pytest.mark.parametrize("pair", CASES)
 def test_a_pair_agrees_with_dense_algebra(pair, tmp_path):
     if pairs.refusal(pair):
@@ -81,5 +119,7 @@ def test_a_pair_agrees_with_dense_algebra(pair, tmp_path):
     assert_agrees(fit, keywords)
     fit.save(tmp_path / "fit.npz")
     assert_agrees(cj.load(tmp_path / "fit.npz"), keywords)
+    if "driver" in keywords:
+        assert_backtests(fit)
     if {OPTIONS[x].slot for x in pair} <= {"model", "times", "panel"}:
         assert_simulates(keywords)

@@ -131,6 +131,16 @@ class Catalogue(Sequence):
         self._made |= {i: failure(ValueError(reason)) for i, reason in refused.items()}
         self.time_unit = time_unit if len(self._made) < len(members) else unit
 
+    @classmethod
+    def of(cls, members: list[Observations]) -> "Catalogue":
+        """Return that of data sets which have been read already."""
+        found = cls([])
+        found._places, found._made = (
+            np.zeros((len(members), 2), dtype=int),
+            dict(enumerate(members)),
+        )
+        return found
+
     def __len__(self) -> int:
         return len(self._places)
 

@@ -1,20 +1,16 @@
 """A driver's law, fitted to its increments by their third and fourth cumulants."""
 
 import contextlib
-from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.core.types import ArrayLike
-from carmajax.core.validation import as_choice, as_finite
+from carmajax.estimators.drivers.families import FAMILIES, Family
+from carmajax.estimators.drivers.law import Law
 from carmajax.inference.wald import normal_quantile
-from carmajax.models.parameters import column_names
-from carmajax.simulation.driver import Driver, as_driver, draw_increments, whitening
-from carmajax.simulation.laws import NIG, CompoundPoisson, Gamma, VarianceGamma
+from carmajax.simulation.driver import Driver, draw_increments
 
 _GROUPS = 50  # of the jackknife
 # So many samples of a fitted law, of at most this length, give the errors that it implies.
@@ -25,41 +21,12 @@ _LEVEL = 1e-3  # of the tests behind the warnings
 Statistics = tuple[np.ndarray, np.ndarray]  # see `_statistics`
 
 
-class _Family(NamedTuple):
-    # From coordinates, and the Cholesky factor of the covariance that the driver should have.
-    build: Callable[[np.ndarray, np.ndarray], Driver]
-    fields: tuple[str, ...]
-    skewed: bool = False  # whether a skewness vector follows the logarithm of the shape
-
-
-def _nig(z: np.ndarray, root: np.ndarray) -> NIG:
-    alpha, beta, delta = np.sqrt(1 + z[1:] @ z[1:]), z[1:], np.exp(z[0])
-    matrix = root @ whitening(NIG(alpha, beta, delta), len(root))
-    scale = np.exp(np.log(matrix.diagonal()).mean())  # leaves a dispersion of determinant one
-    dispersion = (matrix / scale) @ (matrix / scale).T
-    return NIG(alpha / scale, np.linalg.solve(matrix.T, beta), delta * scale, dispersion)
-
-
-def _variance_gamma(z: np.ndarray, root: np.ndarray) -> VarianceGamma:
-    skew = z[1:] * np.exp(z[0] / 2)
-    matrix = root @ whitening(VarianceGamma(np.exp(z[0]), skew), len(root))
-    return VarianceGamma(np.exp(z[0]), matrix @ skew, matrix @ matrix.T)
-
-
-_FAMILIES = {
-    "nig": _Family(_nig, ("alpha", "beta", "delta"), True),
-    "variance_gamma": _Family(_variance_gamma, ("shape", "skew"), True),
-    "gamma": _Family(lambda z, _: Gamma(np.exp(z[0])), ("shape",)),
-    "compound_poisson": _Family(lambda z, _: CompoundPoisson(np.exp(z[0])), ("rate",)),
-}
-
-
 def _entries(size: int) -> list[tuple[int, ...]]:
     """The distinct entries of the third and the fourth cumulant tensor."""
     return [x for order in (3, 4) for x in combinations_with_replacement(range(size), order)]
 
 
-def _whitened(values: np.ndarray, steps: np.ndarray) -> tuple[Float[np.ndarray, "m n"], np.ndarray]:
+def whitened(values: np.ndarray, steps: np.ndarray) -> tuple[Float[np.ndarray, "m n"], np.ndarray]:
     """Return increments with no drift and unit covariance, and the factor that was divided out."""
     centred = values - steps[:, None] * values.sum(axis=0) / steps.sum()
     try:
@@ -70,8 +37,8 @@ def _whitened(values: np.ndarray, steps: np.ndarray) -> tuple[Float[np.ndarray, 
 
 
 def _statistics(values: np.ndarray, steps: np.ndarray) -> Statistics:
-    """Return the whitened cumulants of L(1) at `_entries`, and the factor of `_whitened`."""
-    white, root = _whitened(values, steps)
+    """Return the whitened cumulants of L(1) at `_entries`, and the factor of `whitened`."""
+    white, root = whitened(values, steps)
     span, found = steps.sum(), []
     for entry in _entries(len(root)):
         a, b, c, d = (*entry, -1)[:4]
@@ -109,38 +76,30 @@ def _scale(errors: Float[np.ndarray, "samples k"], steps: np.ndarray) -> Float[n
 
 def _below_support(values: np.ndarray, steps: np.ndarray, shape: float) -> int:
     """Return how many increments lie below the least that a gamma process of this shape has."""
-    return int(np.count_nonzero(_whitened(values, steps)[0] < -np.sqrt(shape) * steps))
+    return int(np.count_nonzero(whitened(values, steps)[0] < -np.sqrt(shape) * steps))
 
 
 def match_cumulants(
-    values: Float[np.ndarray, "n m"],
-    steps: Float[np.ndarray, " n"],
-    family: str | Callable[[np.ndarray], Driver],
-    start: ArrayLike | None,
-) -> tuple[Driver, list[str], Float[np.ndarray, " k"], Float[np.ndarray, " k"], list[str]]:
-    """The driver, its parameters' names, values and errors, and any warnings."""
+    values: Float[np.ndarray, "n m"], steps: Float[np.ndarray, " n"], chosen: Family
+) -> Law:
+    """Return the law whose third and fourth cumulants are nearest to the increments'."""
     from scipy import optimize, stats
 
     if len(values) < 2 * _GROUPS:
         raise ValueError(
             f"fitting a law needs at least {2 * _GROUPS} increments, got {len(values)}"
         )
-    size, warnings = values.shape[1], []
-    if callable(family) != (start is not None):
+    if chosen is FAMILIES["jump_diffusion"]:
         raise ValueError(
-            "a family that is a function needs start, its first parameters; a named one takes none"
+            'two cumulants cannot determine the three shapes of "jump_diffusion"; use '
+            'method="likelihood"'
         )
+    size, warnings, is_users = values.shape[1], [], chosen.values is None
     target, root = _statistics(values, steps)
     others = _jackknife(values, steps)
     spread = np.sqrt((_GROUPS - 1) * np.var([x for x, _ in others], axis=0))
     spread = np.maximum(spread, 1e-9 * spread.max())
-    if callable(family):
-        chosen = _Family(lambda z, _: as_driver(family(z)), ())
-        first = np.asarray(as_finite(start, "start", (None,)))
-    else:
-        chosen = _FAMILIES[as_choice(family, "family", _FAMILIES)]
-        kurtosis = max(target[-1], spread[-1])
-        first = np.append(np.log(3 / kurtosis), np.zeros(size * chosen.skewed))
+    (first,) = chosen.starts(max(target[-1], spread[-1]), size)
 
     def misfit(z: np.ndarray) -> np.ndarray:
         tensors = chosen.build(z, np.eye(size)).standard_cumulants(size)
@@ -152,29 +111,21 @@ def match_cumulants(
         except ValueError:  # no valid law: the optimiser takes a shorter step
             return np.full(len(target), np.inf)
 
-    def named(z: np.ndarray, root: np.ndarray) -> dict[str, float]:
-        driver = chosen.build(z, root)
-        fields = {name: np.ravel(getattr(driver, name)) for name in chosen.fields}
-        pairs = (zip(column_names(name, len(x)), x) for name, x in fields.items())
-        return {k: x for pair in pairs for k, x in pair} or {
-            f"theta{i + 1}": x for i, x in enumerate(z)
-        }
-
     misfit(first)  # so that a faulty function or start is reported as it is
     # Far enough for any law that data can tell from its limit, and short of overflow.
-    reach = np.inf if callable(family) else np.append(15.0, np.full(len(first) - 1, 100.0))
+    reach = np.inf if is_users else np.append(15.0, np.full(len(first) - 1, 100.0))
     with np.errstate(all="ignore"):
         best = optimize.least_squares(guarded, first, bounds=(first - reach, first + reach))
-    params = named(best.x, root)
+    params = chosen.named(best.x, root)
     stderr = np.full(len(params), np.nan)
-    regular = np.linalg.matrix_rank(best.jac, 1e-3 * (not callable(family)) or None) == len(first)
+    regular = np.linalg.matrix_rank(best.jac, 1e-3 * (not is_users) or None) == len(first)
     if regular and best.success and not best.active_mask.any():
         # One Gauss-Newton step stands for each refit.
         step = np.linalg.pinv(best.jac) / spread
 
         def refitted(change: np.ndarray) -> np.ndarray:
             z, own = best.x + step @ change[: len(target)], change[len(target) :]
-            return np.array(list(named(z, root + np.tril(own.reshape(size, size))).values()))
+            return np.array(list(chosen.named(z, root + np.tril(own.reshape(size, size))).values()))
 
         with contextlib.suppress(ValueError):
             centre = np.append(target, root)
@@ -198,11 +149,11 @@ def match_cumulants(
             "errors; try another"
         )
     estimates = np.array(list(params.values()))
-    if family == "gamma":
+    if chosen is FAMILIES["gamma"]:
         widest = estimates[0] + 3 * np.nan_to_num(stderr[0])
         if count := _below_support(values, steps, widest):
             warnings.append(
                 f"the family does not fit: {count} increment(s) lie below the least value that a "
                 'gamma law of about this shape has; try "nig"'
             )
-    return chosen.build(best.x, root), list(params), estimates, stderr, warnings
+    return Law(best.x, chosen.build(best.x, root), list(params), estimates, stderr, warnings)

@@ -34,6 +34,10 @@ class Method(NamedTuple):
     pure: Pure | None = None
 
 
+def _pilot(problem: Problem) -> Task[Estimate]:
+    return (weighted if problem.sample.continuous else qml).estimate(problem)
+
+
 METHODS = {
     "qml": Method("quasi-maximum likelihood", qml.estimate, pure=Pure(qml.solve, qml.criteria)),
     "reml": Method(
@@ -52,6 +56,8 @@ METHODS = {
             weighted.solve, qml.criteria, weighted.require, weighted.posed, weighted.has_pilot
         ),
     ),
+    # This is its pilot fit, which `drivers.joint` goes on from.
+    "non_gaussian": Method("the innovations' own likelihood", _pilot),
     "whittle": Method(
         "Whittle's likelihood",
         whittle.estimate,

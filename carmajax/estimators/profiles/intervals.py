@@ -42,6 +42,7 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
         "method": "qml",
         "options": options,
         "optimizer": None,
+        "driver": None,
         "unfolded": unfolded,
     }
     spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)

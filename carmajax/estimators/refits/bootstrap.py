@@ -90,4 +90,7 @@ def refitter(
     # Flagged values told the fit nothing, so they are missing, unless new outliers are drawn.
     present = fitted.kept if outliers is None else data.seen
     design = dataclasses.replace(data, values=np.where(present, fitted.regression, np.nan))
-    return Refitter(to_host(plan), as_key(key), fitted.spec, design)
+    spec = fitted.spec
+    if spec.method != "non_gaussian":  # the law is then no part of the estimates
+        spec = dataclasses.replace(spec, driver=None)
+    return Refitter(to_host(plan), as_key(key), spec, design)

@@ -14,7 +14,7 @@ from carmajax.data.observations import Observations
 from carmajax.data.standard import TooFewObservations
 from carmajax.estimators.checks.peaks import Peak, peaks_of
 from carmajax.estimators.estimate import Estimate, Naming, bare_estimate, searched_periods
-from carmajax.estimators.fit import fitting, is_decisive, with_data_warnings
+from carmajax.estimators.fit import completed, fitting, is_decisive
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.methods import qml
 from carmajax.estimators.methods.table import METHODS
@@ -55,7 +55,7 @@ def _fitted(spec: Specification, data: Observations) -> FittedModel:
 
 def _settled(spec: Specification, data: Observations, found: Optima) -> FittedModel:
     estimate = run(qml.settle(make_problem(spec, data), found.narrowed()))
-    return FittedModel(with_data_warnings(estimate, spec, data), data, spec)
+    return FittedModel(completed(estimate, spec, data), data, spec)
 
 
 def _oscillations(fitted: FittedModel) -> list[Peak]:
@@ -125,7 +125,10 @@ def _by_plain_likelihood(
     specs: Specifications, data: Observations, scored: Observations
 ) -> dict[Order, Candidate[FittedModel]]:
     """Return each order's plain likelihood of the `scored` data, and its own fit of the data."""
-    plain = {order: dataclasses.replace(x, method="qml", options={}) for order, x in specs.items()}
+    plain = {
+        order: dataclasses.replace(x, method="qml", options={}, driver=None)
+        for order, x in specs.items()
+    }
     return {
         order: x._replace(finish=partial(_fitted, specs[order], data))
         for order, x in _one_by_one(plain, scored).items()
@@ -160,7 +163,7 @@ def compare_orders(
     specs = _feasible(asked, data)
     if METHODS[spec.method].robust:
         return _on_kept_values(specs, data)
-    if spec.method == "weighted":  # its log-likelihood is no maximum, and its weights differ
+    if spec.method in ("weighted", "non_gaussian"):  # their Gaussian likelihoods are no maxima
         return _by_plain_likelihood(specs, data, data)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
     plain &= data.has_points and spec.initial == "stationary" and not spec.lags

@@ -21,7 +21,7 @@ from carmajax.likelihood.series import Series
 from carmajax.linalg import closed
 from carmajax.linalg.flow import by_doubling
 from carmajax.models.events.schedule import Schedule, row_by_row
-from carmajax.models.events.stream import Moves, stream
+from carmajax.models.events.stream import Moves, Stream, stream
 from carmajax.models.system import System
 
 # Up to this many steps, the flow over each is worked out alone, and not from tables.
@@ -40,6 +40,7 @@ class Built(NamedTuple):
     log_scale: Scalar  # the logarithm of the product of the factors that made them so
     events: Schedule | None  # in the order of the steps, unless those are the rows
     times: Float[Array, " m"]  # of the steps, on the clock of the process
+    dynamics: Float[Array, "k k"]  # of all states, with those of windows and levels
 
     def gathered(self, entries: Array) -> Array:
         """Return an array over the series' (n, d) entries as one over the model's (m, e)."""
@@ -113,8 +114,8 @@ def by_rows(system: System, series: Series, moves: Moves, initial: Array) -> Lin
     )
 
 
-def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Schedule, Array]:
-    """Return the model with a step for each event, those events in order, and their times."""
+def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Stream]:
+    """Return the model with a step for each event, and the stream that it was made from."""
     events, lengths = series.schedule, None
     if events is None:
         events = row_by_row(series.steps, series.seen.shape)
@@ -140,7 +141,7 @@ def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Schedule
         intercept=None if shift is None else restarts[:, None, None] * shift[None, :, None],
         length=_length(events, series),
     )
-    return model, events, found.times
+    return model, found
 
 
 def _diffuse(system: System, initial: Array, times: Array, free: bool) -> tuple[Array, Scalar]:
@@ -160,16 +161,17 @@ def _diffuse(system: System, initial: Array, times: Array, free: bool) -> tuple[
 
 def build(system: System, series: Series, by_events: bool = False) -> Built:
     """Return the arrays for the filter. With `by_events`, each step has one entry in any case."""
-    events, steps = None, jnp.atleast_1d(series.steps)
+    events, steps, dynamics = None, jnp.atleast_1d(series.steps), system.dynamics
     if by_events or not has_rows(system, series):
-        model, events, times = _by_events(system, series)
+        model, found = _by_events(system, series)
+        events, times, dynamics = found.events, found.times, found.system.dynamics
     else:
         chunk = len(steps) // _PARALLEL_CHUNKS if series.plan.parallel else _CHUNK
         moves = _moves(system, steps, series.plan.levels, chunk)
         model = by_rows(system, series, moves, system.first_covariance())
         times = jnp.cumsum(steps) if series.steps.ndim else steps * jnp.arange(len(series.seen))
     diffuse = _diffuse(system, model.initial, times, series.plan.initial == "free")
-    return Built(model, *diffuse, events, times)
+    return Built(model, *diffuse, events, times, dynamics)
 
 
 def counted_entries(built: Built, initial: str) -> Bool[Array, "m e"]:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, PyTree
 
+from carmajax.core.lanes.loops import chosen
 from carmajax.core.types import Array
 from carmajax.likelihood.general.builder import Built, build
 from carmajax.likelihood.general.diffuse import pinning
@@ -128,7 +129,7 @@ def _filtered(built: Built) -> States:
     return jnp.where(unknown, np.nan, means[..., 0]), covariances
 
 
-def _steps_of_entries(built: Built, shape: tuple[int, ...]) -> Array:
+def steps_of_entries(built: Built, shape: tuple[int, ...]) -> Array:
     """Return the step of each entry; the last of all for one that has none."""
     if (events := built.events) is None:
         return jnp.broadcast_to(jnp.arange(shape[0])[:, None], shape)
@@ -145,7 +146,7 @@ def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[A
     if built.events is None:
         mean = jnp.sum(loadings * means[:, None], axis=2) + system.mean[None]
         return mean, symmetrise(matmul(matmul(loadings, covariances), loadings.mT))
-    loadings, places = loadings[:, 0], _steps_of_entries(built, series.seen.shape)
+    loadings, places = loadings[:, 0], steps_of_entries(built, series.seen.shape)
     mean = jnp.sum(loadings * means, axis=1)[places] + system.mean[None]
     variances = jnp.einsum("mi,mij,mj->m", loadings, covariances, loadings)[places]
     if (columns := places.shape[1]) == 1:
@@ -165,5 +166,17 @@ def states(system: System, series: Series, smoothed: bool) -> States:
     """Return the smoothed or the filtered state at each row's first series."""
     built, size = build(system, series), len(system.dynamics)
     means, covariances = _smoothed(built)[:2] if smoothed else _filtered(built)
-    places = _steps_of_entries(built, series.seen.shape)[:, 0]
+    places = steps_of_entries(built, series.seen.shape)[:, 0]
     return means[places, :size], symmetrise(covariances[places, :size, :size])
+
+
+def filtered_states(system: System, series: Series) -> States:
+    """Return the state after all that each row shows. Among events, an empty row has none."""
+    built, size = build(system, series), len(system.dynamics)
+    means, covariances = _filtered(built)
+    places = jnp.arange(len(means))
+    if (events := built.events) is not None:
+        steps = jnp.where(built.model.seen[:, 0], places, -1)
+        places = jax.ops.segment_max(steps, jnp.asarray(events.rows), len(series.seen))
+    found = means[places, :size], symmetrise(covariances[places, :size, :size])
+    return chosen(places >= 0, found, (np.nan, np.nan))

@@ -13,6 +13,7 @@ from carmajax.core.tasks import Task, failure, run
 from carmajax.core.types import Arrow, Order, Record
 from carmajax.data.many.catalogue import Catalogue
 from carmajax.data.observations import Observations
+from carmajax.estimators.drivers.kept import law_of
 from carmajax.estimators.fit import fitting
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.estimators.outcome import Outcome
@@ -24,7 +25,8 @@ from carmajax.estimators.status import Status
 from carmajax.files.catalogue.columns import LABEL
 from carmajax.files.catalogue.faults import Checks, object_faults
 from carmajax.inference.criteria import CRITERIA, information_criteria
-from carmajax.results.fits import block_facts, first_stages
+from carmajax.results.first_stages import first_stages
+from carmajax.results.fits import block_facts
 from carmajax.results.selection import Selection
 
 FACTS = ("loglik", *CRITERIA, "nobs", "converged", "status", "failure")
@@ -63,6 +65,8 @@ class Recipe:
         fitted = yield from self.fitted(data, early)
         found = fitted.estimate
         row = _estimates(found.names, found.params, found.stderr)
+        if (law := law_of(fitted)) is not None:
+            row |= _estimates([f"driver.{x}" for x in law.names], law.params, law.stderr)
         row |= information_criteria(found.loglik, int(found.free.sum()), data.nobs)
         row |= {"loglik": found.loglik, "nobs": data.nobs, "converged": found.converged}
         if self.orders is not None and fitted.spec.structure is not None:

@@ -1,6 +1,7 @@
 """The process at any times, given the data and the posterior of the parameters."""
 
 import dataclasses
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -13,9 +14,10 @@ from carmajax.core.validation import as_count, as_flag, as_key
 from carmajax.data.beyond.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference import mixture
+from carmajax.inference.laws.standard import Laws, Mixture
 from carmajax.inference.smoothing import smoother, smoothing_error
 from carmajax.likelihood.parameters import at_params
-from carmajax.results.prediction import Forecast
+from carmajax.results.predictions.forecast import Forecast
 
 
 class MixedPrediction(Forecast):
@@ -63,8 +65,14 @@ class MixedPrediction(Forecast):
         cov = np.mean(covs + apart[..., None] * apart[..., None, :], axis=0)
         super().__init__(data, query, self._means.mean(axis=0), cov)
 
-    def _bounds(self, level: float) -> Float[np.ndarray, "m d 2"]:
-        return mixture.mixture_interval(self._means, self._sds, level)
+    @cached_property
+    def _laws(self) -> Laws:
+        scale = np.where(self._std > 0, self._std, 1.0)
+        parts = ((self._means - self._mean[None]) / scale[None], self._sds / scale[None])
+        entries = zip(*(x.reshape(len(x), -1).T for x in parts))
+        return Laws(
+            [partial(Mixture, *x) for x in entries], np.arange(scale.size).reshape(scale.shape)
+        )
 
     def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
         """Joint draws at these times, each under another draw of the parameters."""

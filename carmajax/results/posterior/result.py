@@ -33,9 +33,10 @@ from carmajax.estimators.posterior.sampling import Sampled
 from carmajax.files.archive import require_shapes, write_archive
 from carmajax.inference.priors import restore_prior
 from carmajax.models.base import Model
-from carmajax.results import prediction, saving
+from carmajax.results import saving
 from carmajax.results.features import feature_frame
 from carmajax.results.posterior.prediction import MixedPrediction
+from carmajax.results.predictions import prediction
 from carmajax.results.text import WIDTH, Text, number, report, table
 
 # Predictions and spectra take so many of the draws, evenly spread.

@@ -18,7 +18,7 @@ from carmajax.models.roots import NARROW, quality
 from carmajax.models.times import visit_step
 from carmajax.plots import canvas, curves, paths
 from carmajax.plots import fit as panels
-from carmajax.results.prediction import Prediction
+from carmajax.results.predictions.prediction import Prediction
 from carmajax.results.views.lags import named_profiles
 from carmajax.results.views.members import effects_of
 from carmajax.simulation.experiment import draw_many

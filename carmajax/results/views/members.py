@@ -9,7 +9,7 @@ from carmajax.data.beyond.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.models.base import Model
 from carmajax.models.system import LEVEL
-from carmajax.results.prediction import Prediction
+from carmajax.results.predictions.prediction import Prediction
 from carmajax.results.wald import Derived, derive
 
 
@@ -20,7 +20,7 @@ def levels_of(fitted: FittedModel, level: float) -> Frame:
         raise ValueError("levels is for a fit with group= and random_mean=True")
     first = data.members.first
     query = Query(data.members.labels, data.times[first], members=data.members.codes[first])
-    return Prediction(fitted, query, None, False, part=LEVEL).to_frame(level)
+    return Prediction(fitted.without_driver(), query, None, False, part=LEVEL).to_frame(level)
 
 
 def effects_of(fitted: FittedModel, lags: ArrayLike) -> Derived:

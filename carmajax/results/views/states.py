@@ -9,7 +9,7 @@ from carmajax.core.types import Frame
 from carmajax.core.validation import as_choice
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference.smoothing import KINDS, smoother
-from carmajax.results.prediction import own_rows
+from carmajax.results.predictions.prediction import own_rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.tasks import Call, Task, run
-from carmajax.core.types import Array
-from carmajax.data.observations import Observations
+from carmajax.core.types import Array, Keywords
+from carmajax.data.beyond.queries import Query
+from carmajax.data.observations import Observations, observe
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.search.convergence import Optimum, free_directions, polish
@@ -16,7 +17,9 @@ from carmajax.estimators.search.multistart import POLISH, pool_of
 from carmajax.estimators.search.settings import CONVERGED, LOOSE
 from carmajax.estimators.search.solution import Solution
 from carmajax.inference.curvature import analyse
+from carmajax.inference.smoothing import smoother
 from carmajax.svarma import labelling
+from carmajax.svarma.densities import GAUSSIAN
 from carmajax.svarma.estimation import warnings
 from carmajax.svarma.estimation.covariance import errors_of
 from carmajax.svarma.estimation.location import Linearised, recentred
@@ -26,7 +29,7 @@ from carmajax.svarma.estimation.objective import (
     sensitivities,
 )
 from carmajax.svarma.estimation.problem import Problem
-from carmajax.svarma.estimation.search import STAGES
+from carmajax.svarma.estimation.search import STAGES, across
 from carmajax.svarma.labelling import Labelling
 from carmajax.svarma.model import SVARMA
 from carmajax.svarma.simulation import continued, pushed
@@ -54,9 +57,20 @@ class FittedSVARMA(NamedTuple):
     ) -> tuple[Float[np.ndarray, "h d"], Float[np.ndarray, "h d d"]]:
         """The conditional mean and covariance of the next rows, given their regressors."""
         steps, design = len(design), np.vstack([self.problem.design, design])
+        if not self.model.invertible:
+            return self._projected(steps, design)
         mean = self.rows(np.pad(self.shocks, ((0, steps), (0, 0))), design)[-steps:]
         responses = np.asarray(self.model.irf(steps - 1))
         return mean, (responses @ responses.mT).cumsum(axis=0)
+
+    def _projected(self, steps: int, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last shocks are not known yet, so this is the best linear prediction."""
+        rows, first = len(self.data.values), self.problem.first
+        offsets = np.pad(pushed(self.model, design @ self.estimate.slopes), ((first, 0), (0, 0)))
+        data, times = observe(self.data.values - offsets[:rows]), rows + np.arange(1.0 * steps)
+        found = smoother(self.model._system(), "stationary", data, Query(times, times), data.errors)
+        mean, cov = found.moments()
+        return mean + offsets[rows:], cov
 
     def mean_ahead(self, design: Float[np.ndarray, "h k"], params: np.ndarray) -> np.ndarray:
         """Return the mean of `ahead` at other parameters."""
@@ -126,9 +140,8 @@ def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling)
     parts = problem.parts(z, labels)
     matrix, sigma = labelling.factored(parts.impact, scheme)
     densities, held = labels.densities(form.densities), problem.values_held
-    model = SVARMA(
-        parts.ar, parts.ma, matrix, sigma, densities, parts.mean, shape=parts.shape, scheme=scheme
-    )
+    settings: Keywords = {"shape": parts.shape, "scheme": scheme, "invertible": not form.two_sided}
+    model = SVARMA(parts.ar, parts.ma, matrix, sigma, densities, parts.mean, **settings)
     names, circle = model.param_names + problem.regressor_names, problem.on_circle(z)
     # Held values come back exactly, not through the standard units.
     params = np.array([held.get(*x) for x in zip(names, parts.params(scheme))])
@@ -175,6 +188,12 @@ def finished(problem: Problem, best: Solution, data: Observations) -> FittedSVAR
     settled = run(settle(problem, best))
     estimate = run(conclude(problem, settled, labels_for(problem, np.asarray(settled[0].z), None)))
     estimate = estimate.warned(data_warnings(data, not problem.mean and not problem.regressors))
+    if (
+        not problem.form.two_sided
+        and problem.starts != 1
+        and set(problem.form.densities) != {GAUSSIAN}
+    ):
+        estimate = estimate.warned(warnings.other_side(run(across(problem, best))[1]))
     model = cast(SVARMA, estimate.model)
     form = dataclasses.replace(problem.form, densities=model.shocks)
     return FittedSVARMA(model, estimate, data, problem.replace(form=form))

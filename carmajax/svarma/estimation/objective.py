@@ -17,7 +17,7 @@ from carmajax.core.types import Array
 from carmajax.inference.scores import Derivatives
 from carmajax.linalg import lags
 from carmajax.svarma.densities import GAUSSIAN, Density, all_shapes
-from carmajax.svarma.likelihood import log_densities, unmixed, unwound
+from carmajax.svarma.likelihood import Unwound, log_densities, unmixed, unwound
 
 
 class Point(NamedTuple):
@@ -37,7 +37,7 @@ class Point(NamedTuple):
         return self.mixing * backend(self.log_scale).exp(self.log_scale)[None, :]
 
 
-@fingerprinted("Form", "p q densities", optional="regressors solved")
+@fingerprinted("Form", "p q densities", optional="regressors solved two_sided")
 @dataclasses.dataclass(frozen=True)
 class Form:
     """What a compiled objective is specific to."""
@@ -48,6 +48,7 @@ class Form:
     regressors: int | None = None
     # (i, j, k): long-run effect [i, j] is held, by solving for mixing[k, j], or the scale if k = j.
     solved: tuple[tuple[int, int, int], ...] | None = None
+    two_sided: bool | None = None  # True if MA zeros may lie outside the unit circle
 
     @property
     def size(self) -> int:
@@ -147,36 +148,39 @@ def regression_metric(
     return xp.linalg.inv(information * both + xp.diag(ridge)) * both
 
 
-def _innovations(point: Point, stage: Stage) -> Float[Array, "n d"]:
-    known = stage.past.shape[1]
-    return unwound(point.slopes[:, known:], stage.values - stage.past @ point.slopes[:, :known].T)
+def _unwound(slopes: Array, stage: Stage) -> Unwound:
+    driven = stage.values - stage.past @ slopes[:, : stage.past.shape[1]].T
+    return unwound(stage.form.matrices(slopes)[1], driven, stage.form.two_sided)
 
 
-def _rows(z: Array, stage: Stage, width: Array | None) -> Float[Array, " n"]:
-    """Minus each row's log-likelihood."""
+def _rows(z: Array, stage: Stage, width: Array | None) -> tuple[Float[Array, " n"], Unwound]:
+    """Minus each row's log-likelihood, and the errors behind it."""
     form, point = stage.form, stage.form.resolved(stage.form.point(z))
-    shocks, volume = unmixed(point.impact, _innovations(point, stage))
+    u = _unwound(point.slopes, stage)
+    shocks, volume = unmixed(point.impact, u.errors)
     shocks = jnp.where(stage.used[:, None] > 0, shocks, 0.5)
     own = log_densities(form.densities, form.shape(point.shape), shocks, width)
-    return stage.used * (volume - jnp.where(stage.gaussian, GAUSSIAN.log(shocks).sum(axis=1), own))
+    logs = jnp.where(stage.gaussian, GAUSSIAN.log(shocks).sum(axis=1), own)
+    return stage.used * (volume + u.volume - logs), u
 
 
 def loss(z: Array, stage: Stage) -> Float[Array, ""]:
-    """Minus the mean log-likelihood and the barrier; not finite unless stable and invertible."""
-    ar, ma = stage.form.matrices(stage.form.point(z).slopes)
-    barrier = stage.barrier * (lags.persistence(ar) + lags.persistence(-ma))
-    return (_rows(z, stage, stage.width).sum() + barrier) / stage.used.sum()
+    """Minus the mean log-likelihood and the barrier; not finite unless the model is allowed."""
+    ar = stage.form.matrices(stage.form.point(z).slopes)[0]
+    rows, u = _rows(z, stage, stage.width)
+    return (rows.sum() + stage.barrier * (lags.persistence(ar) + u.persistence)) / stage.used.sum()
 
 
 @compiled
 def innovations(z: Array, stage: Stage) -> tuple[Float[Array, "n d"], Float[Array, ""]]:
     """The reduced-form errors, and the log-likelihood with no kink rounded."""
-    return _innovations(stage.form.point(z), stage), -_rows(z, stage, None).sum()
+    rows, u = _rows(z, stage, None)
+    return u.errors, -rows.sum()
 
 
 def shocks_at(z: Array, stage: Stage) -> Float[Array, "n d"]:
     point = stage.form.resolved(stage.form.point(z))
-    return unmixed(point.impact, _innovations(point, stage))[0]
+    return unmixed(point.impact, _unwound(point.slopes, stage).errors)[0]
 
 
 @compiled
@@ -193,7 +197,7 @@ def derivatives(z: Array, directions: Float[Array, "k f"], stage: Stage) -> Deri
     """Without the barrier. Where a density has a kink, the information stands for the Hessian."""
 
     def total(z: Array) -> tuple[Array, Array]:
-        rows = _rows(z, stage, stage.width)
+        rows = _rows(z, stage, stage.width)[0]
         return rows.sum(), rows
 
     def along(direction: Array) -> tuple[Array | None, Array]:

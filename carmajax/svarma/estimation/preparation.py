@@ -1,5 +1,7 @@
 """The arguments of `fit_svarma`, checked."""
 
+import dataclasses
+
 import numpy as np
 
 from carmajax.core.types import Key, Keywords
@@ -71,6 +73,7 @@ def make_problem(
     cov_type: str | None = None,
     starts: int | None = None,
     key: Key | None = None,
+    invertible: bool = True,
 ) -> Problem:
     require_x64()
     require_consecutive(data)
@@ -82,6 +85,13 @@ def make_problem(
         )
     regressors = regressors_of(data, as_flag(trend, "trend"))
     form = Form(*order, as_densities(shocks, size), len(regressors or ()) or None)
+    if not as_flag(invertible, "invertible"):
+        if set(form.densities) == {GAUSSIAN}:
+            raise ValueError(
+                'invertible=False needs shocks that are not all "gaussian", whose likelihood is '
+                "the same on both sides of the unit circle"
+            )
+        form = dataclasses.replace(form, two_sided=True)
     if cov_type is not None and as_choice(cov_type, "cov_type", COV_TYPES) != "opg" and form.kinked:
         raise ValueError(
             f"cov_type={cov_type!r} needs a Hessian, which a density with a kink such as Laplace's "
@@ -114,12 +124,14 @@ _KEYWORDS = (
     "fixed",
     "cov_type",
     "starts",
+    "invertible",
 )
 
 
 def structural_problem(model: SVARMA, keywords: Keywords, example: Observations) -> Problem:
     """Validate the keywords of `fit_svarma` for a study of `model`."""
-    options = {"scheme": model.scheme, "mean": model.mean is not None, **keywords}
+    options: Keywords = {"scheme": model.scheme, "mean": model.mean is not None}
+    options = options | {"invertible": model.invertible} | keywords
     if options.pop("method", "qml") != "qml" or not set(options) <= set(_KEYWORDS):
         raise ValueError(
             "a study of an SVARMA has one estimator, and takes these keywords of fit_svarma: "

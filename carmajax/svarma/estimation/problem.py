@@ -187,7 +187,7 @@ class Problem:
         for shrink in 0.9 ** np.arange(60) if not free.all() else ():
             found = np.where(free, shrink * slopes, self.held_slopes)
             ar, ma = self.form.matrices(found)
-            if max(lags.radius(ar), lags.radius(-ma)) < 1:
+            if lags.radius(ar) < 1 and (self.form.two_sided or lags.radius(-ma) < 1):
                 return found
         return np.where(free, slopes, self.held_slopes)
 
@@ -260,9 +260,9 @@ class Problem:
         )
 
     def gaps(self, z: np.ndarray) -> np.ndarray:
-        """How far the largest pole and the largest zero are from the unit circle."""
+        """How far the largest pole and the nearest zero are from the unit circle."""
         ar, ma = self.form.matrices(self.form.point(z).slopes)
-        return 1 - np.array([lags.radius(ar), lags.radius(-ma)])
+        return np.array([1 - lags.radius(ar), np.abs(1 - np.abs(lags.roots(-ma))).min(initial=1.0)])
 
     def on_circle(self, z: np.ndarray) -> np.ndarray:
         """Whether each is closer to it than these data could tell."""

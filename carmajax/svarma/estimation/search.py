@@ -4,6 +4,7 @@ A barrier keeps it away from the unit circle, and the kink of a Laplace density 
 Both shrink in stages, each of which starts from the optimum and the metric of the one before.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +14,7 @@ from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.search.settings import LOOSE
 from carmajax.estimators.search.solution import Solution
 from carmajax.svarma.densities import GAUSSIAN
-from carmajax.svarma.estimation import starts
+from carmajax.svarma.estimation import mirrors, starts
 from carmajax.svarma.estimation.objective import Point, innovations
 from carmajax.svarma.estimation.problem import Problem
 
@@ -27,6 +28,8 @@ _BEHIND = 3.0
 _NEAR_CIRCLE = 0.05
 # Further whole searches, where one has ended on the circle.
 _RESTARTS = 3
+# A mirror image is followed if it trails by less than this for each parameter, so many times over.
+_SLACK, _MIRRORINGS = 3.0, 4
 
 
 def primed(problem: Problem, points: Sequence[Point]) -> Task[list[Solution]]:
@@ -104,6 +107,39 @@ def _is_rugged(problem: Problem, best: Solution) -> bool:
     return all(problem.order) and not gaussian and bool(problem.on_circle(best.z)[1])
 
 
+def _from_images(problem: Problem, images: Sequence[mirrors.Image]) -> Task[Solution]:
+    """Return the best optimum that these lead to, in a problem that is two-sided."""
+    rng, entrants = np.random.default_rng(problem.seed), []
+    for image in images[:_FINALISTS]:
+        start = Solution.untried(image.point.z, np.zeros((len(image.point.z),) * 2))
+        entrants += yield from _rotations(problem, [start], 2, rng)
+    optima = yield from problem.objective(*STAGES[0]).race(entrants, _FINALISTS)
+    return (yield from tighten(problem, optima))
+
+
+def across(problem: Problem, best: Solution) -> Task[tuple[Solution, float]]:
+    """Return the best optimum among the mirror images too, and the log-likelihood that it gains.
+
+    The program for both sides is compiled only if an image comes near.
+    """
+    both = problem.replace(form=dataclasses.replace(problem.form, two_sided=True))
+    slack, gain = problem.count * (_SLACK if problem.form.two_sided else 0.5), 0.0
+    for _ in range(_MIRRORINGS):
+        ((u, loglik),) = yield [Call(innovations, (best.z, problem.stage()))]
+        images = yield from mirrors.images(problem, best.z, u)
+        if not (near := [x for x in images if -problem.nobs * x.value > loglik - slack]):
+            break
+        try:
+            found = yield from _from_images(both, near)
+        except ValueError:  # restrictions can leave an image no valid start
+            break
+        ((_, reached),) = yield [Call(innovations, (found.z, both.stage()))]
+        if not reached > loglik + 0.01:
+            break
+        problem, best, gain = both, found, gain + float(reached - loglik)
+    return best, gain
+
+
 def search(problem: Problem, guesses: Sequence[Point] = ()) -> Task[Solution]:
     """The best optimum; with `starts=1` and a guess, the one that the guess leads to."""
     if guesses and problem.starts == 1:
@@ -115,4 +151,4 @@ def search(problem: Problem, guesses: Sequence[Point] = ()) -> Task[Solution]:
         for seed in np.random.SeedSequence(problem.seed).generate_state(_RESTARTS):
             optima = yield from explore(problem.replace(seed=int(seed)))
             best = min(best, (yield from tighten(problem, optima)), key=lambda x: float(x.value))
-    return best
+    return (yield from across(problem, best))[0] if problem.form.two_sided else best

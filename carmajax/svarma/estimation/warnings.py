@@ -16,6 +16,8 @@ _LOOKS_GAUSSIAN = 1e-3
 _UNIT_ROOT = 14.0
 # The order of two shocks is in doubt if its margin is under so many standard errors.
 _TIE = 2.0
+# A mirror image that gains this much log-likelihood is clearly better.
+_CLEARLY = 5.0
 _MANY_MAXIMA = (
     "the likelihood has many local maxima of nearly this height, and this one may not be the "
     "highest: other values of key give other estimates; the order may be too high, or a series "
@@ -57,10 +59,17 @@ def roots(problem: Problem, z: np.ndarray) -> list[str]:
     for name in np.array(["ar", "ma"])[circle]:
         notices.append(
             f"the likelihood is highest with a root of {name} on the unit circle, so the estimate "
-            f"stops just inside it; {name} gets no standard errors, and the others come from the "
+            f"stops just short of it; {name} gets no standard errors, and the others come from the "
             "outer product of the scores"
         )
     return notices + [_MANY_MAXIMA] * int(circle[1])
+
+
+def other_side(gain: float) -> list[str]:
+    return [
+        f"a model that is not invertible has a log-likelihood {gain:.1f} higher, so these shocks "
+        "and responses may be wrong, by a large factor; fit with invertible=False"
+    ] * (gain > _CLEARLY)
 
 
 def cancellation(problem: Problem, u: Float[np.ndarray, "m d"]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.batch.engine import Execution
-from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled
+from carmajax.core.types import ArrayLike, AxesLike, Figure, FilePath, Frame, Key, Labelled, Times
 from carmajax.core.validation import on_host
 from carmajax.data.beyond.extension import regressors_at
 from carmajax.data.beyond.future import future_times
@@ -17,7 +17,8 @@ from carmajax.inference.propagation import propagate
 from carmajax.inference.wald import normal_interval, standard_errors
 from carmajax.inference.whiteness import Verdict
 from carmajax.results import summary, wald
-from carmajax.results.prediction import Forecast
+from carmajax.results.predictions.backtest import Backtest
+from carmajax.results.predictions.forecast import Forecast
 from carmajax.results.selection import Selection
 from carmajax.results.text import Text
 from carmajax.results.wald import Derived
@@ -26,6 +27,7 @@ from carmajax.svarma.estimation.estimate import FittedSVARMA
 from carmajax.svarma.estimation.held import Restrictions
 from carmajax.svarma.model import SVARMA
 from carmajax.svarma.results import saving, tables
+from carmajax.svarma.results.backtest import backtest_structural
 from carmajax.svarma.results.bootstrap import SVARMABootstrap, resample
 from carmajax.svarma.results.diagnostics import ShockTests, examine
 from carmajax.svarma.results.history import History
@@ -116,7 +118,8 @@ class SVARMAFit:
     def residuals(self) -> Labelled:
         """The one-step forecast errors u = B diag(sigma) e, (nobs, d), labelled like y.
 
-        They have the units of y; `shocks` holds the standardised ones.
+        They have the units of y; `shocks` holds the standardised ones. If the model is not
+        invertible they are no forecast errors, for later rows help to find them.
         """
         index = tables.row_labels(self._data, self._problem.first)
         return self._data.labelled(self._fitted.shocks @ self.model._impact().T, index)
@@ -154,8 +157,9 @@ class SVARMAFit:
         """The conditional mean and covariance of the next `steps` rows, at the estimates.
 
         The result has `mean`, `std`, `cov`, `conf_int(level)`, `to_frame()` and `plot()`. Its
-        intervals are mean ± z std, whatever the densities. If the fit has `regressors`, give their
-        next values, (steps, k). `estimation_error` is as in `Fit.forecast`.
+        law is taken as Gaussian, whatever the densities. If the fit has `regressors`, give their
+        next values, (steps, k). `estimation_error` is as in `Fit.forecast`. A model that need not
+        be invertible gives the best linear prediction.
         """
         query = future_times(self._data, steps, None, 1.0)
         design = self._data.design_at(
@@ -165,7 +169,25 @@ class SVARMAFit:
             design = np.column_stack([len(self._data.values) + np.arange(len(design)), design])
         mean_at = partial(self._fitted.mean_ahead, design)
         error = partial(propagate, mean_at, self.params, self.cov, self.param_names)
-        return Forecast(self._data, query, *self._fitted.ahead(design), error, estimation_error)
+        checks = self._fitted.shocks.copy, "this law takes no account of the shocks' densities"
+        return Forecast(
+            self._data, query, *self._fitted.ahead(design), error, estimation_error, checks
+        )
+
+    @on_host("backtest")
+    def backtest(
+        self,
+        start: float | Times = 0.5,
+        horizon: int = 1,
+        refit: int | None = None,
+        *,
+        engine: str = "auto",
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> Backtest:
+        """Forecast each later row from those before it, at this fit's order; see `Fit.backtest`."""
+        execution = Execution(engine, workers, progress=progress)
+        return backtest_structural(self._fitted, start, horizon, refit, execution)
 
     def diagnostics(self, lags: int | None = None) -> ShockTests:
         """Ljung-Box, McLeod-Li and Jarque-Bera tests of each shock; by default with 20 lags."""

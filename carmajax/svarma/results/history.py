@@ -22,6 +22,9 @@ class History:
         self._data, self.t = fitted.data, tables.row_labels(fitted.data, fitted.problem.first)
         self.baseline = fitted.rows(np.zeros_like(fitted.shocks), fitted.problem.design)
         self.contributions = contributions(fitted.model, fitted.shocks)
+        if not fitted.model.invertible:  # the shocks before the first rows are then not zero
+            rows = fitted.data.values[fitted.problem.first :]
+            self.baseline = rows - self.contributions.sum(axis=-1)
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.contributions, dtype=dtype, copy=copy)

@@ -18,7 +18,7 @@ from carmajax.svarma.likelihood import structural_loglik
 from carmajax.svarma.model import SVARMA
 from carmajax.svarma.simulation import pushed
 
-_ARRAYS = ("ar", "ma", "B", "sigma", "mean", "shape")
+_ARRAYS = ("ar", "ma", "B", "sigma", "mean", "shape", "invertible")
 _SETTINGS = ("first", "mean", "scheme", "cov_type", "starts", "seed")
 
 
@@ -60,7 +60,7 @@ def restore_svarma(record: Record, build: Densities | None) -> FittedSVARMA:
     model = SVARMA(**record["model"], shocks=densities, scheme=settings["scheme"])
     data, estimate = restore_data(record["data"]), restore_estimate(model, record["estimate"])
     regressors = regressors_of(data, record.get("trend", False))
-    form = Form(*model.order, densities, len(regressors or ()) or None)
+    form = Form(*model.order, densities, len(regressors or ()) or None, None, model._two_sided)
     problem = Problem(data.values, form, regressors=regressors, **settings)
     problem = problem.holding({(i, j): x for i, j, x in record["fixed"]}, record.get("held", {}))
     if not 0 < problem.nobs <= len(data.values):

@@ -1,10 +1,8 @@
 """The process at any times, given the data."""
 
 import dataclasses
-import html
-from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,11 +11,7 @@ from jaxtyping import Float
 from carmajax.core.memory import require_memory
 from carmajax.core.types import (
     ArrayLike,
-    AxesLike,
-    Figure,
-    Frame,
     Key,
-    Labelled,
     Labels,
     Times,
     Window,
@@ -26,112 +20,34 @@ from carmajax.core.validation import as_choice, as_count, as_flag, as_key
 from carmajax.data.beyond.extension import regressors_at
 from carmajax.data.beyond.queries import Query, of_members, query_times, query_windows
 from carmajax.data.observations import Observations
+from carmajax.estimators.compatibility import require_compatible
+from carmajax.estimators.drivers.kept import driver_of, law_warnings, require_usable, with_law
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.inference.propagation import EstimationError, propagate
-from carmajax.inference.smoothing import Smoother, smoother
-from carmajax.inference.wald import normal_interval
+from carmajax.inference.laws import predictive
+from carmajax.inference.laws.kernels import Errors
+from carmajax.inference.laws.recursion import Recursion, recursion
+from carmajax.inference.laws.standard import Laws
+from carmajax.inference.propagation import propagate
+from carmajax.inference.smoothing import Smoother, smoother, watching
+from carmajax.results.drivers import Driven, as_law
+from carmajax.results.predictions.forecast import Forecast
+from carmajax.simulation.laws import Brownian
 
-if TYPE_CHECKING:
-    from carmajax.plots.paths import Band
-
-# A forecast says so if the error of the estimates would widen its band by more than this.
-_NOTICEABLE = 0.1
+_REMEDY = 'fit or predict with driver="nig", and check it by backtest()'
 
 
-class Forecast:
-    """Predicted values with their standard deviations.
-
-    Attributes:
-        t: (m,), the times or dates, in the order asked for.
-        mean, std: (m,) or (m, d), as pandas objects if the data were.
-        cov: (m, d, d), the covariance between the series at each time.
-    """
-
-    def __init__(
-        self,
-        data: Observations,
-        query: Query,
-        mean: np.ndarray,
-        cov: np.ndarray,
-        error: Callable[[], EstimationError] | None = None,
-        estimation_error: bool = False,
-    ) -> None:
-        t, times, self._notes = query.labels, query.times, list(query.warnings)
-        self._included, self._left_out = None, error
-        if as_flag(estimation_error, "estimation_error") and error is not None:
-            self._included, self._left_out = error(), None
-            cov = cov + self._included.cov
-        self._data, self._times, self._mean, self.t, self.cov = data, times, mean, t, cov
-        self._members = query.members
-        self._std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
-        self.mean, self.std = data.labelled(mean, t), data.labelled(self._std, t)
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        """What is doubtful about the times or the band; empty if nothing is."""
-        notes = list(self._notes)
-        if self._included is not None and self._included.unknown:
-            notes.append(
-                f"the band leaves out the error of {', '.join(self._included.unknown)}, which the "
-                "fit does not determine"
-            )
-        if self._left_out is not None:
-            extra = self._left_out().cov.diagonal(axis1=1, axis2=2)
-            ratios = np.divide(extra, self._std**2, out=np.zeros(extra.shape), where=self._std > 0)
-            if (widening := np.sqrt(1 + np.nan_to_num(ratios).max()) - 1) > _NOTICEABLE:
-                notes.append(
-                    "the band takes the parameters as known; the error of their estimates would "
-                    f"widen it by up to {widening:.0%}: use estimation_error=True"
-                )
-        return notes
-
-    def _bounds(self, level: float) -> Float[np.ndarray, "m d 2"]:
-        return normal_interval(self._mean, self._std, level)
-
-    def conf_int(self, level: float = 0.95) -> Labelled:
-        """Gaussian intervals, mean ± z std, of shape (m, 2) or (m, d, 2).
-
-        For pandas data the result is a table with columns lower and upper, under each series'
-        name if there are several.
-        """
-        bounds = self._bounds(level)
-        if self._data.names is None:
-            return bounds[:, 0] if self._data.vector else bounds
-        return self._table(bounds, ["lower", "upper"])
-
-    def to_frame(self, level: float = 0.95) -> Frame:
-        """A pandas table with the columns mean, std, lower and upper, indexed by time."""
-        columns = np.concatenate([np.stack([self._mean, self._std], -1), self._bounds(level)], -1)
-        return self._table(columns, ["mean", "std", "lower", "upper"])
-
-    def _table(self, columns: Float[np.ndarray, "m d k"], titles: list[str]) -> Frame:
-        import pandas as pd
-
-        if not self._data.vector:
-            names = self._data.names or range(columns.shape[1])
-            titles = pd.MultiIndex.from_tuples([(name, x) for name in names for x in titles])
-        return pd.DataFrame(columns.reshape(len(columns), -1), index=self.t, columns=titles)
-
-    def plot(self, *, level: float = 0.95, ax: AxesLike | None = None) -> Figure:
-        """Draw the band beside the data, on `ax` (one axes, or one for each series) if given."""
-        from carmajax.plots.paths import plot_forecast, plot_members
-
-        if self._data.members is not None:
-            return plot_members(self._data, self._band(level), self._members, ax)
-        return plot_forecast(self._data, self._band(level), ax)
-
-    def _band(self, level: float) -> "Band":
-        from carmajax.plots.paths import Band
-
-        return Band(self._times, self._mean, self._bounds(level), level)
-
-    def __repr__(self) -> str:
-        rows = self.to_frame().to_string(max_rows=20, line_width=100, float_format="{:.6g}".format)
-        return "\n".join([rows, *(f"Warning: {x}" for x in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        notes = (f"<p>Warning: {html.escape(x)}</p>" for x in self.warnings)
-        return self.to_frame().to_html(max_rows=20, escape=True) + "".join(notes)
+def with_driver(fitted: FittedModel, driver: Driven | None) -> FittedModel:
+    """Return the fit with this driver, or with the law of this family fitted now, for its own."""
+    if driver is None:
+        return fitted
+    spec = dataclasses.replace(fitted.spec, driver=as_law(driver))
+    require_compatible(spec, fitted.data, fitted.system)
+    plain = dataclasses.replace(spec, method="qml")  # the dynamics stay as they are
+    require_usable(plain, fitted.estimate.model)
+    own = fitted._with(warnings=[])
+    return dataclasses.replace(
+        own, estimate=with_law(dataclasses.replace(own, spec=plain)), spec=spec
+    )
 
 
 class _Asking(NamedTuple):
@@ -161,12 +77,13 @@ class _Asking(NamedTuple):
 
 
 class Prediction(Forecast):
-    """The conditional law of a fitted process; see `Fit.predict`.
+    """The best linear predictions of a fit, with the laws of their errors; see `Fit.predict`.
 
     Attributes:
         t: (m,), the times or dates, in the order asked for.
         mean, std: (m,) or (m, d), as pandas objects if the data were.
         cov: (m, d, d), the covariance between the series at each time.
+        driver: the one that gives the errors their laws, or None if they are taken as Gaussian.
     """
 
     def __init__(
@@ -191,17 +108,51 @@ class Prediction(Forecast):
         mean, cov = mean + asking.regression(), cov + np.diag(self._jitter)
         error = partial(propagate, asking.mean_at, estimate.params, estimate.cov, estimate.names)
         is_wanted = estimation_error or (checked and fitted.unbuilt is None)
-        super().__init__(data, query, mean, cov, error if is_wanted else None, estimation_error)
+        driver = driver_of(fitted)
+        query = query._replace(warnings=(*query.warnings, *law_warnings(estimate)))
+        residuals = (partial(getattr, fitted, "white"), _REMEDY) if driver is None else None
+        own = (error if is_wanted else None, estimation_error, residuals)
+        super().__init__(data, query, mean, cov, *own)
+        self.driver, self._model = None if isinstance(driver, Brownian) else driver, estimate.model
+
+    @cached_property
+    def _errors(self) -> tuple[Recursion, Errors]:
+        """The filter of the data and the query, and the entries' errors in it."""
+        system, series = watching(self._smoother.system, self._smoother.series, self._smoother.part)
+        filtered = recursion(self._model, system, series, wide=True)
+        steps = filtered.places[self._smoother.rows, -self._std.shape[1] :]
+        # What is left of an exact value's variance is rounding.
+        floor = 1e-10 * np.median(filtered.variances[filtered.seen])
+        variances = np.where(self._std**2 > floor, self._std**2, 0.0)
+        return filtered, Errors(steps.ravel(), variances.ravel())
+
+    @cached_property
+    def _laws(self) -> Laws:
+        if self.driver is None:
+            return Laws.normal(self._mean.shape)
+        found = predictive.error_laws(*self._errors, self.driver, smoothed=True)
+        return found._replace(kinds=found.kinds.reshape(self._mean.shape))
+
+    def _drawn_errors(self, paths: int, key: jax.Array) -> Float[np.ndarray, "paths m d"]:
+        if self.driver is None:
+            rows = len(self._data.times) + len(self._times)
+            require_memory(16 * rows * paths, f"drawing {paths:,} path(s) through {rows:,} times")
+            return self._smoother.errors(paths, key)
+        filtered, errors = self._errors
+        span, states = predictive.window(filtered, errors), len(filtered.dynamics)
+        require_memory(8 * (states + 3) * len(span) * paths, f"drawing {paths:,} path(s)")
+        drawn = predictive.error_draws(filtered, errors.steps, span, self.driver, paths, key)
+        return drawn.reshape(paths, *self._mean.shape)
 
     def sample(self, paths: int, *, key: Key) -> Float[np.ndarray, "paths m *d"]:
-        """Joint Gaussian draws at these times given the data, of shape (paths, m) or (paths, m, d).
+        """Joint draws at these times, of shape (paths, m) or (paths, m, d).
 
-        Each is the mean plus the smoothing error of a simulated path, so the cost is linear.
+        Each is the mean plus the smoothing error of a simulated path, so the cost is linear. That
+        path has the `driver`, or else is Gaussian.
         """
         process_key, jitter_key = jax.random.split(as_key(key))
-        rows, count = len(self._data.times) + len(self._times), as_count(paths, "paths")
-        require_memory(16 * rows * count, f"drawing {count:,} path(s) through {rows:,} times")
-        draws = self._mean + self._smoother.errors(count, process_key)
+        count = as_count(paths, "paths")
+        draws = self._mean + self._drawn_errors(count, process_key)
         if self._jitter.any():
             draws += np.sqrt(self._jitter) * np.asarray(jax.random.normal(jitter_key, draws.shape))
         if self._included is not None:

@@ -1,0 +1,1 @@
+"""The laws of innovations and of prediction errors, under any driver."""

@@ -1,0 +1,1 @@
+"""Predictions, their laws, and their record on past data."""
