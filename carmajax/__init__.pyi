@@ -9,6 +9,7 @@ from .api.likelihood import loglik as loglik
 from .api.load import load as load
 from .api.many import fit_many as fit_many
 from .api.selection import select_order as select_order
+from .api.selection import select_rank as select_rank
 from .api.simulate import simulate as simulate
 from .api.spectral import periodogram as periodogram
 from .api.spectral import whittle_objective as whittle_objective
@@ -23,6 +24,7 @@ from .api.theory.information import identifiability as identifiability
 from .api.theory.information import (
     integrated_periodogram_variance as integrated_periodogram_variance,
 )
+from .data.exogenous.given import Inputs as Inputs
 from .files.table import example as example
 from .files.table import read_table as read_table
 from .models.carma.model import CARMA as CARMA
@@ -30,12 +32,15 @@ from .models.diagonal.model import DiagonalCARMA as DiagonalCARMA
 from .models.lagged.model import Lagged as Lagged
 from .models.mcarma.model import MCARMA as MCARMA
 from .models.parametric.model import Parametric as Parametric
+from .models.several.cointegrated import Cointegrated as Cointegrated
+from .models.several.correlated import Correlated as Correlated
 from .models.state_space.continuous import StateSpace as StateSpace
 from .models.state_space.discrete import DiscreteStateSpace as DiscreteStateSpace
 from .models.sums.model import Sum as Sum
 from .models.sums.terms import Cycle as Cycle
 from .models.sums.terms import Integrated as Integrated
 from .models.sums.terms import RandomWalk as RandomWalk
+from .models.wrappers.factors import Factors as Factors
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.fits import Fits as Fits

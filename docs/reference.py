@@ -16,6 +16,7 @@ RESULTS = [
     "api.likelihood.Filtered",
     "results.views.states.States",
     "results.catalogue.result.CatalogueFits",
+    "results.ranks.RankSelection",
     "results.wald.Derived",
     "results.diagnostics.Diagnostics",
     "inference.whiteness.Verdict",

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from carmajax.core.types import ArrayLike, Key, Optimizer
+from carmajax.core.arrays import backend, is_traced
+from carmajax.core.types import ArrayLike, Key, Keywords, Optimizer
 from carmajax.core.validation import (
     as_choice,
     as_count,
@@ -17,6 +18,7 @@ from carmajax.core.validation import (
     require_x64,
 )
 from carmajax.data.clock import has_unit, spans
+from carmajax.data.exogenous.given import GivenInputs, as_inputs
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification, require_searchable
 from carmajax.inference.sandwich import COV_TYPES
@@ -27,9 +29,13 @@ from carmajax.models.carma.model import CARMA
 from carmajax.models.diagonal.model import DiagonalCARMA
 from carmajax.models.mcarma.echelon import as_indices
 from carmajax.models.mcarma.model import MCARMA, with_fewer_drivers
+from carmajax.models.panel.model import with_levels
 from carmajax.models.sums.names import Components, named_sum
 from carmajax.models.sums.terms import NO_MEAN
 from carmajax.models.system import System
+from carmajax.models.wrappers.base import beneath_mean, series_count
+from carmajax.models.wrappers.forced import Forced, require_receptive
+from carmajax.models.wrappers.noise import with_noise
 from carmajax.results.drivers import Driven, as_law
 from carmajax.simulation.driver import Driver
 from carmajax.svarma.model import SVARMA
@@ -51,7 +57,7 @@ def _wants_mean(mean: object, model: Model | None) -> bool:
     hint = "; to hold it at a value, use fixed={'mean': value}"
     wanted = has_mean if mean is None else as_flag(mean, "mean", hint)
     if has_mean and model is not None and getattr(model, "mean", None) is None:
-        if not wanted:
+        if not wanted and not model._system().unit_roots:
             raise ValueError("mean=False, but the model's build function gives it a mean")
         return False
     return wanted
@@ -65,7 +71,7 @@ def specify(
     model: Model | None = None,
     mean: bool | None = None,
     trend: bool = False,
-    jitter: bool = False,
+    jitter: bool | str = False,
     fixed: Mapping[str, float] | None = None,
     method: str = "qml",
     cov_type: str = "sandwich",
@@ -81,16 +87,32 @@ def specify(
     steady_state: bool = False,
     cov_lags: int | None = None,
     driver: Driven | None = None,
+    factors: int | None = None,
+    cointegration: int | None = None,
+    inputs: GivenInputs | None = None,
     **options: Any,
 ) -> Specification:
     """Validate the keywords of `fit` that do not describe data."""
     require_x64()
-    if sum(x is not None for x in (order, indices, model, components)) != 1:
+    count = sum(x is not None for x in (order, indices, model, components))
+    if cointegration is not None:
+        if count > (components is not None):
+            raise ValueError(
+                "cointegration takes no order, indices or model; give any short-run dynamics as "
+                "components="
+            )
+        if mean is True:
+            raise ValueError(NO_MEAN)
+        mean = False
+    elif count != 1:
         raise ValueError(
             "give exactly one of order=(p, q), indices=(...), components=[...] and model=, or use "
             "select_order"
         )
-    blank = False
+    blank = not count
+    added = _added(factors, cointegration, jitter, inputs, lags)
+    if cointegration is not None or (model is not None and system_of(model).conditioned):
+        added["drift"], trend = as_flag(trend, "trend"), False
     if components is not None:
         model, has_values = named_sum(components)
         if not has_values:
@@ -130,11 +152,14 @@ def specify(
         raise TypeError(f"fixed must be a dict from parameter names to values, got {fixed!r}")
     held = {name: float(as_finite(x, f"fixed[{name!r}]", ())) for name, x in (fixed or {}).items()}
     return Specification(
-        as_structure(order, indices, diagonal) if model is None else model._structure(),
+        as_structure(order, indices, diagonal)
+        if model is None and count
+        else model and model._structure(),
         model,
         _wants_mean(mean, model),
         as_flag(trend, "trend"),
-        as_flag(jitter, "jitter", "; give known errors as yerr"),
+        not added["full_jitter"]
+        and as_flag(jitter, "jitter", ', or "full"; give known errors as yerr'),
         held,
         method,
         as_choice(cov_type, "cov_type", COV_TYPES),
@@ -148,7 +173,66 @@ def specify(
         random_mean=as_flag(random_mean, "random_mean"),
         blank=blank,
         driver=law,
+        widens=components is not None,
+        **added,
     )
+
+
+def _added(
+    factors: object, cointegration: object, jitter: object, inputs: GivenInputs | None, lags: object
+) -> Keywords:
+    """The fields of a `Specification` that add to the model."""
+    is_full = isinstance(jitter, str) and as_choice(jitter, "jitter", ["full"]) == "full"
+    used = {"cointegration": cointegration, "factors": factors, "lags": lags}
+    if len(named := [name for name, x in used.items() if x is not None]) > 1:
+        raise ValueError(f"{named[0]} cannot be combined with {named[1]}; give one of the two")
+    if lags is not None and (is_full or inputs is not None):
+        raise ValueError(
+            f"""lags cannot be combined with {'jitter="full"' if is_full else "inputs"}"""
+        )
+    own = None if inputs is None else as_inputs(inputs)
+    return {
+        "factors": None if factors is None else as_count(factors, "factors"),
+        "cointegration": None
+        if cointegration is None
+        else as_count(cointegration, "cointegration", 0),
+        "full_jitter": is_full,
+        "inputs": () if own is None else own._names,
+        "response": 0 if own is None else own._order,
+    }
+
+
+def _with_gains(model: Model, given: GivenInputs | None) -> Model:
+    if given is None:
+        return model
+    inputs, size = as_inputs(given), series_count(model)
+    if inputs.gain is None or (inputs._order and np.ndim(inputs.response) == 0):  # type: ignore[arg-type]
+        raise ValueError(
+            "here inputs need their gain, and any response its coefficients: give a fit's .inputs, "
+            "or cj.Inputs(table, gain=[...], response=[...])"
+        )
+    gain, response = as_finite(inputs.gain, "gain"), inputs.response
+    gain = gain.reshape(-1, 1) if size == 1 and gain.ndim < 2 else gain
+    if response is not None and (response := as_finite(response, "response")).ndim == 1:
+        response = backend(response).tile(response, (size, 1))
+    if not is_traced(model):
+        require_receptive(model._system(), response is not None)
+    process, mean = beneath_mean(model)
+    return Forced(process, inputs._names, gain, response, mean)
+
+
+def whole_model(
+    model: Model,
+    inputs: GivenInputs | None,
+    jitter: ArrayLike | None,
+    random_mean: ArrayLike | None,
+    grouped: bool,
+) -> Model:
+    """For the functions that take the gains and the variances which `fit` estimates."""
+    system_of(model)
+    if structural(model) is not None and (inputs is not None or jitter is not None):
+        raise ValueError("an SVARMA takes neither inputs nor jitter")
+    return with_levels(with_noise(_with_gains(model, inputs), jitter), random_mean, grouped)
 
 
 def _range(given: ArrayLike | None, name: str, time_unit: str | None) -> tuple[float, float] | None:
@@ -166,10 +250,14 @@ def _range(given: ArrayLike | None, name: str, time_unit: str | None) -> tuple[f
     return float(found[0]), float(found[1])
 
 
-def on_clock(spec: Specification, time_unit: str | None, grouped: bool = False) -> Specification:
-    """For data with this unit of time, which are a panel if `grouped`."""
+def on_clock(
+    spec: Specification, time_unit: str | None, grouped: bool = False, exact: bool = False
+) -> Specification:
+    """For data with this unit of time: a panel if `grouped`, and without `yerr` if `exact`."""
     if spec.random_mean and not grouped:
         raise ValueError("random_mean needs group=, which tells the members apart")
+    if spec.factors and exact and not spec.full_jitter:  # without noise there is no likelihood
+        spec = dataclasses.replace(spec, jitter=True)
     if spec.periods is None and spec.lags is None and not grouped:
         return spec
     periods, lags = (_range(getattr(spec, x), x, time_unit) for x in ("periods", "lags"))

@@ -56,7 +56,11 @@ def fit_catalogue(
     if jax.process_count() > 1:
         raise ValueError("by= does not share its work through jax.distributed; give executor=")
     orders = None if max_order is None else carma_orders(max_order)
-    given = [x for x in ("order", "indices", "model", "components") if keywords.get(x) is not None]
+    given = [
+        x
+        for x in ("order", "indices", "model", "components", "cointegration")
+        if keywords.get(x) is not None
+    ]
     if (orders and given) or (criterion and not orders):
         raise ValueError("max_order and criterion choose each object's order; give no other model")
     keywords = keywords | ({"order": (1, 0)} if orders else {})
@@ -84,7 +88,8 @@ def fit_catalogue(
         unit = as_time_unit(time_unit or ("day" if dated else stated))
         factor = DAYS[stated] / DAYS[unit] if stated and unit else 1.0
         checks = Checks(selected.titles, request.choices.missing, {})
-        recipe = Recipe(on_clock(spec, unit), orders, *settings, step, unit, factor, checks, [])
+        spec = on_clock(spec, unit, exact=not selected.titles["error"])
+        recipe = Recipe(spec, orders, *settings, step, unit, factor, checks, [])
         recipe = stream.with_levels(recipe, runs)
         found = stream.fit_ranges(runs, recipe, folder, target, execution)
     if folder is not None and execution.checkpoint is None:

@@ -5,6 +5,8 @@ from typing import Any
 
 from carmajax.api.arguments import on_clock, specify
 from carmajax.core.types import ArrayLike, Key, Labels, Optimizer, Times, Window
+from carmajax.data.exogenous.given import GivenInputs
+from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.estimators.fit import whole_fit
@@ -28,7 +30,7 @@ def fit(
     mean: bool | None = None,
     trend: bool = False,
     regressors: ArrayLike | None = None,
-    jitter: bool = False,
+    jitter: bool | str = False,
     fixed: Mapping[str, float] | None = None,
     method: str = "qml",
     cov_type: str = "sandwich",
@@ -47,6 +49,9 @@ def fit(
     steady_state: bool = False,
     cov_lags: int | None = None,
     driver: Driven | None = None,
+    inputs: GivenInputs | None = None,
+    factors: int | None = None,
+    cointegration: int | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -70,9 +75,11 @@ def fit(
         mean: whether to estimate a constant mean. By default it is estimated, unless `model` is
             given and has none.
         trend: whether to estimate a linear trend. The mean is then the level at the first time.
+            With `cointegration` it is a drift that leaves the equilibria alone.
         regressors: (n,) or (n, k), variables whose slopes are estimated with the rest. Words and
             categories become dummies. Like any labelled argument, they are matched by their labels.
-        jitter: whether to estimate the variance of further white measurement noise.
+        jitter: whether to estimate the variance of further white measurement noise. With "full"
+            the noise of a row has a covariance between the series.
         fixed: values of parameters to hold, by their names in `param_names`.
         method: "qml" (quasi-maximum likelihood), "reml" (its restricted form, for short series with
             a mean, trend or regressors), "weighted" (for jumps at uneven times), "whittle",
@@ -89,6 +96,7 @@ def fit(
             follows from the times, and the summary prints it.
         components: the parts of a `Sum`, in place of `order`: a list, or a dict that names them.
             Each is "drw", "oscillator", "cycle", "random_walk", "integrated", (p, q) or a model.
+            For several series each part has a covariance between them; see `Correlated`.
         initial: "stationary"; "conditional", for the likelihood given the first row; or "free",
             for a flat start. In a panel, a free start has a mean and a covariance to estimate.
         window: (start, end), each (n,) or (n, d), in place of `t`: each value is the mean of the
@@ -106,6 +114,13 @@ def fit(
         driver: a family of `levy.fit_driver`, such as "nig", whose law is fitted to the innovations
             after the dynamics; or a known driver. Predictions then have its tails. For "indirect",
             a driver is only that of its simulated paths.
+        inputs: causes whose effect builds up over time: a table indexed by its own times, in which
+            a value holds until the next, or `Inputs`. "gain[name]" is the final response to a
+            lasting unit input, or for a unit root the lasting rate of change.
+        factors: the number of processes that all series share, each of which is the model or the
+            sum of the components; see `Factors`. Without `yerr` it implies `jitter=True`.
+        cointegration: the number of equilibria among series that wander; see `Cointegrated` and
+            `select_rank`. Any `components` are added to it, as short-run dynamics.
         options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
             manual's page on each method lists them.
 
@@ -137,10 +152,13 @@ def fit(
         steady_state=steady_state,
         cov_lags=cov_lags,
         driver=driver,
+        factors=factors,
+        cointegration=cointegration,
+        inputs=inputs,
         **options,
     )
     data = observe(
         y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
     )
-    spec = on_clock(spec, data.time_unit, data.members is not None)
-    return Fit(whole_fit(spec, data))
+    spec = on_clock(spec, data.time_unit, data.members is not None, yerr is None)
+    return Fit(whole_fit(spec, with_inputs(data, inputs, y)))

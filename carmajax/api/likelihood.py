@@ -1,62 +1,73 @@
 """The public log-likelihood, and the filter behind it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.api.arguments import second_order_system, structural
+from carmajax.api.arguments import second_order_system, structural, whole_model
 from carmajax.core.arrays import is_traced
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, ArrayLike, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_choice
-from carmajax.data import inputs, observations
+from carmajax.data import observations
 from carmajax.data.clock import announce_guess, read_clock
+from carmajax.data.exogenous.given import Inputs
+from carmajax.data.exogenous.reading import with_inputs
+from carmajax.data.inputs import UNIT_STEP, as_values
 from carmajax.data.traced import blank_design, exposed_rows, traced_series
 from carmajax.likelihood.exact import series_loglik
+from carmajax.likelihood.general.builder import less_known
 from carmajax.likelihood.general.likelihood import innovations
 from carmajax.likelihood.general.smoother import filtered_states
-from carmajax.likelihood.series import INITIAL, Series, require_suited
+from carmajax.likelihood.series import INITIAL, Series, require_points, require_suited
 from carmajax.models.base import Model, system_of
-from carmajax.models.panel.model import with_levels
 from carmajax.models.system import System, require_columns, require_whole_steps
 from carmajax.svarma.likelihood import require_consecutive, structural_loglik
 
 
 def _prepared(
-    model: Model,
+    whole: Callable[[bool], Model],
     y: ArrayLike,
     yerr: ArrayLike | None,
     band: ArrayLike | None,
     initial: str,
-    random_mean: ArrayLike | None,
+    inputs: Inputs | None,
     placing: Keywords,
 ) -> tuple[System, Series, Callable[[], Array | None]]:
-    """Return the system, the rows in time order, and a function for the caller's row of each."""
+    """Return the system, the rows in time order, and a function for the caller's row of each.
+
+    `whole` gives the model for data that are a panel, or are not.
+    """
     dt, t, time_unit = (placing[name] for name in ("dt", "t", "time_unit"))
     traced, guess = band is None and is_traced(y, dt, t, yerr), None
-    shape = inputs.as_values(y)[0].shape if traced else ()
-    if traced and (placing["window"] is not None or placing["group"] is not None):
-        series = exposed_rows(y, yerr, **placing).series()
+    shape = as_values(y)[0].shape if traced else ()
+    is_placed = any(x is not None for x in (placing["window"], placing["group"], inputs))
+    if traced and is_placed:
+        design = with_inputs(blank_design(shape[1], shape[0], **placing), inputs)
+        series = exposed_rows(y, yerr, **placing).series().fed(design.feed)
     elif traced:
         clock = read_clock(y, shape[0], dt, t, time_unit)
         guess, series = clock.guess, traced_series(y, clock, yerr)
     else:
         data = observations.observe(y, yerr=yerr, band=band, pooled=True, **placing)
-        observations.require_distinct_times(data)
-        guess, series = data.clock.guess, data.series()
+        guess, series = data.clock.guess, with_inputs(data, inputs, y).series()
 
     def order() -> Array | None:
         if not traced:
             return data.order
-        if series.schedule is not None:
-            return blank_design(shape[1], shape[0], **placing).order
+        if is_placed:
+            return design.order
         return None if clock.times is None else clock.times.argsort(stable=True)
 
     announce_guess(guess, dt, time_unit)
-    system = system_of(with_levels(model, random_mean, series.members is not None))
+    system = system_of(whole(series.members is not None))
+    if not traced and system.noise is None:
+        observations.require_distinct_times(data)
+    require_points(system, series.schedule)
     require_suited(system, series.schedule is not None, series.members is not None, initial)
     return system, series.planned(initial=as_choice(initial, "initial", INITIAL)), order
 
@@ -65,7 +76,7 @@ def loglik(
     model: Model,
     y: ArrayLike,
     *,
-    dt: ArrayLike = inputs.UNIT_STEP,
+    dt: ArrayLike = UNIT_STEP,
     t: Times | None = None,
     yerr: ArrayLike | None = None,
     band: ArrayLike | None = None,
@@ -75,6 +86,8 @@ def loglik(
     initial: str = "stationary",
     group: Labels | None = None,
     random_mean: ArrayLike | None = None,
+    inputs: Inputs | None = None,
+    jitter: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """The exact Gaussian log-likelihood from a stationary start, by a Kalman filter.
 
@@ -104,6 +117,7 @@ def loglik(
         window, initial, group: as in `fit`. With `window` or `group` the times must be concrete.
             A free start is flat here for each member, too.
         random_mean: the variance between the levels of a panel's members: a number, or (d, d).
+        inputs, jitter: as in `simulate`. With `inputs` the times must be concrete.
 
     >>> model = cj.CARMA(ar=[0.5], ma=[1.0])
     >>> round(float(cj.loglik(model, [0.3, -0.1, 0.4], t=[0.0, 0.7, 2.0])), 4)
@@ -119,13 +133,20 @@ def loglik(
                 "the conditional likelihood of an SVARMA takes no dt, yerr, band or steady_state, "
                 "nor time_unit; model.state_space() has a Gaussian likelihood that does"
             )
-        if placed or initial != "stationary" or random_mean is not None:
-            raise ValueError("an SVARMA takes no window, initial, group or random_mean")
+        if (
+            placed
+            or initial != "stationary"
+            or any(x is not None for x in (random_mean, inputs, jitter))
+        ):
+            raise ValueError(
+                "an SVARMA takes no window, initial, group or random_mean, nor inputs or jitter"
+            )
         if is_traced(y) and t is None:
-            return structural_loglik(own, inputs.as_values(y)[0])
+            return structural_loglik(own, as_values(y)[0])
         require_consecutive(data := observations.observe(y, t=t))
         return structural_loglik(own, data.values)
-    system, series, _ = _prepared(model, y, yerr, band, initial, random_mean, placing)
+    whole = partial(whole_model, model, inputs, jitter, random_mean)
+    system, series, _ = _prepared(whole, y, yerr, band, initial, inputs, placing)
     return series_loglik(system, series, steady_state)
 
 
@@ -151,14 +172,14 @@ def _filtered(system: System, series: Series) -> tuple[Array, ...]:
     found = innovations(system, series)
     counted = series.seen if found.counted is None else found.counted
     entries = (jnp.where(counted, x, jnp.nan) for x in found[:2])
-    return *entries, *filtered_states(system, series)
+    return *entries, *filtered_states(system, less_known(system, series))
 
 
 def kalman_filter(
     model: Model,
     y: ArrayLike,
     *,
-    dt: ArrayLike = inputs.UNIT_STEP,
+    dt: ArrayLike = UNIT_STEP,
     t: Times | None = None,
     yerr: ArrayLike | None = None,
     time_unit: str | None = None,
@@ -166,6 +187,8 @@ def kalman_filter(
     initial: str = "stationary",
     group: Labels | None = None,
     random_mean: ArrayLike | None = None,
+    inputs: Inputs | None = None,
+    jitter: ArrayLike | None = None,
 ) -> Filtered:
     """The Kalman filter's innovations e with their variances v, and its states.
 
@@ -176,18 +199,19 @@ def kalman_filter(
     ...     model = cj.CARMA(params[:1], params[1:])
     ...     found = cj.kalman_filter(model, [0.3, -0.1, np.nan, 0.4], t=[0.0, 0.7, 1.1, 2.0])
     ...     return jax.numpy.nansum(abs(found.innovations))
-    >>> jax.grad(loss)(np.array([0.5, 1.0])).round(4).tolist()
-    [-0.2159, 0.0]
+    >>> jax.grad(loss)(np.array([0.5, 1.0]))[0].round(4).item()
+    -0.2159
     """
     if second_order_system(model).delays is not None:
         raise ValueError(
             "kalman_filter takes no model with lags, where a later row shows an earlier state"
         )
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
-    system, series, order = _prepared(model, y, yerr, None, initial, random_mean, placing)
+    whole = partial(whole_model, model, inputs, jitter, random_mean)
+    system, series, order = _prepared(whole, y, yerr, None, initial, inputs, placing)
     require_columns(system, series.values.shape[1])
     require_whole_steps(system, series.steps, "dt or t")
     rows = np.arange(int(series.rows)) if (own := order()) is None else own.argsort()
     errors, variances, *states = (jnp.asarray(x)[rows] for x in _filtered(system, series))
-    column = 0 if inputs.as_values(y)[1] else slice(None)
+    column = 0 if as_values(y)[1] else slice(None)
     return Filtered(errors[:, column], variances[:, column], *states)

@@ -10,9 +10,10 @@ from carmajax.batch.bulk import Block
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import FilePath, Keywords, Record
+from carmajax.data.exogenous.given import GivenInputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.many.catalogue import Catalogue
-from carmajax.data.many.members import ForEach, as_members, for_each
+from carmajax.data.many.members import ForEach, as_members, for_each, inputs_for_each
 from carmajax.data.observations import Observations
 from carmajax.data.windows import window_sides
 from carmajax.estimators.fit import member_record
@@ -66,6 +67,7 @@ def fit_many(
     features: bool = False,
     max_order: int | tuple[int, int] | None = None,
     criterion: str | None = None,
+    inputs: ForEach | GivenInputs | None = None,
     **keywords: Any,
 ) -> Any:
     """Fit the same kind of model to each of many series, on every core, device and host.
@@ -100,6 +102,8 @@ def fit_many(
             a folder beside it, or in `checkpoint`, from which the same call resumes.
         features: with `by`, whether the results include `Fit.features`.
         max_order, criterion: with `by`, choose each object's order, as `select_order` does.
+        inputs: as in `fit`, for all series; or a list with those of each, or a dict by the labels
+            of `ys`.
         keywords: any others of `fit`, such as `indices`, `model`, `method` or `starts`.
 
     Returns `Fits`, or with `by` a `CatalogueFits`, for which the data stream through memory.
@@ -124,14 +128,19 @@ def fit_many(
     if by is not None:
         if any(x is not None for x in (t, yerr, window)):
             raise ValueError("by= takes no t, yerr or window; name columns with time= and error=")
+        if inputs is not None:
+            raise ValueError("by= takes no inputs; give a list or a dict of series without by=")
         asked = _request(by, missing, **roles, band=band, regressors=regressors)
         keywords |= {"order": order}
         return fit_catalogue(ys, asked, execution, keywords, dt=dt, time_unit=time_unit, **own)
     own |= roles | {"missing": missing}
     if unused := [name for name, x in own.items() if x is not None and x is not False]:
         raise ValueError(f"{unused[0]} is for a long table, and needs by=")
-    spec = specify(order, **keywords)
     members, labels = as_members(ys)
+    causes = [None] * len(members) if inputs is None else inputs_for_each(inputs, members, labels)
+    spec = specify(order, inputs=causes[0], **keywords)
+    if len({x and x._order for x in causes}) > 1:
+        raise ValueError("the inputs of all series must have a response of one order")
     given = {"dt": dt, "t": t, "yerr": yerr, "regressors": regressors, "band": band}
     columns = [for_each(value, name, members, labels) for name, value in given.items()]
     if window is None:
@@ -139,8 +148,8 @@ def fit_many(
     else:
         sides = (for_each(x, "window", members, labels) for x in window_sides(window))
         columns.append(list(zip(*sides)))
-    data = Catalogue(list(zip(members, *columns)), time_unit)
-    spec = on_clock(spec, data.time_unit)
+    data = Catalogue(list(zip(members, *columns, causes)), time_unit)
+    spec = on_clock(spec, data.time_unit, exact=yerr is None)
     found: list[Block] = []
     records = run_batch(
         partial(member_record, spec),

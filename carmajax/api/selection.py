@@ -1,4 +1,4 @@
-"""Choosing the order of a model by an information criterion."""
+"""Choosing the order of a model, and the rank of cointegration."""
 
 import itertools
 import math
@@ -8,15 +8,18 @@ import numpy as np
 
 from carmajax.api.arguments import on_clock, specify
 from carmajax.core.types import ArrayLike, Labels, Order, Times, Window
-from carmajax.core.validation import as_choice, as_count, as_flag
+from carmajax.core.validation import as_choice, as_count, as_flag, as_level
+from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.estimators.refits.orders import compare_orders
+from carmajax.estimators.refits.ranks import fits_by_rank, rank_tests
 from carmajax.estimators.specification import require_searchable
 from carmajax.inference.criteria import CRITERIA
 from carmajax.models.carma.forms import as_order
 from carmajax.models.mcarma.echelon import as_indices
 from carmajax.results.fit import Fit
+from carmajax.results.ranks import RankSelection
 from carmajax.results.selection import Selection
 
 
@@ -67,9 +70,12 @@ def select_order(
         raise TypeError(f"select_order chooses the order itself: give max_order, not {name}")
     if keywords.get("drivers") is not None:
         raise ValueError("select_order takes no drivers; fit each set of indices, and compare .bic")
+    if any(keywords.get(x) is not None for x in ("factors", "cointegration")):
+        raise ValueError("select_order takes neither factors nor cointegration; see select_rank")
     data = observe(
         y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
     )
+    data = with_inputs(data, keywords.get("inputs"), y)
     columns = 1 if keywords.get("lags") is not None else data.values.shape[1]
     single = not np.iterable(max_order)
     orders: list[Order]
@@ -89,3 +95,47 @@ def select_order(
         spec = specify(indices=orders[0], **keywords)
     found = compare_orders(on_clock(spec, data.time_unit, data.members is not None), data, orders)
     return Selection(found, data.nobs, criterion, Fit)
+
+
+def select_rank(
+    y: ArrayLike,
+    *,
+    level: float = 0.95,
+    draws: int = 5000,
+    dt: float = UNIT_STEP,
+    t: Times | None = None,
+    yerr: ArrayLike | None = None,
+    band: ArrayLike | None = None,
+    regressors: ArrayLike | None = None,
+    time_unit: str | None = None,
+    window: Window | None = None,
+    **keywords: Any,
+) -> RankSelection:
+    """Fit every rank of cointegration, and choose by Johansen's likelihood ratios.
+
+    The trace statistic of the rank r is 2 (loglik at the rank d - loglik at the rank r). The ranks
+    are tested from zero up, and the first that is not rejected is chosen. The critical values come
+    from random walks at the data's own times, with the fitted drift if there is a `trend`.
+
+    Args:
+        y: (n, d), as for `fit`, like `dt`, `t`, `yerr`, `band`, `regressors`, `time_unit`, `window`
+            and any further keywords, such as `trend`, `jitter`, `components` and `key`.
+        level: one less the size of each test.
+        draws: the number of simulated statistics.
+
+    >>> model = cj.Cointegrated([-0.5, 0.1], [1.0, -2.0], np.eye(2))
+    >>> cj.select_rank(cj.simulate(model, 200, key=0)).rank
+    1
+    """
+    for name in {"cointegration", "fixed", "group"} & {
+        k for k, x in keywords.items() if x is not None
+    }:
+        raise ValueError(f"select_rank takes no {name}; fit each rank with cointegration=")
+    spec = specify(**keywords | {"cointegration": 0})
+    if spec.method != "qml":
+        raise ValueError(f"select_rank compares Gaussian likelihoods, not method={spec.method!r}")
+    level, draws = as_level(level), as_count(draws, "draws", 100)
+    data = observe(y, dt, t, yerr, regressors, band, time_unit, window=window)
+    data = with_inputs(data, keywords.get("inputs"), y)
+    fits = fits_by_rank(on_clock(spec, data.time_unit), data)
+    return RankSelection(fits, rank_tests(fits, level, draws), level)

@@ -2,20 +2,25 @@
 
 import dataclasses
 from collections.abc import Sized
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.api.arguments import structural
+from carmajax.api.arguments import structural, whole_model
+from carmajax.core.compiled import compiled
 from carmajax.core.devices import on_accelerator
 from carmajax.core.types import Array, ArrayLike, Key, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_count, as_key
 from carmajax.data.clock import announce_guess, read_clock
+from carmajax.data.exogenous.given import GivenInputs, Inputs
+from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import plain
 from carmajax.data.traced import blank_design
-from carmajax.likelihood.series import require_suited
+from carmajax.likelihood.general.builder import less_known
+from carmajax.likelihood.series import Exposure, Series, make_series, require_suited
 from carmajax.models.base import Model, system_of
-from carmajax.models.panel.model import with_levels
+from carmajax.models.system import System
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.experiment import (
     Experiment,
@@ -28,21 +33,24 @@ from carmajax.simulation.outliers import Outliers
 from carmajax.svarma.simulation import with_own_shocks
 
 
-def experiment(
+@compiled
+def _known(system: System, series: Series) -> Float[Array, "n d"]:
+    return -less_known(system, series).values
+
+
+def _planned(
     model: Model,
-    n: int | None = None,
-    *,
-    dt: ArrayLike = 1.0,
-    t: Times | None = None,
-    yerr: ArrayLike | None = None,
-    driver: Driver | None = None,
-    outliers: Outliers | None = None,
-    substeps: int | None = None,
-    time_unit: str | None = None,
-    window: Window | None = None,
-    group: Labels | None = None,
+    n: int | None,
+    dt: ArrayLike,
+    t: Times | None,
+    time_unit: str | None,
+    window: Window | None,
+    group: Labels | None,
+    yerr: ArrayLike | None,
+    driver: Driver | None,
+    outliers: Outliers | None,
+    substeps: int | None,
 ) -> Experiment:
-    """Validate the arguments of `simulate`."""
     system = system_of(model)
     if window is not None or group is not None:
         require_suited(system, True, group is not None, "stationary")
@@ -74,6 +82,24 @@ def experiment(
     return plan if own is None else with_own_shocks(plan, own)
 
 
+def experiment(
+    model: Model, n: int | None, placing: Keywords, inputs: GivenInputs | None, **noise: Any
+) -> Experiment:
+    """Validate the arguments of `simulate`, for a `whole_model`."""
+    plan = _planned(model, n, **placing, **noise)
+    system, feed = plan.system, None
+    if system.slope is None and system.response is None:
+        return plan
+    if inputs is not None:
+        feed = with_inputs(blank_design(len(system.mean), plan.rows, **placing), inputs).feed
+    zeros, exposure = (
+        np.zeros((plan.rows, len(system.mean))),
+        plan.schedule and Exposure(plan.schedule),
+    )
+    series = make_series(zeros, plan.steps, zeros[0], exposure=exposure).fed(feed)
+    return dataclasses.replace(plan, known=_known(system, series)[: plan.rows])
+
+
 def simulate(
     model: Model,
     n: int | None = None,
@@ -90,6 +116,8 @@ def simulate(
     window: Window | None = None,
     group: Labels | None = None,
     random_mean: ArrayLike | None = None,
+    inputs: Inputs | None = None,
+    jitter: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
     """Draw sample paths from a stationary start.
 
@@ -116,27 +144,20 @@ def simulate(
         window: (start, end), in place of `t`, for the means over those windows.
         group: (n,), the member of each row. Each member has its own path, at its rows of `t`.
         random_mean: the variance between the members' levels: a number, or (d, d).
+        inputs: `Inputs` with their `gain`, such as a fit's `inputs`.
+        jitter: the covariance of further Gaussian errors in each row: a number, (d,) or (d, d).
 
-    A unit root starts at zero. Windows, panels, lags and unit roots take no `driver`.
+    A unit root starts at zero, and cointegrated series in equilibrium.
 
     Returns shape (n,) for one series and (n, d) for several; `paths` adds a leading axis.
 
     >>> cj.simulate(cj.CARMA([0.5], [1.0]), 100, key=0, paths=3).shape
     (3, 100)
     """
-    system_of(model)
+    whole = whole_model(model, inputs, jitter, random_mean, group is not None)
+    placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
     plan = experiment(
-        with_levels(model, random_mean, group is not None),
-        n,
-        dt=dt,
-        t=t,
-        yerr=yerr,
-        driver=driver,
-        outliers=outliers,
-        substeps=substeps,
-        time_unit=time_unit,
-        window=window,
-        group=group,
+        whole, n, placing, inputs, yerr=yerr, driver=driver, outliers=outliers, substeps=substeps
     )
     if paths is None:
         return draw(plan, as_key(key))

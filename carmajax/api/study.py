@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from carmajax.api.arguments import on_clock, specify, structural
+from carmajax.api.arguments import on_clock, specify, structural, whole_model
 from carmajax.api.simulate import experiment
 from carmajax.batch.bulk import Block, Bulk
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced, to_host
 from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Labels, Record, Times, Window
 from carmajax.core.validation import as_count, as_key
+from carmajax.data.exogenous.given import Inputs
+from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.observations import Observations, observe
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
@@ -27,7 +29,6 @@ from carmajax.estimators.refits.replication import (
 )
 from carmajax.inference.theory.bounds import CramerRao
 from carmajax.models.base import Model, system_of
-from carmajax.models.panel.model import with_levels
 from carmajax.results.study import Comparison, Study
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.laws import NIG, VarianceGamma
@@ -62,8 +63,8 @@ def _variants(method: object) -> dict[str, Keywords]:
 
 
 def _own_names(model: Model) -> list[str]:
-    """A sum that `components` names has no mean yet."""
-    return (model._with_mean(None) if model._components() else model).param_names
+    """A model that the keywords of `fit` name has no mean yet."""
+    return model._with_mean(None).param_names
 
 
 def _study_method(model: Model, keywords: Keywords, design: Observations) -> StudyMethod:
@@ -73,20 +74,22 @@ def _study_method(model: Model, keywords: Keywords, design: Observations) -> Stu
     keywords, structure = dict(keywords), model._structure()
     start = keywords.pop("start", None)
     given = start is not None or any(
-        keywords.get(x) is not None for x in ("order", "indices", "components")
+        keywords.get(x) is not None for x in ("order", "indices", "components", "cointegration")
     )
     own = {"model": model} if structure is None else structure.keywords
     defaults = {"model": start} if given else own
     if start is None and structure is not None:
         defaults = defaults | {"mean": model._space().mean is not None}
-    spec = on_clock(specify(**defaults | keywords), design.time_unit, design.members is not None)
+    placing = design.time_unit, design.members is not None, not design.errors.any()
+    spec = on_clock(specify(**defaults | keywords), *placing)
     if structure is None and not given and model._starts_itself():
         spec = dataclasses.replace(spec, blank=True)
     correct = spec.structure == structure
-    if correct and structure is None and spec.model is not None:
-        correct = _own_names(spec.model) == _own_names(model)
+    if structure is None and (correct or spec.factors):
+        fitted = spec.model if spec.lags else spec.template(design.values.shape[1])._shown()
+        correct = fitted is not None and _own_names(fitted) == _own_names(model)
     quick = model._search_is_costly and not (given or spec.fixed or "starts" in keywords)
-    quick &= design.has_points and spec.initial == "stationary"
+    quick &= design.has_points and not spec.added and spec.initial == "stationary"
     return StudyMethod(spec, quick, structure is None and not (given or spec.blank), correct)
 
 
@@ -127,6 +130,7 @@ def monte_carlo(
     group: Labels | None = None,
     random_mean: ArrayLike | None = None,
     executor: object = None,
+    inputs: Inputs | None = None,
     **keywords: Any,
 ) -> Any:
     """Simulate a model many times, fit each data set, and compare the estimates with the truth.
@@ -142,6 +146,7 @@ def monte_carlo(
         model: the true model. Its structure is fitted, with a mean if it has one.
         n, key, dt, t, yerr, driver, outliers, substeps, time_unit, window, group: as in `simulate`.
         random_mean: the true variance between a panel's members, which the fits then estimate.
+        inputs: `Inputs` with their true gain and response, which the fits then estimate.
         replications: the number of data sets.
         method: an estimator of `fit`. To compare several on the same paths, give a list of them,
             or a dict from labels to keywords of `fit`.
@@ -149,7 +154,8 @@ def monte_carlo(
         checkpoint: a directory in which finished replications are saved. The same call resumes
             from it, also with more replications; another study is refused.
         keywords: any others of `fit`, such as `fixed`, `cov_type`, `starts`, or another `order`.
-            `start=` is a model from which every fit starts, like `model=` in `fit`.
+            `start=` is a model from which every fit starts, like `model=` in `fit`. `jitter=`
+            may be the true covariance of the noise, which the fits then estimate in full.
 
     Returns a `Study`, or for several methods a `Comparison`, which maps each label to its `Study`.
 
@@ -160,21 +166,19 @@ def monte_carlo(
     """
     if is_traced(model, key, dt, t, yerr, driver):
         raise TypeError("monte_carlo needs concrete arguments; it cannot run under jit or vmap")
-    system_of(model)
-    whole = with_levels(model, random_mean, group is not None)
-    keywords |= {"random_mean": True} if whole is not model else {}
+    # As in `fit`, True and "full" only ask for estimates.
+    jitter = (
+        None
+        if isinstance(keywords.get("jitter"), bool | np.bool_ | str)
+        else keywords.get("jitter")
+    )
+    whole = whole_model(model, inputs, jitter, random_mean, group is not None)
+    keywords |= {} if system_of(whole).between is None else {"random_mean": True}
+    keywords |= {} if jitter is None else {"jitter": "full"}
+    keywords |= {} if inputs is None else {"inputs": inputs}
+    placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
     plan = experiment(
-        whole,
-        n,
-        driver=driver,
-        outliers=outliers,
-        substeps=substeps,
-        dt=dt,
-        t=t,
-        yerr=yerr,
-        time_unit=time_unit,
-        window=window,
-        group=group,
+        whole, n, placing, inputs, yerr=yerr, driver=driver, outliers=outliers, substeps=substeps
     )
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
@@ -185,15 +189,8 @@ def monte_carlo(
 
     # Dummy data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
-    example = observe(
-        np.random.default_rng(0).normal(size=shape),
-        dt,
-        t,
-        yerr,
-        time_unit=time_unit,
-        window=window,
-        group=group,
-    )
+    example = observe(np.random.default_rng(0).normal(size=shape), yerr=yerr, **placing)
+    example = with_inputs(example, inputs)
     studies: dict[str, Study] = {}
     job: Replicator | StructuralReplicator
     if (truth := structural(model)) is not None:

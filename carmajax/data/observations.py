@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
@@ -12,6 +13,7 @@ from carmajax.core.arrays import is_traced
 from carmajax.core.types import Array, ArrayLike, Index, Labelled, Labels, Times, Window
 from carmajax.data.bands import Given, by_band
 from carmajax.data.clock import Clock, has_times, read_clock, rounding_warnings
+from carmajax.data.exogenous.courses import Courses, feed_of
 from carmajax.data.inputs import (
     as_values,
     errors_of,
@@ -28,6 +30,7 @@ from carmajax.data.panels import Members, read_members
 from carmajax.data.regressors import Variables, as_regressors, labels_of
 from carmajax.data.windows import Windows, read_windows, require_independent, window_sides
 from carmajax.likelihood.series import Exposure, Series, make_series
+from carmajax.models.events.feed import Feed
 from carmajax.models.events.schedule import make_schedule
 from carmajax.models.times import as_errors, steps_between
 
@@ -55,6 +58,7 @@ class Observations:
     windows: Windows | None = None  # over which each value is a mean; `times` are then the middles
     members: Members | None = None  # of a panel, whose rows are in time order member by member
     doubts: tuple[str, ...] = ()  # about the form in which the data came
+    courses: Courses = ()  # of the inputs
 
     @property
     def regressor_labels(self) -> tuple[str, ...]:
@@ -102,7 +106,17 @@ class Observations:
     def placing(self) -> tuple[np.ndarray, ...]:
         """For a fingerprint: what `steps` leave unsaid."""
         codes = () if self.members is None else (self.members.codes,)
-        return () if self.has_points else (self.extents, *codes)
+        inputs = [] if self.feed is None else jax.tree.leaves(self.feed)
+        return (*(() if self.has_points else (self.extents, *codes)), *inputs)
+
+    @property
+    def row_members(self) -> Index | None:
+        """The label of each row's member."""
+        return None if self.members is None else self.members.labels[self.members.codes]
+
+    @cached_property
+    def feed(self) -> Feed | None:
+        return feed_of(self.courses, self.extents, self.row_members) if self.courses else None
 
     @property
     def extents(self) -> Windows:
@@ -130,7 +144,8 @@ class Observations:
     def series(self, initial: str = "stationary") -> Series:
         """The data for a filter, in the user's units."""
         steps = self.filter_steps
-        return make_series(self.values, steps, self.errors**2, None, self.exposure, initial)
+        series = make_series(self.values, steps, self.errors**2, None, self.exposure, initial)
+        return series.fed(self.feed)
 
     def with_values(self, y: Float[np.ndarray, "n ..."]) -> "Observations":
         """The same design with other values, given in the caller's order."""

@@ -16,6 +16,7 @@ from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY
 from carmajax.likelihood.series import Exposure, Series, make_series
 from carmajax.models.cadence import Band, Cadence, Rates
+from carmajax.models.events.feed import Feed
 from carmajax.models.events.schedule import make_schedule
 from carmajax.models.starts.summaries import Summaries
 from carmajax.models.times import steps_between
@@ -55,6 +56,8 @@ class Sample:
     robust: bool = False  # whether the estimator is; its filter decides row by row
     closed_forms: bool = False  # see `System.has_closed_forms`
     term_weights: Float[Array, "n d"] | None = None  # see `Series`
+    has_extras: bool = False  # see `System`
+    feed: Feed | None = None
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -74,7 +77,8 @@ class Sample:
     @property
     def on_stationary_path(self) -> bool:
         """Whether the rows are points on one stationary path."""
-        return self.stationary and self.exposure is None and self.initial == "stationary"
+        is_plain = self.stationary and not self.has_extras
+        return is_plain and self.exposure is None and self.initial == "stationary"
 
     @property
     def is_panel(self) -> bool:
@@ -132,7 +136,7 @@ class Sample:
         length = own_length if single else rows
         series = make_series(
             self.values, steps, self.noise, self.regressors, self.exposure, self.initial, length
-        )
+        ).fed(self.feed)
         if (weights := self.term_weights) is not None:
             widths = ((0, len(series.seen) - rows), (0, 0))
             padded = backend(weights).pad(weights, widths, constant_values=1.0)
@@ -176,6 +180,7 @@ class Sample:
             exposure = Exposure(make_schedule(times, times, seen, np.asarray(members)), members)
         return self.replace(
             exposure=exposure,
+            feed=self.feed and self.feed.taken(rows),
             values=self.values[rows, columns],
             times=self.times[rows],
             noise=self.noise[rows, columns] if self.noise.ndim == 2 else self.noise[columns],

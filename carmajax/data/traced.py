@@ -83,7 +83,7 @@ def exposed_rows(y: ArrayLike, yerr: ArrayLike | None, **placing: Any) -> Rows:
 def blank_design(columns: int, rows: int | None, **placing: Any) -> Observations:
     """Zeros in these windows, or for these members."""
     if is_traced([placing.get("t"), placing.get("dt")]):
-        raise TypeError("with window or group, t and dt must be concrete")
+        raise TypeError("with window, group or inputs, t and dt must be concrete")
     window, group = placing.get("window"), placing.get("group")
     if rows is None:
         rows = len(group) if isinstance(group, Sized) else 0

@@ -6,7 +6,7 @@ from carmajax.data.observations import Observations
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
 from carmajax.estimators.specification import EXACT_METHODS, Specification
-from carmajax.likelihood.series import require_suited
+from carmajax.likelihood.series import require_points, require_suited
 from carmajax.models.system import System
 
 
@@ -14,13 +14,16 @@ def has_windows(data: Observations | Rows) -> bool:
     return data.exposure is not None and bool(data.exposure.schedule.owners)
 
 
-def _named(spec: Specification, data: Observations | Rows) -> list[str]:
+def _named(spec: Specification, data: Observations | Rows, system: System) -> list[str]:
     """The options that only the exact likelihood has."""
     used = {
         "window": has_windows(data),
         "group": spec.grouped,
         "initial": spec.initial != "stationary",
         "lags": spec.lags is not None,
+        "inputs": system.response is not None,
+        'jitter="full"': system.noise is not None,
+        "cointegration": bool(system.conditioned),
     }
     return [name for name, x in used.items() if x]
 
@@ -47,6 +50,18 @@ def _lag_clash(spec: Specification, data: Observations | Rows) -> str:
     return ""
 
 
+def _require_inputs(
+    data: Observations | Rows, model_names: tuple[str, ...], system: System
+) -> None:
+    if isinstance(data, Rows):
+        raise ValueError("a compiled fit takes no inputs; use fit, fit_many or monte_carlo")
+    names = tuple(x.name for x in data.courses)
+    if not names or (model_names and names != model_names):
+        raise ValueError(f"inputs has the columns {list(names)}, and not {list(model_names)}")
+    for name in {x.name for x in system.parts or ()} & set(names):
+        raise ValueError(f"an input and a component are both named {name!r}; rename one")
+
+
 def require_all_values(spec: Specification, user: str) -> None:
     if spec.method in ("robust", "indirect"):
         raise ValueError(
@@ -56,7 +71,7 @@ def require_all_values(spec: Specification, user: str) -> None:
 
 
 def require_compatible(spec: Specification, data: Observations | Rows, system: System) -> None:
-    named = _named(spec, data)
+    named = _named(spec, data, system)
     if isinstance(spec.driver, str):
         require_all_values(spec, f"driver={spec.driver!r}")
     if spec.method == "non_gaussian" and spec.lags is not None:
@@ -73,6 +88,9 @@ def require_compatible(spec: Specification, data: Observations | Rows, system: S
         raise ValueError("trend is not identified beside the flat slope of an integrated walk")
     if system.delays is not None and (clash := _lag_clash(spec, data)):
         raise ValueError(clash)
+    if system.response is not None:
+        _require_inputs(data, spec.inputs, system)
+    require_points(system, data.exposure and data.exposure.schedule)
     if spec.trend and isinstance(data, Observations) and data.windows is not None:
         _require_one_middle(data)
 
@@ -83,7 +101,8 @@ def require_options_met(spec: Specification, sample: Sample, parameters: int) ->
     if sample.limiting and not (alike and (sample.padding or sample.complete)):
         raise ValueError(
             "steady_state=True needs a stationary model, regular times, no missing values and "
-            "constant yerr, and takes no window, group, initial or lags; leave it out"
+            "constant yerr, and takes no window, group, initial, lags, inputs or full jitter; "
+            "leave it out"
         )
     if (lags := spec.options.get("cov_lags")) is None:
         return

@@ -110,7 +110,7 @@ class Naming(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Naming":
-        layout, own = problem.layout, problem.relaxed or problem.layout.coordinates
+        layout, own = problem.layout, problem.family
         return cls(
             problem.template,
             problem.names,

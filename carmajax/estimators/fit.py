@@ -11,6 +11,7 @@ from carmajax.data.observations import Observations
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators.checks import peaks
 from carmajax.estimators.checks.first_rows import FREED_START, OFF_START, is_off_start
+from carmajax.estimators.checks.inputs import input_warnings
 from carmajax.estimators.drivers.kept import require_usable, with_law
 from carmajax.estimators.estimate import Estimate, model_at
 from carmajax.estimators.fitted_model import FittedModel
@@ -51,8 +52,7 @@ def fitting(
     def attempt(spec: Specification, early: Outcome | None) -> Task[Estimate]:
         problem = make_problem(spec, data)
         require_usable(spec, problem.template)
-        whole, scale = problem.template._completed, problem.layout.units.scale
-        starts = (*problem.guesses, *(whole(np.asarray(x.params), scale) for x in guesses))
+        starts = (*problem.guesses, *(problem.completed(np.asarray(x.params)) for x in guesses))
         problem = problem.replace(guesses=starts, early=early)
         method = METHODS[spec.method].estimate
         if spec.lags is None:
@@ -83,7 +83,8 @@ def completed(estimate: Estimate, spec: Specification, data: Observations) -> Es
     zero_mean = not (spec.mean or data.design(spec.trend).size) and model._space().mean is None
     # Without a stationary law, a path may stay far from its mean.
     stationary = model._system().initial is None and spec.initial == "stationary"
-    estimate = estimate.warned(data_warnings(data, zero_mean and stationary))
+    zero_mean &= stationary and not data.courses
+    estimate = estimate.warned(data_warnings(data, zero_mean) + input_warnings(fitted))
     return with_law(FittedModel(estimate, data, spec))
 
 

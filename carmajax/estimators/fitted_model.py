@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.arrays import to_host
 from carmajax.core.compiled import compiled
+from carmajax.core.sizes import capacity
 from carmajax.core.tasks import Call, announce
 from carmajax.core.types import Array, Record
 from carmajax.data.observations import Observations, require_distinct_times
@@ -23,11 +24,18 @@ from carmajax.likelihood.general.likelihood import innovations, terms
 from carmajax.likelihood.parameters import at_params
 from carmajax.likelihood.series import Innovations, Series, make_series
 from carmajax.models.base import Model, system_of
+from carmajax.models.events.feed import Feed, response
 from carmajax.models.roots import time_scale
-from carmajax.models.system import System
+from carmajax.models.system import Response, System
 
 PROPER = "a proper start"  # see `likelihood_basis`
-_innovations = compiled(innovations)
+_innovations, _response = compiled(innovations), compiled(response)
+
+
+def response_at(own: Response, feed: Feed) -> Float[np.ndarray, "n d"]:
+    """Return `response`, by a program that serves many numbers of rows."""
+    rows = len(feed.ends)
+    return np.asarray(_response(own, feed.taken(slice(None), capacity(rows) - rows)))[:rows]
 
 
 def expect_loglik(system: System, series: Series) -> None:
@@ -64,8 +72,10 @@ def _restricted(model: Model, series: Series, params: Array, flat: tuple[bool, .
 def likelihood_basis(spec: Specification, model: Model) -> str:
     """In words, what the likelihood is of. Only likelihoods of the same thing compare."""
     system = model._system()
+    if system.conditioned:
+        return "a conditional start"
     if system.unit_roots:
-        return f"{system.unit_roots} unit root(s)"
+        return f"{len(system.flat_labels)} unit root(s)"
     if spec.start == "free":
         return f"a free start of {len(system.dynamics)} state(s)"
     return "a conditional start" if spec.start == "conditional" else PROPER
@@ -86,14 +96,26 @@ class FittedModel:
                 "use load(path, build=function)"
             )
 
+    @cached_property
+    def whole_system(self) -> System:
+        return system_of(self.estimate.model)
+
     @property
     def system(self) -> System:
-        return system_of(self.estimate.model)
+        """That of `values`, from which any drift and response are taken as a regression is."""
+        return self.whole_system.stochastic()
+
+    @property
+    def jitter(self) -> Float[np.ndarray, "d d"]:
+        """The covariance of the estimated noise."""
+        shared = self.system.noise
+        return np.diag(self.estimate.jitter) + (0.0 if shared is None else np.asarray(shared))
 
     def column(self, column: int, rows: int | None = None) -> tuple[np.ndarray, ...]:
         """The times, values and noise variances of one series, without outliers."""
         kept = np.flatnonzero(self.kept[:, column])[:rows]
-        noise = np.broadcast_to(self.noise, self.kept.shape)[kept, column]
+        noise = np.broadcast_to(self.data.errors**2, self.kept.shape)[kept, column]
+        noise = noise + self.jitter[column, column]
         return self.data.times[kept], self.values[kept, column], noise
 
     @property
@@ -123,9 +145,23 @@ class FittedModel:
         """The entries that were seen and are not flagged."""
         return self.data.seen if self.flags is None else self.data.seen & ~self.flags
 
-    @property
+    def known(
+        self, middles: Float[np.ndarray, "m #d"] | None, feed: Feed | None
+    ) -> np.ndarray | float:
+        """Return the drift at these times, plus the response to the inputs of those rows."""
+        system, found = self.whole_system, 0.0
+        if system.slope is not None and middles is not None:
+            found = (middles - self.data.trend_origin) * np.asarray(system.slope)
+        if system.response is None or feed is None:
+            return found
+        return found + response_at(system.response, feed)
+
+    @cached_property
     def regression(self) -> Float[np.ndarray, "n d"]:
-        return self.data.design(self.spec.trend) @ self.estimate.slopes
+        """All that no driver changes, but for the mean."""
+        data = self.data
+        middles = data.times[:, None] if data.windows is None else data.windows.mean(axis=0)
+        return data.design(self.spec.trend) @ self.estimate.slopes + self.known(middles, data.feed)
 
     @property
     def values(self) -> Float[np.ndarray, "n d"]:
@@ -158,7 +194,7 @@ class FittedModel:
     def _unadjusted(self) -> Series:
         data, design = self.data, self.data.design(self.spec.trend)
         values = np.where(self.kept, data.values, np.nan)
-        return self._series(values, data.errors**2, design if design.size else None)
+        return self._series(values, data.errors**2, design if design.size else None).fed(data.feed)
 
     def loglik_at(self, params: Float[np.ndarray, " m"]) -> float:
         return float(_loglik(self.estimate.model, self._unadjusted, params))
@@ -190,8 +226,8 @@ class FittedModel:
 
     def applied(self, data: Observations) -> "FittedModel":
         """The same estimates, with the log-likelihood and any outliers of other data."""
-        require_compatible(self.spec, data, self.system)
-        if not self.estimate.jitter.all():
+        require_compatible(self.spec, data, self.whole_system)
+        if not self.jitter.diagonal().all():
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
         kept = ("lags", "cumulant", "driver", "driver_stderr")

@@ -68,8 +68,14 @@ class Layout:
 
         They have no density to rescale, and a flat slope is measured in the unit of time.
         """
-        degree = max(self.system(z).unit_roots - 1, 0) / 2
-        return jnp.sum(entries * jnp.log(self.units.scale / self.units.time**degree))
+        system, (time, _, scale) = self.system(z), self.units
+        sizes = jnp.log(scale)
+        if system.unit_roots:
+            series, degrees = np.transpose(system.flat_labels)
+            # A shared level is measured as the first series is, whichever entry it takes up.
+            sizes = sizes if system.has_own_levels else sizes[series].mean()
+            sizes -= degrees.mean() * jnp.log(time)
+        return jnp.sum(entries * sizes)
 
     def params(self, z: Array) -> Array:
         """All parameters in the user's units. The jitter is a variance."""

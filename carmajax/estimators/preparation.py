@@ -47,10 +47,10 @@ def _level_steps(template: Model, units: Units) -> Array | float:
 def _natural(
     spec: Specification, template: Model, family: Coordinates | None, units: Units
 ) -> NaturalCoordinates:
-    given = to_host(spec.process(len(units.scale)).params)
-    given = template._completed(given, units.scale)
-    given = backend(given).abs(given)
     if family is None:
+        given = to_host(spec.process(len(units.scale)).params)
+        given = template._completed(given, units.scale)
+        given = backend(given).abs(given)
         # The user's own values are the only guide to the size of each parameter.
         typical = backend(given, units).where(given > 0, 0.3 * given, _level_steps(template, units))
     else:
@@ -144,7 +144,7 @@ def _require_more_than_the_start(
 ) -> None:
     """A start that is flat, or is conditioned on, takes up each member's first values."""
     taken = {"conditional": data.values.shape[1], "free": len(system.dynamics)}
-    if not (each := taken.get(initial, system.unit_roots)):
+    if not (each := taken.get(initial, len(system.flat_labels))):
         return
     counts = data.seen.sum(axis=1)
     counts = counts.sum() if data.members is None else np.bincount(data.members.codes, counts)
@@ -152,6 +152,16 @@ def _require_more_than_the_start(
         raise TooFewObservations(
             f"too few observations: the start leaves {left} value(s), and fitting {parameters} "
             f"parameters needs at least {parameters + 2}"
+        )
+
+
+def _require_enough_states(data: Observations, system: System) -> None:
+    """Factors tie the series to each other exactly, which only noise can loosen."""
+    exact = (data.seen & (data.errors == 0)).sum(axis=1).max()
+    if system.delays is None and exact > len(system.dynamics):
+        raise ValueError(
+            "the series share fewer factors than a row has values, so they need noise: give yerr, "
+            "or jitter=True"
         )
 
 
@@ -181,15 +191,16 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         require_whole_steps(system, data.steps, "dt or t")
         _require_more_than_the_start(data, system, spec.start, int(free.sum()))
         require_informative(data, int(free.sum()), noise=bool(data.errors.any()))
-        if not spec.jitter:
+        if not spec.jitter and system.noise is None:
             require_distinct_times(data)
+            _require_enough_states(data, system)
 
     own_mean = slice(size, size + columns)
-    # A flat level takes up any centring, as a mean does.
-    centred = free[own_mean] | bool(system.unit_roots)
-    regressors, *regressor_units = _regressors(data, spec.trend, bool(centred.all()))
-    # A Parametric model's own mean is measured from zero, so the layout's offsets the centring.
+    # A model's own mean is measured from zero, so the layout's offsets the centring.
     inner = template._space().mean is not None
+    # A flat level takes up any centring, as a mean does.
+    centred = free[own_mean] | (system.has_own_levels and not inner)
+    regressors, *regressor_units = _regressors(data, spec.trend, bool(centred.all()))
     sample, units = standardise(
         data,
         held[own_mean],
@@ -209,17 +220,14 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         limiting=limiting,
         robust=METHODS[spec.method].robust,
         closed_forms=system.has_closed_forms,
+        has_extras=system.has_extras,
+        feed=data.feed.scaled(units.time) if system.response is not None else None,  # type: ignore[union-attr]
     )
     require_options_met(spec, sample, int(free.sum()))
-    guesses: tuple[Array, ...] = ()
-    if spec.model is not None and not spec.blank:
-        given = to_host(spec.model.params)[: len(spec.process(columns).param_names)]
-        guesses = (template._completed(given, constant(units.scale)),)
     family = template._coordinates(sample.rates)
-    constrained = family is None or not free[:size].all()
-    coordinates = family if family and not constrained else _natural(spec, template, family, units)
+    coordinates = family or _natural(spec, template, None, units)
     layout = Layout(coordinates, units, regressor_units[0], regressor_units[1], spec.jitter)
-    return Problem(
+    problem = Problem(
         sample,
         layout,
         template,
@@ -227,12 +235,18 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         free[size:],
         names,
         spec.fixed,
-        guesses,
-        family if constrained else None,
-        spec.starts,
-        spec.optimizer,
-        spec.seed,
-        spec.cov_type,
-        spec.options,
-        remedies_of(spec, system, has_windows(data)),
-    )
+        starts=spec.starts,
+        optimizer=spec.optimizer,
+        seed=spec.seed,
+        cov_type=spec.cov_type,
+        options=spec.options,
+        remedies=remedies_of(spec, system, has_windows(data)),
+    ).primed()
+    if family is not None and not free[:size].all():
+        natural = _natural(spec, template, problem.family, units)
+        problem = problem.with_coordinates(natural).replace(relaxed=problem.family)
+    if spec.model is None or spec.blank:
+        return problem
+    process = spec.process(columns)
+    given = to_host((process if spec.structure is None else spec.model).params)
+    return problem.replace(guesses=(problem.completed(given[: len(process.param_names)]),))

@@ -1,13 +1,13 @@
 """One estimation problem, in standard units."""
 
 import dataclasses
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from carmajax.core.arrays import backend
+from carmajax.core.arrays import backend, constant
 from carmajax.core.lanes.members import piece_size
 from carmajax.core.sizes import SHORT, tight_length
 from carmajax.core.types import Array, Keywords, Optimizer
@@ -52,6 +52,28 @@ class Problem:
     def with_coordinates(self, coordinates: Coordinates) -> "Problem":
         return self.replace(layout=dataclasses.replace(self.layout, coordinates=coordinates))
 
+    @property
+    def family(self) -> Coordinates:
+        """The family's own coordinates, if it has any."""
+        return self.relaxed or self.layout.coordinates
+
+    def primed(self) -> "Problem":
+        """Return it with the defaults that the data set; see `Coordinates.primed`."""
+        sketch = cache(lambda: self.arrays.sketch(self.extras))
+        family = self.family.primed(sketch)
+        found = self.replace(relaxed=family) if self.relaxed else self.with_coordinates(family)
+        if np.ndim(explained := family.explained(sketch)) == 0:
+            return found
+        seen, extras = sketch().seen, np.array(self.extras)
+        levels = (explained * seen).sum(axis=0) / seen.sum(axis=0)
+        extras[: len(levels)] -= levels * self.free_extras[: len(levels)]
+        return found.replace(extras=extras)
+
+    def completed(self, params: Array) -> Array:
+        """Return all the template's parameters from those of its process."""
+        units = constant(self.layout.units)
+        return self.family.extended(self.template._completed(params, units.scale), units)
+
     def of_column(self, column: int, coordinates: Coordinates) -> "Problem":
         """For searching one series alone, in these coordinates."""
         (time, centre, scale), own = self.layout.units, slice(column, column + 1)
@@ -93,7 +115,7 @@ class Problem:
     def _moving(self) -> Bool[np.ndarray, " k"]:
         """Which coordinates do. A family's own hold none but lags."""
         size = self.layout.coordinates.size
-        if not (self.relaxed or self.layout.coordinates).lag_places:
+        if not self.family.lag_places:
             return np.ones(size, dtype=bool)
         return np.array([name not in self.fixed for name in self.names[:size]])
 

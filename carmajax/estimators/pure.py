@@ -59,7 +59,7 @@ def solve(spec: Specification, rows: Rows) -> Outcome:
         # The values are measured from zero.
         offset = 2 * jnp.nanmean(sample.values, axis=0) ** 2 > jnp.nanmean(sample.values**2, axis=0)
     status = outcome.status | flagged(
-        invalid=~is_informative(rows, sum(problem.arrays.free), spec.jitter),
+        invalid=~is_informative(rows, sum(problem.arrays.free), spec.jitter or spec.full_jitter),
         precision=sample.rates.fastest * sample.spacing[0] < _REACH,
         mean=offset.any(),
         search=spec.reads_first_rows,  # the host checks them

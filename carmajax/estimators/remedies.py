@@ -32,23 +32,32 @@ def remedies_of(spec: Specification, system: System, has_windows: bool) -> Remed
     usual, order = Remedies(), spec.structure.order if spec.structure else ()
     is_free = spec.initial == "stationary" and not (spec.lags or spec.random_mean)
     is_exact = spec.method in EXACT_METHODS and "steady_state" not in spec.options
-    may_sum = is_exact and system.continuous and (len(system.mean) == 1 or bool(spec.lags))
-    is_plain = is_free and system.initial is None and not (has_windows or spec.grouped)
+    may_sum = (
+        is_exact
+        and system.continuous
+        and (len(system.mean) == 1 or bool(spec.lags or system.parts))
+    )
+    is_plain = is_free and system.initial is None
+    is_plain &= not (has_windows or spec.grouped or system.has_extras)
+    # A law is fitted to all values, and the robust method would set its jumps aside.
+    may_trim = is_plain and "steady_state" not in spec.options and not isinstance(spec.driver, str)
     simpler = richer = ""
     if system.parts:
         simpler, richer = "fewer components" * (len(system.parts) > 1), 'a further "oscillator"'
     elif order:
         simpler, richer = usual.simpler * (max(order) > 1), usual.richer
+    unit_root = usual.unit_root * (may_sum and is_free and not system.unit_roots)
+    if system.conditioned:
+        simpler, unit_root = simpler or "a lower rank", "a lower rank (see select_rank)"
     return Remedies(
         simpler,
         richer,
         usual.starts * (not spec.lags),
-        usual.jitter * (not spec.jitter),
-        usual.trend * (not spec.trend and system.unit_roots < 2),
-        usual.unit_root * (may_sum and is_free and not system.unit_roots),
+        usual.jitter * (not spec.jitter and system.noise is None),
+        usual.trend * (not spec.trend and system.unit_roots < 2 and not system.conditioned),
+        unit_root,
         usual.cycle * (may_sum and is_free),
-        usual.robust
-        * (is_plain and "steady_state" not in spec.options and spec.method != "robust"),
+        usual.robust * (may_trim and spec.method != "robust"),
         usual.selection * bool(order),
         spec.grouped,
     )

@@ -11,11 +11,21 @@ from carmajax.core.types import Keywords, Optimizer, Record
 from carmajax.models.base import Model, Structure
 from carmajax.models.lagged.model import Lagged
 from carmajax.models.panel.model import Panel
+from carmajax.models.several.cointegrated import Cointegrated
+from carmajax.models.several.correlated import widened
+from carmajax.models.sums.model import Sum
 from carmajax.models.system import require_columns
+from carmajax.models.wrappers.factors import Factors
+from carmajax.models.wrappers.forced import Forced, require_receptive
+from carmajax.models.wrappers.noise import Noisy
 from carmajax.simulation.driver import Driver
 
 # The fields that version 3 of saved fits added.
 LATER = ("initial", "lags", "random_mean", "grouped", "blank")
+
+# The fields that add to the model, as they are for the model alone.
+NOTHING_ADDED: Keywords = {"factors": None, "cointegration": None, "drift": False}
+NOTHING_ADDED |= {"full_jitter": False, "inputs": (), "response": 0}
 
 # The methods that take unit roots, averages, lags and panels.
 EXACT_METHODS = ("qml", "reml", "weighted", "non_gaussian")
@@ -67,6 +77,15 @@ class Specification:
     blank: bool = False  # whether `model` gives only the structure, and no start values
     driver: Driver | str | None = None  # the law to keep with the fit, or the family of one to fit
 
+    # These add to the model. That of a saved fit has all its parts, so they are not stored.
+    widens: bool = False  # whether `model` has parts of one series, to be copied for each
+    factors: int | None = None
+    cointegration: int | None = None
+    drift: bool = False  # whether `trend` was asked for beside cointegration
+    full_jitter: bool = False
+    inputs: tuple[str, ...] = ()
+    response: int = 0  # the order of the inputs' own response
+
     @property
     def start(self) -> str:
         """The filter's `initial`. A panel's free start has parameters, and is the model's."""
@@ -88,12 +107,18 @@ class Specification:
         fields = {name: getattr(self, name) for name in (*names, "optimizer", "seed", "options")}
         later = {name: getattr(self, name) for name in ("periods", "driver", *LATER)}
         later = {name: x for name, x in later.items() if x and x != "stationary"}
-        return self.keywords | fields | later
+        return self.keywords | fields | later | self.added
+
+    @property
+    def added(self) -> Keywords:
+        """Those of the fields that add to the model which are in use."""
+        own = {name: getattr(self, name) for name in NOTHING_ADDED}
+        return {name: x for name, x in own.items() if x != NOTHING_ADDED[name]}
 
     def template(self, columns: int) -> Model:
         """A model of the structure to fit, without the mean that the layout handles."""
         own, free = self.process(columns), self.start != self.initial
-        if not (self.lags or self.random_mean or free):
+        if not (self.lags or self.random_mean or free or self.added):
             return own
         with jax.ensure_compile_time_eval():
             system = own._system()
@@ -104,19 +129,56 @@ class Specification:
                 if self.grouped:
                     raise ValueError("lags cannot be combined with group")
                 return Lagged(own, np.zeros(columns - 1))
-            require_columns(system, columns)
+            if self.factors:
+                if len(system.mean) != self.factors:
+                    raise ValueError(
+                        f"factors={self.factors} needs a model of so many series, but this one "
+                        f"describes {len(system.mean)}; give components="
+                    )
+                own = Factors(own, np.ones((columns - self.factors, self.factors)))
+            require_columns(own._system(), columns)
+            if self.inputs:
+                response = (
+                    np.tile(np.poly(-np.ones(self.response))[1:], (columns, 1))
+                    if self.response
+                    else None
+                )
+                require_receptive(own._system(), bool(self.response))
+                own = Forced(own, self.inputs, np.zeros((len(self.inputs), columns)), response)
+            if self.full_jitter:
+                own = Noisy(own, np.eye(columns))
+            if not (self.random_mean or free):
+                return own
             start = (np.zeros(columns), np.eye(columns)) if free else ()
             return Panel(own, np.eye(columns) if self.random_mean else None, *start)
 
     def process(self, columns: int) -> Model:
-        """`template`, without the parameters of lags and panels."""
-        columns = 1 if self.lags else columns
+        """`template`, without the parameters of lags, loadings, inputs, noise and panels."""
+        if self.factors and self.factors >= columns:
+            raise ValueError(
+                f"factors={self.factors} is too high for {columns} series: there must be fewer "
+                "factors than series; leave it out for a full covariance"
+            )
+        columns = 1 if self.lags else self.factors or columns
         if self.structure is None:
-            assert self.model is not None
-            return self.model._with_mean(None)
+            return self._composed(columns)
         if self.model is None:
             return _searchable(self.structure, columns)
         return self.structure.example(len(self.model._system().mean))
+
+    def _composed(self, columns: int) -> Model:
+        own = None if self.model is None else self.model._with_mean(None)
+        if own is not None and self.widens and columns > 1:
+            require_searchable(columns * len(own._system().dynamics))
+            own = widened(own, columns)
+        if self.cointegration is not None:
+            require_searchable(columns)
+            trends = Cointegrated._blank(columns, self.cointegration)
+            if own is not None and "trends" in own._components():
+                raise ValueError('the cointegrated part is named "trends"; rename that component')
+            own = trends if own is None else Sum({"trends": trends} | own._components())
+        assert own is not None
+        return own._with_drift() if self.drift else own
 
 
 def _flatten(spec: Specification) -> tuple[tuple, tuple]:

@@ -14,7 +14,7 @@ from carmajax.core.tasks import Call, Task
 from carmajax.core.types import Array, Order
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.problem import Problem
-from carmajax.estimators.search.first import residual_line
+from carmajax.estimators.search.first import draws, residual_line
 from carmajax.estimators.search.multistart import Objective
 from carmajax.estimators.search.optimiser import Loss
 from carmajax.estimators.search.settings import GAINED, LINE, RIVAL, SAME
@@ -36,6 +36,7 @@ from carmajax.models.starts.scatter import scatter
 
 # An estimator's objective as a function of the problem, for searches make smaller problems too.
 ObjectiveOf = Callable[[Problem], Objective]
+_SEEDS = 4
 
 
 def objective(problem: Problem, loss: Loss, data: object) -> Objective:
@@ -72,6 +73,13 @@ class _Site:
     starts = property(lambda self: self.problem.starts)
     seed = property(lambda self: self.problem.seed)
     has_lines = property(lambda self: self.problem.sample.has_lines)
+
+    @cached_property
+    def seeds(self) -> list[np.ndarray]:
+        problem, coordinates = self.problem, self.problem.layout.coordinates
+        uniform = draws(problem.seed, None, coordinates.size)[:_SEEDS]
+        found = coordinates.seeds(problem.arrays.sketch(problem.extras), uniform)
+        return [] if found is None else [np.asarray(problem.start(z)) for z in found]
 
     @cached_property
     def objective(self) -> Objective:

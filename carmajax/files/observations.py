@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from carmajax.core.types import Index, Record
+from carmajax.core.validation import as_choice
+from carmajax.data.exogenous.courses import HOLDS, Course
 from carmajax.data.labelled.calendar import Calendar, is_pandas
 from carmajax.data.labelled.units import Captions
 from carmajax.data.observations import Observations
@@ -85,6 +87,27 @@ def _index(record: Record | None) -> Index:
     return index if name is None else index.rename(name)
 
 
+def _members_record(members: Members | None) -> list | None:
+    return None if members is None else [members.codes, _index_record(members.labels)]
+
+
+def _members(record: list | None, rows: int) -> Members | None:
+    if record is None:
+        return None
+    members = Members(record[0], _index(record[1]).to_flat_index())
+    if len(members.labels[members.codes]) != rows:
+        raise ValueError("its members do not match its rows")
+    return members
+
+
+def _course(record: list) -> Course:
+    name, hold, times, values, members = record
+    require_shapes({"inputs": values, "times": times}, inputs=(len(times),), times=(len(times),))
+    return Course(
+        str(name), as_choice(hold, "hold", HOLDS), times, values, _members(members, len(times))
+    )
+
+
 def data_record(data: Observations) -> Record:
     calendar = None
     if data.calendar is not None:
@@ -105,7 +128,8 @@ def data_record(data: Observations) -> Record:
         "dates": _index_record(data.dates),
         "captions": data.captions._asdict(),
         "windows": data.windows,
-        "members": data.members and [data.members.codes, _index_record(data.members.labels)],
+        "members": _members_record(data.members),
+        "courses": [[*x[:4], _members_record(x.members)] for x in data.courses],
     }
 
 
@@ -118,13 +142,8 @@ def restore_data(record: Record) -> Observations:
     if calendar is not None:
         stamps = {"origin": _index(calendar["origin"])[0], "rows": _index(calendar.get("rows"))}
         calendar = Calendar(**calendar | stamps)
-    windows, members = record.get("windows"), record.get("members")
-    if windows is not None:
+    if (windows := record.get("windows")) is not None:
         require_shapes(record, windows=(2, rows, columns))
-    if members is not None:
-        members = Members(members[0], _index(members[1]).to_flat_index())
-        if len(members.labels[members.codes]) != rows:
-            raise ValueError("its members do not match its rows")
     # Version 1 ends with the regressors' labels, and version 2 with the captions.
     # Version 4 has variables in place of those labels.
     variables = record.get("variables") or [[x] for x in record.get("regressor_labels", ())]
@@ -140,5 +159,6 @@ def restore_data(record: Record) -> Observations:
         dates=_index(record.get("dates")),
         captions=captions._replace(units=tuple(captions.units)),
         windows=windows,
-        members=members,
+        members=_members(record.get("members"), rows),
+        courses=tuple(map(_course, record.get("courses", ()))),
     )

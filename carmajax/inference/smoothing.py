@@ -20,6 +20,7 @@ from carmajax.models.events.schedule import make_schedule
 from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import steps_between
 from carmajax.simulation.events import exposed_path
+from carmajax.simulation.gaussian import shared_errors
 
 KINDS = ("filtered", "predicted", "smoothed")
 _states = compiled(states, static_argnums=2)
@@ -50,6 +51,7 @@ def smoothing_error(
     own, (system, series) = slice(-len(system.mean), None), watching(system, series, part)
     truth = exposed_path(system, series.steps, series.schedule, len(series.values), path_key)
     observed = truth + jnp.sqrt(series.noise) * jax.random.normal(noise_key, truth.shape)
+    observed += shared_errors(system, truth.shape, noise_key)
     return (truth - smooth(system, series.replace(values=observed * series.seen))[0])[:, own]
 
 
@@ -58,9 +60,14 @@ def _require_started(system: System, initial: str, data: Observations, query: Qu
     known = np.zeros(len(data.times), dtype=int) if data.members is None else data.members.codes
     asked = np.zeros(len(query.times), dtype=int) if query.members is None else query.members
     count = max(known.max(), asked.max()) + 1
-    if system.unit_roots and not np.bincount(known, data.seen.sum(axis=1), count)[asked].all():
-        raise ValueError("group names a member without values, of which a unit root says nothing")
-    given = system.initial is not None and system.flat is None
+    if system.unit_roots:
+        flat = {series for series, _ in system.flat_labels}
+        counts = np.stack([np.bincount(known, x, count)[asked] for x in data.seen.T])
+        if np.any((counts > 0).sum(axis=0) < len(flat)):
+            raise ValueError(
+                "group names a member without values of a series, of which a unit root says nothing"
+            )
+    given = system.conditioned or (system.initial is not None and system.flat is None)
     if given or initial != "stationary" or system.start is not None:
         firsts = np.where(np.arange(count) > known.max(), -np.inf, np.inf)
         np.minimum.at(firsts, known, data.extents[0].min(axis=1))

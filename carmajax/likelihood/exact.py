@@ -49,7 +49,9 @@ def series_loglik(system: System, series: Series, steady_state: bool = False) ->
         return _parallel(system, jax.device_put(series, device))
     if not is_stationary_path(system, series):
         system.require_stationary("steady_state=True")
-        raise ValueError("steady_state=True takes no window, group or initial; leave it out")
+        raise ValueError(
+            "steady_state=True takes no window, group, initial, inputs or jitter; leave it out"
+        )
     if complete is False or series.steps.ndim or series.noise.ndim == 2:
         raise ValueError(
             "steady_state=True needs regular times, no missing values and constant yerr; "

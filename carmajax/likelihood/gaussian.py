@@ -28,9 +28,8 @@ _FEW_LEVELS = 2
 
 def is_stationary_path(system: System, series: Series) -> bool:
     """Whether the rows are points on one stationary path, as the fast paths assume."""
-    return (
-        system.initial is None and has_rows(system, series) and series.plan.initial == "stationary"
-    )
+    is_plain = system.initial is None and not system.has_extras
+    return is_plain and has_rows(system, series) and series.plan.initial == "stationary"
 
 
 def _with_adjoint(system: System, series: Series) -> ModuleType | None:

@@ -12,6 +12,7 @@ from carmajax.core.arrays import backend, is_tracing, to_host
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array
 from carmajax.linalg.tables import ALL_LEVELS
+from carmajax.models.events.feed import Feed
 from carmajax.models.events.schedule import Schedule
 from carmajax.models.system import System
 
@@ -54,6 +55,7 @@ class Series:
     members: Int[Array, " n"] | None = None  # of each row, in a panel
     # Of each entry's term in what the filters `evaluate`. The innovations do not depend on them.
     term_weights: Float[Array, "n d"] | None = None
+    feed: Feed | None = None  # the inputs
 
     def replace(self, **changes: Any) -> "Series":
         return dataclasses.replace(self, **changes)
@@ -81,7 +83,13 @@ class Series:
         rows = {name: getattr(self, name) for name in names}
         rows |= {"steps": self.steps} if self.steps.ndim else {}
         rows |= {"noise": self.noise} if self.noise.ndim == 2 else {}
-        return self.replace(**{name: x[:length] for name, x in rows.items() if x is not None})
+        rows = {name: x[:length] for name, x in rows.items() if x is not None}
+        return self.replace(**rows, feed=self.feed and self.feed.taken(slice(length)))
+
+    def fed(self, feed: Feed | None) -> "Series":
+        """Return the series with the inputs of its rows, if there are any."""
+        extra = 0 if feed is None else len(self.seen) - len(feed.ends)
+        return self.replace(feed=feed and feed.taken(slice(None), extra))
 
     def tight(self) -> "Series":
         """Return the rows with the least padding, and in NumPy unless they are traced."""
@@ -163,6 +171,13 @@ def require_suited(system: System, placed: bool, grouped: bool, initial: str) ->
         raise ValueError("window and group need a model in continuous time")
     if system.delays is not None and (grouped or initial != "stationary"):
         raise ValueError(f"lags cannot be combined with {'group' if grouped else 'initial'}")
+    if system.delays is not None and system.noise is not None:
+        raise ValueError('lags cannot be combined with jitter="full"; use jitter=True')
+    if system.conditioned and (initial != "stationary" or system.between is not None):
+        raise ValueError(
+            "cointegration takes neither initial nor random_mean: its likelihood is always that "
+            "given the first row"
+        )
     if system.unit_roots and initial != "stationary":
         raise ValueError(
             f"initial={initial!r} is for a stationary model; a unit root has a flat start"
@@ -171,3 +186,9 @@ def require_suited(system: System, placed: bool, grouped: bool, initial: str) ->
         raise ValueError("random_mean is not identified beside a unit root, which frees each level")
     if system.unit_roots > 1 and grouped:
         raise ValueError("group takes a model with at most one unit root")
+
+
+def require_points(system: System, schedule: Schedule | None) -> None:
+    """The filter shares the errors of a row only between entries that follow each other."""
+    if system.noise is not None and schedule is not None and schedule.owners:
+        raise ValueError('jitter="full" is for points, and takes no window; use jitter=True')

@@ -72,6 +72,10 @@ class Model(eqx.Module):
             return self
         return dataclasses.replace(self, mean=mean)  # type: ignore[call-arg]
 
+    def _with_drift(self) -> "Model":
+        """A cointegrated model with a drift of its own, which `trend=True` asks for."""
+        return self
+
     # The names.
 
     @abc.abstractmethod

@@ -1,6 +1,7 @@
 """The unconstrained coordinates in which a family is searched, in units of order one."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -94,6 +95,18 @@ class Coordinates(abc.ABC):
     def completed(self, process: Array, like: np.ndarray | None) -> Array:
         """Return z from the process's part, with the others from `like` or the defaults."""
         return process
+
+    def extended(self, params: Array, units: Units) -> Array:
+        """Return all parameters from the process's, with the defaults for the others."""
+        return params
+
+    def primed(self, sketch: Callable[[], Sketch]) -> Self:
+        """Return these coordinates with any defaults, scales or basis that the data are to set."""
+        return self
+
+    def explained(self, sketch: Callable[[], Sketch]) -> Array | float:
+        """Return the part of the values that those defaults put down to inputs."""
+        return 0.0
 
     # A family of one series whose features, with some further shape, are coordinates too.
 

@@ -12,16 +12,22 @@ from carmajax.models.lagged.model import Lagged
 from carmajax.models.mcarma.model import MCARMA
 from carmajax.models.panel.model import Panel
 from carmajax.models.parametric.model import AppendedMean, Parametric
+from carmajax.models.several.cointegrated import Cointegrated
+from carmajax.models.several.correlated import Correlated
 from carmajax.models.state_space.continuous import StateSpace
 from carmajax.models.state_space.discrete import DiscreteStateSpace
 from carmajax.models.sums.model import Sum
 from carmajax.models.sums.terms import Cycle, Integrated, RandomWalk
+from carmajax.models.wrappers.factors import Factors
+from carmajax.models.wrappers.forced import Forced
+from carmajax.models.wrappers.noise import Noisy
 
 # A new family is a folder and an entry here.
 FAMILIES: dict[str, type[Model]] = {
     x.__name__: x
     for x in (CARMA, DiagonalCARMA, MCARMA, StateSpace, DiscreteStateSpace)
     + (Sum, RandomWalk, Integrated, Cycle, Lagged, Panel)
+    + (Correlated, Cointegrated, Factors, Forced, Noisy)
 }
 
 

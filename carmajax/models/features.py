@@ -105,16 +105,22 @@ def _spreads(system: System) -> Float[np.ndarray, " d"]:
 def features_of(system: System) -> list[Feature]:
     """Those of a sum are its whole amplitude, and then each part's own."""
     bounded, none = has_amplitudes(system) and not system.unit_roots, np.zeros(0)
+    # Where each series has a copy of the same modes, those of the first stand for all.
+    copies = system.copies or (1,) * len(system.parts or [None])
     if not system.parts:
+        first = Part("", 0, len(system.dynamics) // copies[0], False)
         rates = np.asarray(rates_of(system.poles(), system.continuous))
+        rates = np.asarray(system.part(first).poles()) if system.copies else rates
         own = listed(_spreads(system) if bounded else none, rates)
+        own = (x._replace(part=first) for x in own) if system.copies else own
         # The zero poles of a moving average in discrete time have no time scale.
         return [x for x in own if system.continuous or x.pole.real > -15]
     terms = [system.part(x) for x in system.parts]
     sizes = [none if x.wanders else _spreads(term) for x, term in zip(system.parts, terms)]
     found = list(listed(np.linalg.norm(sizes, axis=0) if bounded else none, none + 0j))
-    for i, (part, term) in enumerate(zip(system.parts, terms)):
-        for x in listed(sizes[i], np.asarray(term.poles())):
+    for i, (whole, count) in enumerate(zip(system.parts, copies)):
+        part = whole._replace(stop=whole.start + (whole.stop - whole.start) // count)
+        for x in listed(sizes[i], np.asarray(system.part(part).poles())):
             place = x.place + (1 + i) * len(system.mean) * (x.kind == "amplitude")
             found.append(x._replace(name=f"{part.name}.{x.name}", place=place, part=part))
     return found

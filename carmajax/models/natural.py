@@ -11,7 +11,7 @@ from carmajax.core.types import Array
 from carmajax.models.base import Model
 from carmajax.models.cadence import Units
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.system import System
+from carmajax.models.system import Response, System
 
 
 @jax.tree_util.register_dataclass
@@ -39,13 +39,23 @@ class NaturalCoordinates(Coordinates):
             delays=None if system.delays is None else system.delays / units.time,
             between=None if system.between is None else system.between / units.scale[:, None],
         )
+        scale = units.scale
         if system.start is not None:
-            (offset, cov), scale = system.start, units.scale
+            offset, cov = system.start
             start = offset / scale, cov / scale[:, None] / scale[None]
             system = dataclasses.replace(system, start=start)
-        if system.flat is None:
+        if system.noise is not None:
+            system = dataclasses.replace(system, noise=system.noise / scale[:, None] / scale[None])
+        if system.slope is not None:
+            system = dataclasses.replace(system, slope=system.slope * units.time / scale)
+        if (own := system.response) is not None:
+            rates = own.dynamics * units.time, own.entry * units.time
+            own = Response(*rates, own.observation / scale[:, None])
+            system = dataclasses.replace(system, response=own)
+        if system.flat is None or not system.unit_roots:
             return system
-        sizes = units.scale[0] / units.time ** np.arange(1.0 * system.unit_roots)
+        series, degrees = np.transpose(system.flat_labels)
+        sizes = scale[series] / units.time ** (1.0 * degrees)
         return dataclasses.replace(system, flat=system.flat * sizes[None])
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:

@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from carmajax.core.arrays import iterated, namespace, sums_by
 from carmajax.core.sizes import padded_length
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.linalg import masked
 from carmajax.models.cadence import Cadence
+from carmajax.models.events.feed import Feed
 
 # The most cells of the grids on which the data are summarised.
 CELLS = 2**15
@@ -36,6 +37,33 @@ class Sketch:
     noise: Float[Array, "... d"]
     cadence: Cadence
     whole: bool  # whether the rows are known to be regular and complete
+    members: Int[Array, " n"] | None = None
+    feed: Feed | None = None
+
+    def columns(self, kept: slice) -> "Sketch":
+        own = {name: getattr(self, name)[..., kept] for name in ("values", "seen", "noise")}
+        return dataclasses.replace(self, **own)
+
+    @cached_property
+    def follows(self) -> Bool[Array, " n"]:
+        """Whether each row goes on from the one before it, and is no padding."""
+        xp, index = namespace(), np.arange(len(self.seen))
+        inside = (index > 0) & (index <= xp.max(index * self.seen.any(axis=1)))
+        return inside & (True if self.members is None else self.members == xp.roll(self.members, 1))
+
+    def _interpolated(self, values: Array, times: Array) -> Array:
+        xp, columns = namespace(), []
+        for own, seen in zip(values.T, self.seen.T):
+            both, kept = masked.compacted(xp.column_stack([self.times, own]), seen)
+            columns.append(xp.interp(times, xp.where(kept, both[:, 0], 1e300), both[:, 1]))
+        return xp.column_stack(columns)
+
+    @cached_property
+    def filled(self) -> Float[Array, "n d"]:
+        """The values, and straight lines through their gaps."""
+        return namespace().where(
+            self.seen, self.values, self._interpolated(self.values, self.times)
+        )
 
     @cached_property
     def centred(self) -> Float[Array, "n d"]:
@@ -121,10 +149,7 @@ class Sketch:
         cadence, size = self.cadence, len(self.seen) * (4 if self.steps.ndim else 1)
         step = xp.maximum(cadence.step, cadence.span / (4 * self.seen.any(axis=1).sum()))
         step = step if self.steps.ndim else xp.asarray(self.steps)
-        grid, columns = step * xp.arange(min(size, CELLS)), []
-        for values, seen in zip(self.centred.T, self.seen.T):
-            both, kept = masked.compacted(xp.column_stack([self.times, values]), seen)
-            columns.append(xp.interp(grid, xp.where(kept, both[:, 0], 1e300), both[:, 1]))
-        inside, values = grid <= cadence.span * (1 + 1e-9), xp.column_stack(columns)
+        grid = step * xp.arange(min(size, CELLS))
+        inside, values = grid <= cadence.span * (1 + 1e-9), self._interpolated(self.centred, grid)
         centred = (values - xp.asarray(masked.mean(values, inside))[None]) * inside[:, None]
         return Gridded(centred, step, inside.sum())

@@ -33,10 +33,19 @@ class Part(NamedTuple):
         return slice(self.start, self.stop)
 
 
+class Response(NamedTuple):
+    """What inputs u add to Y: C ξ, where dξ = (A ξ + B u) dt from zero."""
+
+    dynamics: Float[Array, "r r"]  # A
+    entry: Float[Array, "r q"]  # B
+    observation: Float[Array, "d r"]  # C
+
+
 @fingerprinted(
     "System",
     "dynamics diffusion observation mean continuous",
-    optional="initial closed_form flat delays parts between start",
+    optional="initial closed_form flat delays parts between start roots copies conditioned noise "
+    "slope response",
 )
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +65,7 @@ class System:
     # Whether few states may take closed forms. Fits do. Paths do not, for they would then change in
     # their last bits, and checkpoints would no longer know data that were simulated again.
     closed_form: bool | None = static(default=None)
-    # The directions in which the start is flat as well. Column j gives Y a polynomial of degree j.
+    # The directions in which the start is flat as well; see `flat_labels`.
     # With no column, it says that `initial` holds at any time, as for an undamped cycle.
     flat: Float[Array, "n k"] | None = None
     delays: Float[Array, " d"] | None = None  # series j shows X(t - delays[j])
@@ -65,11 +74,40 @@ class System:
     # C X starts with this mean and covariance.
     between: Float[Array, "d e"] | None = None
     start: tuple[Array, Array] | None = None
+    roots: tuple[tuple[int, int], ...] | None = static(default=None)  # see `flat_labels`
+    # For each part, or for the whole, how many series have their own copies of the same dynamics.
+    copies: tuple[int, ...] | None = static(default=None)
+    # Whether the likelihood is that given the rows until each series has been seen.
+    conditioned: bool | None = static(default=None)
+    noise: Float[Array, "e e"] | None = None  # the covariance of the errors in measuring a row
+    # These two add to Y what no driver changes.
+    slope: Float[Array, " d"] | None = None  # for each unit of time
+    response: Response | None = None
+
+    @property
+    def flat_labels(self) -> tuple[tuple[int, int], ...]:
+        """For each flat direction, a series and the degree of the polynomial that this gains."""
+        count = 0 if self.flat is None else self.flat.shape[1]
+        return self.roots or tuple((0, degree) for degree in range(count))
 
     @property
     def unit_roots(self) -> int:
         """The order of integration of Y. Walks that are summed share their flat directions."""
-        return 0 if self.flat is None else self.flat.shape[1]
+        return max((degree + 1 for _, degree in self.flat_labels), default=0)
+
+    @property
+    def has_own_levels(self) -> bool:
+        """Whether each series has a flat level of its own, and shares none."""
+        return len({series for series, _ in self.flat_labels}) == len(self.mean)
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether there is more to Y than a process with a mean."""
+        return any(x is not None for x in (self.noise, self.slope, self.response))
+
+    def stochastic(self) -> "System":
+        """Without what no driver changes, for values from which that has been taken."""
+        return dataclasses.replace(self, slope=None, response=None)
 
     def part(self, part: Part) -> "System":
         """One term alone, for its dynamics and its covariance."""
@@ -77,7 +115,8 @@ class System:
         matrices = self.dynamics[own, own], self.diffusion[own, own], self.observation[:, own]
         initial = None if self.initial is None else self.initial[own, own]
         flat = None if self.flat is None else self.flat[own]
-        return System(*matrices, self.mean, initial=initial, closed_form=closed_form, flat=flat)
+        found = System(*matrices, self.mean, initial=initial, closed_form=closed_form, flat=flat)
+        return dataclasses.replace(found, conditioned=self.conditioned if part.wanders else None)
 
     def with_mean(self, mean: Array | None) -> "System":
         return self if mean is None else dataclasses.replace(self, mean=mean.reshape(-1))
@@ -172,9 +211,8 @@ class System:
     def has_closed_forms(self) -> bool:
         """Whether all blocks are of one or two states that do not grow, and so need no tables."""
         sizes = [x.stop - x.start for x in self.parts or ()] or [len(self.dynamics)]
-        return (
-            self.continuous and max(sizes) <= 2 and (self.initial is None or self.flat is not None)
-        )
+        may_grow = self.conditioned or (self.initial is not None and self.flat is None)
+        return self.continuous and max(sizes) <= 2 and not may_grow
 
     def along(
         self, steps: Float[Array, "*m"], rows: int, levels: int = tables.ALL_LEVELS

@@ -24,6 +24,7 @@ from carmajax.core.types import (
 from carmajax.core.validation import as_choice, as_level, on_host
 from carmajax.data.beyond.extension import NewRows, extended, observe_like, regressors_at
 from carmajax.data.beyond.future import future_times
+from carmajax.data.exogenous.given import GivenInputs, Inputs
 from carmajax.estimators.checks.peaks import Peak, peaks_of
 from carmajax.estimators.drivers.kept import driver_of
 from carmajax.estimators.fitted_model import FittedModel
@@ -50,7 +51,8 @@ from carmajax.results.predictions.prediction import Prediction
 from carmajax.results.predictions.rolling import backtest_fit
 from carmajax.results.text import Text
 from carmajax.results.views import lags, members
-from carmajax.results.views.states import States, states_of
+from carmajax.results.views.inputs import inputs_of, response_of
+from carmajax.results.views.states import States, equilibrium_errors, states_of
 from carmajax.results.wald import Derived, ModelFunction
 from carmajax.simulation.driver import Driver
 from carmajax.simulation.outliers import Outliers
@@ -261,6 +263,7 @@ class Fit:
         group: Labels | None = None,
         estimation_error: bool = False,
         driver: Driven | None = None,
+        inputs: GivenInputs | None = None,
     ) -> Prediction:
         """E[Y(t) | data] and its standard deviation, by a Kalman smoother in linear time.
 
@@ -275,14 +278,16 @@ class Fit:
             regressors: (m, k), their values at `t`, if the fit has any.
             noise: whether to add the fitted jitter to the variance, as for a new measurement.
             window: (start, end), in place of `t`, for the means over those windows.
-            component: the name of one part of a sum. The parts, the mean and the regression add
-                up to the whole.
+            component: the name of one part of a sum, or of an input. These, the mean and the
+                regression add up to the whole. An input's band is the error of the estimates.
             group: for a panel, a member's label or one for each time. A label that the data lack
                 stands for a new member.
             estimation_error: whether the variance includes the error of the estimates, J cov J'
                 for the derivatives J of the mean in the parameters.
             driver: the law of L, or a family to fit now. By default it is the fit's `driver`, and
                 without one the errors are taken as Gaussian.
+            inputs: further values of the fit's inputs, which take over from their first time on.
+                Times that neither covers are refused.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> between = cj.fit(y, order=(2, 1)).predict([10.0, 10.5])
@@ -290,7 +295,8 @@ class Fit:
         [False, True]
         """
         request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
-        return Prediction(prediction.with_driver(self._fitted, driver), *request, estimation_error)
+        fitted = prediction.with_driver(self._fitted, driver)
+        return Prediction(fitted, *request, inputs, estimation_error)
 
     @on_host("states")
     def states(self, kind: str = "smoothed") -> States:
@@ -298,7 +304,7 @@ class Fit:
 
         `kind` is "predicted" (given earlier times), "filtered" (and that time) or "smoothed" (all
         the data). The states are those of the model's state space form; a CARMA's first one is the
-        process less its mean and any regression.
+        process less its mean, any regression and any response to inputs.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> cj.fit(y, order=(2, 1)).states("filtered").cov.shape
@@ -321,6 +327,28 @@ class Fit:
         """
         return members.effects_of(self._fitted, h)
 
+    @property
+    def inputs(self) -> Inputs | None:
+        """The fit's inputs with their estimated `gain` and `response`, for `simulate`; or None."""
+        return inputs_of(self._fitted)
+
+    def response(self, h: ArrayLike, kind: str = "step") -> Derived:
+        """The effect on each series of each input, at the times h after it: (m, d, q).
+
+        `kind` is "step", for a unit input that lasts, or "impulse", for a unit dose. The first is
+        the integral of the second, and ends at the gain. The result is that of `delta_method`;
+        `plot("response")` draws both.
+        """
+        return response_of(self._fitted, h, kind)
+
+    @property
+    def equilibrium_errors(self) -> Frame:
+        """β'Y + c at each row of a fit with `cointegration`, with a column for each relation.
+
+        They are smoothed states, and so exist in gaps and leave out any noise and short-run parts.
+        """
+        return equilibrium_errors(self._fitted)
+
     def lag_profile(self) -> Frame:
         """The greatest log-likelihood at each lag that was tried: parameter, lag and loglik."""
         return lags.lag_frame(self._estimate)
@@ -336,6 +364,7 @@ class Fit:
         group: Labels | None = None,
         estimation_error: bool = False,
         driver: Driven | None = None,
+        inputs: GivenInputs | None = None,
     ) -> Prediction:
         """`predict` at the next `steps` times after the last row.
 
@@ -349,7 +378,7 @@ class Fit:
             group: for a panel, the members to forecast, each from its own last row; by default all.
             estimation_error: as in `predict`. Without it, the result's `warnings` say so if it
                 would widen the band by more than a tenth.
-            driver: as in `predict`.
+            driver, inputs: as in `predict`. An array of inputs has a row for each step.
 
         After averages, the forecasts are averages as wide as the last.
 
@@ -360,7 +389,7 @@ class Fit:
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
         given = regressors_at(self._data, query, regressors)
         fitted = prediction.with_driver(self._fitted, driver)
-        return Prediction(fitted, query, given, noise, None, estimation_error, checked=True)
+        return Prediction(fitted, query, given, noise, None, inputs, estimation_error, checked=True)
 
     @on_host("backtest")
     def backtest(
@@ -377,7 +406,7 @@ class Fit:
         """Forecast each later value from the rows before it, and score those forecasts.
 
         The model is fitted again, as it was, to the rows before `start`, so no later value reaches
-        an earlier forecast. Error bars and regressors count as known beforehand.
+        an earlier forecast. Error bars, regressors and inputs count as known beforehand.
 
         Args:
             start: the share of the rows that come first, their number, or the first later date.
@@ -405,15 +434,16 @@ class Fit:
         regressors: ArrayLike | None = None,
         window: Window | None = None,
         group: Labels | None = None,
+        inputs: GivenInputs | None = None,
     ) -> Self:
         """The same estimates with other data, without refitting.
 
         The arguments are those of `fit`; dates count on this fit's calendar, and `dt` defaults to
         its step. The result's log-likelihood, residuals and predictions are those of `y`, and its
         parameters, standard errors and warnings are this fit's. A fit with error bars needs `yerr`,
-        and one with a trend needs the rows' times.
+        and one with a trend needs the rows' times. Without `inputs`, the fit's own must cover them.
         """
-        given = NewRows(y, dt, t, yerr, regressors, band, window, group)
+        given = NewRows(y, dt, t, yerr, regressors, band, window, group, inputs)
         new = observe_like(self._data, given, self._fitted.spec.trend)
         return type(self)(self._fitted.applied(new))
 
@@ -427,6 +457,7 @@ class Fit:
         band: ArrayLike | None = None,
         regressors: ArrayLike | None = None,
         window: Window | None = None,
+        inputs: GivenInputs | None = None,
     ) -> Self:
         """`apply` to this fit's data and the rows `y` together. Rows without times come next.
 
@@ -434,7 +465,7 @@ class Fit:
         >>> cj.fit(y[:490], order=(2, 1)).append(y[490:]).nobs
         500
         """
-        both = extended(self._data, NewRows(y, dt, t, yerr, regressors, band, window, None))
+        both = extended(self._data, NewRows(y, dt, t, yerr, regressors, band, window, None, inputs))
         return type(self)(self._fitted.applied(both))
 
     def delta_method(self, function: ModelFunction) -> Derived:
@@ -543,7 +574,8 @@ class Fit:
             kind: one panel: "data" (with the smoothed band), "spectrum", "autocorrelation",
                 "residuals", "normality" or "folded" (at the period of the strongest oscillation).
                 By default those of the first five that the fit has, for each series, and the last
-                for a narrow peak. "components", "lag" and "effects" are figures of their own.
+                for a narrow peak. "components", "response", "lag" and "effects" are figures of
+                their own.
             level: of the bands, which are Gaussian; `predict().plot()` has a driver's.
             ax: matplotlib axes to draw on: one, one for each series, or five for each series.
                 Without `kind`, fewer than five for each series get the "data" panel.

@@ -17,6 +17,7 @@ from carmajax.inference.wald import normal_interval
 from carmajax.models.base import Model
 from carmajax.results.drivers import driver_fit
 from carmajax.results.text import WIDTH, Text, number, report, table
+from carmajax.results.views.inputs import response_times
 
 
 def facts(result: Estimate, nobs: int, count: int, more: Sequence[tuple[str, str]]) -> list[str]:
@@ -101,6 +102,8 @@ def search_notes(fitted: FittedModel) -> list[str]:
     notes, details = [], fitted.estimate.details
     if fitted.system.unit_roots or fitted.spec.start != "stationary":
         notes.append(f"The criteria compare only with those of fits with {fitted.basis}.")
+    if times := response_times(fitted):
+        notes.append(f"Time scale of the response: {', '.join(f'{x:.5g}' for x in times)}.")
     if fitted.spec.lags:
         low, high = fitted.spec.lags
         notes.append(
@@ -151,7 +154,8 @@ def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
     if data.members is not None:
         more.append(("Members", str(len(data.members.labels))))
     if fitted.spec.initial != "stationary" or fitted.system.unit_roots:
-        more.append(("Start", "flat" if fitted.system.unit_roots else fitted.spec.initial))
+        start = "flat" if fitted.system.unit_roots else fitted.spec.initial
+        more.append(("Start", "conditional" if fitted.system.conditioned else start))
     if fitted.flags is not None:
         more.append(("Outliers", str(fitted.flags.sum())))
     head = facts(estimate, data.nobs, int(estimate.free.sum()), more)

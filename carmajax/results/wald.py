@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.arrays import brief
-from carmajax.core.types import ArrayLike
+from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite
 from carmajax.estimators.estimate import Estimate
 from carmajax.inference.wald import delta_method, normal_interval, wald_test
@@ -43,15 +43,18 @@ class Derived:
         return f"Derived(estimate={brief(self.estimate)}, stderr={brief(self.stderr)})"
 
 
-def derive(estimate: Estimate, function: ModelFunction) -> Derived:
-    """See `Fit.delta_method`."""
+def derive(estimate: Estimate, function: ModelFunction, whole: bool = False) -> Derived:
+    """See `Fit.delta_method`. The `whole` model has what is hidden from users too."""
     if not callable(function):
         raise TypeError(f"function must map a model to a number or an array, got {function!r}")
     model, own = estimate.model, slice(len(estimate.model.param_names))
     known = estimate.params[own], estimate.cov[own, own], estimate.free[own]
-    return Derived(
-        *delta_method(lambda params: function(model.with_params(params)._shown()), *known)
-    )
+
+    def at(params: Array) -> ArrayLike:
+        moved = model.with_params(params)
+        return function(moved if whole else moved._shown())
+
+    return Derived(*delta_method(at, *known))
 
 
 def restriction_test(

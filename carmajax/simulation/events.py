@@ -1,4 +1,4 @@
-"""Exact Gaussian values over windows, with delays, or for the members of a panel."""
+"""Paths in any design: points, windows, delays, or the members of a panel."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from carmajax.models.events.schedule import Schedule, row_by_row
 from carmajax.models.events.stream import Moves, stream
 from carmajax.models.system import System
 from carmajax.simulation.gaussian import gaussian_path
+from carmajax.simulation.paths import Forcing, event_shocks, levy_path
 
 
 def exposed_path(
@@ -20,15 +21,20 @@ def exposed_path(
     schedule: Schedule | None,
     rows: int,
     key: PRNGKeyArray,
+    force: Forcing | None = None,
 ) -> Float[Array, "n d"]:
-    """By the schedule if there is one, and otherwise row by row."""
-    if schedule is None and system.delays is None:
+    """By the schedule if there is one, or else row by row. Without a `force` it is Gaussian."""
+    has_rows = schedule is None and system.delays is None
+    if has_rows and force is None:
         return gaussian_path(system, steps, rows, key)
-    return _event_path(system, schedule or row_by_row(steps, (rows, len(system.mean))), rows, key)
+    if has_rows and force is not None and system.initial is None:
+        return levy_path(system, force, steps, rows, key)
+    schedule = schedule or row_by_row(steps, (rows, len(system.mean)))
+    return _event_path(system, schedule, rows, key, force)
 
 
 def _event_path(
-    system: System, schedule: Schedule, rows: int, key: PRNGKeyArray
+    system: System, schedule: Schedule, rows: int, key: PRNGKeyArray, force: Forcing | None
 ) -> Float[Array, "n d"]:
     """A flat state starts at zero. Entries that no event sees are zero."""
     found = stream(system, schedule)
@@ -44,8 +50,12 @@ def _event_path(
     transitions, noises, loadings = found.moves(flows)
     first = found.steps.first[:, None, None]
     transitions, noises = transitions * ~first, jnp.where(first, found.initial[None], noises)
-    normals = jax.random.normal(key, loadings.shape)
-    shocks = jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(noises, normals)
+    if force is None:
+        normals = jax.random.normal(key, loadings.shape)
+        shocks = jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(noises, normals)
+    else:
+        is_given = system.start is not None or (system.initial is not None and system.flat is None)
+        shocks = event_shocks(found, force, is_given, key)
     if found.shift is not None:
         shocks += found.steps.first[:, None] * found.shift[None]
 

@@ -20,13 +20,14 @@ from carmajax.models.system import System, require_whole_steps
 from carmajax.models.times import as_errors, steps_between
 from carmajax.simulation.driver import Driver, as_driver
 from carmajax.simulation.events import exposed_path
+from carmajax.simulation.gaussian import shared_errors
 from carmajax.simulation.laws import Brownian
 from carmajax.simulation.outliers import Outliers, as_outliers, contaminate
-from carmajax.simulation.paths import forcing, require_feasible
+from carmajax.simulation.paths import Forcing, forcing, require_feasible
 
 
 class PathSource(Protocol):
-    """What drives a path that is not Gaussian. It is a pytree."""
+    """What draws a path from shocks of its own. It is a pytree."""
 
     def path(
         self, system: System, steps: Float[Array, "*n"], rows: int, key: PRNGKeyArray
@@ -39,13 +40,14 @@ class Experiment:
     """All that a simulated data set depends on, but for the key."""
 
     system: System
-    forcing: PathSource | None  # None for Gaussian noise
+    forcing: Forcing | PathSource | None  # None for Gaussian noise
     steps: Float[Array, "*n"]  # in time order
     rank: Int[Array, " n"] | None  # the place in time order of each of the caller's rows
     errors: Float[Array, "*n d"]
     outliers: Outliers | None
     rows: int = dataclasses.field(metadata={"static": True})
     schedule: Schedule | None = None  # for windows and panels, in place of `steps`
+    known: Float[Array, "n d"] | None = None  # what a drift and inputs add, in time order
 
 
 def require_room(system: System, rows: int, paths: int = 1) -> None:
@@ -80,12 +82,13 @@ def plan_experiment(
     substeps = None if substeps is None else as_count(substeps, "substeps")
     force = None if driver is None else forcing(model, as_driver(driver), substeps)
     force = None if isinstance(driver, Brownian) else force
-    if schedule is not None and (force is not None or not system.continuous):
-        raise ValueError("window and group need a model in continuous time, and take no driver")
-    if force is not None:
+    if schedule is not None and not system.continuous:
+        raise ValueError("window and group need a model in continuous time")
+    if force is not None and not system.continuous:
         system.require_stationary("driver=")
-        if system.continuous and not is_traced(system, driver, steps):
-            require_feasible(system, force.driver, np.broadcast_to(steps, rows))
+    if force is not None and system.continuous and not is_traced(system, driver, steps):
+        gaps = np.broadcast_to(steps, rows) if schedule is None else np.diff(schedule.times).clip(0)
+        require_feasible(system, force.driver, gaps)
     outliers = as_outliers(outliers, columns)
     return Experiment(system, force, steps, rank, errors, outliers, rows, schedule)
 
@@ -94,14 +97,19 @@ def plan_experiment(
 def draw(plan: Experiment, key: PRNGKeyArray) -> Float[Array, "..."]:
     """One data set, of shape (n,) or (n, d)."""
     path_key, error_key, outlier_key = jax.random.split(key, 3)
+    placing = plan.system, plan.steps, plan.schedule, plan.rows, path_key
     if plan.forcing is None:
-        path = exposed_path(plan.system, plan.steps, plan.schedule, plan.rows, path_key)
+        path = exposed_path(*placing)
+    elif isinstance(plan.forcing, Forcing):
+        path = exposed_path(*placing, plan.forcing)
     else:
         path = plan.forcing.path(plan.system, plan.steps, plan.rows, path_key)
+    path = path if plan.known is None else path + plan.known
     errors = jnp.atleast_2d(plan.errors)
     if plan.rank is not None and plan.errors.ndim == 2:
         errors = jnp.zeros_like(errors).at[plan.rank].set(errors)
     path += errors * jax.random.normal(error_key, path.shape)
+    path += shared_errors(plan.system, path.shape, error_key)
     path = path if plan.outliers is None else contaminate(path, plan.outliers, outlier_key)
     path = path if plan.rank is None else path[plan.rank]
     return path[:, 0] if path.shape[1] == 1 else path

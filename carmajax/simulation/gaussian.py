@@ -32,3 +32,14 @@ def gaussian_path(
     start = matvec(semidefinite_root(initial), jax.random.normal(start_key, (size,)))
     path = lax.scan(step, start, (None if regular else transition, shocks))[1]
     return jnp.where(jnp.isnan(initial).any(), jnp.nan, path)
+
+
+def shared_errors(
+    system: System, shape: tuple[int, ...], key: PRNGKeyArray
+) -> Float[Array, "n d"] | float:
+    """Errors of the system's `noise` in each row. Any series that watch a part have none."""
+    if system.noise is None:
+        return 0.0
+    size = len(system.noise)
+    normals = jax.random.normal(jax.random.fold_in(key, 1), (shape[0], size))
+    return jnp.pad(normals @ semidefinite_root(system.noise).T, ((0, 0), (0, shape[1] - size)))

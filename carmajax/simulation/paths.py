@@ -10,9 +10,11 @@ from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from carmajax.core.types import Array
-from carmajax.linalg.flow import RUNGS, has_decayed, rate_bound
+from carmajax.linalg import tables
+from carmajax.linalg.flow import RUNGS, compose, has_decayed, over, rate_bound
 from carmajax.linalg.small import matvec, semidefinite_root
 from carmajax.models.base import Model
+from carmajax.models.events.stream import Stream
 from carmajax.models.system import System
 from carmajax.simulation import shocks
 from carmajax.simulation.driver import Driver, centre_and_cov, terms, whitening
@@ -34,11 +36,6 @@ class Forcing(NamedTuple):
     loading: Float[Array, "n m"]
     substeps: Int[Array, ""] | int | None
 
-    def path(
-        self, system: System, steps: Float[Array, "*n"], rows: int, key: PRNGKeyArray
-    ) -> Float[Array, "n d"]:
-        return levy_path(system, self, steps, rows, key)
-
 
 def forcing(model: Model, driver: Driver, substeps: int | None = None) -> Forcing:
     """The driver whitened, and then given the model's covariance by its Cholesky factor."""
@@ -49,7 +46,7 @@ def forcing(model: Model, driver: Driver, substeps: int | None = None) -> Forcin
 def require_feasible(system: System, driver: Driver, steps: Float[np.ndarray, " n"]) -> None:
     """Refuse a loop over jumps that would run for hours, and could not be interrupted."""
     rate = sum(float(x.rate) for _, x in terms(driver) if isinstance(x, CompoundPoisson))
-    memory = 50 / abs(np.linalg.eigvals(system.dynamics).real).min()
+    memory = 50 / (abs(np.linalg.eigvals(system.dynamics).real).min() + 1e-300)
     jumps = rate * np.minimum(steps, memory).sum()
     if jumps > _MOST_JUMPS:
         raise ValueError(
@@ -131,3 +128,63 @@ def levy_path(
         else:
             path += _term_path(own, Forcing(driver, loading, force.substeps), steps, rows, part_key)
     return path
+
+
+def _past(system: System, kept: Array, shortest: Array, longest: Array) -> tuple[Array, Array]:
+    """Return the time in which the driver gives the `kept` states their variance, and its F."""
+    both = kept[:, None] & kept[None]
+    first = over(system.dynamics * both, system.diffusion * both, shortest)
+    flows = lax.scan(lambda flow, _: (compose(flow, flow), flow), first, length=RUNGS)[1]
+    ladder, variances = shortest * 2.0 ** jnp.arange(RUNGS), flows.noise.diagonal(0, 1, 2)
+    is_whole = jnp.all(variances[1:] - variances[:-1] <= 1e-9 * variances[1:], axis=1)
+    rung = jnp.argmax(is_whole | (ladder[1:] > longest))
+    return ladder[rung], flows.transition[rung]
+
+
+def _term_shocks(dynamics: Array, loading: Array, source: shocks.Source) -> Float[Array, "m k"]:
+    """Return ∫ exp(A s) G dL(s) over each span, for one centred term of a driver and any A."""
+    driver, key, spans = source[:3]
+    mean, cov = centre_and_cov(driver, loading.shape[1])
+    if isinstance(driver, Brownian):
+        noises = tables.flows(
+            dynamics, loading @ cov @ loading.T, spans, longest=source.window
+        ).noise
+        normals = jax.random.normal(key, noises.shape[:2])
+        return jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(noises, normals)
+    if not isinstance(driver, CompoundPoisson):
+        return shocks.differentiable(shocks.substep_shocks, dynamics, loading, source)
+    # A further constant state pushes as the jumps do on average.
+    pushed = jnp.pad(jnp.column_stack([dynamics, loading @ mean]), ((0, 1), (0, 0)))
+    expected = tables.flows(pushed, None, spans, longest=source.window).change[:, :-1, -1]
+    return shocks.differentiable(shocks.jump_shocks, dynamics, loading, source) - expected
+
+
+def event_shocks(found: Stream, force: Forcing, is_given: bool, key: PRNGKeyArray) -> Array:
+    """Return what the driver adds to the state before each event, or at a first one the state.
+
+    The driver has long been moving the states that have a variance there, unless the start
+    `is_given`. Whatever it has not yet replaced of a Gaussian draw, such as a level, stays.
+    """
+    system, first, lengths = found.system, found.steps.first, found.steps.lengths
+    if found.events.distinct is not None:
+        lengths = jnp.asarray(found.events.distinct)[lengths]
+    parts, size = terms(force.driver), len(found.initial)
+    start_key, *keys = jax.random.split(key, 1 + len(parts))
+    widest = jnp.where(lengths.max() > 0, lengths.max(), 1.0)
+    fastest = _power_of_two(jnp.minimum(1 / rate_bound(system.dynamics), 1e3 * widest))
+    window = jnp.minimum(widest, _SUBSTEPS / 4 * fastest) if force.substeps is None else widest
+    pairs = jnp.asarray((_SUBSTEPS if force.substeps is None else force.substeps + 1) // 2)
+
+    kept = (jnp.diagonal(found.initial) > 0) & (not is_given)
+    rate = sum(x.rate for _, x in parts if isinstance(x, CompoundPoisson))
+    memory, past = _past(system, kept, fastest, _LONGEST_PAST / (first.sum() * rate + 1e-100))
+    is_valid = jnp.isfinite(found.initial).all() & jnp.isfinite(force.loading).all()
+    spans = jnp.where(is_valid, jnp.where(first, memory * kept.any(), lengths), 0.0)
+    loading = jnp.pad(force.loading, ((0, size - len(force.loading)), (0, 0)))
+    added = sum(
+        _term_shocks(system.dynamics, weight * loading, shocks.Source(x, own, spans, window, pairs))
+        for (weight, x), own in zip(parts, keys)
+    )
+    remote = jax.random.normal(start_key, (len(first), size)) @ semidefinite_root(found.initial).T
+    starts = remote @ past.T + jnp.where(kept[None], added, 0.0)
+    return jnp.where(is_valid, jnp.where(first[:, None], starts, added), jnp.nan)

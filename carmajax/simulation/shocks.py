@@ -44,12 +44,15 @@ class Source(NamedTuple):
     pairs: Int[Array, ""]  # half the number of sub-steps in a window
 
 
-def _propagator(dynamics: Array, continuous: bool = True) -> Callable[[Array], Array]:
+def _propagator(dynamics: Array, window: Array | None) -> Callable[[Array], Array]:
     """The map from ages to transitions, by repeated squaring and a Taylor remainder.
 
-    Unlike `System.flows` it pays only for the binary digits that a block's ages have.
+    Unlike `System.flows` it pays only for the binary digits that a block's ages have. Discrete
+    time has no `window`.
     """
-    unit = taylor_step(dynamics) if continuous else 1.0
+    continuous, unit = window is not None, 1.0
+    if window is not None:  # poles that are all zero set no time scale
+        unit = jnp.where((own := taylor_step(dynamics)) < 1e12 * window, own, window)
     terms = taylor_terms(dynamics * unit, None).change
     first = Flow(terms.sum(0) if continuous else dynamics - jnp.eye(len(dynamics)), None)  # type: ignore[arg-type]
     rungs = lax.scan(lambda flow, _: (compose(flow, flow), flow.change), first, length=_DIGITS)[1]
@@ -98,7 +101,7 @@ def _sum_items(
 
 
 def substep_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
-    (states, size), transitions = loading.shape, _propagator(dynamics)
+    (states, size), transitions = loading.shape, _propagator(dynamics, source.window)
 
     def edge(index: Array) -> Array:
         return source.window * jnp.expm1(index * np.log(_GROWTH)) / (_GROWTH - 1)
@@ -126,7 +129,7 @@ def substep_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
 
 
 def discrete_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
-    (states, size), transitions = loading.shape, _propagator(dynamics, continuous=False)
+    (states, size), transitions = loading.shape, _propagator(dynamics, None)
 
     def impulses(key: PRNGKeyArray, rows: Array, ages: Array) -> Array:
         noise = _apply(loading[None], _centred(source.driver, key, jnp.ones(_BLOCK), size))
@@ -139,7 +142,11 @@ def jump_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
     """The jumps of a compound Poisson driver, not centred."""
     driver: Any = source.driver
     (states, size), own = loading.shape, dimension(driver)
-    copies, ends, transitions = size // own, jnp.cumsum(source.spans), _propagator(dynamics)
+    copies, ends, transitions = (
+        size // own,
+        jnp.cumsum(source.spans),
+        _propagator(dynamics, source.window),
+    )
 
     def add(carry: tuple) -> tuple:
         block, clock, total = carry

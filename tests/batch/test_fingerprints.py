@@ -108,6 +108,8 @@ def test_every_field_of_a_class_is_in_its_stored_form():
     for kind, form in _FORMS.items():
         if not hasattr(kind, "fingerprint_fields"):
             digested = {x.rpartition("=")[2] for x in form.fields + form.optional}
+            # An SVARMA's flag counts only where it is not the default, which older digests had.
+            digested = {"invertible" if x == "_two_sided" else x for x in digested}
             assert digested == {x.name for x in dataclasses.fields(kind)}, kind
 
 

@@ -8,8 +8,7 @@ from scipy import integrate, linalg, stats
 
 import carmajax as cj
 from carmajax import levy
-from carmajax.api.simulate import experiment
-from carmajax.simulation.experiment import draw
+from carmajax.simulation.experiment import draw, plan_experiment
 from tests.drivers import DRIVERS, PAPER_NIG, assert_mean
 from tests.oracles import BIVARIATE, M, autocovariances, finite_difference, from_poles
 
@@ -81,7 +80,7 @@ def test_bivariate_paths(driver):
 
 def test_the_papers_nig_drives_its_model_unchanged():
     model = cj.MCARMA((1, 2), BIVARIATE.coefficients, PAPER_NIG.cumulants().cov)
-    loading = experiment(model, 5, driver=PAPER_NIG).forcing.loading
+    loading = plan_experiment(model, 5, np.ones(()), None, driver=PAPER_NIG).forcing.loading
     np.testing.assert_allclose(loading, model.state_space().B, atol=1e-14)
 
 
@@ -175,7 +174,10 @@ def test_a_path_depends_only_on_the_key_and_its_number():
 
 
 def test_substeps_change_neither_the_program_nor_its_memory():
-    plans = [experiment(M, 50, driver=DRIVERS["nig"], substeps=k) for k in (2, 10**6)]
+    plans = [
+        plan_experiment(M, 50, np.ones(()), None, driver=DRIVERS["nig"], substeps=k)
+        for k in (2, 10**6)
+    ]
     few, many = (draw.lower(plan, jax.random.key(0)).as_text() for plan in plans)
     assert few == many
 

@@ -16,6 +16,8 @@ from carmajax.data.beyond.queries import (
     to_labels,
 )
 from carmajax.data.clock import dates_in, has_times, has_unit
+from carmajax.data.exogenous.given import GivenInputs
+from carmajax.data.exogenous.reading import Targets, later_courses, with_inputs
 from carmajax.data.inputs import is_stated, regular_step
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas
@@ -36,6 +38,7 @@ class NewRows(NamedTuple):
     band: ArrayLike | None
     window: Window | None
     group: Labels | None
+    inputs: GivenInputs | None
 
 
 def regressors_at(
@@ -69,7 +72,7 @@ def _numeric_labels(data: Observations, y: ArrayLike, t: Times | None) -> Index 
 
 def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
     """New observations of the same series, and whether they have times of their own."""
-    y, dt, t, yerr, regressors, band, window, group = given
+    y, dt, t, yerr, regressors, band, window, group, _ = given
     if window is None and data.windows is not None:
         raise ValueError(
             "the fit is of averages, so the new rows need window= (points have no width)"
@@ -212,7 +215,12 @@ def observe_like(data: Observations, given: NewRows, trend: bool) -> Observation
             "the fit has a trend, so the new rows need t= to place them on it; for rows that "
             "follow the data, use append"
         )
-    return new
+    if given.inputs is not None and data.courses:
+        return with_inputs(new, given.inputs, given.y, data.courses)
+    if data.courses and not timed:
+        raise ValueError("the fit has inputs, so the new rows need inputs=, or t= to place them")
+    courses = later_courses(data, given.inputs, Targets.of_data(new))
+    return dataclasses.replace(new, courses=courses)
 
 
 def extended(data: Observations, given: NewRows) -> Observations:
@@ -220,4 +228,8 @@ def extended(data: Observations, given: NewRows) -> Observations:
     if data.members is not None:
         raise ValueError("append does not take a panel; give all the rows to apply, with group=")
     new, timed = _new_rows(data, given)
-    return _joined(data, new, continues=not timed)
+    both = _joined(data, new, continues=not timed)
+    if given.inputs is None and not data.courses:
+        return both
+    rows = Targets.of_data(both, given.y).taken(slice(len(data.times), None))
+    return dataclasses.replace(both, courses=later_courses(both, given.inputs, rows))

@@ -23,6 +23,7 @@ class Query(NamedTuple):
     windows: Windows | None = None
     members: Int[np.ndarray, " m"] | None = None  # codes beyond the data's are new members
     source: Index | None = None  # the labels of the user's own object of times
+    member_labels: Index | None = None  # of each row, where they may be new
 
     @property
     def leads(self) -> np.ndarray:
@@ -132,7 +133,7 @@ def of_members(data: Observations, query: Query, group: Labels | None) -> Query:
     both = (
         query.labels if single else pd.MultiIndex.from_arrays([labels, query.labels], names=titles)
     )
-    return query._replace(labels=both, warnings=notes, members=codes)
+    return query._replace(labels=both, warnings=notes, members=codes, member_labels=labels)
 
 
 def has_labels(data: Observations) -> bool:

@@ -10,13 +10,14 @@ import numpy as np
 from carmajax.core.sizes import LONG, padded_length, tight_length
 from carmajax.core.tasks import failure
 from carmajax.core.types import Record
+from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.labelled.units import DAYS, as_time_unit
 from carmajax.data.observations import Observations, in_value_units, observe
 from carmajax.data.rows import Rows, rows_of
 from carmajax.data.warnings import index_warnings
 
-# y, dt, t, yerr, regressors, band and window.
+# y, dt, t, yerr, regressors, band, window and inputs.
 Arguments = tuple[Any, ...]
 
 
@@ -24,9 +25,9 @@ def _observed(
     arguments: Arguments, time_unit: str | None, units: tuple = ()
 ) -> Observations | Record:
     try:
-        y, dt, t, yerr, regressors, band, window = arguments
+        y, dt, t, yerr, regressors, band, window, inputs = arguments
         data = observe(y, dt, t, yerr, regressors, band, time_unit, window=window)
-        return in_value_units(data, units)
+        return in_value_units(with_inputs(data, inputs, y), units)
     except (ValueError, TypeError) as error:
         return failure(error)
 
@@ -64,12 +65,12 @@ def _on_one_clock(
 
 def _is_bare(arguments: Arguments) -> bool:
     """Whether these are three bare columns of floats, as a survey's light curves are."""
-    y, dt, t, yerr, regressors, band, window = arguments
+    y, dt, t, yerr, regressors, band, window, inputs = arguments
     if not (
         type(y) is type(t) is type(yerr) is np.ndarray and y.dtype == t.dtype == yerr.dtype == float
     ):
         return False
-    bare = dt is UNIT_STEP and regressors is None and band is None and window is None
+    bare = dt is UNIT_STEP and all(x is None for x in (regressors, band, window, inputs))
     return bare and y.ndim == 1 and y.shape == t.shape == yerr.shape and 3 < len(y) <= LONG
 
 

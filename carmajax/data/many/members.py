@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from carmajax.core.types import ArrayLike, Frame
+from carmajax.data.exogenous.given import Inputs, as_inputs
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas
 
@@ -99,3 +100,19 @@ def for_each(
         f"{name} of shape {shape} could be shared, or have one entry for each of the {count} "
         "series; give a list with a whole array for each series"
     )
+
+
+def inputs_for_each(
+    value: object, members: list[ArrayLike], labels: list[Hashable] | None
+) -> list[Inputs]:
+    """From inputs that all share, a list with those of each, or a dict by the series' labels."""
+    if isinstance(value, Mapping) and labels is not None and set(labels) <= set(value):
+        return [as_inputs(value[x]) for x in labels]
+    if not isinstance(value, list | tuple) or all(map(np.isscalar, value)):
+        return [as_inputs(value)] * len(members)
+    if len(value) != len(members):
+        raise ValueError(
+            f"inputs has {len(value)} entries for {len(members)} series; give a list with one "
+            "entry for each series, or one table that suits them all"
+        )
+    return list(map(as_inputs, value))

@@ -14,6 +14,7 @@ from carmajax.estimators.fitted_model import FittedModel, expect_loglik, system_
 from carmajax.estimators.methods import qml
 from carmajax.estimators.preparation import make_problem
 from carmajax.estimators.remedies import either, remedies_of
+from carmajax.estimators.specification import NOTHING_ADDED
 from carmajax.estimators.warnings import undamped_warning
 from carmajax.inference.red_noise import best_loglik
 from carmajax.likelihood.series import make_series
@@ -78,6 +79,7 @@ def _one_series(system: System, column: int) -> System:
         observation=system.observation[own],
         mean=system.mean[own],
         delays=None,
+        noise=None,
         between=None if system.between is None else system.between[own],
         start=None if start is None else (start[0][own], start[1][own, own]),
     )
@@ -123,13 +125,14 @@ def _placed_gain(fitted: FittedModel, column: int, system: System, pole: complex
     initial = fitted.spec.initial if fitted.spec.grouped else "stationary"
     options: Keywords = {"mean": True, "trend": False, "jitter": True, "fixed": {}, "options": {}}
     options |= {"method": "qml", "starts": None, "optimizer": None, "periods": None, "lags": None}
+    options |= NOTHING_ADDED
     red = Structure(CARMA, (1, 0))
     spec = dataclasses.replace(fitted.spec, structure=red, model=None, initial=initial, **options)
     try:
         plain = run(qml.estimate(make_problem(spec, alone))).loglik
     except ValueError:  # a series that is too short for red noise shows no peak either
         return 0.0
-    series = alone.series(spec.start).adjusted(np.zeros((0, 1)), fitted.estimate.jitter[own])
+    series = alone.series(spec.start).adjusted(np.zeros((0, 1)), fitted.jitter.diagonal()[own])
     whole, smooth = (float(system_loglik(x, series)) for x in (system, _without(system, pole)))
     return max(whole - max(plain, smooth), 0.0)
 
@@ -182,7 +185,7 @@ def checked(fitted: FittedModel) -> Estimate:
     if not fitted.estimate.unchecked:
         return fitted.estimate
     warnings, lasting = [], []
-    remedies = remedies_of(fitted.spec, fitted.system, has_windows(fitted.data))
+    remedies = remedies_of(fitted.spec, fitted.whole_system, has_windows(fitted.data))
     for period, sharpness, _, chance, alias in peaks_of(fitted):
         if alias:
             warnings.append(

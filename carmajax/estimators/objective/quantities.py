@@ -58,7 +58,7 @@ def of_entry(place: int, positive: bool = False) -> Quantity:
 
 def of_parameters(problem: Problem) -> list[Quantity]:
     """One for each that has a name."""
-    own = (problem.relaxed or problem.layout.coordinates).non_negative
+    own = problem.family.non_negative
     places = np.arange(len(problem.names))
     jitter = problem.layout.split(places).jitter
     return [

@@ -74,6 +74,11 @@ def sample(
             "posterior takes no fit with lags, whose likelihood is too rough for its sampler; "
             "lag_profile() has their uncertainty"
         )
+    if fitted.whole_system.has_extras:
+        raise ValueError(
+            'posterior takes no fit with inputs, jitter="full", or cointegration with a drift; '
+            'conf_int(kind="likelihood") has intervals'
+        )
     if "cumulant" in fitted.estimate.details:
         raise ValueError(
             'posterior takes no fit by method="weighted", whose objective is no likelihood; '

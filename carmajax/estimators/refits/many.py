@@ -26,7 +26,7 @@ def compiled_piece(spec: Specification, example: Observations) -> int:
     """Return `Problem.piece` for data like these; zero if no whole compiled fit would gain."""
     pure = METHODS[spec.method].pure
     plain = all(isinstance(x, str | int | float | None) for x in spec.options.values())
-    plain &= spec.driver is None
+    plain &= spec.driver is None and not example.courses
     if pure is None or not plain or spec.periods or spec.lags or len(example.values) > LONG:
         return 0
     try:

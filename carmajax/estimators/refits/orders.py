@@ -166,7 +166,7 @@ def compare_orders(
     if spec.method in ("weighted", "non_gaussian"):  # their Gaussian likelihoods are no maxima
         return _by_plain_likelihood(specs, data, data)
     plain = spec.method == "qml" and spec.starts is None and set(spec.fixed) <= {"mean", "jitter"}
-    plain &= data.has_points and spec.initial == "stationary" and not spec.lags
+    plain &= data.has_points and spec.initial == "stationary" and not (spec.lags or spec.added)
     plain &= "steady_state" not in spec.options
     together = plain and family._searches_lower_orders and len(specs) == len(orders)
     return (_in_one_search if together else _one_by_one)(specs, data)

@@ -53,7 +53,7 @@ def true_values(
     problem = make_problem(dataclasses.replace(alone, fixed=fixed), example)
     coordinates, warnings = problem.layout.coordinates, []
     params, size = np.array(model.params), coordinates.size
-    if way.correct and problem.relaxed is None:
+    if way.correct and problem.relaxed is None and names[:size] == model.param_names[:size]:
         mirror = coordinates.minimum_phase(params[:size], problem.layout.units, 1e-9)
         margin = 1e-9 * abs(params[:size]).max()
         if mirror is not None and not np.allclose(mirror, params[:size], rtol=1e-5, atol=margin):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from carmajax.core.arrays import backend, each_row, is_tracing, to_host
+from carmajax.core.arrays import backend, each_row, is_tracing, namespace, to_host
 from carmajax.core.compiled import compiled, static
 from carmajax.core.lanes.loops import ALONE, Lanes
 from carmajax.core.lanes.target import target
@@ -25,6 +25,7 @@ from carmajax.inference.terms.leverage import Scores, set_apart
 from carmajax.likelihood.series import Series
 from carmajax.linalg import masked
 from carmajax.models.cadence import Cadence
+from carmajax.models.sketch import Sketch
 
 # From the layout, an objective's data, its number of rows, z and some directions.
 Differentiate = Callable[[Layout, PyTree, Array, Array, Array], Derivatives]
@@ -98,6 +99,14 @@ class ArrayProblem:
         """Which of the `directions` are those of a mean or a slope."""
         free, first = np.array(self.free), self.layout.coordinates.size
         return np.isin(np.arange(len(free)), first + np.arange(len(self.flat)))[free]
+
+    def sketch(self, extras: Array) -> Sketch:
+        """Return that of the values less the regression at these coordinates after the family's."""
+        layout, series = self.layout, self.series.tight()
+        slopes = layout.split(namespace().append(np.zeros(layout.coordinates.size), extras)).slopes
+        values = series.adjusted(slopes, None).values * series.seen
+        rows = values, series.seen, series.steps, series.noise
+        return Sketch(*rows, self.cadence, self.complete, series.members, series.feed)
 
     def scores(self, found: Derivatives) -> Scores:
         """Return the rows' scores as the sandwich takes them; in one series, without its gaps."""

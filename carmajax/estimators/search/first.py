@@ -147,22 +147,13 @@ def is_wide(problem: ArrayProblem) -> bool:
     )
 
 
-def _sketch(problem: ArrayProblem, extras: Array) -> Sketch:
-    layout, series = problem.layout, problem.series.tight()
-    slopes = layout.split(namespace().append(np.zeros(layout.coordinates.size), extras)).slopes
-    values = series.adjusted(slopes, None).values * series.seen
-    return Sketch(
-        values, series.seen, series.steps, series.noise, problem.cadence, problem.complete
-    )
-
-
 def begin(problem: ArrayProblem, seeds: Seeds, surrogate: Surrogate | None = None) -> Task[Start]:
     """Return a pool from the user's guesses and the family's seeds."""
     guesses, extras, uniform, starts = seeds
     coordinates, given = problem.layout.coordinates, len(guesses)
     if starts is not None and starts <= given:
         return trusted_start(pool_of(guesses, _natural_steps(problem, guesses), FINAL, given=given))
-    sketch = _sketch(problem, extras)
+    sketch = problem.sketch(extras)
     can_survey = coordinates.simpler_order is not None and problem.on_stationary_path
     if can_survey and problem.optimizer is None and starts != 1:
         return (yield from _surveyed(problem, sketch, seeds, surrogate))

@@ -104,6 +104,7 @@ def error_draws(
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     shocks, size = _shocks(filtered, span, driver, paths, key), len(filtered.dynamics)
     precisions, own = filtered.precisions, np.arange(size) < len(filtered.inputs)
+    white = np.arange(size) >= size - filtered.whites
 
     def normal(cov: np.ndarray) -> np.ndarray:
         return np.asarray(semidefinite_root(cov)) @ rng.normal(size=(size, paths))
@@ -114,6 +115,8 @@ def error_draws(
         error = filtered.transitions[i] @ error + shocks[j]
         if filtered.restarts[i]:
             error += normal(filtered.shocks[i] * ~(np.outer(own, own) & filtered.stationary))
+        elif filtered.whites:
+            error += normal(filtered.shocks[i] * np.outer(white, white))
         predicted[j] = filtered.loadings[i] @ error
         if filtered.seen[i]:
             innovations[j] = predicted[j] + np.sqrt(filtered.noises[i]) * rng.normal(size=paths)

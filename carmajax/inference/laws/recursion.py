@@ -47,6 +47,7 @@ class Recursion(NamedTuple):
     inputs: Float[np.ndarray, "s i"]  # how a whitened driver enters the system's own states
     continuous: bool
     stationary: bool  # whether the driver made the start, over an endless past
+    whites: int  # how many of the last states are errors of measurement
 
     @property
     def precisions(self) -> Float[np.ndarray, " m"]:
@@ -74,7 +75,8 @@ def _filtered(system: System, series: Series, wide: bool) -> tuple[Array, ...]:
     means, covariances = (
         jnp.where(is_last, y[None], jnp.roll(x, -1, axis=0)) for x, y in zip(tape.before, last)
     )
-    restarts, counted = model.restarts[:, None, None], counted_entries(built, series.plan.initial)
+    restarts = model.restarts[:, None, None]
+    counted = counted_entries(built, system, series.plan.initial)
     entries = (model.loading, model.noise * model.seen, tape.gains, tape.crosses)
     return (
         jnp.where(restarts, 0.0, model.transition),
@@ -112,6 +114,5 @@ def recursion(model: Model, system: System, series: Series, wide: bool = False) 
     own = places[places < len(steps[0]) - 1].max(initial=0) + 2
     stationary = system.initial is None and system.start is None and series.plan.initial != "free"
     inputs = np.asarray(model._space()._noise_loading())
-    return Recursion._make(
-        (*(x[:own] for x in steps), places, dynamics, inputs, system.continuous, stationary)
-    )
+    kind = system.continuous, stationary, 0 if system.noise is None else len(system.noise)
+    return Recursion._make((*(x[:own] for x in steps), places, dynamics, inputs, *kind))

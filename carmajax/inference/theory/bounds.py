@@ -49,7 +49,7 @@ class CramerRao:
 
     def bounds(self, free: Collection[str]) -> tuple[dict[str, float], list[str]]:
         """The Cramér-Rao standard deviations that exist, and why the model is not identified."""
-        if system_of(self.model).unit_roots:
+        if (system := system_of(self.model)).unit_roots or system.has_extras:
             return {}, []
         if isinstance(self.information, str):
             return {}, [self.information]

@@ -20,6 +20,8 @@ from carmajax.likelihood.general.model import LinearGaussian
 from carmajax.likelihood.series import Series
 from carmajax.linalg import closed
 from carmajax.linalg.flow import by_doubling
+from carmajax.linalg.small import block_diagonal
+from carmajax.models.events.feed import response
 from carmajax.models.events.schedule import Schedule, row_by_row
 from carmajax.models.events.stream import Moves, Stream, stream
 from carmajax.models.system import System
@@ -144,17 +146,62 @@ def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Stream]:
     return model, found
 
 
+def _with_shared_noise(
+    model: LinearGaussian, cov: Float[Array, "d d"], events: Schedule | None
+) -> LinearGaussian:
+    """Return the model with further states for the errors of a row, which each row draws anew."""
+    size, fresh, picks = len(cov), np.ones((1, 1, 1), dtype=bool), np.eye(len(cov))[None]
+    if events is not None:
+        fresh = (events.rows != jnp.roll(events.rows, 1))[:, None, None]
+        picks = events.columns[:, None, None] == np.arange(size)[None, None]
+
+    def joined(old: Array, new: Array) -> Array:
+        before, after = (0, size), (old.shape[1], 0)
+        return jnp.pad(old, ((0, 0), before, before)) + jnp.pad(new, ((0, 0), after, after))
+
+    # An entry that is not seen stands for the process itself.
+    picks = 1.0 * picks * model.seen[..., None]
+    loading = jnp.broadcast_to(model.loading, (*model.seen.shape, len(model.initial)))
+    intercept, widths = model.intercept, ((0, 0), (0, size), (0, 0))
+    return model._replace(
+        transition=joined(model.transition, ~fresh * np.eye(size)[None]),
+        state_noise=joined(model.state_noise, fresh * cov[None]),
+        loading=jnp.concatenate([loading, picks], axis=2),
+        initial=block_diagonal([model.initial, cov]),
+        intercept=None if intercept is None else jnp.pad(intercept, widths),
+    )
+
+
+def _middles(series: Series) -> Float[Array, "n #d"]:
+    """Return the time of each entry, or that of the middle of its window."""
+    if (events := series.schedule) is None:
+        times = jnp.cumsum(jnp.broadcast_to(series.steps, len(series.seen)))
+        return (times - times[0])[:, None]
+    times = events.times if events.widths is None else events.times - events.widths / 2
+    rows = jnp.where(events.sees, events.rows, len(series.seen))
+    return jnp.zeros(series.seen.shape).at[rows, events.columns].set(times, mode="drop")
+
+
+def less_known(system: System, series: Series) -> Series:
+    """Return the values less the system's drift and its response to their inputs."""
+    values = series.values
+    if system.slope is not None:
+        values = values - _middles(series) * system.slope[None] * series.seen
+    if system.response is not None and series.feed is not None:
+        values = values - response(system.response, series.feed) * series.seen
+    return series.replace(values=values)
+
+
 def _diffuse(system: System, initial: Array, times: Array, free: bool) -> tuple[Array, Scalar]:
-    size, count = len(initial), system.unit_roots
+    size = len(initial)
     if free:
         variances = lax.stop_gradient(initial.diagonal())
         spreads = jnp.where(variances > 0, jnp.sqrt(variances), 1.0)
         return jnp.diag(spreads)[:, : len(system.dynamics)], 0.0
-    if system.flat is None or not count:
+    if system.flat is None or not system.unit_roots:
         return jnp.zeros((size, 0)), 0.0
-    # Direction j gives a polynomial of degree j in the time.
     step = lax.stop_gradient(jnp.ptp(times) / len(times))
-    scales = jnp.where(step > 0, step, 1.0) ** -np.arange(1.0 * count)
+    scales = jnp.where(step > 0, step, 1.0) ** (-1.0 * np.array(system.flat_labels)[:, 1])
     directions = jnp.pad(system.flat * scales[None], ((0, size - len(system.flat)), (0, 0)))
     return directions, jnp.log(scales).sum()
 
@@ -170,14 +217,17 @@ def build(system: System, series: Series, by_events: bool = False) -> Built:
         moves = _moves(system, steps, series.plan.levels, chunk)
         model = by_rows(system, series, moves, system.first_covariance())
         times = jnp.cumsum(steps) if series.steps.ndim else steps * jnp.arange(len(series.seen))
+    if system.noise is not None:
+        model = _with_shared_noise(model, system.noise, events)
+        dynamics = jnp.pad(dynamics, (0, len(system.noise)))
     diffuse = _diffuse(system, model.initial, times, series.plan.initial == "free")
     return Built(model, *diffuse, events, times, dynamics)
 
 
-def counted_entries(built: Built, initial: str) -> Bool[Array, "m e"]:
+def counted_entries(built: Built, system: System, initial: str) -> Bool[Array, "m e"]:
     """Return the entries that were seen, less those on which the likelihood is conditioned."""
     seen, restarts = built.model.seen, built.model.restarts
-    if initial == "stationary":
+    if initial == "stationary" and not system.conditioned:
         return seen
     members = jnp.cumsum(restarts) - 1
     if initial == "free":  # the first of each member, one for each state
@@ -186,6 +236,12 @@ def counted_entries(built: Built, initial: str) -> Bool[Array, "m e"]:
         return seen & (ranks - earlier[:, None] >= built.diffuse.shape[1])
     steps = jnp.arange(len(seen))
     rows = steps if built.events is None else jnp.asarray(built.events.rows)
-    candidates = jnp.where(jnp.any(seen, axis=1), steps, len(seen) - 1)
-    first = jax.ops.segment_min(candidates, members, len(members))[members]
-    return seen & (rows != rows[first])[:, None]
+    shown = jnp.any(seen, axis=1, keepdims=True)
+    if system.conditioned and built.events is None:
+        shown = seen
+    elif system.conditioned and built.events is not None:
+        shown &= built.events.columns[:, None] == np.arange(len(system.flat_labels))[None]
+    # The step by which all that is taken as given has been seen.
+    candidates = jnp.where(shown, steps[:, None], len(seen) - 1)
+    last = jax.ops.segment_min(candidates, members, len(members)).max(axis=1)[members]
+    return seen & ((steps > last) & (rows != rows[last]))[:, None]

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from carmajax.core.types import Array, Scalar
 from carmajax.likelihood.general import filter as sequential
 from carmajax.likelihood.general import parallel
-from carmajax.likelihood.general.builder import Built, build, counted_entries
+from carmajax.likelihood.general.builder import Built, build, counted_entries, less_known
 from carmajax.likelihood.general.diffuse import pinning
 from carmajax.likelihood.general.model import LinearGaussian
 from carmajax.likelihood.series import Innovations, Series
@@ -68,17 +68,19 @@ def _design(series: Series, flat: tuple[bool, ...]) -> Float[Array, "n d k"]:
 
 
 def _inputs(system: System, series: Series, flat: tuple[bool, ...] = ()) -> tuple[Built, _Inputs]:
-    built, initial = build(system, series), series.plan.initial
-    model, counted = built.model, counted_entries(built, initial)
+    built = build(system, less_known(system, series))
+    model, counted = built.model, counted_entries(built, system, series.plan.initial)
     pinned_loglik: Scalar = jnp.zeros(())
     if count := built.diffuse.shape[1]:
-        if system.unit_roots and series.plan.trimmed:  # the pins depend on the times alone
+        is_flat = system.unit_roots > 0 and not system.conditioned
+        if is_flat and system.has_own_levels and series.plan.trimmed:
+            # The pins then depend on the times alone.
             pins = pinning(*lax.stop_gradient((model, built.diffuse)))
         else:  # a loop that stops early has no gradient in reverse mode
             pins = pinning(model._replace(length=None), built.diffuse)
         model = model._replace(pinned=pins.pinned, pinned_gain=pins.gains)
         counted = counted & ~pins.pinned
-        if system.unit_roots:
+        if is_flat:
             # Each pinned entry bears its share of the directions' scaling.
             pinned_loglik = built.log_scale / count * pins.pinned.sum()
             pinned_loglik -= 0.5 * jnp.log(pins.volumes).sum()

@@ -43,6 +43,10 @@ class Site(Protocol):
         """The user's start values, each as a whole z."""
 
     @property
+    def seeds(self) -> list[np.ndarray]:
+        """The best few of the coordinates' own, each as a whole z."""
+
+    @property
     def starts(self) -> int | None:
         """The number of local searches that the user asked for."""
 

@@ -1,7 +1,8 @@
 """Coordinates for a random walk, an undamped cycle, an integral, and a sum of any terms."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -150,8 +151,16 @@ class SumCoordinates(Coordinates):
     non_negative = property(lambda self: np.concatenate([x.non_negative for x in self.inner]))
     may_alias = property(lambda self: any(x.may_alias for x in self.inner))
     unit_free = property(lambda self: all(x.unit_free for x in self.inner))
-    is_simple = property(lambda self: len(self.inner) == 1 and self.size <= 2)
     has_rivals = property(lambda self: not self.is_simple or self.inner[0].has_rivals)
+
+    @property
+    def is_simple(self) -> bool:
+        first = self.inner[0]
+        has_one_basin = first.size <= 2 or (first.is_simple and not first.simpler_order)
+        return len(self.inner) == 1 and has_one_basin
+
+    def primed(self, sketch: Callable[[], Sketch]) -> Self:
+        return dataclasses.replace(self, inner=tuple(x.primed(sketch) for x in self.inner))
 
     @property
     def terms(self) -> list[tuple[str, Coordinates]]:
@@ -204,8 +213,9 @@ class SumCoordinates(Coordinates):
         xp = namespace()
         found = []
         for i, term in enumerate(self.inner):
-            if term.amplitude is None or (own := term.seeds(sketch, draws)) is None:
+            if (own := term.seeds(sketch, draws)) is None:
                 return None
-            shared = own - 0.5 * np.log(len(self.inner)) * np.eye(term.size)[None, term.amplitude]
-            found.append(xp.roll(shared, -i, axis=0))
+            if term.amplitude is not None:
+                own = own - 0.5 * np.log(len(self.inner)) * np.eye(term.size)[None, term.amplitude]
+            found.append(xp.roll(own, -i, axis=0))
         return xp.concatenate(found, axis=1)

@@ -53,8 +53,14 @@ class Sum(Composite):
         if len(set(sizes.values())) > 1:
             raise ValueError(f"the parts must describe the same series, but have {sizes}")
         self.mean = as_mean(mean, sizes[self.names[0]])
-        if mean is not None and any(x._system().unit_roots for x in self.models):
+        wandering = [x for x in (model._system() for model in self.models) if x.unit_roots]
+        if mean is not None and wandering:
             raise ValueError(NO_MEAN)
+        if len(wandering) > 1 and any(x.conditioned for x in wandering):
+            raise ValueError(
+                "beside cointegration the other components must have no unit root, for that would "
+                "undo the equilibria"
+            )
 
     @property
     def parts(self) -> dict[str, Model]:
@@ -71,7 +77,11 @@ class Sum(Composite):
         a, _, c = zip(*(x._matrices() for x in spaces))
         b, cov = (block_diagonal(x) for x in zip(*(x._driver() for x in spaces)))  # type: ignore[misc]
         observation = backend(c).concatenate(c, axis=1)
-        return unchecked_space(block_diagonal(a), b, observation, cov, to_host(self.mean))
+        mean = next((x.mean for x in spaces if x.mean is not None), to_host(self.mean))
+        return unchecked_space(block_diagonal(a), b, observation, cov, mean)
+
+    def _with_drift(self) -> Self:
+        return type(self)({name: x._with_drift() for name, x in self.parts.items()}, self.mean)
 
     def _with_mean(self, mean: Array | None) -> Self:
         return type(self)(self.parts, mean)
@@ -100,6 +110,12 @@ class Sum(Composite):
             "parameters; drop it"
             for name, size in sizes.items()
             if "." in name and size < 0.1 * tolerance * max(sizes.values())
+        ]
+        found += [
+            cause
+            for x in self.models
+            if len(x._system().mean) > 1 and isinstance(x, Composite)
+            for cause in x._root_causes(tolerance)
         ]
         return found or ["a component may have no amplitude, or do the work of another; drop one"]
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.coordinates import Coordinates
+from carmajax.models.several.coordinates import CorrelatedCoordinates
+from carmajax.models.several.relations import CointegratedCoordinates
 from carmajax.models.starts.proposals import FAINT, RIVAL, Proposal, Proposals, Searched, Site
 from carmajax.models.starts.summaries import conjugates
 from carmajax.models.sums.coordinates import (
@@ -27,15 +29,15 @@ _WIDTHS = np.array([0.5, 5.0, 50.0, 500.0])
 
 
 def _core(term: Coordinates) -> tuple[Coordinates, int]:
-    """The term without its integrals, and their number."""
-    count = 0
+    """The term of one series without its integrals, and their number."""
+    term, count = term.inner if isinstance(term, CorrelatedCoordinates) else term, 0
     while isinstance(term, IntegratedCoordinates):
         term, count = term.inner, count + 1
     return term, count
 
 
 def needs_no_guess(coordinates: Coordinates) -> bool:
-    known = WalkCoordinates | CycleCoordinates | CARMACoordinates
+    known = WalkCoordinates | CycleCoordinates | CARMACoordinates | CointegratedCoordinates
     return all(isinstance(_core(x)[0], known) for _, x in coordinates.terms)
 
 
@@ -69,6 +71,10 @@ class _Builder:
 
     def drawn(self, i: int, variance: float | None = None, pole: complex = 0j) -> np.ndarray:
         """Term i with about this variance and, if it is given, this pole."""
+        own = self._drawn_core(i, variance, pole)
+        return np.pad(own, (0, len(self.places[i]) - len(own)))  # any other series are alike
+
+    def _drawn_core(self, i: int, variance: float | None, pole: complex) -> np.ndarray:
         (term, integrals), rng, summaries = _core(self.top.inner[i]), self.rng, self.summaries
         rate = abs(pole) or summaries.random_rates(rng, 1)[0]
         size = 0.5 * np.log(variance or self.least ** rng.random()) + integrals * np.log(rate)
@@ -82,8 +88,8 @@ class _Builder:
             poles = np.append(own, summaries.random_roots(rng, term.p - len(own)))
             z = term.point(poles, np.ones(1))[: term.p]
             return np.concatenate([z, [size], rng.uniform(0.1, 1.4, term.q)])
-        # Any other term was given as a model, and is varied at random.
-        z = self.site.guesses[0][self.places[i]]
+        # Any other term is varied at random, from the user's model or else from its seed.
+        z = (self.site.guesses or self.site.seeds)[0][self.places[i]]
         moves = rng.choice([0.0, 0.3, 1.0]) * rng.normal(size=len(z))
         return z + moves if term.unit_free else z * np.exp(moves)
 

@@ -46,13 +46,14 @@ def muted(system: System, used: Truth) -> System:
 
 
 def total(names: Sequence[str], terms: Sequence[System]) -> System:
-    """Only one level, and one slope, can be flat: the first term's that has one."""
-    xp, parts, flats, roots = backend(terms), list[Part](), [], 0
+    """Only one level of a series, and one slope, can be flat: the first term's that has one."""
+    xp, parts, flats, labels = backend(terms), list[Part](), [], list[tuple[int, int]]()
     for name, term in zip(names, terms):
         start = parts[-1].stop if parts else 0
         parts.append(Part(name, start, start + len(term.dynamics), term.unit_roots > 0))
-        flats.append(_flat(term)[:, roots:])
-        roots = max(roots, term.unit_roots)
+        is_new = np.array([x not in labels for x in term.flat_labels], dtype=bool)
+        flats.append(_flat(term)[:, is_new])
+        labels += [x for x in term.flat_labels if x not in labels]
     found = System(
         block_diagonal([x.dynamics for x in terms]),
         block_diagonal([x.diffusion for x in terms]),
@@ -60,10 +61,17 @@ def total(names: Sequence[str], terms: Sequence[System]) -> System:
         np.zeros(len(terms[0].mean)),
         parts=tuple(parts),
     )
+    if any(x.copies for x in terms):
+        copies = tuple(x.copies[0] if x.copies and not x.parts else 1 for x in terms)
+        found = dataclasses.replace(found, copies=copies)
     if all(x.initial is None for x in terms):
         return found
-    starts = [_closed(x).first_covariance() for x in terms]
-    return dataclasses.replace(found, initial=block_diagonal(starts), flat=block_diagonal(flats))
+    for term in terms:
+        if term.conditioned:  # its mean is no level, but places the equilibria
+            found = dataclasses.replace(found, mean=term.mean, slope=term.slope, conditioned=True)
+    starts = block_diagonal([_closed(x).first_covariance() for x in terms])
+    roots = tuple(labels) if any(x.roots for x in terms) else None
+    return dataclasses.replace(found, initial=starts, flat=block_diagonal(flats), roots=roots)
 
 
 def _closed(system: System) -> System:

@@ -47,7 +47,7 @@ def as_term(model: object, name: str) -> Model:
     space = model._space()
     if not space._continuous:
         raise ValueError(f"{name} must be a model in continuous time, not {model._title()}")
-    if space.mean is not None:
+    if space.mean is not None and not model._system().conditioned:
         raise ValueError(f"{name} has a mean; leave it out there, for only the whole can have one")
     if not model._can_be_term():
         raise ValueError(f"{name} cannot be a {model._title()}")

@@ -19,6 +19,8 @@ from carmajax.core.types import (
 from carmajax.core.validation import as_choice, as_count, as_flag, as_key
 from carmajax.data.beyond.extension import regressors_at
 from carmajax.data.beyond.queries import Query, of_members, query_times, query_windows
+from carmajax.data.exogenous.given import GivenInputs
+from carmajax.data.exogenous.reading import feed_at
 from carmajax.data.observations import Observations
 from carmajax.estimators.compatibility import require_compatible
 from carmajax.estimators.drivers.kept import driver_of, law_warnings, require_usable, with_law
@@ -29,6 +31,8 @@ from carmajax.inference.laws.recursion import Recursion, recursion
 from carmajax.inference.laws.standard import Laws
 from carmajax.inference.propagation import propagate
 from carmajax.inference.smoothing import Smoother, smoother, watching
+from carmajax.linalg.small import semidefinite_root
+from carmajax.models.events.feed import Feed
 from carmajax.results.drivers import Driven, as_law
 from carmajax.results.predictions.forecast import Forecast
 from carmajax.simulation.laws import Brownian
@@ -57,6 +61,7 @@ class _Asking(NamedTuple):
     query: Query
     design: Float[np.ndarray, "m k"] | None  # None for a component, which has no regression
     part: str | None
+    feed: Feed | None  # of the inputs that count
 
     def smoother(self) -> Smoother:
         fitted = self.fitted
@@ -65,11 +70,15 @@ class _Asking(NamedTuple):
         return smoother(fitted.system, start, data, self.query, noise, part=self.part)
 
     def regression(self) -> np.ndarray | float:
+        fitted, query = self.fitted, self.query
+        # A drift belongs to the part that wanders.
+        drifts = self.part in (None, *(x.name for x in fitted.system.parts or () if x.wanders))
+        known = fitted.known(query.times[:, None] + query.leads if drifts else None, self.feed)
         if self.design is None:
-            return 0.0
-        slopes = self.fitted.estimate.slopes
-        delayed_trend = self.query.leads * slopes[:1] if self.fitted.spec.trend else 0.0
-        return self.design @ slopes + delayed_trend
+            return known
+        slopes = fitted.estimate.slopes
+        delayed_trend = query.leads * slopes[:1] if fitted.spec.trend else 0.0
+        return self.design @ slopes + delayed_trend + known
 
     def mean_at(self, params: np.ndarray) -> np.ndarray:
         other = self._replace(fitted=self.fitted.at(params))
@@ -93,6 +102,7 @@ class Prediction(Forecast):
         regressors: np.ndarray | None,
         noise: bool,
         part: str | None = None,
+        inputs: GivenInputs | None = None,
         estimation_error: bool = False,
         checked: bool = False,
     ) -> None:
@@ -100,12 +110,17 @@ class Prediction(Forecast):
         data, estimate, spec = fitted.data, fitted.estimate, fitted.spec
         if as_flag(estimation_error, "estimation_error"):
             fitted.require_build("estimation_error")
-        self._jitter = estimate.jitter * as_flag(noise, "noise")
+        self._jitter = fitted.jitter * as_flag(noise, "noise")
+        names = [x.name for x in data.courses]
+        feed = feed_at(data, query, inputs) if part is None or part in names else None
+        if feed is not None and part is not None:
+            # Given the parameters an input's effect is known, so their error is all that it has.
+            feed, estimation_error = feed.only(names.index(part)), True
         design = data.design_at(query.times, regressors, spec.trend) if part is None else None
-        asking = _Asking(fitted, query, design, part)
+        asking = _Asking(fitted, query, design, part, feed)
         self._smoother = asking.smoother()
         mean, cov = self._smoother.moments()
-        mean, cov = mean + asking.regression(), cov + np.diag(self._jitter)
+        mean, cov = mean + asking.regression(), cov + self._jitter
         error = partial(propagate, asking.mean_at, estimate.params, estimate.cov, estimate.names)
         is_wanted = estimation_error or (checked and fitted.unbuilt is None)
         driver = driver_of(fitted)
@@ -154,7 +169,8 @@ class Prediction(Forecast):
         count = as_count(paths, "paths")
         draws = self._mean + self._drawn_errors(count, process_key)
         if self._jitter.any():
-            draws += np.sqrt(self._jitter) * np.asarray(jax.random.normal(jitter_key, draws.shape))
+            normal = np.asarray(jax.random.normal(jitter_key, draws.shape))
+            draws += normal @ semidefinite_root(self._jitter).T
         if self._included is not None:
             factor, own_key = self._included.factor, jax.random.fold_in(jitter_key, 1)
             normal = np.asarray(jax.random.normal(own_key, (count, factor.shape[2])))
@@ -181,11 +197,16 @@ def own_rows(data: Observations) -> Query:
     )
 
 
+def component_names(fitted: FittedModel) -> list[str]:
+    """Return those of a sum's parts, and then of the inputs."""
+    return [x.name for x in fitted.system.parts or ()] + [x.name for x in fitted.data.courses]
+
+
 def _part(fitted: FittedModel, component: str | None, extras: bool) -> str | None:
     if component is None:
         return None
-    if not (names := [x.name for x in fitted.system.parts or ()]):
-        raise ValueError("component is for a fit of a sum; fit with components=")
+    if not (names := component_names(fitted)):
+        raise ValueError("component is for a fit of a sum, or with inputs; fit with components=")
     if extras:
         raise ValueError("a component has neither noise nor regressors; leave them out")
     return as_choice(component, "component", names)

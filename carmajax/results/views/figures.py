@@ -18,7 +18,8 @@ from carmajax.models.roots import NARROW, quality
 from carmajax.models.times import visit_step
 from carmajax.plots import canvas, curves, paths
 from carmajax.plots import fit as panels
-from carmajax.results.predictions.prediction import Prediction
+from carmajax.results.predictions.prediction import Prediction, component_names
+from carmajax.results.views.inputs import response_of
 from carmajax.results.views.lags import named_profiles
 from carmajax.results.views.members import effects_of
 from carmajax.simulation.experiment import draw_many
@@ -46,14 +47,31 @@ def _band(
     return Prediction(fitted, Query(times, times), regressors, False, part)._band(level)
 
 
+def _covered(fitted: FittedModel) -> np.ndarray:
+    """Return the data's times, but for empty rows that any inputs need not reach."""
+    data = fitted.data
+    return data.times[data.seen.any(axis=1)] if data.courses else data.times
+
+
+def _response(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
+    if (own := fitted.whole_system.response) is None:
+        raise ValueError('kind="response" needs a fit with inputs')
+    decays = -np.linalg.eigvals(own.dynamics).real
+    span = float(np.ptp(fitted.data.times))
+    gaps = np.linspace(0, min(5 / decays[decays > 0].min(initial=np.inf) or span / 10, span), 161)
+    found = {kind: response_of(fitted, gaps, kind) for kind in ("step", "impulse")}
+    curves_of = {kind: (x.estimate, x.conf_int(level)) for kind, x in found.items()}
+    return curves.plot_responses(fitted.data, gaps, curves_of, ax)
+
+
 def _components(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
-    times, parts = fitted.data.times, fitted.system.parts
+    times, parts = _covered(fitted), component_names(fitted)
     if not parts or fitted.spec.grouped:
-        raise ValueError('kind="components" needs a fit of a sum, to one path and not to a panel')
+        raise ValueError('kind="components" needs a sum or inputs, and one path and not a panel')
     times = np.union1d(
         times[:: 1 + len(times) // paths.MOST_POINTS], np.linspace(times[0], times[-1], 2000)
     )
-    bands = {x.name: _band(fitted, times, level, part=x.name) for x in parts}
+    bands = {name: _band(fitted, times, level, part=name) for name in parts}
     return curves.plot_components(fitted.data, bands, ax)
 
 
@@ -85,10 +103,10 @@ def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
 def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
     data = fitted.data
     shown = slice(None, None, 1 + len(data.times) // paths.MOST_POINTS)
-    times = data.times[shown]
+    times = _covered(fitted)[shown] if data.regressors is None else data.times[shown]
     regressors = None if data.regressors is None else data.regressors[shown]
     if regressors is None and fitted.system.continuous:
-        grid = np.linspace(data.times[0], data.times[-1], 2000)
+        grid = np.linspace(*_covered(fitted)[[0, -1]], 2000)
         period = 2 * np.pi / _oscillators(fitted, NARROW).imag.max(initial=1e-300)
         if period < 4 * (grid[1] - grid[0]):  # a line would show only its beat with the grid
             times = np.add.outer(grid[::3], period * np.arange(8) / 8).ravel()
@@ -131,7 +149,7 @@ def _folded(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
 
 
 def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
-    data, model = fitted.data, fitted.estimate.model
+    data, model = fitted.data, fitted.estimate.model._shown()
     (times, values, noise), step = _centred(fitted, column), data.step
     span, continuous = times[-1] - times[0], fitted.system.continuous
     narrow, highest = _oscillators(fitted, NARROW), np.pi / visit_step(times, fitted.time_scale)
@@ -213,7 +231,7 @@ _PANELS = {
 }
 
 
-_FIGURES = {"components": _components, "lag": _lags, "effects": _effects}
+_FIGURES = {"components": _components, "response": _response, "lag": _lags, "effects": _effects}
 
 
 def plot_fit(fitted: FittedModel, kind: str | None, level: float, ax: AxesLike | None) -> Figure:

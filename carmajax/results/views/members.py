@@ -23,12 +23,17 @@ def levels_of(fitted: FittedModel, level: float) -> Frame:
     return Prediction(fitted.without_driver(), query, None, False, part=LEVEL).to_frame(level)
 
 
+def as_gaps(lags: ArrayLike) -> np.ndarray:
+    gaps = np.asarray(as_finite(lags, "h"))
+    if gaps.ndim > 1 or not gaps.size or gaps.min() < 0:
+        raise ValueError("h must be one time or a list of them, and cannot be negative")
+    return gaps
+
+
 def effects_of(fitted: FittedModel, lags: ArrayLike) -> Derived:
     """See `Fit.lagged_effects`."""
     fitted.require_build("a lagged effect")
-    gaps, columns = np.asarray(as_finite(lags, "h")), fitted.data.values.shape[1]
-    if gaps.ndim > 1 or not gaps.size or gaps.min() < 0:
-        raise ValueError("h must be one time or a list of them, and cannot be negative")
+    gaps, columns = as_gaps(lags), fitted.data.values.shape[1]
 
     def effects(model: Model) -> Array:
         curves = model.autocovariance(np.append(0.0, gaps)).reshape(-1, columns, columns)

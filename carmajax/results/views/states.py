@@ -9,6 +9,7 @@ from carmajax.core.types import Frame
 from carmajax.core.validation import as_choice
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference.smoothing import KINDS, smoother
+from carmajax.models.several.cointegrated import cointegrated_part
 from carmajax.results.predictions.prediction import own_rows
 
 
@@ -56,3 +57,13 @@ def states_of(fitted: FittedModel, kind: str) -> States:
     (mean, cov), names = found.states(smoothed), fitted.estimate.model._state_names()
     std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
     return States(*(pd.DataFrame(x, query.labels, names) for x in (mean, std)), cov, names)  # type: ignore[call-arg]
+
+
+def equilibrium_errors(fitted: FittedModel) -> Frame:
+    """See `Fit.equilibrium_errors`."""
+    model = fitted.estimate.model._shown()
+    own = cointegrated_part(model)
+    prefix = next((f"{name}." for name, x in model._components().items() if x is own), "")
+    names = own._state_names()[: len(own.constant)]
+    means = states_of(fitted, "smoothed").mean
+    return means[[prefix + name for name in names]].set_axis(names, axis=1)

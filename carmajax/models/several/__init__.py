@@ -1,0 +1,1 @@
+"""Several series with trends: parts that are correlated, and cointegration."""
