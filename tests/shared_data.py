@@ -29,3 +29,13 @@ def bond_yields():
     changes = changes[100 * aaa[1:, 0] + aaa[1:, 1] >= 196610]
     scaled = (changes / changes.rolling(52).std()).dropna().to_numpy()
     return scaled - scaled.mean(axis=0)
+
+
+def groundwater():
+    """Heads, and the weather of the day that ends at each date, dated by when that day begins."""
+    head, rain, evaporation = (
+        pd.read_csv(shared(f"inputs/{name}.csv"), index_col=0, parse_dates=True).iloc[:, 0]
+        for name in ("head", "rain", "evaporation")
+    )
+    daily = [rain.asfreq("D").fillna(0), evaporation.asfreq("D").interpolate()]
+    return head, pd.concat(daily, axis=1, sort=True).shift(-1, freq="D")

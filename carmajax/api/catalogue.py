@@ -58,7 +58,7 @@ def fit_catalogue(
     orders = None if max_order is None else carma_orders(max_order)
     given = [
         x
-        for x in ("order", "indices", "model", "components", "cointegration")
+        for x in ("order", "indices", "model", "components", "cointegration", "factors")
         if keywords.get(x) is not None
     ]
     if (orders and given) or (criterion and not orders):

@@ -159,6 +159,12 @@ def _component(text: str) -> str | tuple[int, ...]:
     return tuple(map(int, numbers)) if all(map(str.isdigit, numbers)) else text
 
 
+def _rank(text: str) -> int | str:
+    if text != "auto" and not text.isdigit():
+        raise argparse.ArgumentTypeError(f"must be a whole number, or auto; got {text}")
+    return text if text == "auto" else int(text)
+
+
 def _add_structure(command: argparse.ArgumentParser, largest: str) -> Callable[..., object]:
     """Returns the way to add another choice of a model."""
     add = command.add_mutually_exclusive_group().add_argument
@@ -185,6 +191,11 @@ def _add_model(add: Callable[..., object]) -> None:
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="estimate a linear trend")
     add("--jitter", action="store_true", help="estimate extra white noise")
+    shared = "the same, correlated between the series"
+    add("--full-jitter", action="store_const", const="full", dest="jitter", help=shared)
+    add("--factors", type=int, metavar="K", help="the series share K copies of the model")
+    rank = "the number of equilibria among series that wander; for fit, auto tests for it"
+    add("--cointegration", type=_rank, metavar="R", help=rank)
     add("--initial", choices=["stationary", "conditional", "free"], default="stationary")
     add("--lags", type=float, nargs=2, metavar=("LOW", "HIGH"), help="one process, delayed")
     _add_law(add, "kept with the fit")
@@ -223,6 +234,10 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--cov-lags", type=int, metavar="N", help="the order of the sandwich's autoregression")
     add("--only-band", metavar="LABEL", **_LIST, help="fit only these bands")
     add("--window-end", metavar="COL", help="each value is the mean from its time to this one")
+    add("--inputs", metavar="FILE", **_LIST, help="tables of inputs, on their own times")
+    add("--input", metavar="COL", **_LIST, help="the inputs' columns, by default in FILE itself")
+    add("--response", type=int, metavar="P", help="the order of the inputs' own response")
+    add("--hold", choices=["step", "linear", "impulse"], help="of the inputs (default: step)")
     add("--random-mean", action="store_true", help="with --group, a level for each member")
     add(
         "--posterior",
@@ -271,7 +286,8 @@ def _add_forecast(command: argparse.ArgumentParser) -> None:
     when.add_argument("--at", metavar="TIME", **_LIST, help="times, or dates like 2024-01-31")
     later = "a table of the fit's regressors, with one row for each step"
     command.add_argument("--regressors", metavar="FILE", help=later)
-    command.add_argument("--component", metavar="NAME", help="with --at, one part of a sum")
+    command.add_argument("--component", metavar="NAME", help="with --at, a part or an input")
+    command.add_argument("--inputs", metavar="FILE", **_LIST, help="later values of the inputs")
     command.add_argument("--group", metavar="LABEL", help="one member of a panel")
     wider = "include the error of the estimates in the band"
     command.add_argument("--estimation-error", action="store_true", help=wider)

@@ -17,6 +17,8 @@ _MODEL = (
     "initial",
     "lags",
     "diagonal",
+    "factors",
+    "cointegration",
 )
 
 
@@ -26,7 +28,9 @@ def run(arguments: Namespace) -> None:
         "mean": False if arguments.no_mean else None,
         "driver": law(arguments),
     }
-    chooses = not (arguments.order or arguments.components)
+    if arguments.cointegration == "auto":
+        raise ValueError("batch needs the rank as a number; --cointegration auto is for fit")
+    chooses = not (arguments.order or arguments.components) and arguments.cointegration is None
     if arguments.criterion and not chooses:
         raise ValueError(
             "--criterion is for choosing the order; leave out --order and --components"

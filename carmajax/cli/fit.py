@@ -12,6 +12,8 @@ from carmajax.files.reading import open_table, to_arrays
 from carmajax.files.table import Table, as_table, request
 from carmajax.results.features import is_affordable
 from carmajax.results.fit import Fit
+from carmajax.results.ranks import RankSelection
+from carmajax.results.selection import Selection
 
 
 def _read(arguments: Namespace) -> tuple[Table, Keywords]:
@@ -37,6 +39,25 @@ def _chosen_bands(table: Table, data: Keywords, labels: list[str] | None) -> Key
         raise ValueError(f"--only-band must be among the file's bands, which are {bands}")
     rows = np.isin(np.asarray(table.band), labels)
     return {name: None if x is None else x[rows] for name, x in data.items()}
+
+
+def _inputs(arguments: Namespace, table: Table, unit: str | None) -> cj.Inputs | None:
+    """Numeric times are taken to count as those of the data's file do."""
+    if not (arguments.inputs or arguments.input):
+        if arguments.response is not None or arguments.hold:
+            raise ValueError("--response and --hold are for --inputs or --input")
+        return None
+    members = None if table.group is None else np.unique(table.group)
+    paths = arguments.inputs or [shared.file_options(arguments)[0]]
+    found = shared.read_inputs(paths, arguments.input, members)
+    for name in set(found) & set(table.columns["value"]):
+        raise ValueError(f"{name} is both a value and an input; name them by --value and --input")
+    if table.time_unit and unit != table.time_unit:
+        if any(x.index.nlevels > 1 or x.index.dtype.kind != "f" for x in found.values()):
+            raise ValueError(f"with --inputs, leave --time-unit at the file's, {table.time_unit}")
+        factor = units.DAYS[str(table.time_unit)] / units.DAYS[str(unit)]
+        found = {name: x.set_axis(x.index * factor) for name, x in found.items()}
+    return cj.Inputs(found, response=arguments.response, hold=arguments.hold or "step")
 
 
 def _driver_record(fit: Fit) -> Record | None:
@@ -67,13 +88,22 @@ def run(arguments: Namespace) -> None:
     options |= {name: getattr(arguments, name) for name in ("initial", "lags", "random_mean")}
     options |= {name: getattr(arguments, name) for name in ("drivers", "steady_state", "cov_lags")}
     options |= {"mean": False if arguments.no_mean else None, "time_unit": unit, **data}
-    options["driver"] = shared.law(arguments)
-    selection, series = None, 1 if arguments.lags else series
-    if arguments.components:
-        fit = cj.fit(components=arguments.components, **options)
+    options |= {"driver": shared.law(arguments), "factors": arguments.factors}
+    options["inputs"] = _inputs(arguments, table, unit)
+    selection: Selection | RankSelection | None = None
+    series, rank = 1 if arguments.lags else arguments.factors or series, arguments.cointegration
+    if rank is not None and (arguments.order or arguments.indices or arguments.max_order):
+        raise ValueError("--cointegration takes no order; give short-run dynamics as --components")
+    if rank == "auto":
+        selection = cj.select_rank(components=arguments.components, **options)
+        fit = selection.best
+    elif arguments.components or rank is not None:
+        fit = cj.fit(components=arguments.components, cointegration=rank, **options)
     elif arguments.order or arguments.indices:
         diagonal = series > 1 and not arguments.indices
         fit = cj.fit(order=arguments.order, indices=arguments.indices, diagonal=diagonal, **options)
+    elif arguments.factors is not None:
+        raise ValueError("--factors needs their model, as --components or --order")
     else:
         # Full MCARMA models of many series have too many orders and parameters to try unasked.
         diagonal = series > 2 or (series > 1 and table.band is not None)
@@ -112,6 +142,7 @@ def run(arguments: Namespace) -> None:
             "time_unit": fit.time_unit,
             "columns": table.columns,
             "notes": table.notes + (selection.warnings if selection else []),
-            "orders": None if selection is None else selection.table.to_dict("records"),
+            "orders": selection.table.to_dict("records") if selection and rank is None else None,
+            "ranks": selection.table.to_dict("records") if selection and rank else None,
         }
     )

@@ -51,6 +51,13 @@ def _regressors(path: str | None, data: Observations) -> Keywords:
     return {"regressors": read_regressors(Path(path), titles, categories, members)}
 
 
+def _inputs(paths: list[str], data: Observations) -> Keywords:
+    if not data.courses:
+        raise ValueError("--inputs is for a fit that has inputs")
+    titles, members = [x.name for x in data.courses], data.members and data.members.labels
+    return shared.read_inputs(paths, titles, members)
+
+
 def run(arguments: Namespace) -> None:
     shared.check_outputs(arguments)
     fit = cj.load(arguments.file)
@@ -58,6 +65,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--at needs a continuous-time fit; use --steps")
     own = _chosen(arguments, fit._data)
     own |= _regressors(arguments.regressors, fit._data)
+    if arguments.inputs:
+        own["inputs"] = _inputs(arguments.inputs, fit._data)
     if arguments.estimation_error:
         if isinstance(fit, cj.Posterior):
             raise ValueError("a posterior includes the estimation error; drop --estimation-error")

@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import carmajax as cj
-from carmajax.core.types import Figure, Keywords, Record
+from carmajax.core.types import Figure, FilePath, Keywords, PandasSeries, Record
 from carmajax.core.writing import replacing
-from carmajax.files.table import EXAMPLES, Table
+from carmajax.files.reading import open_table
+from carmajax.files.regressors import read_regressors
+from carmajax.files.table import EXAMPLES, Table, request
 from carmajax.files.values import as_text
 from carmajax.models.base import Model
 from carmajax.results.fit import Fit
@@ -41,6 +43,34 @@ def read(arguments: Namespace) -> Table:
     return cj.read_table(path, **options)
 
 
+def read_inputs(
+    paths: Sequence[FilePath], titles: list[str] | None, members: Sequence | None
+) -> dict[str, PandasSeries]:
+    """Return these columns, or else each file's values, from whichever of the files has them."""
+    import pandas as pd
+
+    found: dict[str, PandasSeries] = {}
+    for path in map(Path, paths):
+        own = titles
+        if titles is None or len(paths) > 1:
+            columns = open_table(path, request({"value": None})).columns
+            own = [x.name for x in columns if x.name in titles] if titles else None
+            own = (
+                cj.read_table(path, error="none", band="none").columns["value"]
+                if own is None
+                else own
+            )
+        for name, x in read_regressors(
+            path, own, [], None if members is None else pd.Index(members)
+        ).items():
+            if name in found:
+                raise ValueError(f"two tables of inputs have a column {name}; rename one")
+            found[name] = x
+    if absent := [x for x in titles or () if x not in found]:
+        raise ValueError(f"no table of inputs has the column {absent[0]}")
+    return found
+
+
 def check_outputs(arguments: Namespace) -> None:
     """Refuse before any work what could not be written, or would overwrite an input."""
     taken = [
@@ -48,6 +78,7 @@ def check_outputs(arguments: Namespace) -> None:
         for name in ("file", "fit", "checkpoint")
         if (x := getattr(arguments, name, None))
     ]
+    taken += [Path(x).resolve() for x in getattr(arguments, "inputs", None) or ()]
     for option in ("plot", "save"):
         if (name := getattr(arguments, option, None)) is None:
             continue
@@ -65,7 +96,8 @@ def _beyond_the_model(fit: Fit | SVARMAFit) -> list[str]:
     estimate, data = fit._estimate, fit._data
     parts = {
         "trend or regressors": np.size(estimate.slopes),
-        "jitter": np.any(estimate.jitter),
+        "jitter": any(name.startswith("jitter") for name in estimate.names),
+        "inputs": bool(data.courses),
         "error bars": data.errors.any(),
         "irregular times": data.step is None,
         "windows": data.windows is not None,

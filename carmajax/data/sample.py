@@ -14,7 +14,7 @@ from carmajax.core.lanes.target import target
 from carmajax.core.sizes import CAPACITIES, LONG, SHORT, capacity, padded_length
 from carmajax.core.types import Array, Count, Scalar
 from carmajax.likelihood.gaussian import NOISY
-from carmajax.likelihood.series import Exposure, Series, make_series
+from carmajax.likelihood.series import EARLY, Exposure, Series, make_series
 from carmajax.models.cadence import Band, Cadence, Rates
 from carmajax.models.events.feed import Feed
 from carmajax.models.events.schedule import make_schedule
@@ -143,6 +143,8 @@ class Sample:
             series = series.replace(term_weights=padded)
         steady = self.complete and rows > (CAPACITIES[-1] if single else SHORT)
         series = series.planned(steady=steady, limiting=self.limiting, trimmed=True)
+        if single and not self.stationary:
+            series = series.planned(early=bool(self.seen[:EARLY].any(axis=0).all()))
         if self.step is None:
             series = series.planned(noisy=self.is_noisy, levels=self.levels)
         suits_parallel = self.on_stationary_path and not (steady or self.limiting or self.robust)

@@ -12,6 +12,7 @@ from carmajax.data.warnings import data_warnings
 from carmajax.estimators.checks import peaks
 from carmajax.estimators.checks.first_rows import FREED_START, OFF_START, is_off_start
 from carmajax.estimators.checks.inputs import input_warnings
+from carmajax.estimators.checks.loadings import loading_warnings
 from carmajax.estimators.drivers.kept import require_usable, with_law
 from carmajax.estimators.estimate import Estimate, model_at
 from carmajax.estimators.fitted_model import FittedModel
@@ -84,7 +85,8 @@ def completed(estimate: Estimate, spec: Specification, data: Observations) -> Es
     # Without a stationary law, a path may stay far from its mean.
     stationary = model._system().initial is None and spec.initial == "stationary"
     zero_mean &= stationary and not data.courses
-    estimate = estimate.warned(data_warnings(data, zero_mean) + input_warnings(fitted))
+    estimate = estimate.warned(data_warnings(data, zero_mean))
+    estimate = estimate.warned(input_warnings(fitted) + loading_warnings(fitted))
     return with_law(FittedModel(estimate, data, spec))
 
 

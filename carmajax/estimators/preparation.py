@@ -1,6 +1,6 @@
 """A specification and observations, turned into a problem in standard units."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 import numpy as np
@@ -165,6 +165,18 @@ def _require_enough_states(data: Observations, system: System) -> None:
         )
 
 
+def _require_active_inputs(data: Observations, fixed: Collection[str]) -> None:
+    if data.feed is None:
+        return
+    for course, levels in zip(data.courses, data.feed.levels.T):
+        is_held = set(column_names(f"gain[{course.name}]", data.values.shape[1])) <= set(fixed)
+        if not (is_held or levels.any() or course.hold == "linear" and course.values.any()):
+            raise ValueError(
+                f"the input {course.name!r} is zero up to the last value, so the data show no "
+                "gain; leave it out"
+            )
+
+
 def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     """Check that the specification suits the data, and standardise both.
 
@@ -191,6 +203,7 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         require_whole_steps(system, data.steps, "dt or t")
         _require_more_than_the_start(data, system, spec.start, int(free.sum()))
         require_informative(data, int(free.sum()), noise=bool(data.errors.any()))
+        _require_active_inputs(data, spec.fixed)
         if not spec.jitter and system.noise is None:
             require_distinct_times(data)
             _require_enough_states(data, system)

@@ -14,6 +14,8 @@ from carmajax.core.types import Array
 
 # The rows that `map_rows` takes at a time. Every padded length is a multiple of it.
 _CHUNK = 128
+# Each entry of a row that is written out adds a second or more to the first fit.
+_WRITTEN_OUT = 3
 
 
 @custom_vmap
@@ -87,3 +89,16 @@ def map_rows(function: Callable, inputs: PyTree, rows: Array | None) -> PyTree:
     count = (rows + (_CHUNK - 1)) // _CHUNK
     outputs = scan_rows(lambda _, x: (None, function(x)), None, chunks, count)[1]
     return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), outputs)
+
+
+def scan_entries(
+    step: Callable, state: PyTree, entries: PyTree, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """Return `lax.scan` over the entries of one row. A few are written out, which runs faster."""
+    count = len(jax.tree.leaves(entries)[0])
+    if count > _WRITTEN_OUT and not any(target()):
+        return lax.scan(step, state, entries, reverse=reverse)
+    outputs = {}
+    for j in reversed(range(count)) if reverse else range(count):
+        state, outputs[j] = step(state, jax.tree.map(lambda x, j=j: x[j], entries))
+    return state, jax.tree.map(lambda *x: jnp.stack(x), *(outputs[j] for j in range(count)))

@@ -17,6 +17,7 @@ from carmajax.models.events.schedule import Schedule
 from carmajax.models.system import System
 
 INITIAL = ("stationary", "conditional", "free")
+EARLY = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Plan:
     trimmed: bool = False
     # For one long stationary path on an accelerator: the general filter, parallel in time.
     parallel: bool = False
+    # Each series has a value among the first `EARLY` rows, which so determine any flat levels.
+    early: bool = False
     # These two change the likelihood: one of `INITIAL`, and the limiting gain from the first row.
     initial: str = "stationary"
     limiting: bool = False

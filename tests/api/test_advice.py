@@ -47,6 +47,7 @@ def advised(keywords, texts):
             yield keywords | change
 
 
+@pytest.mark.slow
 def test_the_remedies_of_every_pair_of_options_are_accepted():
     count = 0
     for pair in pairs.PAIRS:
@@ -95,7 +96,6 @@ def test_a_fit_that_follows_its_warnings_is_accepted(keywords, said, unsaid):
     ("call", "option"),
     [
         (lambda: cj.fit(WALK, components=["random_walk"], method="robust"), "method='robust'"),
-        (lambda: cj.simulate(cj.RandomWalk(1.0), 9, driver=cj.levy.Gamma(1), key=0), "driver="),
         (
             lambda: cj.loglik(cj.Lagged(pairs.DRW, [1.0]), np.ones((9, 2)), steady_state=True),
             "steady_state=True",

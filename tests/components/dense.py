@@ -4,9 +4,32 @@ from math import factorial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, signal
 
 import carmajax as cj
+
+
+def _curves(poles, h, times):
+    """exp(pole h), integrated so many times from zero."""
+    is_zero = abs(poles) < 1e-11
+    poles = np.where(is_zero, 1.0, poles)
+    x = h[..., None] * poles
+    curves = (np.exp(x) - sum(x**k / factorial(k) for k in range(times))) / poles**times
+    return np.where(is_zero, h[..., None] ** times / factorial(times), curves)
+
+
+def _cointegrated(model, h, times):
+    """In the eigenvectors of α β', the modes are walks and Ornstein-Uhlenbeck processes."""
+    poles, vectors = np.linalg.eig(np.asarray(model.alpha @ model.beta.T))
+    poles, inverse = poles * (abs(poles) > 1e-11), np.linalg.inv(vectors)
+    cov, sums = inverse @ np.asarray(model.cov) @ inverse.T, np.add.outer(poles, poles)
+    decays = _curves(poles, h, times)[..., None] * (-cov / np.where(sums == 0, np.inf, sums))
+    walks = -(h ** (times + 1) / factorial(times + 1))[..., None, None] * cov / 2 * (sums == 0)
+    return (vectors @ (decays + walks) @ vectors.T).real
+
+
+def stacked_loadings(model):
+    return np.vstack([np.eye(model.loadings.shape[1]), model.loadings])
 
 
 def integral(model, h, times):
@@ -16,6 +39,13 @@ def integral(model, h, times):
     """
     if isinstance(model, cj.Sum):
         return sum(integral(x, h, times) for x in model.parts.values())
+    if isinstance(model, cj.Cointegrated):
+        return _cointegrated(model, h, times)
+    if isinstance(model, cj.Correlated):
+        return integral(model.model, h, times) * np.asarray(model.cov)
+    if isinstance(model, cj.Factors):
+        loadings = stacked_loadings(model)
+        return loadings @ integral(model.process, h, times) @ loadings.T
     if isinstance(model, cj.Integrated):
         return -integral(model.model, h, times + 2)
     if isinstance(model, cj.RandomWalk):
@@ -28,17 +58,31 @@ def integral(model, h, times):
         poles, vectors = np.linalg.eig(a)
         right = np.linalg.solve(vectors, linalg.solve_continuous_lyapunov(a, -b @ cov @ b.T) @ c.T)
         weights = np.einsum("ik,kj->kij", c @ vectors, right)
-    x = h[..., None] * poles
-    curves = (np.exp(x) - sum(x**k / factorial(k) for k in range(times))) / poles**times
-    return np.tensordot(curves, weights, 1).real
+    return np.tensordot(_curves(poles, h, times), weights, 1).real
 
 
 def roots(model):
     if isinstance(model, cj.Sum):
         return max(map(roots, model.parts.values()))
+    if isinstance(model, cj.Correlated | cj.Factors):
+        return roots(model.model if isinstance(model, cj.Correlated) else model.process)
+    if isinstance(model, cj.Integrated):
+        return 1 + roots(model.model)
+    return isinstance(model, cj.RandomWalk | cj.Cointegrated)
+
+
+def series(model):
     return (
-        1 + roots(model.model) if isinstance(model, cj.Integrated) else type(model) is cj.RandomWalk
+        1 + len(model.lags)
+        if isinstance(model, cj.Lagged)
+        else len(integral(model, np.ones(()), 0))
     )
+
+
+def trends(model):
+    """The cointegrated part, or None."""
+    parts = model.parts.values() if isinstance(model, cj.Sum) else [model]
+    return next((x for x in parts if isinstance(x, cj.Cointegrated)), None)
 
 
 class Entries(NamedTuple):
@@ -82,13 +126,93 @@ def covariance(model, a, b, between=None):
 
 
 def means(model, at):
+    if (own := trends(model)) is not None:
+        level = -np.linalg.pinv(np.asarray(own.beta).T) @ own.constant
+        drift = np.zeros(len(level)) if own.drift is None else np.asarray(own.drift)
+        return np.asarray(level)[at.columns] + drift[at.columns] * (at.starts + at.ends) / 2
     mean = getattr(model, "mean", None)
+    if getattr(model, "offsets", None) is not None:
+        mean = np.append(np.zeros(model.loadings.shape[1]), model.offsets)
     return 0.0 * at.ends if mean is None else np.atleast_1d(mean)[at.columns]
 
 
+def averaged(curve, at, origins):
+    """The mean over each window of `curve(time - origin, times integrated)`, or its value."""
+    widths, rows = at.ends - at.starts, np.arange(len(at.ends))
+    shape = (-1,) + (1,) * (np.ndim(origins) - 1)
+    start, end = (x.reshape(shape) - origins for x in at[:2])
+    points, areas = curve(end, 0), curve(end, 1) - curve(start, 1)
+    widths = widths.reshape((-1,) + (1,) * (points.ndim - 1))
+    found = np.where(widths > 0, areas / np.where(widths > 0, widths, 1.0), points)
+    return found[rows, ..., at.columns, :]
+
+
 def flat_design(model, at, members):
-    powers = ((at.starts + at.ends) / 2)[:, None] ** np.arange(roots(model))
-    return np.hstack([powers * (at.members == x)[:, None] for x in members])
+    if (own := trends(model)) is not None:
+        poles, vectors = np.linalg.eig(np.asarray(own.alpha @ own.beta.T))
+        firsts = np.array([at.starts[at.members == x].min() for x in at.members])
+
+        def flows(h, times):
+            return (
+                (vectors * _curves(poles, h, times)[..., None, :]) @ np.linalg.inv(vectors)
+            ).real
+
+        columns = averaged(flows, at, firsts)
+    else:
+        shared = stacked_loadings(model) if isinstance(model, cj.Factors) else np.eye(series(model))
+        shared = np.append(1.0, model.scales)[:, None] if isinstance(model, cj.Lagged) else shared
+        powers = ((at.starts + at.ends) / 2)[:, None] ** np.arange(roots(model))
+        columns = (shared[at.columns, :, None] * powers[:, None]).reshape(len(powers), -1)
+    return np.hstack([columns * (at.members == x)[:, None] for x in members])
+
+
+def given_rows(at):
+    """The entries of each member up to the time by which all series have been seen."""
+    given = np.zeros(len(at.ends), dtype=bool)
+    for own in (at.members == x for x in np.unique(at.members)):
+        last = max(at.ends[own & (at.columns == j)].min() for j in np.unique(at.columns))
+        given |= own & (at.ends <= last)
+    return given
+
+
+def impulse_response(model, ar):
+    """The poles and the (d, d) residues of the response to inputs of unit gain."""
+    size = series(model)
+    if ar is not None:
+        rows = np.broadcast_to(np.reshape(ar, (-1, np.shape(ar)[-1])), (size, np.shape(ar)[-1]))
+        found = [signal.residue(x[-1:], np.append(1.0, x))[1::-1] for x in rows]
+        residues = [x * np.diag(np.eye(size)[j]) for j, own in enumerate(found) for x in own[1]]
+        return np.concatenate([x[0] for x in found]), np.array(residues)
+    first = next(iter(model.parts.values())) if isinstance(model, cj.Sum) else model
+    if isinstance(first, cj.Cointegrated):
+        a, b, c = np.asarray(first.alpha @ first.beta.T), np.eye(size), np.eye(size)
+    elif roots(first):
+        a, b, c = np.zeros((size, size)), np.eye(size), np.eye(size)
+    else:
+        a, b, c = (np.asarray(getattr(first.state_space(), x)) for x in "ABC")
+        b = b @ np.linalg.inv(-c @ np.linalg.solve(a, b))
+    poles, vectors = np.linalg.eig(a)
+    return poles, np.einsum("ik,kj->kij", c @ vectors, np.linalg.solve(vectors, b))
+
+
+def response(model, at, frame, gain, ar=None, hold="step"):
+    """As a sum of the responses to each impulse, step and ramp of inputs that are a table."""
+    poles, residues = impulse_response(model, ar)
+    knots, total = frame.index.to_numpy(float), 0.0
+    for (name, u), own in zip(frame.items(), np.reshape(gain, (frame.shape[1], -1))):
+        u, kind = u.to_numpy(), hold[name] if isinstance(hold, dict) else hold
+        sizes = {0: u} if kind == "impulse" else {1: np.diff(u, prepend=0.0)}
+        if kind == "linear":
+            ramps = np.diff(np.diff(u) / np.diff(knots), prepend=0.0, append=0.0)
+            sizes = {1: u * (knots == knots[0]), 2: ramps}
+        for order, weights in sizes.items():
+
+            def curve(h, times, order=order, own=own):
+                found = _curves(poles, np.maximum(h, 0.0), order + times) * (h > 0)[..., None]
+                return (found @ (residues @ own)).real[..., None]
+
+            total = total + averaged(curve, at, knots[None])[..., 0] @ weights
+    return total
 
 
 def dynamics(model):
@@ -122,12 +246,18 @@ def restricted(residuals, cov, design):
     return -0.5 * (len(own) * np.log(2 * np.pi) + volumes + own @ np.linalg.solve(inner, own))
 
 
-def seen_part(model, y, yerr, between, **placing):
+def shared_noise(at, jitter):
+    same = np.equal.outer(at.ends, at.ends) & np.equal.outer(at.members, at.members)
+    return np.asarray(jitter)[np.ix_(at.columns, at.columns)] * same
+
+
+def seen_part(model, y, yerr, between, jitter=None, **placing):
     y = np.reshape(y, (len(y), -1))
     errors = np.broadcast_to(np.reshape(yerr, (len(y), -1)) if np.ndim(yerr) else yerr, y.shape)
     seen = ~np.isnan(y.ravel())
     at = entries(y.shape[1], **placing).taken(seen)
     cov = covariance(model, at, at, between) + np.diag(errors.ravel()[seen] ** 2)
+    cov = cov if jitter is None else cov + shared_noise(at, jitter)
     return at, y.ravel()[seen] - means(model, at), cov
 
 
@@ -137,7 +267,10 @@ def loglik(model, y, yerr=0.0, random_mean=None, initial="stationary", **placing
     if initial == "free":  # of one path, in time order
         design = free_design(model, at)
         return restricted(residuals, cov, design) + np.linalg.slogdet(design[: len(design.T)])[1]
-    found = restricted(residuals, cov, flat_design(model, at, members))
+    found = restricted(residuals, cov, design := flat_design(model, at, members))
+    if trends(model) is not None:
+        first = given_rows(at)
+        found -= restricted(residuals[first], cov[np.ix_(first, first)], design[first])
     if initial == "conditional":
         first = at.ends == [at.ends[at.members == x].min() for x in at.members]
         found -= restricted(residuals[first], cov[np.ix_(first, first)], np.zeros((first.sum(), 0)))
@@ -148,7 +281,7 @@ def predict(model, y, asked, yerr=0.0, random_mean=None, part=None, **placing):
     """Universal kriging. `part` is a stationary component."""
     at, residuals, cov = seen_part(model, y, yerr, random_mean, **placing)
     own = model if part is None else model.parts[part]
-    design, new = (flat_design(model, x, np.unique(at.members)) for x in (at, asked))
+    design, new = np.split(flat_design(model, at + asked, np.unique(at.members)), [len(cov)])
     cross = np.hstack([covariance(own, asked, at, random_mean), new * (part is None)])
     system = np.block([[cov, design], [design.T, np.zeros((design.shape[1],) * 2)]])
     weights = np.linalg.solve(system, cross.T).T

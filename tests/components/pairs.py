@@ -10,6 +10,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 import carmajax as cj
@@ -27,6 +28,10 @@ MISSING = [0, 7, 8, 20, 33]
 DRW, OSCILLATOR = cj.CARMA([0.3], [0.8]), cj.CARMA([0.6, 2.0], [1.0, 0.5])
 # It has no zero. So few rows can put one at the origin, where the canonical form loses digits.
 BIVARIATE = cj.MCARMA((1, 1), [-0.6, 0.3, 0.1, -0.4], [[1.0, 0.3], [0.3, 0.8]])
+WALKS = cj.Sum({"a": cj.Correlated(cj.RandomWalk(1.0), [[0.5, 0.2], [0.2, 0.4]])})
+FACTOR = cj.Factors(cj.RandomWalk(0.3), [0.7], [1.0])
+COINTEGRATED = cj.Cointegrated([-0.5, 0.2], [1.0, -0.8], [[0.5, 0.1], [0.1, 0.4]], [0.3])
+CAUSES = pd.DataFrame({"u": RNG.normal(size=50)}, np.linspace(-20, 80, 50))
 NIG = cj.levy.NIG(1.0, 0.3, 1.0)
 
 
@@ -48,6 +53,9 @@ OPTIONS = {
         "stationary", {"model": cj.Sum({"a": cj.Cycle(1.3, 1.0), "b": DRW})}, "model"
     ),
     "several series": Option("series", {"model": BIVARIATE}, "model"),
+    "correlated walks": Option("unit root|stationary", {"model": WALKS}, "model"),
+    "a shared walk": Option("unit root|stationary|factors", {"model": FACTOR}, "model"),
+    "`cointegration`": Option("cointegration", {"model": COINTEGRATED}, "model"),
     "`lags`": Option("lags", {"model": cj.Lagged(DRW, [1.7], [0.6]), "lags": (-4, 4)}, "model"),
     "`t`": Option("regular", {"t": TIMES}, "times"),
     "`window`": Option("window", {"window": WINDOW}, "times"),
@@ -56,7 +64,12 @@ OPTIONS = {
     '`initial="conditional"`': Option("initial", {"initial": "conditional"}, "start"),
     '`initial="free"`': Option("initial", {"initial": "free"}, "start"),
     "`yerr` for each row": Option("yerr", {"yerr": ERRORS}),
-    "`jitter`": Option("jitter", {"jitter": True}),
+    "`jitter`": Option("jitter", {"jitter": True}, "noise"),
+    '`jitter="full"`': Option("jitter", {"jitter": "full"}, "noise"),
+    "`inputs`": Option("inputs", {"inputs": cj.Inputs(CAUSES)}, "inputs"),
+    "inputs with a `response`": Option(
+        "inputs", {"inputs": cj.Inputs(CAUSES, response=1, hold="linear")}, "inputs"
+    ),
     "missing values": Option("missing", {}),
     "`trend`": Option("trend", {"trend": True}),
     "`regressors`": Option("regressors", {"regressors": REGRESSOR}),
@@ -85,25 +98,23 @@ def placing(keywords):
     return given if {"t", "window"} & set(given) else given | {"t": regular}
 
 
-def columns_of(model):
-    return 2 if model is BIVARIATE or isinstance(model, cj.Lagged) else 1
-
-
 def call(pair):
     """The keywords of `fit`, with data that are drawn by dense algebra where that is possible."""
     keywords = {"model": OSCILLATOR, "yerr": 0.2}
     for name in pair:
         keywords |= OPTIONS[name].keywords
     model, rng = keywords["model"], np.random.default_rng(1)
-    at = dense.entries(columns_of(model), **placing(keywords))
+    at = dense.entries(dense.series(model), **placing(keywords))
     if dense.roots(model):
-        y = rng.normal(size=ROWS).cumsum() + rng.normal(size=ROWS)
+        y = rng.normal(size=ROWS).cumsum()[:, None] + rng.normal(size=(ROWS, dense.series(model)))
     else:
         between = 0.5 * np.eye(2) if "random_mean" in keywords else None
         cov = dense.covariance(model, at, at, between)
         y = rng.multivariate_normal(np.ones(len(cov)), cov + 0.1 * np.eye(len(cov)))
         keywords["mean"] = True
     y = y.reshape(ROWS, -1)
+    if "inputs" in keywords:
+        y += dense.response(model, at, CAUSES, np.full(y.shape[1], 2.0), [0.5]).reshape(y.shape)
     if "missing values" in pair:
         y[MISSING, 0] = y[MISSING[-1]] = np.nan
     return keywords | {"y": y} | ({} if "lags" in keywords else {"starts": 1})
@@ -135,7 +146,7 @@ def refusal_table():
 def block(fit, name, size):
     """The parameters with this name, as a vector, or as a matrix from its lower triangle."""
     values = [x for label, x in zip(fit.param_names, fit.params) if label.split("[")[0] == name]
-    if name not in ("between", "start_cov"):
+    if name not in ("between", "start_cov") and len(values) <= size:
         return np.array(values or np.zeros(size))
     matrix = np.zeros((size, size))
     matrix[np.triu_indices(size)] = values or 0.0
@@ -160,6 +171,9 @@ class Law:
         self.mean = dense.means(model, at)
         self.mean += block(fit, "trend", size)[at.columns] * (middles - middles[: y.size].min())
         self.mean += block(fit, "beta", size)[at.columns] * regressor
+        if (own := fit.inputs) is not None:
+            self.mean += dense.response(model, at, CAUSES, own.gain, own.response, own.hold)
+        self.is_conditioned = dense.trends(model) is not None
         self.diffuse = dense.flat_design(model, at, np.unique(at.members))
         if self.initial == "free" and "group" in keywords:
             self._start_members(fit, rows, size)
@@ -167,8 +181,10 @@ class Law:
             self.diffuse = self._start_responses(model)
 
         errors = np.broadcast_to(np.reshape(keywords["yerr"], (-1, 1)), y.shape)
-        noise = (errors**2 + block(fit, "jitter", size)).ravel()[self.seen]
-        self.data_cov = self.cov[np.ix_(self.seen, self.seen)] + np.diag(noise)
+        jitter, seen = block(fit, "jitter", size), at.taken(self.seen)
+        noise = dense.shared_noise(seen, jitter if jitter.ndim == 2 else np.diag(jitter))
+        noise += np.diag(errors.ravel()[self.seen] ** 2)
+        self.data_cov = self.cov[np.ix_(self.seen, self.seen)] + noise
         self.residuals = y.ravel()[self.seen] - self.mean[self.seen]
 
     def _start_members(self, fit, rows, size):
@@ -195,8 +211,9 @@ class Law:
         value = dense.restricted(self.residuals, self.data_cov, design)
         if self.initial == "free":
             value += np.linalg.slogdet(design[: design.shape[1]])[1]
-        if self.initial == "conditional":
+        if self.initial == "conditional" or self.is_conditioned:
             first = at.ends == [at.ends[at.members == x].min() for x in at.members]
+            first = dense.given_rows(at) if self.is_conditioned else first
             cov = self.data_cov[np.ix_(first, first)]
             value -= dense.restricted(self.residuals[first], cov, design[first])
         return value

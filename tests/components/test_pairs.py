@@ -78,9 +78,9 @@ def assert_agrees(fit, keywords):
 def assert_simulates(keywords, paths=3000):
     """The covariance of contrasts, which a unit root has too."""
     model, placing = keywords["model"], pairs.placing(keywords)
-    between = 0.5 * np.eye(pairs.columns_of(model)) if "random_mean" in keywords else None
+    between = 0.5 * np.eye(dense.series(model)) if "random_mean" in keywords else None
     drawn = np.array(cj.simulate(model, key=0, paths=paths, random_mean=between, **placing))
-    at = dense.entries(pairs.columns_of(model), **placing)
+    at = dense.entries(dense.series(model), **placing)
     design = dense.flat_design(model, at, np.unique(at.members))
     basis = dense.linalg.null_space(design.T) if design.size else np.eye(len(design))
     root = np.linalg.cholesky(basis.T @ dense.covariance(model, at, at, between) @ basis)

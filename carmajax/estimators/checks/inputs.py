@@ -3,7 +3,8 @@
 import numpy as np
 
 from carmajax.estimators.fitted_model import FittedModel
-from carmajax.models.wrappers.forced import forced_layer
+from carmajax.models.wrappers.base import layer_of
+from carmajax.models.wrappers.forced import Forced
 
 # After so many of its time scales, a response has forgotten all but 5% of its start.
 _FORGOTTEN = 3.0
@@ -12,7 +13,7 @@ _FORGOTTEN = 3.0
 def input_warnings(fitted: FittedModel) -> list[str]:
     """An input is taken as zero before its first time, which is doubtful if it begins otherwise."""
     data, response = fitted.data, fitted.whole_system.response
-    if response is None or (layer := forced_layer(fitted.estimate.model)) is None:
+    if response is None or (layer := layer_of(fitted.estimate.model, Forced)) is None:
         return []
     # A start that is not stationary takes up whatever the model's own dynamics remember.
     has_own = layer.response is not None

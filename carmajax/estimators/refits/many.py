@@ -20,6 +20,8 @@ from carmajax.estimators.search.first import is_wide
 from carmajax.estimators.specification import Specification
 from carmajax.estimators.status import UNSETTLED, Status
 from carmajax.inference.wald import standard_errors
+from carmajax.models.wrappers.base import layer_of
+from carmajax.models.wrappers.factors import Factors
 
 
 def compiled_piece(spec: Specification, example: Observations) -> int:
@@ -33,6 +35,8 @@ def compiled_piece(spec: Specification, example: Observations) -> int:
         problem = make_problem(spec, example)
         pure.require(problem)
     except ValueError:  # each member then says so for itself
+        return 0
+    if layer_of(problem.template, Factors):  # the host checks the loadings
         return 0
     # A panel's rows are compiled with times that only show its time scales.
     timed = spec.trend and spec.grouped

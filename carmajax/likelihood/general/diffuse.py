@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float
 
 from carmajax.core.types import Array
 from carmajax.likelihood.general.model import LinearGaussian
-from carmajax.likelihood.loops import scan_rows
+from carmajax.likelihood.loops import scan_entries, scan_rows
 from carmajax.linalg.small import matmul, matvec, outer
 
 # A smaller share of a squared loading is rounding.
 _ROUNDING = 1e-22
+STEPWISE = ("transition", "loading", "restarts", "seen")  # all that `pinning` reads
 
 
 class Pinning(NamedTuple):
@@ -28,25 +29,28 @@ class Pinning(NamedTuple):
 
 def pinning(model: LinearGaussian, directions: Float[Array, "k f"]) -> Pinning:
     """Return the entries that pin the `directions` in which each restart is diffuse."""
-    varying, constant = model.by_step("transition", "loading", "restarts", "seen")
+    varying, constant = model.by_step(*STEPWISE)
     whole = jnp.eye(directions.shape[1])
 
     def step(state: tuple[Array, Array], row: dict[str, Array]) -> tuple[tuple, Pinning]:
         row = row | constant
         spread = jnp.where(row["restarts"], directions, matmul(row["transition"], state[0]))  # G
         unpinned = jnp.where(row["restarts"], whole, state[1])  # Π, a projection
-        entries = []
-        for loading, seen in zip(row["loading"], row["seen"]):
-            response = matvec(spread.T, loading)
+
+        def pin(unpinned: Array, entry: tuple[Array, Array]) -> tuple[Array, tuple]:
+            response = matvec(spread.T, entry[0])
             new = matvec(unpinned, response)
             size = jnp.sum(new**2)
-            pins = seen & (size > _ROUNDING * jnp.sum(response**2)) & (jnp.trace(unpinned) > 0.5)
+            is_new = (size > _ROUNDING * jnp.sum(response**2)) & (jnp.trace(unpinned) > 0.5)
+            pins = entry[1] & is_new
             volume = jnp.where(pins, size, 1.0)
             unpinned = unpinned - outer(new, new) * (pins / volume)
-            entries.append((pins, matvec(spread, new) / volume, volume))
+            return unpinned, (pins, matvec(spread, new) / volume, volume)
+
+        unpinned, entries = scan_entries(pin, unpinned, (row["loading"], row["seen"]))
         left = jnp.sum(matmul(spread, unpinned) ** 2, axis=1)
         unknown = (left > _ROUNDING * jnp.sum(spread**2, axis=1)) & (jnp.trace(unpinned) > 0.5)
-        return (spread, unpinned), Pinning._make((*map(jnp.stack, zip(*entries)), unknown))
+        return (spread, unpinned), Pinning._make((*entries, unknown))
 
     found = scan_rows(step, (directions, whole), varying, model.length)[1]
     return found._replace(pinned=found.pinned & model.seen)

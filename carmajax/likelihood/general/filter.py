@@ -11,12 +11,13 @@ from jaxtyping import Float, PyTree
 
 from carmajax.core.types import Array
 from carmajax.likelihood.general.model import LinearGaussian
-from carmajax.likelihood.loops import scan_rows
+from carmajax.likelihood.loops import scan_entries, scan_rows
 from carmajax.linalg.small import congruence, matmul, matvec, outer, symmetrise
 
 # The mean for each column of values, and the covariance.
 State = tuple[Float[Array, "*m k c"], Float[Array, "*m k k"]]
 _MOVES = ("transition", "loading", "restarts", "seen", "pinned")
+_BY_ENTRY = ("loading", "seen", "pinned", "pinned_gain", "values", "noise")
 
 
 class Tape(NamedTuple):
@@ -29,6 +30,10 @@ class Tape(NamedTuple):
     gains: Float[Array, "*m e k"]
 
 
+def _entries(row: dict[str, Array]) -> dict[str, Array]:
+    return {name: x for name, x in row.items() if name in _BY_ENTRY}
+
+
 def run_filter(
     model: LinearGaussian, threshold: Array | None = None, start: State | None = None
 ) -> tuple[State, Tape]:
@@ -39,32 +44,32 @@ def run_filter(
     names = (*_MOVES, "state_noise", "intercept", "values", "noise", "pinned_gain")
     varying, constant = model.by_step(*names)
 
+    def update(state: State, entry: dict[str, Array]) -> tuple[State, tuple]:
+        (mean, cov), loading, noise, used = state, entry["loading"], entry["noise"], entry["seen"]
+        cross = matvec(cov, loading)
+        variance = jnp.sum(loading * cross) + noise
+        error = entry["values"] - matvec(mean.T, loading)
+        if threshold is not None:
+            used &= ~(error[0] ** 2 > threshold**2 * variance)
+        if "pinned" in entry:
+            variance = jnp.where(entry["pinned"], 1.0, variance)
+        gain = cross * (used / variance)
+        if "pinned" in entry:
+            gain = jnp.where(entry["pinned"], entry["pinned_gain"], gain)
+        # Joseph's form, which holds for any gain, in two steps of rank one. The second removes
+        # the rounding of the first along the loading, where the true variance may be zero.
+        cov = cov - outer(gain, cross)
+        cov = cov - outer(matvec(cov, loading) - noise * gain, gain)
+        return (mean + outer(gain, error), cov), (error, variance, cross, gain)
+
     def step(before: State, row: dict[str, Array]) -> tuple[State, Tape]:
         row = row | constant
         mean = jnp.where(row["restarts"], 0.0, matmul(row["transition"], before[0]))
         mean = mean + row["intercept"] if "intercept" in row else mean
         moved = symmetrise(congruence(row["transition"], before[1]) + row["state_noise"])
         cov = jnp.where(row["restarts"], model.initial, moved)
-        entries = []
-        for j, loading in enumerate(row["loading"]):
-            noise, used = row["noise"][j], row["seen"][j]
-            cross = matvec(cov, loading)
-            variance = jnp.sum(loading * cross) + noise
-            error = row["values"][j] - matvec(mean.T, loading)
-            if threshold is not None:
-                used &= ~(error[0] ** 2 > threshold**2 * variance)
-            if "pinned" in row:
-                variance = jnp.where(row["pinned"][j], 1.0, variance)
-            gain = cross * (used / variance)
-            if "pinned" in row:
-                gain = jnp.where(row["pinned"][j], row["pinned_gain"][j], gain)
-            mean = mean + outer(gain, error)
-            # Joseph's form, which holds for any gain, in two steps of rank one. The second removes
-            # the rounding of the first along the loading, where the true variance may be zero.
-            cov = cov - outer(gain, cross)
-            cov = cov - outer(matvec(cov, loading) - noise * gain, gain)
-            entries.append((error, variance, cross, gain))
-        return (mean, cov), Tape(before, *map(jnp.stack, zip(*entries)))
+        after, met = scan_entries(update, (mean, cov), _entries(row))
+        return after, Tape(before, *met)
 
     size = len(model.initial)
     nothing = (jnp.zeros((size, model.values.shape[2])), jnp.zeros((size, size)))
@@ -88,35 +93,34 @@ def pull_back(
     varying, constant = model.by_step(*_MOVES, "noise")
     summed = {"initial", *model.by_step("transition", "state_noise", "loading")[1]}
 
-    def step(carry: tuple, inputs: tuple) -> tuple[tuple, PyTree]:
-        (mean, cov), d_mean, d_cov, sums = carry
-        row, met, d_errors, d_variances = inputs
-        row = row | constant
-        entries = []
-        for j in reversed(range(len(met.gains))):
-            loading, error = row["loading"][j], met.errors[j]
-            cross, gain = met.crosses[j], met.gains[j]
-            free = row["seen"][j] & ~row["pinned"][j] if "pinned" in row else row["seen"][j]
-            pulled = matvec(d_cov, gain)
-            d_gain = matvec(d_mean, error)
-            d_error = d_errors[j] + matvec(d_mean.T, gain)
-            through_gain = d_gain * (free / met.variances[j])
-            d_variance = d_variances[j] + jnp.sum(gain * (pulled - through_gain))
-            d_cross = through_gain - 2 * pulled + d_variance * loading
-            own = {"values": d_error, "noise": d_variance}
-            # The true variance, which the tape lacks for a pinned entry.
-            variance = jnp.sum(loading * cross) + row["noise"][j]
-            if "pinned_gain" in wanted:
-                own["pinned_gain"] = ~free * (d_gain + 2 * matvec(d_cov, variance * gain - cross))
-            if "loading" in wanted:  # it needs the state before this entry
-                mean = mean - outer(gain, error)
-                cov = cov + outer(gain, cross) + outer(cross - variance * gain, gain)
-                own["loading"] = d_variance * cross + matvec(cov, d_cross) - matvec(mean, d_error)
-            d_mean = d_mean - outer(loading, d_error)
-            d_cov = d_cov + symmetrise(outer(d_cross, loading))
-            entries.append(own)
+    def undo(carry: tuple, inputs: tuple) -> tuple[tuple, dict[str, Array]]:
+        (mean, cov), d_mean, d_cov = carry
+        entry, (error, counted_variance, cross, gain), d_error, d_variance = inputs
+        loading = entry["loading"]
+        free = entry["seen"] & ~entry["pinned"] if "pinned" in entry else entry["seen"]
+        pulled = matvec(d_cov, gain)
+        d_gain = matvec(d_mean, error)
+        d_error = d_error + matvec(d_mean.T, gain)
+        through_gain = d_gain * (free / counted_variance)
+        d_variance = d_variance + jnp.sum(gain * (pulled - through_gain))
+        d_cross = through_gain - 2 * pulled + d_variance * loading
+        own = {"values": d_error, "noise": d_variance}
+        # The true variance, which the tape lacks for a pinned entry.
+        variance = jnp.sum(loading * cross) + entry["noise"]
+        if "pinned_gain" in wanted:
+            own["pinned_gain"] = ~free * (d_gain + 2 * matvec(d_cov, variance * gain - cross))
+        if "loading" in wanted:  # it needs the state before this entry
+            mean = mean - outer(gain, error)
+            cov = cov + outer(gain, cross) + outer(cross - variance * gain, gain)
+            own["loading"] = d_variance * cross + matvec(cov, d_cross) - matvec(mean, d_error)
+        d_mean = d_mean - outer(loading, d_error)
+        return ((mean, cov), d_mean, d_cov + symmetrise(outer(d_cross, loading))), own
 
-        found = {name: jnp.stack([x[name] for x in entries[::-1]]) for name in entries[0]}
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, PyTree]:
+        (row, met, *d_outputs), sums = inputs, carry[3]
+        row = row | constant
+        entries = _entries(row), tuple(met[1:]), *d_outputs
+        (_, d_mean, d_cov), found = scan_entries(undo, carry[:3], entries, reverse=True)
         found |= {"intercept": d_mean, "initial": jnp.where(row["restarts"], d_cov, 0.0)}
         d_mean = jnp.where(row["restarts"], 0.0, d_mean)
         d_cov = found["state_noise"] = jnp.where(row["restarts"], 0.0, d_cov)

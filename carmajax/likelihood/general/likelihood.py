@@ -19,9 +19,9 @@ from carmajax.core.types import Array, Scalar
 from carmajax.likelihood.general import filter as sequential
 from carmajax.likelihood.general import parallel
 from carmajax.likelihood.general.builder import Built, build, counted_entries, less_known
-from carmajax.likelihood.general.diffuse import pinning
+from carmajax.likelihood.general.diffuse import STEPWISE, Pinning, pinning
 from carmajax.likelihood.general.model import LinearGaussian
-from carmajax.likelihood.series import Innovations, Series
+from carmajax.likelihood.series import EARLY, Innovations, Series
 from carmajax.linalg.scalars import with_gradient
 from carmajax.linalg.small import decorrelate, matvec
 from carmajax.models.system import System
@@ -67,20 +67,31 @@ def _design(series: Series, flat: tuple[bool, ...]) -> Float[Array, "n d k"]:
     return every.reshape(rows, columns, -1)[:, :, np.array(flat)]
 
 
+def _pins(system: System, series: Series, built: Built) -> Pinning:
+    model, plan = built.model, series.plan
+    if system.unit_roots and system.has_own_levels and not system.conditioned and plan.trimmed:
+        return pinning(*lax.stop_gradient((model, built.diffuse)))  # they depend on the times alone
+    # A loop that stops early has no gradient in reverse mode.
+    model = model._replace(length=None)
+    if not (plan.early and system.unit_roots == 1 and built.events is None):
+        return pinning(model, built.diffuse)
+    first = {name: getattr(model, name)[:EARLY] for name in STEPWISE}
+    found, rest = pinning(model._replace(**first), built.diffuse), len(model.seen) - EARLY
+    return Pinning._make(
+        jnp.concatenate([x, jnp.full((rest, *x.shape[1:]), blank)])
+        for x, blank in zip(found, (False, 0.0, 1.0, False))
+    )
+
+
 def _inputs(system: System, series: Series, flat: tuple[bool, ...] = ()) -> tuple[Built, _Inputs]:
     built = build(system, less_known(system, series))
     model, counted = built.model, counted_entries(built, system, series.plan.initial)
     pinned_loglik: Scalar = jnp.zeros(())
     if count := built.diffuse.shape[1]:
-        is_flat = system.unit_roots > 0 and not system.conditioned
-        if is_flat and system.has_own_levels and series.plan.trimmed:
-            # The pins then depend on the times alone.
-            pins = pinning(*lax.stop_gradient((model, built.diffuse)))
-        else:  # a loop that stops early has no gradient in reverse mode
-            pins = pinning(model._replace(length=None), built.diffuse)
+        pins = _pins(system, series, built)
         model = model._replace(pinned=pins.pinned, pinned_gain=pins.gains)
         counted = counted & ~pins.pinned
-        if is_flat:
+        if system.unit_roots and not system.conditioned:
             # Each pinned entry bears its share of the directions' scaling.
             pinned_loglik = built.log_scale / count * pins.pinned.sum()
             pinned_loglik -= 0.5 * jnp.log(pins.volumes).sum()

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -194,6 +194,9 @@ class Wrapper(Model):
         return self.process.zeros
 
 
+Layer = TypeVar("Layer", bound=Wrapper)
+
+
 def series_count(model: Model) -> int:
     return len(model._space()._matrices()[2])
 
@@ -203,3 +206,10 @@ def beneath_mean(model: Model) -> tuple[Model, Array | None]:
     if getattr(model, "mean", None) is None:
         return model, None
     return model._with_mean(None), model._space().mean
+
+
+def layer_of(model: Model, kind: type[Layer]) -> Layer | None:
+    """Return the wrapper of this kind, among any others."""
+    while isinstance(model, Wrapper) and not isinstance(model, kind):
+        model = model.process
+    return model if isinstance(model, kind) else None

@@ -241,10 +241,3 @@ class Forced(Wrapper):
 
     def _title(self) -> str:
         return f"{self.process._title()} with inputs"
-
-
-def forced_layer(model: Model) -> Forced | None:
-    """Return the wrapper that holds the gains, among any others."""
-    while isinstance(model, Wrapper) and not isinstance(model, Forced):
-        model = model.process
-    return model if isinstance(model, Forced) else None

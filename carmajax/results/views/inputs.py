@@ -12,7 +12,8 @@ from carmajax.data.observations import Observations
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.linalg.flow import by_doubling
 from carmajax.models.base import Model
-from carmajax.models.wrappers.forced import forced_layer
+from carmajax.models.wrappers.base import layer_of
+from carmajax.models.wrappers.forced import Forced
 from carmajax.results.views.members import as_gaps
 from carmajax.results.wald import Derived, derive
 
@@ -27,7 +28,7 @@ def _labelled(data: Observations, course: Course) -> PandasSeries:
 
 def inputs_of(fitted: FittedModel) -> Inputs | None:
     """See `Fit.inputs`."""
-    if (own := forced_layer(fitted.estimate.model)) is None:
+    if (own := layer_of(fitted.estimate.model, Forced)) is None:
         return None
     data, series = fitted.data, 0 if fitted.data.vector else slice(None)
     return Inputs(
@@ -59,6 +60,6 @@ def response_of(fitted: FittedModel, lags: ArrayLike, kind: str) -> Derived:
 
 def response_times(fitted: FittedModel) -> list[float]:
     """Return the slowest time scale of each series' own response, if they have one."""
-    own = forced_layer(fitted.estimate.model)
+    own = layer_of(fitted.estimate.model, Forced)
     rows = [] if own is None or own.response is None else np.asarray(own.response)
     return [float(-1 / np.roots([1.0, *x]).real.max()) for x in rows]
