@@ -9,7 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their examples compile for half a minute or more.
-SLOW = ("components.md", "posterior.md", "robust.md", "svarma.md", "uncertainty.md")
+SLOW = ("components", "inputs", "jax", "posterior", "robust", "simulation", "svarma", "tails")
+SLOW += ("trends", "uncertainty")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -20,7 +21,7 @@ def test_links_exist(page):
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name in SLOW)) for x in PAGES]
+    "page", [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.stem in SLOW)) for x in PAGES]
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     text = page.read_text(encoding="utf-8")
