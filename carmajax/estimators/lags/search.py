@@ -45,7 +45,7 @@ def first_series(spec: Specification, data: Observations) -> tuple[Specification
 
 def holding_lags(problem: Problem, params: np.ndarray) -> Problem:
     """With any lags fixed at these values."""
-    places = (problem.relaxed or problem.layout.coordinates).lag_places
+    places = problem.family.lag_places
     held = {str(problem.names[j]): float(params[j]) for j in places}
     return problem.replace(fixed=held | problem.fixed) if held else problem
 
@@ -118,7 +118,7 @@ def _grid(problem: Problem, column: int, ends: tuple[float, float]) -> np.ndarra
 
 
 def _sweeps(problem: Problem, ends: tuple[float, float], z: np.ndarray) -> Task[list[_Sweep]]:
-    places = (problem.relaxed or problem.layout.coordinates).lag_places
+    places = problem.family.lag_places
     columns, every = np.arange(1 + len(places)), np.arange(len(z))
     free = {j: 1 + j - places[0] for j in places if problem.names[j] not in problem.fixed}
     grids, sweeps = {j: _grid(problem, column, ends) for j, column in free.items()}, []
@@ -178,7 +178,7 @@ def estimate(
 ) -> Task[Estimate]:
     """`first` are the parameters of the first series' fit. `method` ends with the lags held."""
     layout, size = problem.layout, problem.layout.coordinates.size
-    own = first[: (problem.relaxed or layout.coordinates).lag_places[0]]
+    own = first[: problem.family.lag_places[0]]
     z = np.asarray(problem.at(problem.template._completed(own, layout.units.scale)))
     sweeps = yield from _sweeps(problem, ends, z)
     z = sweeps[-1].best.z if sweeps else z

@@ -36,7 +36,6 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
         )
     # The bounds stay those within which the estimate was found.
     unfolded = not estimate.details.get("periods", [0] * 3)[2]
-    model = estimate.model if fitted.spec.structure is None else None
     options = {name: x for name, x in fitted.spec.options.items() if name == "cov_lags"}
     changes: Keywords = {
         "method": "qml",
@@ -45,7 +44,7 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
         "driver": None,
         "unfolded": unfolded,
     }
-    spec = dataclasses.replace(fitted.spec, **changes, model=fitted.spec.model or model)
+    spec = dataclasses.replace(fitted.spec, **changes)
     problem = holding_lags(make_problem(spec, data), estimate.params)
     if "cumulant" not in estimate.details:
         return problem
