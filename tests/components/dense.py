@@ -12,7 +12,7 @@ import carmajax as cj
 def _curves(poles, h, times):
     """exp(pole h), integrated so many times from zero."""
     is_zero = abs(poles) < 1e-11
-    poles = np.where(is_zero, 1.0, poles)
+    poles = np.where(is_zero, -1.0, poles)
     x = h[..., None] * poles
     curves = (np.exp(x) - sum(x**k / factorial(k) for k in range(times))) / poles**times
     return np.where(is_zero, h[..., None] ** times / factorial(times), curves)

@@ -99,7 +99,8 @@ def test_all_that_refits_keeps_the_inputs(fit):
     assert fit.backtest(0.5).to_frame().eval("abs(error) < 2 * std").mean() > 0.85
     assert np.all(abs(fit.bootstrap(40, key=0).stderr / fit.stderr - 1) < 0.5)
     lower, upper = fit.conf_int(kind="likelihood").T
-    np.testing.assert_allclose((upper - lower) / 3.92, fit.stderr, rtol=0.25)
+    errors = cj.fit(y, (1, 0), inputs=KNOWN, cov_type="hessian").stderr
+    np.testing.assert_allclose((upper - lower) / 3.92, errors, rtol=0.25)
     batch = cj.fit_many({"a": y, "b": heads(1)}, (1, 0), inputs={"a": KNOWN, "b": KNOWN})
     np.testing.assert_allclose(batch.params[0], fit.params, rtol=1e-5)
     assert cj.select_order(y, 2, inputs=KNOWN, criterion="bic").order == (1, 0)

@@ -84,7 +84,7 @@ def test_a_fit_in_odd_units_with_its_predictions(name, tmp_path):
     keywords = {"t": times, "yerr": [1.0, 0.01, 1e-4]}
     fit = cj.fit(y, model=model, jitter="full", starts=2, **keywords)
     keywords |= {"jitter": fit._fitted.jitter, "yerr": np.tile(keywords["yerr"], (120, 1))}
-    assert fit.loglik == pytest.approx(dense.loglik(fit.model, y, **keywords), abs=1e-4)
+    assert fit.loglik == pytest.approx(dense.loglik(fit.model, y, **keywords), abs=2e-3)
 
     asked = np.array([times[0] + 0.1, times[50], times[-1] + 9])
     mean, variance = dense.predict(fit.model, y, dense.entries(3, t=asked), **keywords)

@@ -23,6 +23,7 @@ from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.carma.model import CARMA
 from carmajax.models.parameters import Block, as_mean, column_names
 from carmajax.models.sketch import Sketch
+from carmajax.models.starts.proposals import Proposal, Proposals, Site
 from carmajax.models.sums.terms import term_coordinates
 from carmajax.models.system import Response, System
 from carmajax.models.wrappers.base import Wrapper, Wrapping, series_count
@@ -101,14 +102,15 @@ class ForcedCoordinates(Wrapping):
     series: int = static()
     wanders: bool = static()
     integrates: bool = static()  # a gain is then a rate of change
-    signed: tuple[bool, ...] = static()  # the process's parameters whose signs the inputs tell
+    numerator: tuple[int, ...] = static()  # the process's parameters whose signs the inputs tell
 
     order = property(lambda self: 0 if self.response is None else self.response.p)
 
     @property
     def non_negative(self) -> np.ndarray:
         own = np.arange(len(self.usual)) < self.order * self.series
-        return np.append(self.inner.non_negative & ~np.array(self.signed), own)
+        is_signed = np.isin(np.arange(self.inner.size), self.numerator[1:])
+        return np.append(self.inner.non_negative & ~is_signed, own)
 
     def _pieces(self, own: Array) -> tuple[list[Array], Array]:
         """The size of each response is one, which is a last coordinate of zero."""
@@ -145,8 +147,19 @@ class ForcedCoordinates(Wrapping):
         mirrored = super().canonical(z, units)
         if self.response is not None or np.array_equal(mirrored, z):
             return mirrored
-        first, second = (self._moments(x, units) for x in (z, mirrored))
-        return mirrored if np.allclose(first, second, 1e-6, 1e-9 * abs(first).max()) else z
+        wanted = self._moments(z, units)
+        for own in (mirrored, self._with_zeros_of(z, mirrored, units)):
+            if np.allclose(self._moments(own, units), wanted, 1e-6, 1e-9 * abs(wanted).max()):
+                return own
+        return z
+
+    def _with_zeros_of(self, z: Array, other: Array, units: Units) -> Array:
+        """Return `other` with the numerator of z, whose b0 is made positive."""
+        if not (places := list(self.numerator)):
+            return z
+        own, params = (np.array(self.params(x, units)) for x in (z, other))
+        params[places] = own[places] * np.copysign(1.0, own[places[0]])
+        return self.locate(params, units)
 
     def _moments(self, z: Array, units: Units) -> np.ndarray:
         """The derivatives of the impulse response at zero, which determine it."""
@@ -169,6 +182,21 @@ class ForcedCoordinates(Wrapping):
     def inner_sketch(self, sketch: Sketch) -> Sketch:
         values = (sketch.values - self.explained(lambda: sketch)) * sketch.seen
         return dataclasses.replace(sketch, values=values)
+
+
+def _numerator(names: list[str]) -> list[int]:
+    """Return the places of b0, b1, ... of a CARMA with zeros, or of a sum that begins with one."""
+    prefix = names[0].removesuffix("a1")
+    places = [i for i, x in enumerate(names) if re.fullmatch(re.escape(prefix) + r"b\d+", x)]
+    return places if len(places) > 1 else []
+
+
+def _mirrors(ma: np.ndarray) -> list[np.ndarray]:
+    """Return it with each real zero or pair mirrored, and with all of them."""
+    zeros = np.roots(ma[::-1])
+    chosen = [np.isclose(zeros.real, x.real) for x in zeros[zeros.imag >= 0]]
+    moved = (np.where(x, -zeros.conj(), zeros) for x in chosen + [True] * (len(chosen) > 1))
+    return [ma[-1] * np.poly(x).real[::-1] for x in moved if len(zeros) == len(ma) - 1]
 
 
 @fingerprinted("Forced", "process names gain response mean")
@@ -226,7 +254,6 @@ class Forced(Wrapper):
 
     def _coordinates(self, rates: Rates) -> ForcedCoordinates:
         system, own, names = self.process._system(), self._responses(), self.process.param_names
-        enters, has_zeros = not own, any(re.search(r"\bb1\b", x) for x in names)
         return ForcedCoordinates(
             term_coordinates(self.process, rates),
             np.zeros(sum(len(x[0]) for x in self._own_blocks())),
@@ -235,9 +262,24 @@ class Forced(Wrapper):
             np.ones(()),
             self.gain.shape[1],
             system.unit_roots > 0,
-            enters and _receiver(system)[1],
-            tuple(enters and has_zeros and bool(re.search(r"\bb\d+\b", x)) for x in names),
+            not own and _receiver(system)[1],
+            () if own else tuple(_numerator(names)),
         )
+
+    def _proposals(self, site: Site) -> Proposals:
+        """A family's own starts are minimum-phase, so the best are tried with zeros mirrored."""
+        searched = yield from self.process._proposals(site)
+        if self.response is None and (places := _numerator(self.process.param_names)):
+            top, starts = searched.site, []
+            size, units = top.coordinates.size, Units(np.ones(()), np.zeros(1), np.ones(1))
+            for z in (x.z.copy() for x in top.optima[:2]):
+                z[size : size + self.gain.size] = 0.0
+                params = np.array(top.coordinates.params(z[:size], units))
+                for mirror in _mirrors(params[places]):
+                    params[places] = mirror
+                    starts.append(top.start(top.coordinates.locate(params, units), z))
+            yield Proposal(top, starts)
+        return searched
 
     def _title(self) -> str:
         return f"{self.process._title()} with inputs"
