@@ -36,7 +36,9 @@ from .models.several.cointegrated import Cointegrated as Cointegrated
 from .models.several.correlated import Correlated as Correlated
 from .models.state_space.continuous import StateSpace as StateSpace
 from .models.state_space.discrete import DiscreteStateSpace as DiscreteStateSpace
+from .models.sums.matern import Matern as Matern
 from .models.sums.model import Sum as Sum
+from .models.sums.seasonal import Seasonal as Seasonal
 from .models.sums.terms import Cycle as Cycle
 from .models.sums.terms import Integrated as Integrated
 from .models.sums.terms import RandomWalk as RandomWalk

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from carmajax.core.arrays import backend, is_traced
-from carmajax.core.types import ArrayLike, Key, Keywords, Optimizer
+from carmajax.core.types import ArrayLike, Key, Keywords, Labels, Optimizer
 from carmajax.core.validation import (
     as_choice,
     as_count,
@@ -17,8 +17,12 @@ from carmajax.core.validation import (
     as_seed,
     require_x64,
 )
+from carmajax.data.classes import labels_in
 from carmajax.data.clock import has_unit, spans
 from carmajax.data.exogenous.given import GivenInputs, as_inputs
+from carmajax.data.exogenous.reading import with_inputs
+from carmajax.data.observations import Observations
+from carmajax.data.slopes import slope_names, with_slopes
 from carmajax.estimators.methods.table import METHODS
 from carmajax.estimators.specification import Specification, require_searchable
 from carmajax.inference.sandwich import COV_TYPES
@@ -39,6 +43,10 @@ from carmajax.models.wrappers.noise import with_noise
 from carmajax.results.drivers import Driven, as_law
 from carmajax.simulation.driver import Driver
 from carmajax.svarma.model import SVARMA
+
+# The variance of each slope between members, or only their names.
+RandomSlopes = Mapping[str, ArrayLike] | Sequence[str]
+_MOST_DEGREE = 5
 
 
 def second_order_system(model: Model) -> System:
@@ -70,8 +78,8 @@ def specify(
     diagonal: bool = False,
     model: Model | None = None,
     mean: bool | None = None,
-    trend: bool = False,
-    jitter: bool | str = False,
+    trend: int = False,
+    jitter: bool | str | Labels = False,
     fixed: Mapping[str, float] | None = None,
     method: str = "qml",
     cov_type: str = "sandwich",
@@ -90,6 +98,7 @@ def specify(
     factors: int | None = None,
     cointegration: int | None = None,
     inputs: GivenInputs | None = None,
+    random_slopes: Sequence[str] | None = None,
     **options: Any,
 ) -> Specification:
     """Validate the keywords of `fit` that do not describe data."""
@@ -111,8 +120,11 @@ def specify(
         )
     blank = not count
     added = _added(factors, cointegration, jitter, inputs, lags)
+    added["slopes"], trend = slope_names(random_slopes), _degree(trend)
     if cointegration is not None or (model is not None and system_of(model).conditioned):
-        added["drift"], trend = as_flag(trend, "trend"), False
+        if trend > 1 or added["slopes"]:
+            raise ValueError("cointegration takes only a linear trend, and no random_slopes")
+        added["drift"], trend = trend, False
     if components is not None:
         model, has_values = named_sum(components)
         if not has_values:
@@ -157,9 +169,9 @@ def specify(
         else model and model._structure(),
         model,
         _wants_mean(mean, model),
-        as_flag(trend, "trend"),
-        not added["full_jitter"]
-        and as_flag(jitter, "jitter", ', or "full"; give known errors as yerr'),
+        trend,
+        not (added["full_jitter"] or labels_in(jitter) is not None)
+        and as_flag(jitter, "jitter", ', "full" or labels; give known errors as yerr'),
         held,
         method,
         as_choice(cov_type, "cov_type", COV_TYPES),
@@ -178,6 +190,17 @@ def specify(
     )
 
 
+def _degree(trend: object) -> int:
+    if isinstance(trend, bool | np.bool_):
+        return bool(trend)
+    if (degree := as_count(trend, "trend", 0)) > _MOST_DEGREE:
+        raise ValueError(
+            f"trend={degree} is above the degree {_MOST_DEGREE}; for a freer curve use the "
+            'component "integrated"'
+        )
+    return degree if degree > 1 else bool(degree)
+
+
 def _added(
     factors: object, cointegration: object, jitter: object, inputs: GivenInputs | None, lags: object
 ) -> Keywords:
@@ -190,6 +213,8 @@ def _added(
         raise ValueError(
             f"""lags cannot be combined with {'jitter="full"' if is_full else "inputs"}"""
         )
+    if lags is not None and labels_in(jitter) is not None:
+        raise ValueError("lags cannot be combined with jitter by labels; use jitter=True")
     own = None if inputs is None else as_inputs(inputs)
     return {
         "factors": None if factors is None else as_count(factors, "factors"),
@@ -226,13 +251,16 @@ def whole_model(
     inputs: GivenInputs | None,
     jitter: ArrayLike | None,
     random_mean: ArrayLike | None,
+    random_slopes: RandomSlopes | None,
     grouped: bool,
 ) -> Model:
     """For the functions that take the gains and the variances which `fit` estimates."""
     system_of(model)
     if structural(model) is not None and (inputs is not None or jitter is not None):
         raise ValueError("an SVARMA takes neither inputs nor jitter")
-    return with_levels(with_noise(_with_gains(model, inputs), jitter), random_mean, grouped)
+    return with_levels(
+        with_noise(_with_gains(model, inputs), jitter), random_mean, grouped, random_slopes
+    )
 
 
 def _range(given: ArrayLike | None, name: str, time_unit: str | None) -> tuple[float, float] | None:
@@ -254,14 +282,38 @@ def on_clock(
     spec: Specification, time_unit: str | None, grouped: bool = False, exact: bool = False
 ) -> Specification:
     """For data with this unit of time: a panel if `grouped`, and without `yerr` if `exact`."""
-    if spec.random_mean and not grouped:
-        raise ValueError("random_mean needs group=, which tells the members apart")
-    if spec.factors and exact and not spec.full_jitter:  # without noise there is no likelihood
+    if (spec.random_mean or spec.slopes) and not grouped:
+        name = "random_mean" if spec.random_mean else "random_slopes"
+        raise ValueError(f"{name} needs group=, which tells the members apart")
+    if (
+        spec.factors and exact and not (spec.full_jitter or spec.classes)
+    ):  # without noise there is no likelihood
         spec = dataclasses.replace(spec, jitter=True)
     if spec.periods is None and spec.lags is None and not grouped:
         return spec
     periods, lags = (_range(getattr(spec, x), x, time_unit) for x in ("periods", "lags"))
     return dataclasses.replace(spec, periods=periods, lags=lags, grouped=grouped)
+
+
+def with_classes(spec: Specification, data: Observations) -> Specification:
+    own = data.classes
+    return (
+        spec
+        if own is None
+        else dataclasses.replace(spec, classes=tuple(zip(own.names, own.columns)))
+    )
+
+
+def matched_up(
+    spec: Specification, data: Observations, y: ArrayLike | None, inputs: GivenInputs | None
+) -> tuple[Specification, Observations]:
+    """Return each with what it has to know of the other."""
+    data = with_inputs(with_slopes(data, spec.slopes), inputs, y)
+    has_trend = "trend" in data.varying and "trend" not in data.regressor_labels
+    if data.varying:  # the members' slopes vary about that of the panel
+        spec = dataclasses.replace(spec, slopes=data.varying, trend=spec.trend or has_trend)
+    kind = data.time_unit, data.members is not None, not data.errors.any()
+    return on_clock(with_classes(spec, data), *kind), data
 
 
 def structural(model: Model) -> SVARMA | None:
@@ -277,3 +329,10 @@ def as_structure(
     if indices is not None:
         return Structure(MCARMA, as_indices(indices))
     return Structure(DiagonalCARMA if diagonal else CARMA, as_order(order))
+
+
+def slope_keywords(random_slopes: RandomSlopes | None, regressors: ArrayLike | None) -> Keywords:
+    """Those of `blank_design`, where regressors only carry the members' slopes."""
+    if random_slopes is None and regressors is not None:
+        raise ValueError("here regressors only carry random_slopes; take any fixed part from y")
+    return {"slopes": slope_names(random_slopes), "regressors": regressors} if random_slopes else {}

@@ -6,6 +6,7 @@ from carmajax.api.arguments import on_clock, specify
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import ArrayLike, Labels, Times, Window
 from carmajax.core.validation import as_choice
+from carmajax.data.classes import labels_in
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.data.rows import rows_of
@@ -80,6 +81,8 @@ def estimate(
     pure = {name: way.pure for name, way in METHODS.items() if way.pure and way.pure.criteria}
     if isinstance(method, str) and method in set(METHODS) - set(pure):
         raise ValueError(f"estimate has no method={method!r}; use fit, or one of {list(pure)}")
+    if labels_in(jitter) is not None:
+        raise ValueError("estimate takes no jitter by labels; use fit or fit_many")
     way = pure[as_choice(method, "method", pure)]
     spec = specify(
         order,

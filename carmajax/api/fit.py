@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from carmajax.api.arguments import on_clock, specify
-from carmajax.core.types import ArrayLike, Key, Labels, Optimizer, Times, Window
+from carmajax.api.arguments import matched_up, specify
+from carmajax.core.types import ArrayLike, Key, Keywords, Labels, Optimizer, Times, Window
+from carmajax.data.classes import labels_in
 from carmajax.data.exogenous.given import GivenInputs
-from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.estimators.fit import whole_fit
@@ -28,9 +28,9 @@ def fit(
     yerr: ArrayLike | None = None,
     band: ArrayLike | None = None,
     mean: bool | None = None,
-    trend: bool = False,
+    trend: int = False,
     regressors: ArrayLike | None = None,
-    jitter: bool | str = False,
+    jitter: bool | str | Labels = False,
     fixed: Mapping[str, float] | None = None,
     method: str = "qml",
     cov_type: str = "sandwich",
@@ -52,6 +52,7 @@ def fit(
     inputs: GivenInputs | None = None,
     factors: int | None = None,
     cointegration: int | None = None,
+    random_slopes: Sequence[str] | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate a model, with a global search that needs no start values.
@@ -74,12 +75,14 @@ def fit(
             becomes one series.
         mean: whether to estimate a constant mean. By default it is estimated, unless `model` is
             given and has none.
-        trend: whether to estimate a linear trend. The mean is then the level at the first time.
+        trend: the degree of a polynomial trend, True being one. Its coefficients are "trend",
+            "trend^2", ..., in the time since the first row, at which the mean is the level.
             With `cointegration` it is a drift that leaves the equilibria alone.
         regressors: (n,) or (n, k), variables whose slopes are estimated with the rest. Words and
             categories become dummies. Like any labelled argument, they are matched by their labels.
         jitter: whether to estimate the variance of further white measurement noise. With "full"
-            the noise of a row has a covariance between the series.
+            the noise of a row has a covariance between the series. With a label for each row, such
+            as its instrument, each label has a variance "jitter[label]".
         fixed: values of parameters to hold, by their names in `param_names`.
         method: "qml" (quasi-maximum likelihood), "reml" (its restricted form, for short series with
             a mean, trend or regressors), "weighted" (for jumps at uneven times), "whittle",
@@ -95,7 +98,8 @@ def fit(
         periods: (shortest, longest), the range in which oscillations are sought. By default it
             follows from the times, and the summary prints it.
         components: the parts of a `Sum`, in place of `order`: a list, or a dict that names them.
-            Each is "drw", "oscillator", "cycle", "random_walk", "integrated", (p, q) or a model.
+            Each is "drw", "oscillator", "cycle", "matern32", "matern52", "random_walk",
+            "integrated", (p, q), or a model such as `Seasonal`.
             For several series each part has a covariance between them; see `Correlated`.
         initial: "stationary"; "conditional", for the likelihood given the first row; or "free",
             for a flat start. In a panel, a free start has a mean and a covariance to estimate.
@@ -121,6 +125,8 @@ def fit(
             sum of the components; see `Factors`. Without `yerr` it implies `jitter=True`.
         cointegration: the number of equilibria among series that wander; see `Cointegrated` and
             `select_rank`. Any `components` are added to it, as short-run dynamics.
+        random_slopes: names of regressors, or "trend", whose slopes differ between the members of a
+            panel. They and any random mean have a full covariance, "between[...]".
         options: keywords of the chosen `method`, such as Whittle's `taper` and `debiased`; the
             manual's page on each method lists them.
 
@@ -155,10 +161,9 @@ def fit(
         factors=factors,
         cointegration=cointegration,
         inputs=inputs,
+        random_slopes=random_slopes,
         **options,
     )
-    data = observe(
-        y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
-    )
-    spec = on_clock(spec, data.time_unit, data.members is not None, yerr is None)
-    return Fit(whole_fit(spec, with_inputs(data, inputs, y)))
+    kinds: Keywords = {"window": window, "group": group, "classes": labels_in(jitter)}
+    data = observe(y, dt, t, yerr, regressors, band, time_unit, pooled=True, **kinds)
+    return Fit(whole_fit(*matched_up(spec, data, y, inputs)))

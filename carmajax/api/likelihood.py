@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.api.arguments import second_order_system, structural, whole_model
+from carmajax.api.arguments import (
+    RandomSlopes,
+    second_order_system,
+    slope_keywords,
+    structural,
+    whole_model,
+)
 from carmajax.core.arrays import is_traced
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, ArrayLike, Keywords, Labels, Times, Window
@@ -18,6 +24,7 @@ from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.exogenous.given import Inputs
 from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import UNIT_STEP, as_values
+from carmajax.data.slopes import with_slopes
 from carmajax.data.traced import blank_design, exposed_rows, traced_series
 from carmajax.likelihood.exact import series_loglik
 from carmajax.likelihood.general.builder import less_known
@@ -53,7 +60,9 @@ def _prepared(
         clock = read_clock(y, shape[0], dt, t, time_unit)
         guess, series = clock.guess, traced_series(y, clock, yerr)
     else:
-        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **placing)
+        own = {name: x for name, x in placing.items() if name != "slopes"}
+        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **own)
+        data = with_slopes(data, placing.get("slopes", ()))
         guess, series = data.clock.guess, with_inputs(data, inputs, y).series()
 
     def order() -> Array | None:
@@ -88,6 +97,8 @@ def loglik(
     random_mean: ArrayLike | None = None,
     inputs: Inputs | None = None,
     jitter: ArrayLike | None = None,
+    random_slopes: RandomSlopes | None = None,
+    regressors: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """The exact Gaussian log-likelihood from a stationary start, by a Kalman filter.
 
@@ -117,7 +128,8 @@ def loglik(
         window, initial, group: as in `fit`. With `window` or `group` the times must be concrete.
             A free start is flat here for each member, too.
         random_mean: the variance between the levels of a panel's members: a number, or (d, d).
-        inputs, jitter: as in `simulate`. With `inputs` the times must be concrete.
+        inputs, jitter, random_slopes, regressors: as in `simulate`. With `inputs` the times must be
+            concrete.
 
     >>> model = cj.CARMA(ar=[0.5], ma=[1.0])
     >>> round(float(cj.loglik(model, [0.3, -0.1, 0.4], t=[0.0, 0.7, 2.0])), 4)
@@ -136,7 +148,7 @@ def loglik(
         if (
             placed
             or initial != "stationary"
-            or any(x is not None for x in (random_mean, inputs, jitter))
+            or any(x is not None for x in (random_mean, inputs, jitter, random_slopes, regressors))
         ):
             raise ValueError(
                 "an SVARMA takes no window, initial, group or random_mean, nor inputs or jitter"
@@ -145,7 +157,8 @@ def loglik(
             return structural_loglik(own, as_values(y)[0])
         require_consecutive(data := observations.observe(y, t=t))
         return structural_loglik(own, data.values)
-    whole = partial(whole_model, model, inputs, jitter, random_mean)
+    whole = partial(whole_model, model, inputs, jitter, random_mean, random_slopes)
+    placing |= slope_keywords(random_slopes, regressors)
     system, series, _ = _prepared(whole, y, yerr, band, initial, inputs, placing)
     return series_loglik(system, series, steady_state)
 
@@ -189,6 +202,8 @@ def kalman_filter(
     random_mean: ArrayLike | None = None,
     inputs: Inputs | None = None,
     jitter: ArrayLike | None = None,
+    random_slopes: RandomSlopes | None = None,
+    regressors: ArrayLike | None = None,
 ) -> Filtered:
     """The Kalman filter's innovations e with their variances v, and its states.
 
@@ -207,7 +222,8 @@ def kalman_filter(
             "kalman_filter takes no model with lags, where a later row shows an earlier state"
         )
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
-    whole = partial(whole_model, model, inputs, jitter, random_mean)
+    whole = partial(whole_model, model, inputs, jitter, random_mean, random_slopes)
+    placing |= slope_keywords(random_slopes, regressors)
     system, series, order = _prepared(whole, y, yerr, None, initial, inputs, placing)
     require_columns(system, series.values.shape[1])
     require_whole_steps(system, series.steps, "dt or t")

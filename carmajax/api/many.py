@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from carmajax.api.arguments import on_clock, specify
+from carmajax.api.arguments import on_clock, specify, with_classes
 from carmajax.api.catalogue import fit_catalogue
 from carmajax.batch.bulk import Block
 from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import FilePath, Keywords, Record
+from carmajax.data.classes import labels_in
 from carmajax.data.exogenous.given import GivenInputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.many.catalogue import Catalogue
@@ -128,8 +129,10 @@ def fit_many(
     if by is not None:
         if any(x is not None for x in (t, yerr, window)):
             raise ValueError("by= takes no t, yerr or window; name columns with time= and error=")
-        if inputs is not None:
-            raise ValueError("by= takes no inputs; give a list or a dict of series without by=")
+        if inputs is not None or labels_in(keywords.get("jitter")) is not None:
+            raise ValueError(
+                "by= takes neither inputs nor jitter by labels; give a list or a dict of series"
+            )
         asked = _request(by, missing, **roles, band=band, regressors=regressors)
         keywords |= {"order": order}
         return fit_catalogue(ys, asked, execution, keywords, dt=dt, time_unit=time_unit, **own)
@@ -148,7 +151,12 @@ def fit_many(
     else:
         sides = (for_each(x, "window", members, labels) for x in window_sides(window))
         columns.append(list(zip(*sides)))
-    data = Catalogue(list(zip(members, *columns, causes)), time_unit)
+    classes = labels_in(keywords.get("jitter"))
+    columns += [causes, for_each(classes, "jitter", members, labels)]
+    data = Catalogue(list(zip(members, *columns)), time_unit)
+    if classes is not None:  # a series that lacks a class says so for itself
+        valid = [x for x in data if isinstance(x, Observations)]
+        spec = with_classes(spec, max(valid, key=lambda x: len(x.classes.names))) if valid else spec  # type: ignore[union-attr]
     spec = on_clock(spec, data.time_unit, exact=yerr is None)
     found: list[Block] = []
     records = run_batch(

@@ -6,10 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from carmajax.api.arguments import on_clock, specify
-from carmajax.core.types import ArrayLike, Labels, Order, Times, Window
+from carmajax.api.arguments import matched_up, specify
+from carmajax.core.types import ArrayLike, Keywords, Labels, Order, Times, Window
 from carmajax.core.validation import as_choice, as_count, as_flag, as_level
-from carmajax.data.exogenous.reading import with_inputs
+from carmajax.data.classes import labels_in
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.observations import observe
 from carmajax.estimators.refits.orders import compare_orders
@@ -72,10 +72,12 @@ def select_order(
         raise ValueError("select_order takes no drivers; fit each set of indices, and compare .bic")
     if any(keywords.get(x) is not None for x in ("factors", "cointegration")):
         raise ValueError("select_order takes neither factors nor cointegration; see select_rank")
-    data = observe(
-        y, dt, t, yerr, regressors, band, time_unit, window=window, group=group, pooled=True
-    )
-    data = with_inputs(data, keywords.get("inputs"), y)
+    kinds: Keywords = {
+        "window": window,
+        "group": group,
+        "classes": labels_in(keywords.get("jitter")),
+    }
+    data = observe(y, dt, t, yerr, regressors, band, time_unit, pooled=True, **kinds)
     columns = 1 if keywords.get("lags") is not None else data.values.shape[1]
     single = not np.iterable(max_order)
     orders: list[Order]
@@ -93,7 +95,7 @@ def select_order(
         require_searchable(math.prod(limits), "orders to try", 256)
         orders = sorted(itertools.product(*(range(1, k + 1) for k in as_indices(limits))), key=sum)
         spec = specify(indices=orders[0], **keywords)
-    found = compare_orders(on_clock(spec, data.time_unit, data.members is not None), data, orders)
+    found = compare_orders(*matched_up(spec, data, y, keywords.get("inputs")), orders)
     return Selection(found, data.nobs, criterion, Fit)
 
 
@@ -135,7 +137,7 @@ def select_rank(
     if spec.method != "qml":
         raise ValueError(f"select_rank compares Gaussian likelihoods, not method={spec.method!r}")
     level, draws = as_level(level), as_count(draws, "draws", 100)
-    data = observe(y, dt, t, yerr, regressors, band, time_unit, window=window)
-    data = with_inputs(data, keywords.get("inputs"), y)
-    fits = fits_by_rank(on_clock(spec, data.time_unit), data)
+    kinds: Keywords = {"window": window, "classes": labels_in(keywords.get("jitter"))}
+    data = observe(y, dt, t, yerr, regressors, band, time_unit, **kinds)
+    fits = fits_by_rank(*matched_up(spec, data, y, keywords.get("inputs")))
     return RankSelection(fits, rank_tests(fits, level, draws), level)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.api.arguments import structural, whole_model
+from carmajax.api.arguments import RandomSlopes, slope_keywords, structural, whole_model
 from carmajax.core.compiled import compiled
 from carmajax.core.devices import on_accelerator
 from carmajax.core.types import Array, ArrayLike, Key, Keywords, Labels, Times, Window
@@ -50,13 +50,14 @@ def _planned(
     driver: Driver | None,
     outliers: Outliers | None,
     substeps: int | None,
+    **slopes: Any,
 ) -> Experiment:
     system = system_of(model)
     if window is not None or group is not None:
         require_suited(system, True, group is not None, "stationary")
         count = None if n is None else as_count(n, "n")
         placing: Keywords = {"dt": dt, "t": t, "window": window, "group": group}
-        design = blank_design(len(system.mean), count, time_unit=time_unit, **placing)
+        design = blank_design(len(system.mean), count, time_unit=time_unit, **placing, **slopes)
         announce_guess(design.clock.guess, None, time_unit)
         noise = plain(yerr, "yerr"), driver, outliers, substeps
         plan = plan_experiment(
@@ -118,6 +119,8 @@ def simulate(
     random_mean: ArrayLike | None = None,
     inputs: Inputs | None = None,
     jitter: ArrayLike | None = None,
+    random_slopes: RandomSlopes | None = None,
+    regressors: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
     """Draw sample paths from a stationary start.
 
@@ -146,6 +149,9 @@ def simulate(
         random_mean: the variance between the members' levels: a number, or (d, d).
         inputs: `Inputs` with their `gain`, such as a fit's `inputs`.
         jitter: the covariance of further Gaussian errors in each row: a number, (d,) or (d, d).
+        random_slopes: the variance between the members' slopes, by the name of each of the
+            `regressors`, or "trend". For correlated effects list the names, and give the covariance
+            of the level and the slopes as `random_mean`. The slopes have the mean zero.
 
     A unit root starts at zero, and cointegrated series in equilibrium.
 
@@ -154,8 +160,9 @@ def simulate(
     >>> cj.simulate(cj.CARMA([0.5], [1.0]), 100, key=0, paths=3).shape
     (3, 100)
     """
-    whole = whole_model(model, inputs, jitter, random_mean, group is not None)
+    whole = whole_model(model, inputs, jitter, random_mean, random_slopes, group is not None)
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
+    placing |= slope_keywords(random_slopes, regressors)
     plan = experiment(
         whole, n, placing, inputs, yerr=yerr, driver=driver, outliers=outliers, substeps=substeps
     )

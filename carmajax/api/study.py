@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from carmajax.api.arguments import on_clock, specify, structural, whole_model
+from carmajax.api.arguments import (
+    RandomSlopes,
+    matched_up,
+    slope_keywords,
+    specify,
+    structural,
+    whole_model,
+)
 from carmajax.api.simulate import experiment
 from carmajax.batch.bulk import Block, Bulk
 from carmajax.batch.engine import Execution, run_batch
@@ -17,6 +24,7 @@ from carmajax.core.validation import as_count, as_key
 from carmajax.data.exogenous.given import Inputs
 from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.observations import Observations, observe
+from carmajax.data.slopes import slope_names, with_slopes
 from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.preparation import naming_of
 from carmajax.estimators.refits.many import Outcomes, compiled_piece, estimate_of
@@ -80,8 +88,9 @@ def _study_method(model: Model, keywords: Keywords, design: Observations) -> Stu
     defaults = {"model": start} if given else own
     if start is None and structure is not None:
         defaults = defaults | {"mean": model._space().mean is not None}
-    placing = design.time_unit, design.members is not None, not design.errors.any()
-    spec = on_clock(specify(**defaults | keywords), *placing)
+    spec, matched = matched_up(specify(**defaults | keywords), design, None, None)
+    if matched.varying != design.varying or spec.slopes != design.varying:
+        raise ValueError("all methods of a study must have the same random_slopes")
     if structure is None and not given and model._starts_itself():
         spec = dataclasses.replace(spec, blank=True)
     correct = spec.structure == structure
@@ -131,6 +140,8 @@ def monte_carlo(
     random_mean: ArrayLike | None = None,
     executor: object = None,
     inputs: Inputs | None = None,
+    random_slopes: RandomSlopes | None = None,
+    regressors: ArrayLike | None = None,
     **keywords: Any,
 ) -> Any:
     """Simulate a model many times, fit each data set, and compare the estimates with the truth.
@@ -147,6 +158,8 @@ def monte_carlo(
         n, key, dt, t, yerr, driver, outliers, substeps, time_unit, window, group: as in `simulate`.
         random_mean: the true variance between a panel's members, which the fits then estimate.
         inputs: `Inputs` with their true gain and response, which the fits then estimate.
+        random_slopes, regressors: as in `simulate`. All the regressors are fitted, and their true
+            slopes are zero: other values would only shift the estimates.
         replications: the number of data sets.
         method: an estimator of `fit`. To compare several on the same paths, give a list of them,
             or a dict from labels to keywords of `fit`.
@@ -166,19 +179,26 @@ def monte_carlo(
     """
     if is_traced(model, key, dt, t, yerr, driver):
         raise TypeError("monte_carlo needs concrete arguments; it cannot run under jit or vmap")
-    # As in `fit`, True and "full" only ask for estimates.
-    jitter = (
-        None
-        if isinstance(keywords.get("jitter"), bool | np.bool_ | str)
-        else keywords.get("jitter")
-    )
-    whole = whole_model(model, inputs, jitter, random_mean, group is not None)
+    # As in `fit`, True, "full" and a label for each row only ask for estimates.
+    jitter, size = keywords.get("jitter"), len(system_of(model).mean)
+    classes = jitter if np.ndim(jitter) == 1 and len(jitter) > size else None  # type: ignore[arg-type]
+    jitter = None if classes is not None or isinstance(jitter, bool | np.bool_ | str) else jitter
+    whole = whole_model(model, inputs, jitter, random_mean, random_slopes, group is not None)
+    keywords |= {"random_slopes": list(slope_names(random_slopes))} if random_slopes else {}
     keywords |= {} if system_of(whole).between is None else {"random_mean": True}
     keywords |= {} if jitter is None else {"jitter": "full"}
     keywords |= {} if inputs is None else {"inputs": inputs}
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
+    slopes = slope_keywords(random_slopes, regressors) if random_slopes else {}
     plan = experiment(
-        whole, n, placing, inputs, yerr=yerr, driver=driver, outliers=outliers, substeps=substeps
+        whole,
+        n,
+        placing | slopes,
+        inputs,
+        yerr=yerr,
+        driver=driver,
+        outliers=outliers,
+        substeps=substeps,
     )
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
@@ -189,11 +209,14 @@ def monte_carlo(
 
     # Dummy data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
-    example = observe(np.random.default_rng(0).normal(size=shape), yerr=yerr, **placing)
-    example = with_inputs(example, inputs)
+    dummy = np.random.default_rng(0).normal(size=shape)
+    example = observe(dummy, yerr=yerr, regressors=regressors, classes=classes, **placing)
+    example = with_inputs(with_slopes(example, slope_names(random_slopes)), inputs)
     studies: dict[str, Study] = {}
     job: Replicator | StructuralReplicator
     if (truth := structural(model)) is not None:
+        if regressors is not None:
+            raise ValueError("a study of an SVARMA takes no regressors")
         if truth is not model:
             raise TypeError("a study cannot fit a Parametric SVARMA; give the SVARMA and fixed=")
         problems = {k: structural_problem(truth, x, example) for k, x in variants.items()}
@@ -219,7 +242,7 @@ def monte_carlo(
         "model": (model, plan.system),
         "key": job.key,
         "n or times": (plan.rows, plan.steps, plan.rank, *example.placing),
-        "yerr": plan.errors,
+        "yerr": plan.errors if regressors is None else (plan.errors, example.regressors),
         "driver": noise,
         "outliers": outliers,
         "fit settings": job.methods,

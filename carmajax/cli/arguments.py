@@ -169,7 +169,8 @@ def _add_structure(command: argparse.ArgumentParser, largest: str) -> Callable[.
     """Returns the way to add another choice of a model."""
     add = command.add_mutually_exclusive_group().add_argument
     add("--order", type=int, nargs=2, metavar=("P", "Q"), help="CARMA(P, Q), for each series")
-    parts = "a sum of drw, oscillator, cycle, random_walk, integrated or orders such as 2,1"
+    parts = "a sum of drw, oscillator, cycle, matern32, matern52, random_walk, integrated, or "
+    parts += "orders such as 2,1"
     add("--components", type=_component, nargs="+", metavar="PART", help=parts)
     add("--max-order", type=int, metavar="P", help=f"the largest order to try, {largest}")
     return add
@@ -190,6 +191,7 @@ def _add_model(add: Callable[..., object]) -> None:
     add("--periods", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range to search")
     add("--no-mean", action="store_true", help="take the mean as zero")
     add("--trend", action="store_true", help="estimate a linear trend")
+    add("--trend-degree", type=int, dest="trend", metavar="K", help="a polynomial one")
     add("--jitter", action="store_true", help="estimate extra white noise")
     shared = "the same, correlated between the series"
     add("--full-jitter", action="store_const", const="full", dest="jitter", help=shared)

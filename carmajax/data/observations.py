@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, Shaped
 from carmajax.core.arrays import is_traced
 from carmajax.core.types import Array, ArrayLike, Index, Labelled, Labels, Times, Window
 from carmajax.data.bands import Given, by_band
+from carmajax.data.classes import Classes, classes_of, numbered
 from carmajax.data.clock import Clock, has_times, read_clock, rounding_warnings
 from carmajax.data.exogenous.courses import Courses, feed_of
 from carmajax.data.inputs import (
@@ -59,6 +60,8 @@ class Observations:
     members: Members | None = None  # of a panel, whose rows are in time order member by member
     doubts: tuple[str, ...] = ()  # about the form in which the data came
     courses: Courses = ()  # of the inputs
+    classes: Classes | None = None
+    varying: tuple[str, ...] = ()  # the labels of the columns whose slopes differ between members
 
     @property
     def regressor_labels(self) -> tuple[str, ...]:
@@ -106,8 +109,12 @@ class Observations:
     def placing(self) -> tuple[np.ndarray, ...]:
         """For a fingerprint: what `steps` leave unsaid."""
         codes = () if self.members is None else (self.members.codes,)
-        inputs = [] if self.feed is None else jax.tree.leaves(self.feed)
+        inputs = jax.tree.leaves((self.feed, self.class_codes))
         return (*(() if self.has_points else (self.extents, *codes)), *inputs)
+
+    @property
+    def class_codes(self) -> Int[np.ndarray, "n d"] | None:
+        return None if self.classes is None else self.classes.codes
 
     @property
     def row_members(self) -> Index | None:
@@ -135,7 +142,8 @@ class Observations:
     @cached_property
     def events(self) -> Exposure:
         codes = None if self.members is None else self.members.codes
-        return Exposure(make_schedule(self.extents[0], self.extents[1], self.wanted, codes), codes)
+        design = self.slope_design(self.times, self.regressors)
+        return Exposure(make_schedule(*self.extents, self.wanted, codes, design=design), codes)
 
     @property
     def exposure(self) -> Exposure | None:
@@ -145,7 +153,7 @@ class Observations:
         """The data for a filter, in the user's units."""
         steps = self.filter_steps
         series = make_series(self.values, steps, self.errors**2, None, self.exposure, initial)
-        return series.fed(self.feed)
+        return series.fed(self.feed, self.class_codes)
 
     def with_values(self, y: Float[np.ndarray, "n ..."]) -> "Observations":
         """The same design with other values, given in the caller's order."""
@@ -154,16 +162,33 @@ class Observations:
             self, values=values if self.order is None else values[self.order]
         )
 
-    def design(self, trend: bool) -> Float[np.ndarray, "n k"]:
-        """The time since `trend_origin`, if there is a `trend`, and the regressors, or zeros."""
-        return np.nan_to_num(self.design_at(self.times, self.regressors, trend), copy=False)
+    def design(self, trend: int) -> Float[np.ndarray, "n k"]:
+        """The powers of a `trend` of this degree, and then the regressors, or zeros."""
+        own = np.empty((len(self.times), 0))
+        if trend:  # the series of a row have the same powers
+            rows, columns = np.arange(len(own)), self.seen.argmax(axis=1)
+            own = self.powers(self.extents[:, rows, columns], trend)
+        return own if self.regressors is None else np.hstack([own, np.nan_to_num(self.regressors)])
 
-    def design_at(
-        self, times: Float[np.ndarray, " m"], regressors: np.ndarray | None, trend: bool
-    ) -> Float[np.ndarray, "m k"]:
-        columns = [times - self.trend_origin] if trend else []
-        columns += [] if regressors is None else [regressors]
-        return np.column_stack(columns) if columns else np.empty((len(times), 0))
+    def powers(self, extents: Float[np.ndarray, "2 *m"], degree: int) -> Float[np.ndarray, "*m k"]:
+        """The mean of each power of the time since `trend_origin`, from these starts to ends."""
+        (start, end), found = extents - self.trend_origin, np.zeros((*extents.shape[1:], degree))
+        for k in range(1, 1 + degree):
+            found[..., k - 1] = sum(start**i * end ** (k - i) for i in range(k + 1)) / (k + 1)
+        return found
+
+    def slope_design(
+        self, times: Float[np.ndarray, " m"], regressors: np.ndarray | None
+    ) -> Float[np.ndarray, "m s"] | None:
+        """The `varying` columns at these rows. Regressors that are not given are zero."""
+        if not self.varying:
+            return None
+        known = {"trend": times - self.trend_origin}
+        own = (
+            np.zeros((len(times), len(self.regressor_labels))) if regressors is None else regressors
+        )
+        known |= dict(zip(self.regressor_labels, np.nan_to_num(own).T))
+        return np.column_stack([known[label] for label in self.varying])
 
     def caller_row(self, row: int) -> int:
         return int(row if self.order is None else self.order[row])
@@ -236,6 +261,7 @@ def observe(
     group: Labels | None = None,
     pooled: bool = False,
     variables: Variables | None = None,
+    classes: Labels | None = None,
 ) -> Observations:
     """Validate concrete data and put them in time order.
 
@@ -260,8 +286,15 @@ def observe(
         table, needed = aligned(regressors, y, "regressors", *also), ~np.isnan(values).all(axis=1)
         design, known = as_regressors(table, len(values), needed, variables)
     yerr = errors_of(yerr, y, *also)
+    numbers, texts = None, list[str]()
+    if classes is not None:
+        numbers, texts = numbered(aligned(classes, y, "jitter", *also), len(values))
     if band is not None:
         band = aligned(band, y, "band", *also)
+        if numbers is not None:  # they go to their entries as error bars do
+            numbers = np.asarray(
+                by_band(Given(y, clock, numbers, design, windows, members), band).yerr
+            )
         own = by_band(Given(y, clock, yerr, design, windows, members), band)
         y, clock, yerr, design, windows, members = own
         values, vector = as_values(y)
@@ -283,7 +316,7 @@ def observe(
     if is_pandas(y, "Series", "DataFrame"):
         names = (y.name,) if vector else tuple(y.columns)
         index = y.index if dates is None or t is None or members else dates
-    design = design if order is None or design is None else design[order]
+    design, numbers = (x if order is None or x is None else x[order] for x in (design, numbers))
     bare = all(x is None for x in (t, band, window, members))
     ignored = bare and index is not None and index.dtype.kind in "fiu"
     # Copies, so that a result does not change when the caller's arrays do.
@@ -308,6 +341,7 @@ def observe(
         windows,
         None if members is None else members.taken(order),  # type: ignore[arg-type]
         tuple(rounding_warnings(t if window is None else window_sides(window)[0])),
+        classes=None if numbers is None else classes_of(numbers, texts, ~np.isnan(values)),
     )
 
 

@@ -48,7 +48,7 @@ def _as_frame(regressors: Labelled) -> Frame | None:
     return pd.DataFrame(regressors) if np.ndim(regressors) == 2 else None
 
 
-def _text(level: object) -> str:
+def level_text(level: object) -> str:
     """So that 2 and 2.0 are one level, as they are when a table has a gap."""
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
@@ -59,7 +59,7 @@ def _levels(column: PandasSeries, needed: np.ndarray) -> tuple[str, ...]:
 
     column = column[needed].dropna()
     if isinstance(column.dtype, pd.CategoricalDtype):
-        found = list(map(_text, column.cat.remove_unused_categories().cat.categories))
+        found = list(map(level_text, column.cat.remove_unused_categories().cat.categories))
     elif (
         column.dtype.kind != "O"
         or isinstance(column.dtype, pd.PeriodDtype)
@@ -86,10 +86,13 @@ def _coded(column: PandasSeries, variable: Variable, needed: np.ndarray) -> np.n
     if not variable.levels:
         return np.asarray(as_real(plain(column, "regressors"), "regressors"))[:, None]
     codes, distinct = pd.factorize(column)
-    places = np.append(pd.Index(variable.levels).get_indexer(list(map(_text, distinct))), -1)[codes]
+    places = np.append(pd.Index(variable.levels).get_indexer(list(map(level_text, distinct))), -1)[
+        codes
+    ]
     if (unknown := (places < 0) & (codes >= 0) & needed).any():
+        level = level_text(column[unknown].iloc[0])
         raise ValueError(
-            f"the regressor {variable.name!r} has the level {_text(column[unknown].iloc[0])!r}, "
+            f"the regressor {variable.name!r} has the level {level!r}, "
             f"which the fit lacks; it has {', '.join(variable.levels)}"
         )
     dummies = places[:, None] == np.arange(1, len(variable.levels))

@@ -60,8 +60,8 @@ class Rows:
         complete = self.gapless and self.step is not None and self.errors.ndim == 1
         return series.planned(steady=complete and len(self.values) > SHORT)
 
-    def design(self, trend: bool) -> Float[Array, "n k"]:
-        columns = [(self.times - self.times[0])[:, None]] * trend
+    def design(self, trend: int) -> Float[Array, "n k"]:
+        columns = [(self.times - self.times[0])[:, None] ** (k + 1) for k in range(trend)]
         columns += [] if self.regressors is None else [self.regressors]
         return jnp.concatenate([np.zeros((len(self.values), 0)), *columns], axis=1)
 

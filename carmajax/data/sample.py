@@ -58,6 +58,7 @@ class Sample:
     term_weights: Float[Array, "n d"] | None = None  # see `Series`
     has_extras: bool = False  # see `System`
     feed: Feed | None = None
+    classes: Int[Array, "n d"] | None = None
 
     def replace(self, **changes: Any) -> "Sample":
         return dataclasses.replace(self, **changes)
@@ -136,7 +137,7 @@ class Sample:
         length = own_length if single else rows
         series = make_series(
             self.values, steps, self.noise, self.regressors, self.exposure, self.initial, length
-        ).fed(self.feed)
+        ).fed(self.feed, self.classes)
         if (weights := self.term_weights) is not None:
             widths = ((0, len(series.seen) - rows), (0, 0))
             padded = backend(weights).pad(weights, widths, constant_values=1.0)
@@ -179,9 +180,16 @@ class Sample:
         if self.exposure is not None and (members := self.exposure.members) is not None:
             seen, members = np.asarray(self.seen[rows, columns]), members[rows]
             times = np.broadcast_to(np.asarray(self.times)[rows, None], seen.shape)
-            exposure = Exposure(make_schedule(times, times, seen, np.asarray(members)), members)
+            events, design = self.exposure.schedule, None
+            if events.design is not None:
+                design = np.zeros((len(self.values), events.design.shape[1]))
+                design[events.rows] = events.design
+                design = design[rows]
+            events = make_schedule(times, times, seen, np.asarray(members), design=design)
+            exposure = Exposure(events, members)
         return self.replace(
             exposure=exposure,
+            classes=None if self.classes is None else self.classes[rows, columns],
             feed=self.feed and self.feed.taken(rows),
             values=self.values[rows, columns],
             times=self.times[rows],

@@ -16,6 +16,7 @@ from carmajax.data import inputs
 from carmajax.data.clock import Clock, read_clock
 from carmajax.data.observations import Observations, observe, require_distinct_times
 from carmajax.data.rows import Rows, arranged, rows_of
+from carmajax.data.slopes import with_slopes
 from carmajax.data.windows import window_rows
 from carmajax.likelihood.series import Series, make_series
 from carmajax.models.system import System, require_whole_steps
@@ -80,7 +81,9 @@ def exposed_rows(y: ArrayLike, yerr: ArrayLike | None, **placing: Any) -> Rows:
     return dataclasses.replace(rows, errors=errors, gapless=False)
 
 
-def blank_design(columns: int, rows: int | None, **placing: Any) -> Observations:
+def blank_design(
+    columns: int, rows: int | None, slopes: tuple[str, ...] = (), **placing: Any
+) -> Observations:
     """Zeros in these windows, or for these members."""
     if is_traced([placing.get("t"), placing.get("dt")]):
         raise TypeError("with window, group or inputs, t and dt must be concrete")
@@ -90,7 +93,7 @@ def blank_design(columns: int, rows: int | None, **placing: Any) -> Observations
         rows = rows if window is None else window_rows(window)
     if not rows:
         raise ValueError("window or group must have an entry for each row, and at least one")
-    return observe(np.zeros((rows, columns)), **placing)
+    return with_slopes(observe(np.zeros((rows, columns)), **placing), slopes)
 
 
 def unpadded(
@@ -118,13 +121,21 @@ def _design_rows(yerr: ArrayLike | None, shape: tuple[int, int]) -> tuple[Array,
     return xp.where(xp.broadcast_to(as_errors(1.0 * absent, shape), shape) > 0, np.nan, 0.0), errors
 
 
-def placed_design(system: System, yerr: ArrayLike | None, **placing: Any) -> Series:
-    """`design_series` in windows, or for a panel."""
-    design = blank_design(len(system.mean), None, **placing)
+def placed_design(system: System, yerr: ArrayLike | None, trend: bool, **placing: Any) -> Series:
+    """`design_series` in windows, for a panel, or with regressors."""
+    is_plain = placing["window"] is None and placing["group"] is None
+    design = blank_design(len(system.mean), np.size(placing["t"]) if is_plain else None, **placing)
     values, errors = _design_rows(yerr, design.values.shape)  # type: ignore[arg-type]
     if not is_traced(values):
-        require_distinct_times(observe(values, yerr=errors, **placing))
-    return exposed_rows(values, errors, **placing).series()
+        own = {name: x for name, x in placing.items() if name != "slopes"}
+        require_distinct_times(observe(values, yerr=errors, **own))
+    return with_design(exposed_rows(values, errors, **placing).series(), design.design(trend))
+
+
+def with_design(series: Series, design: np.ndarray) -> Series:
+    """Return the series with these regressors, if there are any."""
+    padded = np.pad(design, ((0, len(series.seen) - len(design)), (0, 0)))
+    return series.replace(regressors=padded) if design.size else series
 
 
 def design_series(system: System, dt: ArrayLike | None, t: Times, yerr: ArrayLike | None) -> Series:

@@ -23,17 +23,20 @@ def _named(spec: Specification, data: Observations | Rows, system: System) -> li
         "lags": spec.lags is not None,
         "inputs": system.response is not None,
         'jitter="full"': system.noise is not None,
+        "jitter by labels": system.classes is not None,
         "cointegration": bool(system.conditioned),
     }
     return [name for name, x in used.items() if x]
 
 
-def _require_one_middle(data: Observations) -> None:
-    apart = abs(data.extents.mean(axis=0) - data.times[:, None]) * data.seen
-    if apart.max() > 1e-9 * np.ptp(data.times):
+def _require_one_trend(data: Observations, degree: int) -> None:
+    own = data.powers(data.extents, degree) - data.design(degree)[:, None, :degree]
+    if np.any(
+        abs(own) * data.seen[..., None] > 1e-9 * np.ptp(data.times) ** np.arange(1, 1 + degree)
+    ):
         raise ValueError(
-            "trend needs the windows of one row to have the same middle; give the values in long "
-            "format, with band="
+            "trend needs the windows of one row to have the same middle, and for a curve the same "
+            "width; give the values in long format, with band="
         )
 
 
@@ -60,6 +63,13 @@ def _require_inputs(
         raise ValueError(f"inputs has the columns {list(names)}, and not {list(model_names)}")
     for name in {x.name for x in system.parts or ()} & set(names):
         raise ValueError(f"an input and a component are both named {name!r}; rename one")
+
+
+def _require_classes(data: Observations | Rows, expected: tuple[tuple[str, int], ...]) -> None:
+    if isinstance(data, Rows) or data.classes is None:
+        raise ValueError("a compiled fit takes no jitter by labels; use fit or fit_many")
+    if expected and data.classes.names != tuple(name for name, _ in expected):
+        raise ValueError(f"its classes are {list(data.classes.names)}, unlike the other series'")
 
 
 def require_all_values(spec: Specification, user: str) -> None:
@@ -90,9 +100,11 @@ def require_compatible(spec: Specification, data: Observations | Rows, system: S
         raise ValueError(clash)
     if system.response is not None:
         _require_inputs(data, spec.inputs, system)
+    if system.classes is not None:
+        _require_classes(data, spec.classes)
     require_points(system, data.exposure and data.exposure.schedule)
     if spec.trend and isinstance(data, Observations) and data.windows is not None:
-        _require_one_middle(data)
+        _require_one_trend(data, spec.trend)
 
 
 def require_options_met(spec: Specification, sample: Sample, parameters: int) -> None:

@@ -107,15 +107,15 @@ class FittedModel:
 
     @property
     def jitter(self) -> Float[np.ndarray, "d d"]:
-        """The covariance of the estimated noise."""
+        """The covariance of the estimated noise, but for that of any classes."""
         shared = self.system.noise
         return np.diag(self.estimate.jitter) + (0.0 if shared is None else np.asarray(shared))
 
     def column(self, column: int, rows: int | None = None) -> tuple[np.ndarray, ...]:
         """The times, values and noise variances of one series, without outliers."""
         kept = np.flatnonzero(self.kept[:, column])[:rows]
-        noise = np.broadcast_to(self.data.errors**2, self.kept.shape)[kept, column]
-        noise = noise + self.jitter[column, column]
+        shared = self.jitter[column, column] - self.estimate.jitter[column]
+        noise = np.broadcast_to(self.noise, self.kept.shape)[kept, column] + shared
         return self.data.times[kept], self.values[kept, column], noise
 
     @property
@@ -171,7 +171,8 @@ class FittedModel:
     @property
     def noise(self) -> Float[np.ndarray, "*n d"]:
         """The variances of the measurement errors, with the jitter."""
-        return self.data.errors**2 + self.estimate.jitter
+        found, variances = self.data.errors**2 + self.estimate.jitter, self.whole_system.classes
+        return found if variances is None else found + np.asarray(variances)[self.data.class_codes]
 
     def _series(self, values: np.ndarray, noise: np.ndarray, design: np.ndarray | None) -> Series:
         data = self.data
@@ -194,7 +195,9 @@ class FittedModel:
     def _unadjusted(self) -> Series:
         data, design = self.data, self.data.design(self.spec.trend)
         values = np.where(self.kept, data.values, np.nan)
-        return self._series(values, data.errors**2, design if design.size else None).fed(data.feed)
+        return self._series(values, data.errors**2, design if design.size else None).fed(
+            data.feed, data.class_codes
+        )
 
     def loglik_at(self, params: Float[np.ndarray, " m"]) -> float:
         return float(_loglik(self.estimate.model, self._unadjusted, params))
@@ -227,7 +230,7 @@ class FittedModel:
     def applied(self, data: Observations) -> "FittedModel":
         """The same estimates, with the log-likelihood and any outliers of other data."""
         require_compatible(self.spec, data, self.whole_system)
-        if not self.jitter.diagonal().all():
+        if not self.jitter.diagonal().all() and data.classes is None:
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
         kept = ("lags", "cumulant", "driver", "driver_stderr")

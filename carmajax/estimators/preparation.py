@@ -9,9 +9,11 @@ from carmajax.core.arrays import backend, constant, is_traced, to_host
 from carmajax.core.compiled import compiled
 from carmajax.core.lanes.lapack import lapack
 from carmajax.core.types import Array
+from carmajax.data.classes import require_filled
 from carmajax.data.observations import Observations, require_distinct_times
 from carmajax.data.rows import Rows
 from carmajax.data.sample import Sample
+from carmajax.data.slopes import require_variation
 from carmajax.data.standard import TooFewObservations, require_informative, standardise
 from carmajax.estimators.compatibility import has_windows, require_compatible, require_options_met
 from carmajax.estimators.estimate import Naming
@@ -66,7 +68,8 @@ def parameter_names(
     """Of `Layout.params`; None for a mean that the model lacks."""
     names: list[str | None] = [*template.param_names]
     names += column_names("mean", columns) if spec.mean else [None] * columns
-    slopes = ["trend"] * spec.trend + [f"beta[{label}]" for label in regressors]
+    slopes = [f"trend^{k}" if k > 1 else "trend" for k in range(1, 1 + spec.trend)]
+    slopes += [f"beta[{label}]" for label in regressors]
     for name in [*slopes, *["jitter"] * spec.jitter]:
         names += column_names(name, columns)
     named = [name for name in names if name is not None]
@@ -94,7 +97,7 @@ def naming_of(spec: Specification, data: Observations | Rows) -> Naming:
 
 
 def _regressors(
-    data: Observations | Rows, trend: bool, centred: bool
+    data: Observations | Rows, trend: int, centred: bool
 ) -> tuple[Array | None, Array, Array]:
     """The regressors in standard units, with their centres and scales. Traced faults give NaN."""
     design = data.design(trend)
@@ -204,7 +207,10 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         _require_more_than_the_start(data, system, spec.start, int(free.sum()))
         require_informative(data, int(free.sum()), noise=bool(data.errors.any()))
         _require_active_inputs(data, spec.fixed)
-        if not spec.jitter and system.noise is None:
+        require_variation(data)
+        if data.classes is not None:
+            require_filled(data.classes, data.seen, spec.fixed)
+        elif not spec.jitter and system.noise is None:
             require_distinct_times(data)
             _require_enough_states(data, system)
 
@@ -234,6 +240,7 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
         robust=METHODS[spec.method].robust,
         closed_forms=system.has_closed_forms,
         has_extras=system.has_extras,
+        classes=data.class_codes if system.classes is not None else None,  # type: ignore[union-attr]
         feed=data.feed.scaled(units.time) if system.response is not None else None,  # type: ignore[union-attr]
     )
     require_options_met(spec, sample, int(free.sum()))

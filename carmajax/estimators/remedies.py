@@ -53,7 +53,7 @@ def remedies_of(spec: Specification, system: System, has_windows: bool) -> Remed
         simpler,
         richer,
         usual.starts * (not spec.lags),
-        usual.jitter * (not spec.jitter and system.noise is None),
+        usual.jitter * (not spec.jitter and system.noise is None and system.classes is None),
         usual.trend * (not spec.trend and system.unit_roots < 2 and not system.conditioned),
         unit_root,
         usual.cycle * (may_sum and is_free),

@@ -15,6 +15,7 @@ from carmajax.models.several.cointegrated import Cointegrated
 from carmajax.models.several.correlated import widened
 from carmajax.models.sums.model import Sum
 from carmajax.models.system import require_columns
+from carmajax.models.wrappers.classes import Classed
 from carmajax.models.wrappers.factors import Factors
 from carmajax.models.wrappers.forced import Forced, require_receptive
 from carmajax.models.wrappers.noise import Noisy
@@ -26,6 +27,7 @@ LATER = ("initial", "lags", "random_mean", "grouped", "blank")
 # The fields that add to the model, as they are for the model alone.
 NOTHING_ADDED: Keywords = {"factors": None, "cointegration": None, "drift": False}
 NOTHING_ADDED |= {"full_jitter": False, "inputs": (), "response": 0}
+NOTHING_ADDED |= {"slopes": (), "classes": ()}
 
 # The methods that take unit roots, averages, lags and panels.
 EXACT_METHODS = ("qml", "reml", "weighted", "non_gaussian")
@@ -58,7 +60,7 @@ class Specification:
     structure: Structure | None  # None if only `model` gives it
     model: Model | None
     mean: bool  # whether a mean is added to the dynamics; a Parametric model keeps its own
-    trend: bool
+    trend: int  # its degree, or for none or a line False or True, as stored forms have it
     jitter: bool
     fixed: dict[str, float]
     method: str
@@ -85,6 +87,8 @@ class Specification:
     full_jitter: bool = False
     inputs: tuple[str, ...] = ()
     response: int = 0  # the order of the inputs' own response
+    slopes: tuple[str, ...] = ()  # those that vary between members
+    classes: tuple[tuple[str, int], ...] = ()  # of noise, each with its series
 
     @property
     def start(self) -> str:
@@ -123,7 +127,9 @@ class Specification:
         with jax.ensure_compile_time_eval():
             system = own._system()
             # A loaded fit's model has all its parts already.
-            if any(x is not None for x in (system.delays, system.between, system.start)):
+            if any(
+                x is not None for x in (system.delays, system.between, system.start, system.varying)
+            ):
                 return own
             if self.lags:
                 if self.grouped:
@@ -147,10 +153,13 @@ class Specification:
                 own = Forced(own, self.inputs, np.zeros((len(self.inputs), columns)), response)
             if self.full_jitter:
                 own = Noisy(own, np.eye(columns))
-            if not (self.random_mean or free):
+            if self.classes:
+                own = Classed(own, *zip(*self.classes), np.ones(len(self.classes)))  # type: ignore[call-arg]
+            if not ((effects := self.random_mean + len(self.slopes)) or free):
                 return own
-            start = (np.zeros(columns), np.eye(columns)) if free else ()
-            return Panel(own, np.eye(columns) if self.random_mean else None, *start)
+            start = (np.zeros(columns), np.eye(columns)) if free else (None, None)
+            between = np.eye(columns * effects) if effects else None
+            return Panel(own, between, *start, slopes=self.slopes)
 
     def process(self, columns: int) -> Model:
         """`template`, without the parameters of lags, loadings, inputs, noise and panels."""

@@ -18,7 +18,7 @@ from carmajax.models.base import Model
 _CLOSE = 0.02
 
 # The parameters that are variances, or their roots.
-_VARIANCES = re.compile(r"(jitter|between|start_cov)(\[.*\])?|(.*\.)?(sd|sigma)")
+_VARIANCES = re.compile(r"(jitter|between|start_cov)(\[.*\])?|(.*\.)?(sd(\[\d+\])?|sigma)")
 
 _NOT_CONVERGED = (
     "the optimiser has not converged to a maximum, so the estimates and their errors are unreliable"
@@ -97,6 +97,7 @@ def _curvature_warnings(
     listed = ", ".join(lost)
     if found == {"fold"} and all(map(_VARIANCES.fullmatch, lost)):
         cause = "a variance is zero"
+        cause += ", or a correlation is 1 or -1" * any("," in name for name in lost)
     elif found == {"fold"} and not model._root_causes(_CLOSE):
         cause = causes.fold_cause(model, _CLOSE)
     else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from carmajax.core.types import Index, Record
 from carmajax.core.validation import as_choice
+from carmajax.data.classes import Classes
 from carmajax.data.exogenous.courses import HOLDS, Course
 from carmajax.data.labelled.calendar import Calendar, is_pandas
 from carmajax.data.labelled.units import Captions
@@ -100,6 +101,14 @@ def _members(record: list | None, rows: int) -> Members | None:
     return members
 
 
+def _classes(record: list | None, shape: tuple[int, int]) -> Classes | None:
+    if record is None:
+        return None
+    codes, names, columns = record
+    require_shapes({"classes": np.asarray(columns)[codes]}, classes=shape)
+    return Classes(codes, tuple(map(str, names)), tuple(map(int, columns)))
+
+
 def _course(record: list) -> Course:
     name, hold, times, values, members = record
     require_shapes({"inputs": values, "times": times}, inputs=(len(times),), times=(len(times),))
@@ -129,6 +138,8 @@ def data_record(data: Observations) -> Record:
         "captions": data.captions._asdict(),
         "windows": data.windows,
         "members": _members_record(data.members),
+        "classes": data.classes and list(data.classes),
+        "varying": data.varying,
         "courses": [[*x[:4], _members_record(x.members)] for x in data.courses],
     }
 
@@ -160,5 +171,7 @@ def restore_data(record: Record) -> Observations:
         captions=captions._replace(units=tuple(captions.units)),
         windows=windows,
         members=_members(record.get("members"), rows),
+        classes=_classes(record.get("classes"), (rows, columns)),
+        varying=tuple(map(str, record.get("varying", ()))),
         courses=tuple(map(_course, record.get("courses", ()))),
     )

@@ -22,11 +22,14 @@ from carmajax.models.times import steps_between
 from carmajax.simulation.events import exposed_path
 from carmajax.simulation.gaussian import shared_errors
 
+# The parts of a system that are watched, or None for the whole.
+Parts = tuple[str, ...] | None
+
 KINDS = ("filtered", "predicted", "smoothed")
 _states = compiled(states, static_argnums=2)
 
 
-def watching(system: System, series: Series, part: str | None) -> tuple[System, Series]:
+def watching(system: System, series: Series, part: Parts) -> tuple[System, Series]:
     if part is None:
         return system, series
     pad = partial(backend(series).pad, pad_width=((0, 0), (0, len(system.mean))))
@@ -35,7 +38,7 @@ def watching(system: System, series: Series, part: str | None) -> tuple[System, 
 
 
 @partial(compiled, static_argnums=2)
-def smoothed(system: System, series: Series, part: str | None) -> tuple[Array, Array]:
+def smoothed(system: System, series: Series, part: Parts) -> tuple[Array, Array]:
     """`smooth`, of the whole or of one part."""
     mean, cov = smooth(*watching(system, series, part))
     own = slice(-len(system.mean), None)
@@ -44,7 +47,7 @@ def smoothed(system: System, series: Series, part: str | None) -> tuple[Array, A
 
 @partial(compiled, static_argnums=2)
 def smoothing_error(
-    system: System, series: Series, part: str | None, key: PRNGKeyArray, path: Array
+    system: System, series: Series, part: Parts, key: PRNGKeyArray, path: Array
 ) -> Array:
     """A draw of the process less its smoothed value, which does not depend on the data."""
     path_key, noise_key = jax.random.split(jax.random.fold_in(key, path))
@@ -90,21 +93,27 @@ def _anchored(data: Observations, query: Query) -> Query:
     if windows is not None:
         windows = windows + np.maximum(origin - windows[0], 0.0) * is_new[:, None]
         windows = np.pad(windows, ((0, 0), (0, len(new)), (0, 0)), constant_values=origin)
-    return query._replace(times=times, windows=windows, members=np.append(query.members, new))
+    design = None if query.design is None else np.pad(query.design, ((0, len(new)), (0, 0)))
+    members = np.append(query.members, new)
+    return query._replace(times=times, windows=windows, members=members, design=design)
 
 
 def _exposure(data: Observations, query: Query, watched: bool, before: bool) -> Exposure:
     """The data's rows and then the query's, which are of further series if a part is `watched`."""
     rows, columns = data.values.shape
-    points = np.broadcast_to(query.times[None, :, None], (2, len(query.times), columns))
-    extents = np.concatenate([data.extents, points if query.windows is None else query.windows], 1)
-    wanted = np.vstack([data.wanted, np.ones(points.shape[1:], dtype=bool)])
+    extents = np.concatenate([data.extents, query.extents(columns)], axis=1)
+    wanted = np.vstack([data.wanted, np.ones((len(query.times), columns), dtype=bool)])
+    if (design := data.slope_design(data.times, data.regressors)) is not None:
+        design = np.pad(design, ((0, len(query.times)), (0, 0)))
+        design[rows:] = 0.0 if query.design is None else query.design
     asked = np.arange(len(wanted)) >= rows
     if watched:
         extents = np.tile(extents, 2)
         wanted = np.hstack([wanted & ~asked[:, None], wanted & asked[:, None]])
     members = data.members and np.concatenate([data.members.codes, query.members])  # type: ignore[list-item]
-    return Exposure(make_schedule(extents[0], extents[1], wanted, members, 1 * (asked != before)))  # type: ignore[arg-type]
+    return Exposure(
+        make_schedule(extents[0], extents[1], wanted, members, 1 * (asked != before), design)
+    )  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,7 +123,7 @@ class Smoother:
     system: System
     series: Series
     rows: np.ndarray  # of the query
-    part: str | None
+    part: Parts
 
     def moments(self) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, "m d d"]]:
         """The conditional mean and covariance at each query."""
@@ -139,7 +148,7 @@ def smoother(
     query: Query,
     variances: Float[np.ndarray, "*rows d"],
     design: Float[np.ndarray, "both k"] | None = None,
-    part: str | None = None,
+    part: Parts = None,
     kind: str | None = None,
 ) -> Smoother:
     """`kind` is for states: a query that is "predicted" comes before the data at its time."""

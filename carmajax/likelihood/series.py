@@ -59,6 +59,7 @@ class Series:
     # Of each entry's term in what the filters `evaluate`. The innovations do not depend on them.
     term_weights: Float[Array, "n d"] | None = None
     feed: Feed | None = None  # the inputs
+    classes: Int[Array, "n d"] | None = None  # of the entries' noise
 
     def replace(self, **changes: Any) -> "Series":
         return dataclasses.replace(self, **changes)
@@ -82,17 +83,19 @@ class Series:
 
     def head(self, length: int) -> "Series":
         """Return the first rows. A schedule is left as it is, so it must name no later one."""
-        names = ("values", "seen", "regressors", "members", "term_weights")
+        names = ("values", "seen", "regressors", "members", "term_weights", "classes")
         rows = {name: getattr(self, name) for name in names}
         rows |= {"steps": self.steps} if self.steps.ndim else {}
         rows |= {"noise": self.noise} if self.noise.ndim == 2 else {}
         rows = {name: x[:length] for name, x in rows.items() if x is not None}
         return self.replace(**rows, feed=self.feed and self.feed.taken(slice(length)))
 
-    def fed(self, feed: Feed | None) -> "Series":
-        """Return the series with the inputs of its rows, if there are any."""
+    def fed(self, feed: Feed | None, classes: Int[Array, "rows d"] | None = None) -> "Series":
+        """Return the series with the inputs and the classes of its rows, if there are any."""
+        if classes is not None:
+            classes = np.pad(classes, ((0, len(self.seen) - len(classes)), (0, 0)))
         extra = 0 if feed is None else len(self.seen) - len(feed.ends)
-        return self.replace(feed=feed and feed.taken(slice(None), extra))
+        return self.replace(feed=feed and feed.taken(slice(None), extra), classes=classes)
 
     def tight(self) -> "Series":
         """Return the rows with the least padding, and in NumPy unless they are traced."""

@@ -16,8 +16,11 @@ from carmajax.models.several.cointegrated import Cointegrated
 from carmajax.models.several.correlated import Correlated
 from carmajax.models.state_space.continuous import StateSpace
 from carmajax.models.state_space.discrete import DiscreteStateSpace
+from carmajax.models.sums.matern import Matern
 from carmajax.models.sums.model import Sum
+from carmajax.models.sums.seasonal import Seasonal
 from carmajax.models.sums.terms import Cycle, Integrated, RandomWalk
+from carmajax.models.wrappers.classes import Classed
 from carmajax.models.wrappers.factors import Factors
 from carmajax.models.wrappers.forced import Forced
 from carmajax.models.wrappers.noise import Noisy
@@ -27,7 +30,7 @@ FAMILIES: dict[str, type[Model]] = {
     x.__name__: x
     for x in (CARMA, DiagonalCARMA, MCARMA, StateSpace, DiscreteStateSpace)
     + (Sum, RandomWalk, Integrated, Cycle, Lagged, Panel)
-    + (Correlated, Cointegrated, Factors, Forced, Noisy)
+    + (Correlated, Cointegrated, Factors, Forced, Noisy, Classed, Seasonal, Matern)
 }
 
 

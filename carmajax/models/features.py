@@ -13,6 +13,8 @@ from carmajax.models.parameters import column_names
 from carmajax.models.roots import quality
 from carmajax.models.system import Part, System
 
+_TUNED = ("period", "quality")  # a season has neither to estimate
+
 
 class Feature(NamedTuple):
     name: str
@@ -105,14 +107,16 @@ def _spreads(system: System) -> Float[np.ndarray, " d"]:
 def features_of(system: System) -> list[Feature]:
     """Those of a sum are its whole amplitude, and then each part's own."""
     bounded, none = has_amplitudes(system) and not system.unit_roots, np.zeros(0)
-    # Where each series has a copy of the same modes, those of the first stand for all.
+    # Where modes are repeated, as for each series or each harmonic, the first stand for all.
     copies = system.copies or (1,) * len(system.parts or [None])
+    seasons = system.seasons or (False,) * len(copies)
     if not system.parts:
         first = Part("", 0, len(system.dynamics) // copies[0], False)
         rates = np.asarray(rates_of(system.poles(), system.continuous))
         rates = np.asarray(system.part(first).poles()) if system.copies else rates
         own = listed(_spreads(system) if bounded else none, rates)
         own = (x._replace(part=first) for x in own) if system.copies else own
+        own = (x for x in own if not (seasons[0] and x.kind in _TUNED))
         # The zero poles of a moving average in discrete time have no time scale.
         return [x for x in own if system.continuous or x.pole.real > -15]
     terms = [system.part(x) for x in system.parts]
@@ -121,6 +125,8 @@ def features_of(system: System) -> list[Feature]:
     for i, (whole, count) in enumerate(zip(system.parts, copies)):
         part = whole._replace(stop=whole.start + (whole.stop - whole.start) // count)
         for x in listed(sizes[i], np.asarray(system.part(part).poles())):
+            if seasons[i] and x.kind in _TUNED:
+                continue
             place = x.place + (1 + i) * len(system.mean) * (x.kind == "amplitude")
             found.append(x._replace(name=f"{part.name}.{x.name}", place=place, part=part))
     return found

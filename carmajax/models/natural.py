@@ -46,6 +46,11 @@ class NaturalCoordinates(Coordinates):
             system = dataclasses.replace(system, start=start)
         if system.noise is not None:
             system = dataclasses.replace(system, noise=system.noise / scale[:, None] / scale[None])
+        if system.classes is not None:
+            sizes = scale[np.array(system.class_series)]
+            system = dataclasses.replace(system, classes=system.classes / sizes**2)
+        if system.varying is not None:
+            system = dataclasses.replace(system, varying=system.varying / scale[None, :, None])
         if system.slope is not None:
             system = dataclasses.replace(system, slope=system.slope * units.time / scale)
         if (own := system.response) is not None:

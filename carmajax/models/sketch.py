@@ -13,6 +13,7 @@ from carmajax.core.types import Array, Count, Scalar
 from carmajax.linalg import masked
 from carmajax.models.cadence import Cadence
 from carmajax.models.events.feed import Feed
+from carmajax.models.events.schedule import Schedule
 
 # The most cells of the grids on which the data are summarised.
 CELLS = 2**15
@@ -39,6 +40,7 @@ class Sketch:
     whole: bool  # whether the rows are known to be regular and complete
     members: Int[Array, " n"] | None = None
     feed: Feed | None = None
+    schedule: Schedule | None = None
 
     def columns(self, kept: slice) -> "Sketch":
         own = {name: getattr(self, name)[..., kept] for name in ("values", "seen", "noise")}
@@ -64,6 +66,13 @@ class Sketch:
         return namespace().where(
             self.seen, self.values, self._interpolated(self.values, self.times)
         )
+
+    @cached_property
+    def roughness(self) -> Float[Array, " d"]:
+        """A start for the deviation of each series' noise, from its change between rows."""
+        xp = namespace()
+        changes = xp.diff(self.filled, axis=0) * self.follows[1:, None]
+        return 0.3 * xp.sqrt(xp.sum(changes**2, axis=0) / self.follows.sum()) + 1e-6
 
     @cached_property
     def centred(self) -> Float[Array, "n d"]:

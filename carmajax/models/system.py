@@ -45,7 +45,7 @@ class Response(NamedTuple):
     "System",
     "dynamics diffusion observation mean continuous",
     optional="initial closed_form flat delays parts between start roots copies conditioned noise "
-    "slope response",
+    "slope response seasons varying classes class_series",
 )
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +75,15 @@ class System:
     between: Float[Array, "d e"] | None = None
     start: tuple[Array, Array] | None = None
     roots: tuple[tuple[int, int], ...] | None = static(default=None)  # see `flat_labels`
-    # For each part, or for the whole, how many series have their own copies of the same dynamics.
+    # For each part, or for the whole: how many times the modes of its first states are repeated.
     copies: tuple[int, ...] | None = static(default=None)
+    seasons: tuple[bool, ...] | None = static(
+        default=None
+    )  # for each, whether its periods are known
+    # The member's normal vector, of which `between` makes a level, gives slopes by these matrices.
+    varying: Float[Array, "s d e"] | None = None
+    classes: Float[Array, " c"] | None = None  # the variance of the noise of each class of values
+    class_series: tuple[int, ...] | None = static(default=None)
     # Whether the likelihood is that given the rows until each series has been seen.
     conditioned: bool | None = static(default=None)
     noise: Float[Array, "e e"] | None = None  # the covariance of the errors in measuring a row
@@ -103,11 +110,11 @@ class System:
     @property
     def has_extras(self) -> bool:
         """Whether there is more to Y than a process with a mean."""
-        return any(x is not None for x in (self.noise, self.slope, self.response))
+        return any(x is not None for x in (self.noise, self.classes, self.slope, self.response))
 
     def stochastic(self) -> "System":
-        """Without what no driver changes, for values from which that has been taken."""
-        return dataclasses.replace(self, slope=None, response=None)
+        """Without what `less_known` puts into the data, for data that have it already."""
+        return dataclasses.replace(self, slope=None, response=None, classes=None)
 
     def part(self, part: Part) -> "System":
         """One term alone, for its dynamics and its covariance."""
@@ -129,18 +136,20 @@ class System:
         diffusion = self.diffusion + 2 * rate * self.first_covariance()
         return System(dynamics, diffusion, self.observation, self.mean, delays=self.delays)
 
-    def watching(self, name: str) -> "System":
-        """With d further series that show one part alone, or for `LEVEL` the member's level."""
-        xp, states = backend(self), np.zeros(len(self.dynamics))
+    def watching(self, names: tuple[str, ...]) -> "System":
+        """With d further series that show these parts alone; `LEVEL` is the member's mean."""
+        xp, has_level = backend(self), LEVEL in names
+        states = np.full(len(self.dynamics), float(bool(set(names) - {LEVEL})))
         for part in self.parts or ():
-            states[part.states] = part.name == name
-        between, delays = self.between, self.delays
+            states[part.states] = part.name in names
+        between, delays, varying = self.between, self.delays, self.varying
         return dataclasses.replace(
             self,
             observation=xp.concatenate([self.observation, self.observation * states[None]]),
-            mean=xp.concatenate([self.mean, self.mean * (name == LEVEL)]),
+            mean=xp.concatenate([self.mean, self.mean * has_level]),
             delays=None if delays is None else xp.tile(delays, 2),
-            between=None if between is None else xp.vstack([between, between * (name == LEVEL)]),
+            between=None if between is None else xp.vstack([between, between * has_level]),
+            varying=None if varying is None else xp.concatenate([varying, varying], axis=1),
         )
 
     def poles(self) -> Complex[Array, " n"]:

@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.transforms import ScaledTranslation
 
-from carmajax.core.types import AxesLike, Index
+from carmajax.core.types import AxesLike, Index, Keywords
 from carmajax.data.labelled.calendar import is_pandas
 from carmajax.data.observations import Observations
 
@@ -101,3 +103,15 @@ def _carried(times: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.nda
     """Linear interpolation, continued beyond the ends at the average slope."""
     slope = (values[-1] - values[0]) / (known[-1] - known[0] or 1.0)
     return np.interp(times, known, values) + slope * (times - np.clip(times, known[0], known[-1]))
+
+
+def legend_above(ax: Axes) -> None:
+    """For a wide panel, beside its title."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
+
+
+def legend_below(ax: Axes, *entries: list) -> Legend:
+    """For a narrow panel, beneath the label of its axis. It then covers no data."""
+    below = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+    place: Keywords = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    return ax.legend(*entries, **place, ncols=2, fontsize="x-small", frameon=False, borderaxespad=0)

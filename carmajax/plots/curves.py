@@ -11,16 +11,32 @@ from matplotlib.figure import Figure
 from carmajax.core.types import AxesLike
 from carmajax.data.observations import Observations
 from carmajax.plots import canvas
-from carmajax.plots.paths import Band, draw_band
+from carmajax.plots.paths import MOST_POINTS, Band, draw_band
 
 
-def plot_components(data: Observations, bands: dict[str, Band], ax: AxesLike | None) -> Figure:
-    axes = canvas.stacked_axes(ax, len(bands), height=2.4)
-    for panel, (name, band) in zip(axes, bands.items()):
-        for column in range(data.values.shape[1]):
-            draw_band(panel, canvas.positions(data, band.times), band, column, f"C{column}")
-        panel.set(xlabel=canvas.time_label(data))
-        panel.set_title(canvas.literal(name), loc="left")
+def plot_components(
+    data: Observations,
+    bands: dict[str, Band],
+    rest: tuple[str, np.ndarray] | None,
+    ax: AxesLike | None,
+) -> Figure:
+    """`rest` is the title and the values of a last panel."""
+    titles, columns = [*bands, *(rest or ())[:1]], range(data.values.shape[1])
+    axes = canvas.stacked_axes(ax, len(titles), height=2.0)
+    for panel, band in zip(axes, bands.values()):
+        for j in columns:
+            draw_band(panel, canvas.positions(data, band.times), band, j, f"C{j}")
+    shown = slice(None, None, 1 + len(data.times) // MOST_POINTS)
+    for j in columns if rest else ():
+        x, label = canvas.positions(data, data.times[shown]), canvas.series_label(data, j)
+        axes[-1].plot(x, rest[1][shown, j], ".", markersize=2, color=f"C{j}", label=label)  # type: ignore[index]
+    for panel, title in zip(axes, titles):
+        panel.set_title(canvas.literal(title), loc="left")
+        if len(columns) == 1 and (title in bands or title == "residual"):
+            canvas.label_values(panel, data, 0)
+    axes[-1].set(xlabel=canvas.time_label(data))
+    if rest and len(columns) > 1:
+        canvas.legend_above(axes[-1])
     return canvas.figure_of(axes[0])
 
 

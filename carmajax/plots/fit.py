@@ -24,7 +24,7 @@ def arrange(
         width = 9 if as_choice(kind, "kind", [*kinds, "folded"]) == "data" else 5
         return {kind: canvas.stacked_axes(ax, columns, width)}
     if ax is None:
-        figure = plt.figure(figsize=(12, 5.8 * columns), layout="constrained")
+        figure = plt.figure(figsize=(12, 6.2 * columns), layout="constrained")
         cells = figure.add_gridspec(2 * columns, len(checks))
         width = len(checks) - folded
         grid = {"data": [figure.add_subplot(cells[2 * j, :width]) for j in range(columns)]}
@@ -59,7 +59,7 @@ def spectrum(
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-2 * np.quantile(power, 0.02)))
     ax.set(xlabel=f"radians per {unit or 'unit of time'}", ylabel="spectral density")
     ax.set_title("Spectrum", loc="left")
-    ax.legend(fontsize="x-small", frameon=False)
+    canvas.legend_below(ax)
 
 
 def autocorrelation(ax: Axes, observed: Curve, implied: Curve, unit: str | None) -> None:
@@ -68,7 +68,7 @@ def autocorrelation(ax: Axes, observed: Curve, implied: Curve, unit: str | None)
     ax.axhline(0, color="0.7", linewidth=0.6)
     ax.set(xlabel=f"lag ({unit}s)" if unit else "lag", ylabel="autocorrelation")
     ax.set_title("Autocorrelation", loc="left")
-    ax.legend(fontsize="x-small", frameon=False)
+    canvas.legend_below(ax)
 
 
 def residuals(ax: Axes, white: Float[np.ndarray, " n"], level: float) -> None:
@@ -84,9 +84,8 @@ def residuals(ax: Axes, white: Float[np.ndarray, " n"], level: float) -> None:
     bound = normal_quantile(level) / np.sqrt(len(white))
     ax.axhspan(-bound, bound, color="0.9", zorder=0, label=f"{100 * level:g}% if independent")
     ax.set(xlabel="lag (rows)", ylabel="autocorrelation")
-    ax.margins(y=0.3)
     ax.set_title("Residuals", loc="left")
-    ax.legend(fontsize="x-small", frameon=False)
+    canvas.legend_below(ax)
 
 
 def normality(ax: Axes, white: Float[np.ndarray, " n"]) -> None:

@@ -76,7 +76,7 @@ def draw_smoothed(
             where = canvas.positions(data, data.times[rows])
             ax.plot(where, data.values[rows, column], "x", color=canvas.FLAG, label="outlier")
         ax.set_title("Data and smoothed process", loc="left")
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+        canvas.legend_above(ax)
 
 
 def draw_folded(
@@ -104,22 +104,28 @@ def plot_forecast(data: Observations, bands: Sequence[Band], ax: AxesLike | None
         point, line = _colors(axes, column)
         _draw_data(panel, data, column, rows, point)
         draw_band(panel, x, found, column, line, inner)
-        panel.legend(
-            loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0
-        )
+        canvas.legend_above(panel)
     return canvas.figure_of(axes[0])
+
+
+def spread(members: np.ndarray) -> np.ndarray:
+    """Return as many as a figure has room for, evenly from the first to the last."""
+    return members[np.unique(np.linspace(0, len(members) - 1, MOST_MEMBERS).round().astype(int))]
 
 
 def plot_members(
     data: Observations, bands: Sequence[Band], members: np.ndarray | None, ax: AxesLike | None
 ) -> Figure:
-    """The bands of the first few of a panel's `members`, each beside its own rows."""
+    """The bands of a few of a panel's `members`, each beside its own rows."""
     assert data.members is not None and members is not None
     axes = canvas.stacked_axes(ax, data.values.shape[1])
-    for i, code in enumerate(np.unique(members)[:MOST_MEMBERS]):
+    shown = spread(np.unique(members))
+    for i, code in enumerate(shown):
         own, *inner = (Band._make((*(x[members == code] for x in y[:3]), y.level)) for y in bands)
         for column, panel in enumerate(axes):
             draw_band(panel, canvas.positions(data, own.times), own, column, f"C{i}", inner)
             _draw_data(panel, data, column, np.flatnonzero(data.members.codes == code), f"C{i}")
-            panel.set_title(f"The first {i + 1} member(s)", loc="left")
+            panel.set_title(
+                f"{len(shown)} member(s); the data have {len(data.members.labels)}", loc="left"
+            )
     return canvas.figure_of(axes[0])

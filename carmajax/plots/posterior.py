@@ -8,7 +8,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from carmajax.plots.canvas import DATA, MODEL, literal
+from carmajax.plots.canvas import DATA, MODEL, legend_below, literal
 
 
 def _edges(x: np.ndarray) -> tuple[np.ndarray, str]:
@@ -71,4 +71,4 @@ def draw_spectrum(
     ax.loglog(omega, median, color=MODEL, label="median")
     ax.set_xlabel("angular frequency" + f" (per {unit})" * bool(unit))
     ax.set_ylabel(f"spectral density of {name}")
-    ax.legend()
+    legend_below(ax)

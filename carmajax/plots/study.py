@@ -98,7 +98,7 @@ def plot_studies(studies: Mapping[str, Distribution], title: str, ax: AxesLike |
         figure.suptitle(title)
         legend = figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
     else:
-        legend = axes[0].legend(*entries, fontsize="small")
+        legend = canvas.legend_below(axes[0], *entries)
     for text, label in zip(legend.get_texts(), handles):
         text.set(text=label, parse_math=False)
     return figure

@@ -33,7 +33,7 @@ def _draw_quantiles(ax: Axes, white: np.ndarray, transforms: np.ndarray) -> None
     ax.axline((0, 0), slope=1, color=canvas.DATA, linewidth=0.8)
     ax.set(xlabel="expected normal score", ylabel="normal score")
     ax.set_title("Quantiles", loc="left")
-    ax.legend(loc="upper left", frameon=False)
+    canvas.legend_below(ax)
 
 
 def plot_quantiles(
@@ -71,7 +71,7 @@ def plot_backtest(
         in_time.plot(x[far], errors[own][far], ".", color=canvas.FLAG, markersize=5, label=label)
         in_time.set(xlabel=canvas.time_label(data), ylabel=canvas.series_label(data, column))
         in_time.set_title("Errors", loc="left")
-        in_time.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+        canvas.legend_above(in_time)
 
         histogram.hist(
             transforms[own], _BINS, range=(0, 1), density=True, color=canvas.MODEL, alpha=0.6

@@ -47,10 +47,12 @@ from carmajax.results.drivers import Driven, DriverFit, driver_fit
 from carmajax.results.posterior.result import Posterior
 from carmajax.results.predictions import prediction
 from carmajax.results.predictions.backtest import Backtest
-from carmajax.results.predictions.prediction import Prediction
+from carmajax.results.predictions.components import Component
+from carmajax.results.predictions.prediction import Noise, Prediction, Request
 from carmajax.results.predictions.rolling import backtest_fit
 from carmajax.results.text import Text
 from carmajax.results.views import lags, members
+from carmajax.results.views.harmonics import harmonics_of
 from carmajax.results.views.inputs import inputs_of, response_of
 from carmajax.results.views.states import States, equilibrium_errors, states_of
 from carmajax.results.wald import Derived, ModelFunction
@@ -257,9 +259,9 @@ class Fit:
         t: Times | None = None,
         *,
         regressors: ArrayLike | None = None,
-        noise: bool = False,
+        noise: Noise = False,
         window: Window | None = None,
-        component: str | None = None,
+        component: Component | None = None,
         group: Labels | None = None,
         estimation_error: bool = False,
         driver: Driven | None = None,
@@ -276,10 +278,12 @@ class Fit:
                 their labels if `y` had a numeric index other than 0, 1, 2, ... By default, the
                 data's own times.
             regressors: (m, k), their values at `t`, if the fit has any.
-            noise: whether to add the fitted jitter to the variance, as for a new measurement.
+            noise: whether to add the fitted jitter to the variance, as for a new measurement. With
+                a jitter for each class it is a label, or one for each time; True is their average.
             window: (start, end), in place of `t`, for the means over those windows.
-            component: the name of one part of a sum, or of an input. These, the mean and the
-                regression add up to the whole. An input's band is the error of the estimates.
+            component: a name, or a list of them for their sum: parts of a `Sum` ("process" for any
+                other model), inputs, "mean", "trend" and "regression". All add up to the whole.
+                Without a process among them, the band is the error of the estimates.
             group: for a panel, a member's label or one for each time. A label that the data lack
                 stands for a new member.
             estimation_error: whether the variance includes the error of the estimates, J cov J'
@@ -296,7 +300,9 @@ class Fit:
         """
         request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
         fitted = prediction.with_driver(self._fitted, driver)
-        return Prediction(fitted, *request, inputs, estimation_error)
+        if request.chosen and request.chosen.is_known and fitted.unbuilt is None:
+            estimation_error = True
+        return Prediction(fitted, request._replace(inputs=inputs), estimation_error)
 
     @on_host("states")
     def states(self, kind: str = "smoothed") -> States:
@@ -318,6 +324,22 @@ class Fit:
         The table has the columns mean, std, lower and upper. It leaves out any regression.
         """
         return members.levels_of(self._fitted, level)
+
+    def random_effects(self, level: float = 0.95) -> Frame:
+        """How each member's mean and slopes differ from the panel's, given its rows.
+
+        The table is indexed by the member and the effect, and has the columns of `levels`. Its
+        intervals take the parameters as known.
+        """
+        return members.random_effects(self._fitted, level)
+
+    def harmonics(self, t: Times | None = None) -> Frame:
+        """The amplitude A and the phase φ that the data give each cycle, or harmonic of a season.
+
+        Near the time `t`, by default the first, it is A cos(2π (time - t) / period - φ). The
+        deviations include the error of the estimates.
+        """
+        return harmonics_of(self._fitted, t)
 
     def lagged_effects(self, h: ArrayLike) -> Derived:
         """Γ(h) Γ(0)⁻¹, the regression of the process on its values h earlier, of shape (m, d, d).
@@ -360,7 +382,7 @@ class Fit:
         *,
         dt: float | None = None,
         regressors: ArrayLike | None = None,
-        noise: bool = True,
+        noise: Noise = True,
         group: Labels | None = None,
         estimation_error: bool = False,
         driver: Driven | None = None,
@@ -389,7 +411,9 @@ class Fit:
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
         given = regressors_at(self._data, query, regressors)
         fitted = prediction.with_driver(self._fitted, driver)
-        return Prediction(fitted, query, given, noise, None, inputs, estimation_error, checked=True)
+        return Prediction(
+            fitted, Request(query, given, noise, None, inputs), estimation_error, True
+        )
 
     @on_host("backtest")
     def backtest(
@@ -435,6 +459,7 @@ class Fit:
         window: Window | None = None,
         group: Labels | None = None,
         inputs: GivenInputs | None = None,
+        jitter: Labels | None = None,
     ) -> Self:
         """The same estimates with other data, without refitting.
 
@@ -443,7 +468,7 @@ class Fit:
         parameters, standard errors and warnings are this fit's. A fit with error bars needs `yerr`,
         and one with a trend needs the rows' times. Without `inputs`, the fit's own must cover them.
         """
-        given = NewRows(y, dt, t, yerr, regressors, band, window, group, inputs)
+        given = NewRows(y, dt, t, yerr, regressors, band, window, group, inputs, jitter)
         new = observe_like(self._data, given, self._fitted.spec.trend)
         return type(self)(self._fitted.applied(new))
 
@@ -458,6 +483,7 @@ class Fit:
         regressors: ArrayLike | None = None,
         window: Window | None = None,
         inputs: GivenInputs | None = None,
+        jitter: Labels | None = None,
     ) -> Self:
         """`apply` to this fit's data and the rows `y` together. Rows without times come next.
 
@@ -465,23 +491,25 @@ class Fit:
         >>> cj.fit(y[:490], order=(2, 1)).append(y[490:]).nobs
         500
         """
-        both = extended(self._data, NewRows(y, dt, t, yerr, regressors, band, window, None, inputs))
+        both = extended(
+            self._data, NewRows(y, dt, t, yerr, regressors, band, window, None, inputs, jitter)
+        )
         return type(self)(self._fitted.applied(both))
 
     def delta_method(self, function: ModelFunction) -> Derived:
-        """A function of the model, with the covariance J cov J' for its exact Jacobian J.
+        """A function of the estimates, with the covariance J cov J' for its exact Jacobian J.
 
-        `function` maps a model to a real number or array, and is written with `jax.numpy`. The
-        result has `estimate`, `stderr`, `cov` and `conf_int(level)`. Slopes and jitter are not part
-        of the model. A `Parametric` model has its `params`, and what they build as its `model`.
+        `function` gives a real number or array, and is written with `jax.numpy`. Its argument is
+        the model, or if it subscripts that, a dict of all parameters by their names, as in
+        `lambda p: p["beta[a]"] - p["beta[b]"]`. The result has `estimate`, `stderr`, `cov` and
+        `conf_int(level)`. A `Parametric` model has its `params`, and their result as `model`.
 
         >>> y = cj.simulate(cj.CARMA([0.6, 2.0], [1.0, 0.5]), 500, key=0)
         >>> decay = cj.fit(y, order=(2, 1)).delta_method(lambda model: 2 / model.ar[0])
         >>> bool(abs(decay.estimate - 2 / 0.6) < 3 * decay.stderr)
         True
         """
-        self._fitted.require_build("a function of the model")
-        return wald.derive(self._estimate, function)
+        return wald.of_either(self._fitted, function)
 
     def wald_test(self, restrictions: Mapping[str, float] | ModelFunction) -> Verdict:
         """Test that r = 0 by r' Cov(r)^-1 r, which is chi-square with the rank of r as its `df`.

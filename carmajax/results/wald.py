@@ -11,8 +11,10 @@ from carmajax.core.arrays import brief
 from carmajax.core.types import Array, ArrayLike
 from carmajax.core.validation import as_finite
 from carmajax.estimators.estimate import Estimate
+from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference.wald import delta_method, normal_interval, wald_test
 from carmajax.inference.whiteness import Verdict
+from carmajax.models.base import Model
 
 # A user's function of the fitted model, whose family only they know.
 ModelFunction = Callable[[Any], ArrayLike]
@@ -55,6 +57,37 @@ def derive(estimate: Estimate, function: ModelFunction, whole: bool = False) -> 
         return function(moved if whole else moved._shown())
 
     return Derived(*delta_method(at, *known))
+
+
+class _ByName(Exception):
+    """A user's function has asked for a parameter by its name."""
+
+
+def of_either(fitted: FittedModel, function: ModelFunction) -> Derived:
+    """Return `derive`, or if the function subscripts its argument, that of all named parameters."""
+    estimate = fitted.estimate
+
+    def of_model(model: Model) -> ArrayLike:
+        try:
+            found = function(model)
+        except TypeError as error:
+            if f"'{type(model).__name__}' object is not subscriptable" not in str(error):
+                raise
+            raise _ByName from error
+        fitted.require_build("a function of the model")
+        return found
+
+    def of_names(params: Array) -> ArrayLike:
+        try:
+            return function(dict(zip(estimate.names, params)))
+        except KeyError as error:
+            known = ", ".join(estimate.names)
+            raise ValueError(f"{error} is not a parameter; they are {known}") from error
+
+    try:
+        return derive(estimate, of_model if callable(function) else function)
+    except _ByName:
+        return Derived(*delta_method(of_names, estimate.params, estimate.cov, estimate.free))
 
 
 def restriction_test(

@@ -50,7 +50,15 @@ def integral(model, h, times):
         return -integral(model.model, h, times + 2)
     if isinstance(model, cj.RandomWalk):
         return (-float(model.rate) / 2 * h ** (times + 1) / factorial(times + 1))[..., None, None]
-    if isinstance(model, cj.Cycle):
+    if isinstance(model, cj.Seasonal):
+        turns = 2j * np.pi * np.arange(1, 1 + len(model.sd)) / model.period
+        poles, weights = turns - float(model.decay or 0.0), np.asarray(model.sd)[:, None, None] ** 2
+    elif isinstance(model, cj.Matern):  # Cauchy's integral around the repeated pole
+        rate = np.sqrt(2 * model.nu) / float(model.length)
+        circle = np.exp(2j * np.pi * np.arange(24) / 24) / 4
+        shape = 1 + 1 / circle + (model.nu > 2) * 2 / 3 / circle**2
+        poles, weights = rate * (circle - 1), float(model.sd) ** 2 * shape[:, None, None] / 24
+    elif isinstance(model, cj.Cycle):
         poles, weights = np.array([1j * float(model.frequency)]), np.full((1, 1, 1), model.sd**2)
     else:
         space = model.state_space()
@@ -64,7 +72,7 @@ def integral(model, h, times):
 def roots(model):
     if isinstance(model, cj.Sum):
         return max(map(roots, model.parts.values()))
-    if isinstance(model, cj.Correlated | cj.Factors):
+    if isinstance(model, cj.Correlated | cj.Factors | cj.Lagged):
         return roots(model.model if isinstance(model, cj.Correlated) else model.process)
     if isinstance(model, cj.Integrated):
         return 1 + roots(model.model)
@@ -132,7 +140,7 @@ def means(model, at):
         return np.asarray(level)[at.columns] + drift[at.columns] * (at.starts + at.ends) / 2
     mean = getattr(model, "mean", None)
     if getattr(model, "offsets", None) is not None:
-        mean = np.append(np.zeros(model.loadings.shape[1]), model.offsets)
+        mean = np.pad(model.offsets, (series(model) - len(model.offsets), 0))
     return 0.0 * at.ends if mean is None else np.atleast_1d(mean)[at.columns]
 
 
@@ -220,6 +228,9 @@ def dynamics(model):
     if isinstance(model, cj.Sum):
         drifts, loadings = zip(*map(dynamics, model.parts.values()))
         return linalg.block_diag(*drifts), np.hstack(loadings)
+    if isinstance(model, cj.Seasonal) and model.decay is None:
+        cycles = (cj.Cycle(2 * np.pi * (k + 1) / model.period, 1.0) for k in range(len(model.sd)))
+        return dynamics(cj.Sum({str(k): x for k, x in enumerate(cycles)}))
     if isinstance(model, cj.Cycle):
         return float(model.frequency) * np.array([[0.0, 1.0], [-1.0, 0.0]]), np.eye(1, 2)
     space = model.state_space()

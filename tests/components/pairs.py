@@ -23,6 +23,7 @@ WINDOW = (TIMES - RNG.uniform(0.1, 0.45, ROWS), TIMES)
 GROUP = np.arange(ROWS) // (ROWS // MEMBERS)
 REGRESSOR = RNG.normal(size=ROWS)
 ERRORS = RNG.uniform(0.1, 0.3, ROWS)
+LABELS = np.array(["a", "b"])[np.arange(ROWS) % 2]
 # Some first rows are among them, for a start must cope with that.
 MISSING = [0, 7, 8, 20, 33]
 DRW, OSCILLATOR = cj.CARMA([0.3], [0.8]), cj.CARMA([0.6, 2.0], [1.0, 0.5])
@@ -52,26 +53,41 @@ OPTIONS = {
     "an undamped cycle": Option(
         "stationary", {"model": cj.Sum({"a": cj.Cycle(1.3, 1.0), "b": DRW})}, "model"
     ),
+    "a season and a Matérn part": Option(
+        "stationary",
+        {"model": cj.Sum({"a": DRW, "b": cj.Seasonal(7.0), "c": cj.Matern(1.5, 9.0, 1.0)})},
+        "model",
+    ),
     "several series": Option("series", {"model": BIVARIATE}, "model"),
     "correlated walks": Option("unit root|stationary", {"model": WALKS}, "model"),
     "a shared walk": Option("unit root|stationary|factors", {"model": FACTOR}, "model"),
     "`cointegration`": Option("cointegration", {"model": COINTEGRATED}, "model"),
     "`lags`": Option("lags", {"model": cj.Lagged(DRW, [1.7], [0.6]), "lags": (-4, 4)}, "model"),
+    "lags with a unit root": Option(
+        "lags|unit root",
+        {"model": cj.Lagged(cj.RandomWalk(0.5), [1.7], [0.6]), "lags": (-4, 4)},
+        "model",
+    ),
     "`t`": Option("regular", {"t": TIMES}, "times"),
     "`window`": Option("window", {"window": WINDOW}, "times"),
     "`group`": Option("group", {"group": GROUP}, "panel"),
     "`random_mean`": Option("random_mean|group", {"group": GROUP, "random_mean": True}, "panel"),
+    "`random_slopes`": Option(
+        "random_slopes|group", {"group": GROUP, "random_slopes": ["trend"]}, "panel"
+    ),
     '`initial="conditional"`': Option("initial", {"initial": "conditional"}, "start"),
     '`initial="free"`': Option("initial", {"initial": "free"}, "start"),
     "`yerr` for each row": Option("yerr", {"yerr": ERRORS}),
     "`jitter`": Option("jitter", {"jitter": True}, "noise"),
     '`jitter="full"`': Option("jitter", {"jitter": "full"}, "noise"),
+    "`jitter` by labels": Option("jitter", {"jitter": LABELS}, "noise"),
     "`inputs`": Option("inputs", {"inputs": cj.Inputs(CAUSES)}, "inputs"),
     "inputs with a `response`": Option(
         "inputs", {"inputs": cj.Inputs(CAUSES, response=1, hold="linear")}, "inputs"
     ),
     "missing values": Option("missing", {}),
-    "`trend`": Option("trend", {"trend": True}),
+    "`trend`": Option("trend", {"trend": True}, "trend"),
+    "`trend=2`": Option("trend", {"trend": 2}, "trend"),
     "`regressors`": Option("regressors", {"regressors": REGRESSOR}),
     '`method="reml"`': Option("reml", {"method": "reml"}, "method"),
     '`method="weighted"`': Option("weighted", {"method": "weighted"}, "method"),
@@ -164,12 +180,19 @@ class Law:
         flagged = np.zeros(y.shape, bool) if fit.outliers is None else fit.outliers
         self.seen = np.flatnonzero(~(np.isnan(y) | flagged))
         self.asked = np.arange(y.size, len(at.ends))
-        self.cov = dense.covariance(model, at, at, block(fit, "between", size))
+        middles, between = (at.starts + at.ends) / 2, block(fit, "between", size)
+        middles -= middles[: y.size].min()
+        if "random_slopes" in keywords:
+            own = between[np.ix_(at.columns, at.columns)] * np.equal.outer(at.members, at.members)
+            self.cov = dense.covariance(model, at, at) + own * np.outer(middles, middles)
+        else:
+            self.cov = dense.covariance(model, at, at, between)
 
-        middles = (at.starts + at.ends) / 2
         regressor = np.append(np.repeat(REGRESSOR, size), asked_regressor)
         self.mean = dense.means(model, at)
-        self.mean += block(fit, "trend", size)[at.columns] * (middles - middles[: y.size].min())
+        self.mean += block(fit, "trend", size)[at.columns] * middles
+        squares = middles**2 + (at.ends - at.starts) ** 2 / 12
+        self.mean += block(fit, "trend^2", size)[at.columns] * squares
         self.mean += block(fit, "beta", size)[at.columns] * regressor
         if (own := fit.inputs) is not None:
             self.mean += dense.response(model, at, CAUSES, own.gain, own.response, own.hold)
@@ -181,8 +204,15 @@ class Law:
             self.diffuse = self._start_responses(model)
 
         errors = np.broadcast_to(np.reshape(keywords["yerr"], (-1, 1)), y.shape)
-        jitter, seen = block(fit, "jitter", size), at.taken(self.seen)
-        noise = dense.shared_noise(seen, jitter if jitter.ndim == 2 else np.diag(jitter))
+        seen = at.taken(self.seen)
+        if keywords.get("jitter") is LABELS:
+            variances = np.array(fit.params[["jitter" in x for x in fit.param_names]]).reshape(
+                2, size
+            )
+            noise = np.diag(variances[1 * (LABELS == "b")].ravel()[self.seen])
+        else:
+            jitter = block(fit, "jitter", size)
+            noise = dense.shared_noise(seen, jitter if jitter.ndim == 2 else np.diag(jitter))
         noise += np.diag(errors.ravel()[self.seen] ** 2)
         self.data_cov = self.cov[np.ix_(self.seen, self.seen)] + noise
         self.residuals = y.ravel()[self.seen] - self.mean[self.seen]

@@ -83,7 +83,7 @@ def test_responses_have_their_errors_and_figures(fit):
         impulse.estimate[:, 0, 0], gain * rate * np.exp(-rate * h), atol=1e-12
     )
     np.testing.assert_allclose(step.stderr[-1, 0], fit.stderr[3:5], rtol=1e-6)
-    assert len(fit.plot("response").axes) == 4 and len(fit.plot("components").axes) == 2
+    assert len(fit.plot("response").axes) == 4 and len(fit.plot("components").axes) == 4
     assert fit.plot().axes and fit.diagnostics().portmanteau.pvalue > 0.01
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from carmajax.api.arguments import second_order_system
+from carmajax.api.arguments import RandomSlopes, second_order_system
 from carmajax.core.arrays import is_traced, to_host
-from carmajax.core.types import Array, ArrayLike, Labels, Times, Window
+from carmajax.core.types import Array, ArrayLike, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_choice, as_flag, as_lags, as_step, on_host
+from carmajax.data.slopes import slope_names
 from carmajax.data.traced import design_series, placed_design
 from carmajax.inference.theory.bartlett import limit_covariance, shock_cumulant
 from carmajax.inference.theory.identification import identify
@@ -36,6 +37,9 @@ def fisher_information(
     window: Window | None = None,
     group: Labels | None = None,
     random_mean: ArrayLike | None = None,
+    random_slopes: RandomSlopes | None = None,
+    regressors: ArrayLike | None = None,
+    trend: bool = False,
 ) -> Float[Array, "k k"]:
     """Fisher's information about `model.params` in Gaussian data.
 
@@ -53,17 +57,27 @@ def fisher_information(
         window, group: (n,), the windows or the members of a design, as in `fit`.
         random_mean: the variance between the members' levels. Its entries are then parameters
             too, which stand before the mean, as in a fit.
+        random_slopes: as in `simulate`. The whole covariance of the effects is then among them.
+        regressors, trend: with `t` or `window`, the columns whose slopes are parameters too, after
+            all others. A random slope of "trend" implies `trend`.
 
     >>> information = cj.fisher_information(cj.CARMA([0.6, 2.0], [1.0, 0.5]))
     >>> np.sqrt(np.diag(np.linalg.inv(information))).round(3).tolist()
     [1.595, 2.891, 2.672, 1.376]
     """
     system = second_order_system(model)
-    model = with_levels(model, random_mean, group is not None)
-    if window is not None or group is not None:
-        require_suited(system, True, group is not None, "stationary")
-        design = placed_design(system, yerr, dt=dt, t=t, window=window, group=group)
-        return total_information(model, design)
+    model = with_levels(model, random_mean, group is not None, random_slopes)
+    slopes = slope_names(random_slopes)
+    trend = as_flag(trend, "trend") or "trend" in slopes
+    if trend or regressors is not None or window is not None or group is not None:
+        require_suited(
+            system, window is not None or group is not None, group is not None, "stationary"
+        )
+        if t is None and window is None and group is None:
+            raise ValueError("the information about slopes needs the rows' times, as t= or window=")
+        placing: Keywords = {"dt": dt, "t": t, "window": window, "group": group}
+        placing |= {"regressors": regressors, "slopes": slopes}
+        return total_information(model, placed_design(system, yerr, trend, **placing))
     if t is None:
         return row_information(model, dt, yerr)[0]
     return total_information(model, design_series(system, dt, t, yerr))

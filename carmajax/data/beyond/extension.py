@@ -39,6 +39,7 @@ class NewRows(NamedTuple):
     window: Window | None
     group: Labels | None
     inputs: GivenInputs | None
+    jitter: Labels | None
 
 
 def regressors_at(
@@ -72,7 +73,9 @@ def _numeric_labels(data: Observations, y: ArrayLike, t: Times | None) -> Index 
 
 def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
     """New observations of the same series, and whether they have times of their own."""
-    y, dt, t, yerr, regressors, band, window, group, _ = given
+    y, dt, t, yerr, regressors, band, window, group, _, classes = given
+    if (classes is None) != (data.classes is None):
+        raise ValueError("the new rows need labels as jitter= if the fit has them, and only then")
     if window is None and data.windows is not None:
         raise ValueError(
             "the fit is of averages, so the new rows need window= (points have no width)"
@@ -109,6 +112,7 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
         group=group,
         pooled=data.members is not None,
         variables=data.variables,
+        classes=classes,
     )
     if data.members is not None and new.members is None:
         raise ValueError("the fit is of a panel, so the new rows need group=")
@@ -125,6 +129,10 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
     if new.names is not None and data.names is not None and not (new.vector and data.vector):
         if not set(new.names) <= set(data.names):
             raise ValueError(f"y has the columns {list(new.names)}; the fit has {list(data.names)}")
+        if classes is not None and list(new.names) != list(data.names):
+            raise ValueError(
+                f"with jitter=, y needs the fit's columns in order, {list(data.names)}"
+            )
         # A series that is left out is missing.
         columns = [data.names.index(name) for name in new.names]
         values = np.full((len(values), len(data.names)), np.nan)
@@ -144,6 +152,8 @@ def _new_rows(data: Observations, given: NewRows) -> tuple[Observations, bool]:
         values=values,
         errors=errors,
         trend_origin=data.trend_origin,
+        varying=data.varying,
+        classes=new.classes and data.classes and new.classes.like(data.classes, new.seen),
     )
     return in_value_units(new, data.captions.units), timed
 
@@ -204,10 +214,12 @@ def _joined(old: Observations, new: Observations, continues: bool) -> Observatio
         dates=dates,
         calendar=new.calendar or old.calendar,
         regressors=regressors,
+        classes=old.classes
+        and old.classes._replace(codes=np.vstack([old.class_codes, new.class_codes])[sort]),  # type: ignore[list-item]
     )
 
 
-def observe_like(data: Observations, given: NewRows, trend: bool) -> Observations:
+def observe_like(data: Observations, given: NewRows, trend: int) -> Observations:
     """Other rows of the same series, on the same clock."""
     new, timed = _new_rows(data, given)
     if trend and not timed:

@@ -24,12 +24,12 @@ class Query(NamedTuple):
     members: Int[np.ndarray, " m"] | None = None  # codes beyond the data's are new members
     source: Index | None = None  # the labels of the user's own object of times
     member_labels: Index | None = None  # of each row, where they may be new
+    design: Float[np.ndarray, "m s"] | None = None  # of the slopes that vary between members
 
-    @property
-    def leads(self) -> np.ndarray:
-        """How far the middle of each series' window lies after the row's time."""
-        middles = self.times[:, None] if self.windows is None else self.windows.mean(axis=0)
-        return middles - self.times[:, None]
+    def extents(self, columns: int) -> Windows:
+        """Return the `windows` of so many series, which for points have no width."""
+        own = self.times[None, :, None] if self.windows is None else self.windows
+        return np.broadcast_to(own, (2, len(self.times), columns))
 
     def forms(self, data: Observations, own: Index | None) -> list[Index | None]:
         """Return the labels by which an argument with this index of its `own` may be matched."""

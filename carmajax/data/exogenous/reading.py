@@ -40,12 +40,10 @@ class Targets(NamedTuple):
 
     @classmethod
     def of_query(cls, data: Observations, query: Query) -> "Targets":
-        shape = (2, len(query.times), data.values.shape[1])
-        points = query.times[None, :, None] if query.windows is None else query.windows
-        labels = query.member_labels
+        extents, labels = query.extents(data.values.shape[1]), query.member_labels
         if labels is None and data.members is not None:
             labels = data.members.labels[query.members]
-        return cls(np.broadcast_to(points, shape), labels, np.ones(shape[1:], bool), query.source)
+        return cls(extents, labels, np.ones(extents.shape[1:], bool), query.source)
 
 
 def _shown(data: Observations, time: float) -> str:

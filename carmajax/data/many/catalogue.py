@@ -17,7 +17,7 @@ from carmajax.data.observations import Observations, in_value_units, observe
 from carmajax.data.rows import Rows, rows_of
 from carmajax.data.warnings import index_warnings
 
-# y, dt, t, yerr, regressors, band, window and inputs.
+# y, dt, t, yerr, regressors, band, window, inputs and the labels of jitter.
 Arguments = tuple[Any, ...]
 
 
@@ -25,8 +25,8 @@ def _observed(
     arguments: Arguments, time_unit: str | None, units: tuple = ()
 ) -> Observations | Record:
     try:
-        y, dt, t, yerr, regressors, band, window, inputs = arguments
-        data = observe(y, dt, t, yerr, regressors, band, time_unit, window=window)
+        y, dt, t, yerr, regressors, band, window, inputs, classes = arguments
+        data = observe(y, dt, t, yerr, regressors, band, time_unit, window=window, classes=classes)
         return in_value_units(with_inputs(data, inputs, y), units)
     except (ValueError, TypeError) as error:
         return failure(error)
@@ -65,12 +65,12 @@ def _on_one_clock(
 
 def _is_bare(arguments: Arguments) -> bool:
     """Whether these are three bare columns of floats, as a survey's light curves are."""
-    y, dt, t, yerr, regressors, band, window, inputs = arguments
+    y, dt, t, yerr, regressors, band, window, inputs, classes = arguments
     if not (
         type(y) is type(t) is type(yerr) is np.ndarray and y.dtype == t.dtype == yerr.dtype == float
     ):
         return False
-    bare = dt is UNIT_STEP and all(x is None for x in (regressors, band, window, inputs))
+    bare = dt is UNIT_STEP and all(x is None for x in (regressors, band, window, inputs, classes))
     return bare and y.ndim == 1 and y.shape == t.shape == yerr.shape and 3 < len(y) <= LONG
 
 

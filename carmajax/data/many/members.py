@@ -77,7 +77,9 @@ def for_each(
             raise ValueError(f"{name} has no entry for the series {absent[0]!r}")
         return [value[x] for x in labels or range(count)]
     shape = _shape(value)
-    if shape == () or (name in ("t", "band", "window") and shape is not None and len(shape) == 1):
+    if shape == () or (
+        name in ("t", "band", "window", "jitter") and shape is not None and len(shape) == 1
+    ):
         return [value] * count
     series = {_shape(y) or (0,) for y in members}
     shared = shape is not None and all(
@@ -85,7 +87,7 @@ def for_each(
         or (name == "yerr" and shape == y[1:])
         for y in series
     )
-    if name in ("t", "dt", "band", "window") or not shared:
+    if name in ("t", "dt", "band", "window", "jitter") or not shared:
         if len(value) != count or is_pandas(value, "DataFrame"):
             raise ValueError(
                 f"{name} has {len(value)} entries for {count} series; give a list with one entry "

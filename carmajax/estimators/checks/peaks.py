@@ -80,6 +80,7 @@ def _one_series(system: System, column: int) -> System:
         mean=system.mean[own],
         delays=None,
         noise=None,
+        varying=None,
         between=None if system.between is None else system.between[own],
         start=None if start is None else (start[0][own], start[1][own, own]),
     )
@@ -116,7 +117,10 @@ def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
 def _placed_gain(fitted: FittedModel, column: int, system: System, pole: complex) -> float:
     """Return `_gain` for averages or a panel, whose red noise is fitted with the same options."""
     data, own = fitted.data, slice(column, column + 1)
-    errors = np.broadcast_to(data.errors, data.values.shape)[:, own]
+    # The noise of any classes counts as known.
+    errors = np.sqrt(np.broadcast_to(fitted.noise - fitted.estimate.jitter, data.values.shape))[
+        :, own
+    ]
     windows = None if data.windows is None else data.windows[:, :, own]
     alone = Observations(
         fitted.values[:, own], data.times, errors, None, windows=windows, members=data.members
@@ -157,10 +161,13 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
         return []
     poles, columns = np.linalg.eigvals(system.dynamics) + 0j, range(data.values.shape[1])
     own = np.asarray(fitted.system.poles())
+    # The periods of a season were given, and so were not found by chance.
+    seasons = zip(fitted.system.parts or (), fitted.system.seasons or ())
+    known = [x for part, is_season in seasons if is_season for x in own[part.states].imag]
     cycles = max(_span(data) * (1 / searched[0] - 1 / searched[1]), 1.0)
     found = []
     for pole, sharpness in zip(poles, quality(poles)):
-        if pole.imag <= 0 or sharpness <= least:
+        if pole.imag <= 0 or sharpness <= least or np.isclose(pole.imag, known, 1e-9, 0).any():
             continue
         # Averages and panels are weighed whole, in one turn.
         gain, rows = 0.0, (_HEAD if data.has_points else max(len(data.times), _HEAD) + 15) // 16

@@ -28,7 +28,9 @@ def first_series(spec: Specification, data: Observations) -> tuple[Specification
     """The fit of the process to the first series alone, from which every search starts."""
     process = spec.template(data.values.shape[1]).process  # type: ignore[attr-defined]
     structure, rows = process._structure(), data.seen[:, 0]
-    own = dataclasses.replace(spec, lags=None, fixed={}, method="qml", mean=True)
+    own = dataclasses.replace(
+        spec, lags=None, fixed={}, method="qml", mean=not process._system().unit_roots
+    )
     own = dataclasses.replace(own, structure=structure, model=None if structure else process)
     errors = np.broadcast_to(data.errors, data.values.shape)
     alone = Observations(
@@ -38,6 +40,7 @@ def first_series(spec: Specification, data: Observations) -> tuple[Specification
         data.step if rows.all() else None,
         regressors=None if data.regressors is None else data.regressors[rows],
         variables=data.variables,
+        trend_origin=data.trend_origin,
         windows=None if data.windows is None else data.windows[:, rows, :1],
     )
     return own, alone
@@ -179,7 +182,7 @@ def estimate(
     """`first` are the parameters of the first series' fit. `method` ends with the lags held."""
     layout, size = problem.layout, problem.layout.coordinates.size
     own = first[: problem.family.lag_places[0]]
-    z = np.asarray(problem.at(problem.template._completed(own, layout.units.scale)))
+    z = np.asarray(problem.at(problem.completed(own)))
     sweeps = yield from _sweeps(problem, ends, z)
     z = sweeps[-1].best.z if sweeps else z
     params = np.asarray(layout.params(z))

@@ -4,6 +4,7 @@ Its steps alternate with `leaps`. The mean and slopes are integrated out, and th
 normal law.
 """
 
+import dataclasses
 import importlib.util
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, Scalar
 from carmajax.estimators.objective.quantities import rates, sizes
 from carmajax.estimators.posterior.chart import Chart
+from carmajax.estimators.posterior.lags import Proposals, redrawn
 from carmajax.estimators.posterior.leaps import kernels_of, leap
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.inference.priors import quantiles
@@ -39,6 +41,10 @@ class Target(NamedTuple):
     # The amplitude follows the logarithm of a long time scale, and not its score, so a shear takes
     # the bend out of that ridge. It has this size and this slope, and changes no volume.
     shear: Float[Array, " 2"]
+    lags: Proposals | None = None  # the chart holds their present values
+
+    def at(self, rest: Float[Array, " k"]) -> "Target":
+        return self._replace(chart=dataclasses.replace(self.chart, rest=rest))
 
     def scores(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
         scores = self.origin + self.root @ v
@@ -112,7 +118,9 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
         moves = found.coefficients(jax.random.normal(key, found.projection.shape))
         z = jnp.asarray(z).at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
     own = layout.canonical(z) if len(layout.coordinates.shape_ranges) != 1 else z
-    params = jnp.where(np.array(problem.free), layout.params(own), problem.held)
+    is_drawn = jnp.array(problem.free)
+    is_drawn = is_drawn if target.lags is None else is_drawn.at[target.lags.places].set(True)
+    params = jnp.where(is_drawn, layout.params(own), problem.held)
     return (
         params,
         scores,
@@ -124,30 +132,42 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
 @compiled
 def block(
     target: Target, position: Array, tuning: dict[str, Array], past: Array, key: PRNGKeyArray
-) -> tuple[Array, tuple[Float[Array, "b m"], Draws]]:
+) -> tuple[tuple[Array, Array], tuple[Float[Array, "b m"], Draws]]:
+    """Return the last position with the chart's other coordinates, and all that was visited."""
     import blackjax
 
-    density, kernels = jax.jit(partial(log_density, target)), kernels_of(past)
-    sampler = blackjax.nuts(density, max_num_doublings=_DOUBLINGS, **tuning)
+    at_rest, kernels = jax.jit(lambda rest, v: log_density(target.at(rest), v)), kernels_of(past)
 
-    def step(position: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Draws]]:
+    def step(last: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple, tuple[Array, Draws]]:
+        position, rest = last[0], target.chart.rest
         step_key, level_key, leap_key = jax.random.split(key, 3)
+        if target.lags is not None:
+            lag_key = jax.random.fold_in(key, 3)
+            rest = redrawn(lambda x: at_rest(x, position), target.lags, last[1], lag_key)
+        density = partial(at_rest, rest)
+        sampler = blackjax.nuts(density, max_num_doublings=_DOUBLINGS, **tuning)
         with jax.numpy_rank_promotion("allow"):
             state, facts = sampler.step(step_key, sampler.init(position))
-        own = _described(target, state.position, level_key)
+        own = _described(target.at(rest), state.position, level_key)
         position = leap(density, kernels, state.position, state.logdensity, leap_key)
-        return position, (position, Draws._make((*own, state.logdensity, facts.is_divergent)))
+        return (position, rest), (
+            position,
+            Draws._make((*own, state.logdensity, facts.is_divergent)),
+        )
 
-    return lax.scan(step, position, jax.random.split(key, BLOCK))
+    return lax.scan(step, (position, target.chart.rest), jax.random.split(key, BLOCK))
 
 
 def chain(target: Target, key: PRNGKeyArray, length: int) -> Draws:
-    keys = jax.random.split(key, 1 + -(-length // BLOCK))
+    # The warm-up holds any lags, so one more block lets them settle.
+    spare = int(target.lags is not None)
+    keys = jax.random.split(key, 1 + spare + -(-length // BLOCK))
     (past, tuning), blocks = warmed(target, keys[0]), list[Draws]()
     position = np.asarray(past)[-1]
     for own in keys[1:]:
-        position, (visited, found) = block(target, position, tuning, past, own)
+        (position, rest), (visited, found) = block(target, position, tuning, past, own)
+        target = target.at(np.asarray(rest))
         # The first block mixes better than the warm-up did. Proposals then stay as they are.
         past = past if blocks else visited
         blocks.append(found)
-    return jax.tree.map(lambda *x: np.concatenate(x)[:length], *blocks)
+    return jax.tree.map(lambda *x: np.concatenate(x)[:length], *blocks[spare:])

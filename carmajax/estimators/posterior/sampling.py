@@ -14,11 +14,13 @@ from carmajax.core.tasks import Call, run
 from carmajax.core.types import Key
 from carmajax.core.validation import as_count, as_key
 from carmajax.estimators.fitted_model import FittedModel
+from carmajax.estimators.lags.profile import stored_profiles
 from carmajax.estimators.posterior import chains, checks
 from carmajax.estimators.posterior.choice import Choice, choose, variables
+from carmajax.estimators.posterior.lags import proposals_of
 from carmajax.estimators.profiles.intervals import likelihood_problem, starts_of
 from carmajax.estimators.profiles.region import Region
-from carmajax.inference.priors import Prior, quantiles
+from carmajax.inference.priors import Prior, Uniform, quantiles
 from carmajax.models.features import features_of, values_of
 
 _warm: set[tuple] = set()
@@ -69,14 +71,10 @@ def sample(
     length = -(-as_count(draws, "draws", 10 * count) // count)
     if not isinstance(given, Mapping | None):
         raise TypeError(f"priors must be a dict from names to carmajax.priors, got {given!r}")
-    if fitted.spec.lags:
-        raise ValueError(
-            "posterior takes no fit with lags, whose likelihood is too rough for its sampler; "
-            "lag_profile() has their uncertainty"
-        )
     if fitted.whole_system.has_extras:
         raise ValueError(
-            'posterior takes no fit with inputs, jitter="full", or cointegration with a drift; '
+            'posterior takes no fit with inputs, jitter="full" or by labels, or a drift of '
+            "cointegration; "
             'conf_int(kind="likelihood") has intervals'
         )
     if "cumulant" in fitted.estimate.details:
@@ -93,6 +91,11 @@ def sample(
     targets = [x for z in points[:count] if (x := _target(region, choice, z)) is not None]
     if not targets:
         raise ValueError("the priors give no valid model near the fit; widen them")
+    priors, problem = dict(choice.priors), region.problem
+    if profiles := stored_profiles(fitted.estimate):
+        unit = 1.0 if problem.relaxed else float(problem.layout.units.time)
+        targets = [x._replace(lags=proposals_of(profiles, unit)) for x in targets]
+        priors |= {fitted.estimate.names[j]: Uniform(*fitted.spec.lags) for j in profiles}  # type: ignore[misc]
     keys = jax.random.split(as_key(key), count)
 
     def one(number: int) -> chains.Draws:
@@ -114,5 +117,5 @@ def sample(
         warnings.append(
             "the fit has a rival with another number of oscillations, which the priors leave out"
         )
-    facts = (found.density, found.diverging, choice.priors, warnings)
+    facts = (found.density, found.diverging, priors, warnings)
     return Sampled(found.params[..., named], names, features, *facts)

@@ -28,7 +28,7 @@ def compiled_piece(spec: Specification, example: Observations) -> int:
     """Return `Problem.piece` for data like these; zero if no whole compiled fit would gain."""
     pure = METHODS[spec.method].pure
     plain = all(isinstance(x, str | int | float | None) for x in spec.options.values())
-    plain &= spec.driver is None and not example.courses
+    plain &= spec.driver is None and not example.courses and example.classes is None
     if pure is None or not plain or spec.periods or spec.lags or len(example.values) > LONG:
         return 0
     try:
@@ -39,7 +39,7 @@ def compiled_piece(spec: Specification, example: Observations) -> int:
     if layer_of(problem.template, Factors):  # the host checks the loadings
         return 0
     # A panel's rows are compiled with times that only show its time scales.
-    timed = spec.trend and spec.grouped
+    timed = (spec.trend and spec.grouped) or (spec.trend > 1 and example.windows is not None)
     return problem.piece * (problem.relaxed is None and not timed and not is_wide(problem.arrays))
 
 

@@ -38,6 +38,7 @@ def known_at(data: Observations, time: float) -> Observations:
         regressors=None if data.regressors is None else data.regressors[kept],
         windows=None if data.windows is None else data.windows[:, kept],
         members=members,
+        classes=data.classes and data.classes.taken(kept),
         index_ignored=False,
         order=None,
         index=None,

@@ -48,7 +48,7 @@ def true_values(
 ) -> tuple[list[str], np.ndarray, list[str]]:
     """The names of the estimates, what they estimate, and any warning about that."""
     names = [name for name in make_problem(way.spec, example).names if name is not None]
-    alone = dataclasses.replace(way.spec, random_mean=False, initial="stationary")
+    alone = dataclasses.replace(way.spec, random_mean=False, initial="stationary", slopes=())
     fixed = {k: x for k, x in alone.fixed.items() if not k.startswith(("between", "start_"))}
     problem = make_problem(dataclasses.replace(alone, fixed=fixed), example)
     coordinates, warnings = problem.layout.coordinates, []
@@ -66,6 +66,8 @@ def true_values(
     mean = model._space().mean
     # A mean, trend or jitter that the model lacks is zero.
     truth = np.array([known.get(name, 0.0) for name in names])
+    if "between" in known and "between[mean,mean]" in names:
+        truth[names.index("between[mean,mean]")] = known["between"]
     if way.spec.start != way.spec.initial:
         own = model._shown().autocovariance(0.0)
         starts = [name.startswith("start_cov") for name in names]

@@ -106,7 +106,9 @@ class ArrayProblem:
         slopes = layout.split(namespace().append(np.zeros(layout.coordinates.size), extras)).slopes
         values = series.adjusted(slopes, None).values * series.seen
         rows = values, series.seen, series.steps, series.noise
-        return Sketch(*rows, self.cadence, self.complete, series.members, series.feed)
+        return Sketch(
+            *rows, self.cadence, self.complete, series.members, series.feed, series.schedule
+        )
 
     def scores(self, found: Derivatives) -> Scores:
         """Return the rows' scores as the sandwich takes them; in one series, without its gaps."""

@@ -29,7 +29,8 @@ class CramerRao:
     @property
     def _on_stationary_path(self) -> bool:
         system = system_of(self.model)
-        return self.design.has_points and system.flat is None and system.delays is None
+        is_plain = self.design.has_points and self.design.regressors is None
+        return is_plain and system.flat is None and system.delays is None
 
     @cached_property
     def information(self) -> np.ndarray | str:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from carmajax.core.compiled import compiled
 from carmajax.core.types import Array
@@ -28,7 +28,7 @@ from carmajax.models.system import System
 T = TypeVar("T")
 
 
-def pushed(function: Callable[[System], T], system: System, changes: System) -> tuple[T, T]:
+def pushed(function: Callable[[PyTree], T], system: PyTree, changes: PyTree) -> tuple[T, T]:
     """A function of the system, and its derivatives along each direction."""
     return jax.vmap(lambda x: jax.jvp(function, (system,), (x,)), out_axes=(None, 0))(changes)
 
@@ -134,20 +134,28 @@ def disturbance(system: System, changes: System, step: Array) -> Float[Array, " 
     )
 
 
-def _gains(system: System, design: Series) -> tuple[Array, ...]:
+def _gains(system: System, slopes: Float[Array, "r d"], design: Series) -> tuple[Array, ...]:
     """Each event's transition, loading, mean, gain and variance, and whether it sees a value."""
     built = build(system, design, by_events=True)
     model, tape = built.model, run_filter(built.model)[1]
     transitions = model.transition * ~model.restarts[:, None, None]
-    means = built.gathered(jnp.broadcast_to(system.mean, design.seen.shape))
+    regression = 0.0 if design.regressors is None else design.regressors @ slopes
+    means = built.gathered(jnp.broadcast_to(system.mean, design.seen.shape) + regression)
     entries = (model.loading, means, tape.gains, tape.variances, 1.0 * model.seen)
     return transitions, *(x[:, 0] for x in entries)
 
 
 @compiled
 def design_information(system: System, changes: System, design: Series) -> Float[Array, "k k"]:
-    """The total information in the entries of `design` that are seen; its values are not used."""
-    at, moved = pushed(lambda s: _gains(s, design), system, changes)
+    """The total information in the entries of `design` that are seen; its values are not used.
+
+    The slopes of any regressors follow the system's parameters.
+    """
+    shape = (0 if design.regressors is None else design.regressors.shape[1], len(system.mean))
+    own, extra = len(changes.mean), shape[0] * shape[1]
+    changes = jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), changes)
+    moves = np.eye(own + extra)[:, own:].reshape(own + extra, *shape)
+    at, moved = pushed(lambda x: _gains(*x, design), (system, np.zeros(shape)), (changes, moves))
     count, _, states = moved[1].shape
     size = states * (count + 1)
 

@@ -183,7 +183,10 @@ def _middles(series: Series) -> Float[Array, "n #d"]:
 
 
 def less_known(system: System, series: Series) -> Series:
-    """Return the values less the system's drift and its response to their inputs."""
+    """Return the values less the drift and the response to inputs, with their classes' noise."""
+    if system.classes is not None and series.classes is not None:
+        known = jnp.broadcast_to(series.noise, series.seen.shape)
+        series = series.replace(noise=known + jnp.asarray(system.classes)[series.classes])
     values = series.values
     if system.slope is not None:
         values = values - _middles(series) * system.slope[None] * series.seen

@@ -49,9 +49,9 @@ class Feed:
             widths=None if self.widths is None else self.widths / unit,
         )
 
-    def only(self, place: int) -> "Feed":
+    def only(self, counted: list[bool]) -> "Feed":
         """With all other inputs at zero."""
-        kept = np.arange(len(self.impulses))[None] == place
+        kept = np.array(counted)[None]
         slopes = None if self.slopes is None else self.slopes * kept
         return dataclasses.replace(self, levels=self.levels * kept, slopes=slopes)
 

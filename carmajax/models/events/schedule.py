@@ -36,6 +36,7 @@ class Schedule:
     widths: Float[Array, " m"] | None = None  # zero for a point
     distinct: Float[Array, " u"] | None = None  # the steps, if there are few
     which: Int[Array, " m"] | None = None
+    design: Float[Array, "m s"] | None = None  # the columns whose slopes vary between members
     owners: tuple[int, ...] = static(default=())  # the series of each slot
     delayed: bool = static(default=False)  # whether the order allows for the model's delays
 
@@ -112,6 +113,7 @@ def make_schedule(
     wanted: Bool[np.ndarray, "n d"],
     members: Int[np.ndarray, " n"] | None = None,
     ranks: Int[np.ndarray, " n"] | None = None,
+    design: Float[np.ndarray, "n s"] | None = None,
 ) -> Schedule:
     """For the `wanted` entries, member by member. At one time, rows of lower rank come first."""
     rows, columns = np.nonzero(wanted)
@@ -127,6 +129,7 @@ def make_schedule(
     entries, times = entries[order], times[order]
     first = np.diff(members[entries], prepend=-1) != 0
     found = Schedule(rows[entries], columns[entries], sees, times - times.min(), first)
+    found = found if design is None else found.replace(design=design[found.rows])
     if owners:
         widths = (ends - starts)[entries] * sees
         found = found.replace(slots=slots[entries], widths=widths, owners=owners)

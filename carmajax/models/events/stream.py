@@ -40,6 +40,7 @@ class Stream(NamedTuple):
     shift: Float[Array, " k"] | None  # the mean at the start
     events: Schedule
     steps: Steps
+    varying: Float[Array, "s d e"] | None  # see `System`
 
     def moves(self, flows: Callable[[System, Array], Moves]) -> tuple[Array, Array, Array]:
         """Return F, Q and the loading of each event, as if none were a member's first.
@@ -67,6 +68,11 @@ class Stream(NamedTuple):
             wide = steps.widths[:, None] > 0
             own = (places == steps.slots[:, None]) / jnp.where(wide, steps.widths[:, None], 1.0)
             loadings = jnp.where(wide, own, loadings)
+        if self.varying is not None and self.events.design is not None:
+            slopes = jnp.asarray(self.varying)[:, steps.columns].swapaxes(0, 1)
+            own = jnp.sum(self.events.design[:, :, None] * slopes, axis=1)
+            after = len(self.events.owners)
+            loadings += jnp.pad(own, ((0, 0), (size - after - own.shape[1], after)))
         return transitions, noises, loadings
 
 
@@ -82,14 +88,16 @@ def _started(system: System) -> tuple[System, Array | None]:
 
 
 def with_constants(system: System) -> System:
-    """With a state for each entry of the member's level."""
-    if system.between is None:
-        return system
-    count = system.between.shape[1]
+    """With a state for each entry of the vector that gives a member's level and slopes."""
+    if (between := system.between) is None:
+        if system.varying is None:
+            return system
+        between = np.zeros(system.varying.shape[1:])
+    count = between.shape[1]
     return System(
         jnp.pad(system.dynamics, (0, count)),
         jnp.pad(system.diffusion, (0, count)),
-        jnp.concatenate([system.observation, system.between], axis=1),
+        jnp.concatenate([system.observation, between], axis=1),
         system.mean,
         initial=block_diagonal([system.first_covariance(), np.eye(count)]),
     )
@@ -114,7 +122,7 @@ def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None 
         events, lengths = events.in_order(system.delays), None
         times = events.times - jnp.asarray(system.delays)[events.columns]
     moving = dataclasses.replace(system, delays=None, closed_form=True)
-    system, shift = _started(moving)
+    varying, (system, shift) = system.varying, _started(moving)
     system = with_constants(system)
     if events.owners:
         moving = system = _with_slots(system, events.owners)
@@ -128,4 +136,4 @@ def stream(system: System, events: Schedule, lengths: Float[Array, " m"] | None 
     cleared = None if events.slots is None else jnp.roll(events.slots, 1)
     steps = Steps(lengths, events.first, events.columns, events.slots, events.widths, cleared)
     shift = None if shift is None else jnp.pad(shift, (0, len(system.dynamics) - len(shift)))
-    return Stream(system, moving, times, system.first_covariance(), shift, events, steps)
+    return Stream(system, moving, times, system.first_covariance(), shift, events, steps, varying)

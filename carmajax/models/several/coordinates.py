@@ -29,7 +29,8 @@ def copied(system: System, cov: Float[Array, "d d"]) -> System:
         initial=None if system.initial is None else xp.kron(cov, system.initial),
         flat=None if system.flat is None else xp.kron(identity, system.flat),
         roots=roots or None,
-        copies=(len(cov),),
+        copies=(len(cov) * (system.copies or (1,))[0],),
+        seasons=system.seasons,
     )
 
 

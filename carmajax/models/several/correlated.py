@@ -18,7 +18,9 @@ from carmajax.models.parameters import Block, as_mean, from_vech, mean_blocks, v
 from carmajax.models.several.coordinates import CorrelatedCoordinates, copied, rescaled
 from carmajax.models.state_space.continuous import unchecked_space
 from carmajax.models.state_space.matrices import nan_unless_semidefinite
+from carmajax.models.sums.matern import Matern
 from carmajax.models.sums.model import Sum
+from carmajax.models.sums.seasonal import Seasonal
 from carmajax.models.sums.terms import (
     NO_MEAN,
     Composite,
@@ -35,7 +37,9 @@ from carmajax.models.wrappers.base import series_count
 def _powers(model: Model) -> tuple[int, ...]:
     """Return the power of a factor on the process by which each parameter grows."""
     names = model.param_names
-    return tuple(2 if x == "rate" else int(bool(re.fullmatch(r"sd|b\d+", x))) for x in names)
+    return tuple(
+        2 if x == "rate" else int(bool(re.fullmatch(r"sd(\[\d+\])?|b\d+", x))) for x in names
+    )
 
 
 def _size_place(model: Model) -> int:
@@ -45,7 +49,7 @@ def _size_place(model: Model) -> int:
 def _is_plain(model: Model) -> bool:
     if isinstance(model, Integrated):
         return _is_plain(model.model)
-    return isinstance(model, CARMA | RandomWalk | Cycle)
+    return isinstance(model, CARMA | RandomWalk | Cycle | Seasonal | Matern)
 
 
 @fingerprinted("Correlated", "model cov mean")
@@ -56,7 +60,8 @@ class Correlated(Composite):
     or sd is one, and `cov` takes up the factor: for a random walk, `cov` is the matrix of rates.
 
     Args:
-        model: X, a `CARMA`, `RandomWalk` or `Cycle`, or an `Integrated` one, without a mean.
+        model: X, without a mean: a `CARMA`, `RandomWalk`, `Cycle`, `Seasonal` or `Matern`, or an
+            `Integrated` one.
         cov: (d, d).
         mean: (d,), or None if it is known to be zero or X has a unit root.
 
@@ -71,8 +76,8 @@ class Correlated(Composite):
     def __init__(self, model: Model, cov: ArrayLike, mean: ArrayLike | None = None) -> None:
         if not _is_plain(as_term(model, "model")):
             raise ValueError(
-                "a part that is correlated between series must be a CARMA, RandomWalk or Cycle, or "
-                f"the integral of one, not a {model._title()}"
+                "a part that is correlated between series must be a CARMA, RandomWalk, Cycle, "
+                f"Seasonal or Matern, or the integral of one, not a {model._title()}"
             )
         size = len(as_finite(cov, "cov", (None, None)))
         params = to_host(model.params)

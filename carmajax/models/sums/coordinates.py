@@ -87,6 +87,90 @@ class CycleCoordinates(Coordinates):
         return namespace().column_stack([self.at(peaks), np.full(len(draws), -0.5)])
 
 
+def _beyond(log_rate: Array, rates: Rates) -> Float[Array, ""]:
+    below, above = jnp.log(rates.slowest) - log_rate, log_rate - jnp.log(rates.fastest)
+    return jnp.maximum(below, 0.0) ** 2 + jnp.maximum(above, 0.0) ** 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SeasonalCoordinates(Coordinates):
+    """z = the log of each harmonic's sd, and of any decay."""
+
+    may_alias, is_simple = False, True
+    size = property(lambda self: self.harmonics + self.changing)
+    non_negative = property(lambda self: np.ones(self.size, dtype=bool))
+
+    rates: Rates
+    period: float = static()
+    harmonics: int = static()
+    changing: bool = static()
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        values = backend(z).exp(z)
+        decay = values[-1] if self.changing else None
+        return systems.season(2 * np.pi * units.time / self.period, values[: self.harmonics], decay)
+
+    def _units(self, units: Units) -> Array:
+        is_size = np.arange(self.size) < self.harmonics
+        return backend(units).where(is_size, units.scale[0], 1 / units.time)
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        return backend(z).exp(z) * self._units(units)
+
+    def locate(self, params: Array, units: Units) -> Array:
+        return backend(params, units).log(params / self._units(units) + 1e-30)
+
+    def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
+        return _beyond(z[-1], self.rates) if self.changing else 0.0
+
+    def poles(self, z: Array, units: Units) -> Array:
+        turns = np.outer(1 + np.arange(self.harmonics), [2j * np.pi, -2j * np.pi]).ravel()
+        return turns * units.time / self.period - self.changing * backend(z).exp(z[-1])
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        xp, shifts = namespace(), np.resize([-1.0, -2.5], (len(draws), 1))
+        sizes = shifts - np.log(1.0 + np.arange(self.harmonics))[None]
+        decays = xp.log(sketch.rate(np.resize([0.0, 0.0, 0.3], (len(draws), 1))))
+        return xp.concatenate([sizes, decays], axis=1)[:, : self.size]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MaternCoordinates(Coordinates):
+    """z = the logs of the rate and of the sd."""
+
+    may_alias, size, amplitude, is_simple = False, 2, 1, True
+    non_negative = property(lambda self: np.ones(2, dtype=bool))
+
+    rates: Rates
+    states: int = static()
+
+    def system(self, z: Float[Array, " k"], units: Units) -> System:
+        return systems.matern(self.states, *backend(z).exp(z))
+
+    def _units(self, units: Units) -> Array:
+        return backend(units).stack([(2 * self.states - 1) ** 0.5 * units.time, units.scale[0]])
+
+    def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
+        return backend(z).exp(z * np.array([-1.0, 1.0])) * self._units(units)
+
+    def locate(self, params: Array, units: Units) -> Array:
+        return backend(params, units).log(params / self._units(units)) * np.array([-1.0, 1.0])
+
+    def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""]:
+        return _beyond(z[0], self.rates)
+
+    def poles(self, z: Array, units: Units) -> Array:
+        return -backend(z).exp(z[0]) * np.ones(self.states, dtype=complex)
+
+    def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"]:
+        xp = namespace()
+        rates = xp.append(self.states * sketch.decay[0], sketch.rate(np.array([0.5, 0.2, 0.8])))
+        sizes = xp.full(len(draws), 0.5 * xp.log(sketch.variance[0]))
+        return xp.column_stack([xp.log(rates)[np.arange(len(draws)) % 4], sizes])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class IntegratedCoordinates(Coordinates):

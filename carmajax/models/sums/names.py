@@ -3,11 +3,16 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+
+from carmajax.core.arrays import is_traced
 from carmajax.core.validation import as_choice
 from carmajax.models.base import Model
 from carmajax.models.carma import forms
 from carmajax.models.carma.model import CARMA
+from carmajax.models.sums.matern import Matern
 from carmajax.models.sums.model import Sum
+from carmajax.models.sums.seasonal import Seasonal
 from carmajax.models.sums.terms import Cycle, Integrated, RandomWalk
 
 # Each is the name of a usual part, an order (p, q) or a model.
@@ -16,6 +21,8 @@ Components = Sequence[object] | Mapping[str, object]
 _KINDS: dict[str, Callable[[], Model]] = {
     "drw": lambda: CARMA([1.0], [1.0]),
     "oscillator": lambda: CARMA([2.0, 1.0], [1.0]),
+    "matern32": lambda: Matern(1.5, 1.0, 1.0),
+    "matern52": lambda: Matern(2.5, 1.0, 1.0),
     "cycle": lambda: Cycle(1.0, 1.0),
     "random_walk": lambda: RandomWalk(1.0),
     "integrated": lambda: Integrated(RandomWalk(1.0)),
@@ -37,6 +44,13 @@ def _term(component: object) -> tuple[str, Model]:
     return "carma", CARMA(*forms.example(forms.as_order(component)))
 
 
+def _has_values(component: object) -> bool:
+    """A season is always given as a model, for its period."""
+    if isinstance(component, Seasonal):
+        return is_traced(component) or bool(np.any(np.asarray(component.sd) != 1))
+    return isinstance(component, Model)
+
+
 def named_sum(components: object) -> tuple[Sum, bool]:
     """The sum, and whether any of its values are the user's. Repeated names are numbered."""
     if isinstance(components, Mapping):
@@ -52,4 +66,4 @@ def named_sum(components: object) -> tuple[Sum, bool]:
         )
     if not parts:
         raise ValueError("components is empty; name at least one")
-    return Sum(parts), any(isinstance(x, Model) for x in given)
+    return Sum(parts), any(map(_has_values, given))

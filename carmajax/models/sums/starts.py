@@ -14,6 +14,8 @@ from carmajax.models.starts.summaries import conjugates
 from carmajax.models.sums.coordinates import (
     CycleCoordinates,
     IntegratedCoordinates,
+    MaternCoordinates,
+    SeasonalCoordinates,
     SumCoordinates,
     WalkCoordinates,
 )
@@ -38,6 +40,7 @@ def _core(term: Coordinates) -> tuple[Coordinates, int]:
 
 def needs_no_guess(coordinates: Coordinates) -> bool:
     known = WalkCoordinates | CycleCoordinates | CARMACoordinates | CointegratedCoordinates
+    known |= SeasonalCoordinates | MaternCoordinates
     return all(isinstance(_core(x)[0], known) for _, x in coordinates.terms)
 
 
@@ -80,6 +83,11 @@ class _Builder:
         size = 0.5 * np.log(variance or self.least ** rng.random()) + integrals * np.log(rate)
         if isinstance(term, WalkCoordinates):
             return np.array([size + 0.5 * np.log(rate)])
+        if isinstance(term, MaternCoordinates):
+            return np.array([np.log(rate), size])
+        if isinstance(term, SeasonalCoordinates):
+            decay = [np.log(min(rate, summaries.time_scales(3)[0]))] * term.changing
+            return np.append(size - np.log(1.0 + np.arange(term.harmonics)), decay)
         if isinstance(term, CycleCoordinates):
             return np.array([term.at(pole.imag or rng.choice(summaries.peaks)), size])
         if isinstance(term, CARMACoordinates):

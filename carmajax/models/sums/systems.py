@@ -1,6 +1,7 @@
 """The state space forms of sums and of their terms, in any units."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +21,26 @@ def cycle(frequency: Scalar, sd: Scalar) -> System:
     turn, still = frequency * np.array([[0.0, 1.0], [-1.0, 0.0]]), np.zeros((2, 2))
     start = {"initial": sd**2 * np.eye(2), "flat": np.zeros((2, 0))}
     return System(turn, still, np.eye(1, 2), np.zeros(1), **start)  # type: ignore[arg-type]
+
+
+def season(frequency: Scalar, sd: Array, decay: Scalar | None) -> System:
+    """A cycle for each multiple of the frequency. With a decay, each keeps its variance."""
+    xp, count, pair = backend(frequency, sd, decay), len(sd), np.eye(2)
+    turn = frequency * np.kron(np.diag(1.0 + np.arange(count)), [[0.0, 1.0], [-1.0, 0.0]])
+    cov, seen = xp.kron(xp.diag(sd**2), pair), np.tile(pair[:1], count)
+    found = System(turn, 0 * turn, seen, np.zeros(1), copies=(count,), seasons=(True,))
+    if decay is None:
+        return dataclasses.replace(found, initial=cov, flat=np.zeros((2 * count, 0)))
+    dynamics = turn - decay * np.eye(2 * count)
+    return dataclasses.replace(found, dynamics=dynamics, diffusion=2 * decay * cov)
+
+
+def matern(size: int, rate: Scalar, sd: Scalar) -> System:
+    """Each state follows the next. The matrix is triangular, so its repeated pole stays exact."""
+    share = math.comb(2 * size - 2, size - 1) / 2 ** (2 * size - 1)  # of W / rate that Y has
+    noise = sd**2 * rate / share * np.diag(np.eye(size)[-1])
+    chain = rate * (np.eye(size, k=1) - np.eye(size))
+    return System(chain, noise, np.eye(1, size), np.zeros(1), copies=(size,))
 
 
 def _flat(system: System) -> Array:
@@ -64,6 +85,8 @@ def total(names: Sequence[str], terms: Sequence[System]) -> System:
     if any(x.copies for x in terms):
         copies = tuple(x.copies[0] if x.copies and not x.parts else 1 for x in terms)
         found = dataclasses.replace(found, copies=copies)
+    if any(x.seasons for x in terms):
+        found = dataclasses.replace(found, seasons=tuple(x.seasons == (True,) for x in terms))
     if all(x.initial is None for x in terms):
         return found
     for term in terms:

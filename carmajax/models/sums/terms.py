@@ -33,9 +33,9 @@ NO_MEAN = (
 )
 
 
-def _non_negative(value: ArrayLike, name: str) -> Array:
-    number = as_finite(value, name, ())
-    if not is_traced(number) and number < 0:
+def non_negative(value: ArrayLike, name: str, shape: tuple[int, ...] = ()) -> Array:
+    number = as_finite(value, name, shape)
+    if not is_traced(number) and np.any(number < 0):
         raise ValueError(f"{name} cannot be negative, got {number}")
     return jnp.asarray(backend(number).where(number < 0, np.nan, number))
 
@@ -52,6 +52,19 @@ def as_term(model: object, name: str) -> Model:
     if not model._can_be_term():
         raise ValueError(f"{name} cannot be a {model._title()}")
     return model
+
+
+def as_offsets(offsets: ArrayLike | None, count: int, shared: System, mean: object) -> Array | None:
+    """Return the levels of series that share a unit root with the first; None if there is none."""
+    if not shared.unit_roots:
+        if offsets is not None:
+            raise ValueError("offsets are for series that share a unit root; give these a mean")
+        return None
+    if mean is not None:
+        raise ValueError(NO_MEAN)
+    return jnp.asarray(
+        as_finite(np.zeros(count) if offsets is None else offsets, "offsets", (count,))
+    )
 
 
 def term_coordinates(model: Model, rates: Rates) -> Coordinates:
@@ -116,7 +129,7 @@ class RandomWalk(Composite):
 
     def __init__(self, rate: ArrayLike) -> None:
         require_x64()
-        self.rate = _non_negative(rate, "rate")
+        self.rate = non_negative(rate, "rate")
 
     __repr__ = Model.__repr__
 
@@ -158,7 +171,7 @@ class Cycle(Composite):
 
     def __init__(self, frequency: ArrayLike, sd: ArrayLike, mean: ArrayLike | None = None) -> None:
         require_x64()
-        self.frequency, self.sd = _non_negative(frequency, "frequency"), _non_negative(sd, "sd")
+        self.frequency, self.sd = non_negative(frequency, "frequency"), non_negative(sd, "sd")
         self.mean = as_mean(mean, 1, scalar=True)
 
     __repr__ = Model.__repr__

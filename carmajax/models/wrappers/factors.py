@@ -22,7 +22,7 @@ from carmajax.models.sketch import Sketch
 from carmajax.models.starts.proposals import Proposals, Site
 from carmajax.models.state_space.continuous import unchecked_space
 from carmajax.models.sums.starts import assemble
-from carmajax.models.sums.terms import NO_MEAN, as_term, term_coordinates
+from carmajax.models.sums.terms import as_offsets, as_term, term_coordinates
 from carmajax.models.system import System
 from carmajax.models.wrappers.base import Wrapper, Wrapping, series_count
 
@@ -129,12 +129,7 @@ class Factors(Wrapper):
         self.loadings = jnp.asarray(as_finite(given, "loadings", (None, count)))
         if not (others := len(self.loadings)):
             raise ValueError("loadings is empty; there must be more series than factors")
-        if system.unit_roots and mean is not None:
-            raise ValueError(NO_MEAN)
-        if not system.unit_roots and offsets is not None:
-            raise ValueError("offsets are for factors with a unit root; give these series a mean")
-        offsets = np.zeros(others) if offsets is None else as_finite(offsets, "offsets", (others,))
-        self.offsets = jnp.asarray(offsets) if system.unit_roots else None
+        self.offsets = as_offsets(offsets, others, system, mean)
         self.mean = as_mean(mean, count + others)
 
     __repr__ = Model.__repr__

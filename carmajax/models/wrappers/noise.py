@@ -44,10 +44,7 @@ class NoiseCoordinates(Wrapping):
         return vech(np.eye(self.series)) > 0
 
     def started(self, sketch: Callable[[], Sketch]) -> Self:
-        xp, own = namespace(), sketch()
-        changes = xp.diff(own.filled, axis=0) * own.follows[1:, None]
-        sizes = 0.3 * xp.sqrt(xp.sum(changes**2, axis=0) / own.follows.sum()) + 1e-6
-        return dataclasses.replace(self, usual=vech(xp.diag(sizes)))
+        return dataclasses.replace(self, usual=vech(namespace().diag(sketch().roughness)))
 
     def wrapped(self, system: System, own: Array, units: Units) -> System:
         return dataclasses.replace(system, noise=lower_root(own) @ lower_root(own).T)

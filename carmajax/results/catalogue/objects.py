@@ -124,9 +124,8 @@ def members_of(rows: Arrow, recipe: Recipe) -> tuple[Arrow, Catalogue]:
         ys = [y.reset_index(drop=True) for y in ys]  # type: ignore[union-attr]
         errors = [x if x is None else x.to_numpy() for x in errors]
     regressors = [x if x is None else x.reset_index(drop=True) for x in regressors]
-    members = list(
-        zip(ys, repeat(recipe.dt), ts, errors, regressors, bands, repeat(None), repeat(None))
-    )
+    unused = [repeat(None)] * 3  # windows, inputs and classes
+    members = list(zip(ys, repeat(recipe.dt), ts, errors, regressors, bands, *unused))
     # Each further shape would cost an accelerator a minute of compiling.
     return labels, Catalogue(members, recipe.time_unit, refused, tight=accelerator() is None)
 

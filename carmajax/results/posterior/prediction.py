@@ -11,13 +11,13 @@ from carmajax.core.arrays import to_host
 from carmajax.core.memory import require_memory
 from carmajax.core.types import Key
 from carmajax.core.validation import as_count, as_flag, as_key
-from carmajax.data.beyond.queries import Query
 from carmajax.estimators.fitted_model import FittedModel
 from carmajax.inference import mixture
 from carmajax.inference.laws.standard import Laws, Mixture
 from carmajax.inference.smoothing import smoother, smoothing_error
 from carmajax.likelihood.parameters import at_params
 from carmajax.results.predictions.forecast import Forecast
+from carmajax.results.predictions.prediction import Request
 
 
 class MixedPrediction(Forecast):
@@ -33,20 +33,16 @@ class MixedPrediction(Forecast):
         self,
         fitted: FittedModel,
         draws: Float[np.ndarray, "s k"],
-        query: Query,
-        regressors: np.ndarray | None,
-        noise: bool,
-        part: str | None = None,
+        request: Request,
     ) -> None:
         fitted.require_build("a posterior's prediction")
+        (query, chosen), noise = request.posed(fitted), request.noise
         data, times, columns = fitted.data, query.times, fitted.data.values.shape[1]
         require_memory(
             32 * len(draws) * len(times) * columns**2, f"predicting {len(times):,} times"
         )
-        known, trend = data.design(fitted.spec.trend), fitted.spec.trend
-        new = np.zeros((len(times), known.shape[1]))
-        new = data.design_at(times, regressors, trend) if part is None else new
-        design = np.vstack([known, new]) if new.size else None
+        known, part = data.design(fitted.spec.trend), chosen.parts
+        design = np.pad(known, ((0, len(times)), (0, 0))) if known.size else None
         own = dataclasses.replace(data, values=np.where(fitted.kept, data.values, np.nan))
         start, variances = fitted.spec.start, data.errors**2
         self._smoother = smoother(fitted.system, start, own, query, variances, design, part)
@@ -55,9 +51,9 @@ class MixedPrediction(Forecast):
             self._model, self._smoother.series, self._smoother.rows, draws, part
         )
         self._means, covs, jitter = to_host(found)
-        if trend and part is None:
-            slopes = draws[:, None, len(self._model.param_names) :][..., :columns]
-            self._means = self._means + query.leads[None] * slopes
+        slopes = draws[:, len(self._model.param_names) :][:, : known.shape[1] * columns]
+        slopes = slopes.reshape(len(draws), -1, columns)
+        self._means = self._means + np.einsum("mdk,skd->smd", request.design(fitted), slopes)
         self._jitter = jitter * as_flag(noise, "noise")
         covs = covs + self._jitter[:, None, :, None] * np.eye(columns)[None, None]
         self._sds = np.sqrt(np.maximum(covs.diagonal(axis1=2, axis2=3), 0.0))

@@ -37,6 +37,7 @@ from carmajax.results import saving
 from carmajax.results.features import feature_frame
 from carmajax.results.posterior.prediction import MixedPrediction
 from carmajax.results.predictions import prediction
+from carmajax.results.predictions.components import Component
 from carmajax.results.text import WIDTH, Text, number, report, table
 
 # Predictions and spectra take so many of the draws, evenly spread.
@@ -103,12 +104,12 @@ class Posterior:
         regressors: ArrayLike | None = None,
         noise: bool = False,
         window: Window | None = None,
-        component: str | None = None,
+        component: Component | None = None,
         group: Labels | None = None,
     ) -> MixedPrediction:
         """As `Fit.predict`, with the uncertainty of the parameters: a mixture over 500 draws."""
         request = prediction.asked(self._fitted, t, window, group, component, regressors, noise)
-        return MixedPrediction(self._fitted, self._used, *request)
+        return MixedPrediction(self._fitted, self._used, request)
 
     @on_host("forecast")
     def forecast(
@@ -123,7 +124,7 @@ class Posterior:
         """As `Fit.forecast`, with the uncertainty of the parameters."""
         query = future_times(self._data, steps, dt, self._fitted.time_scale, group)
         given = regressors_at(self._data, query, regressors)
-        return MixedPrediction(self._fitted, self._used, query, given, noise)
+        return MixedPrediction(self._fitted, self._used, prediction.Request(query, given, noise))
 
     def summary(self, level: float = 0.95) -> Text:
         """Medians, intervals, the priors, how well the chains mixed, and the warnings."""
@@ -163,7 +164,8 @@ class Posterior:
                 raise ValueError('a corner plot makes its own axes; ax= is for kind="spectrum"')
             size, count = len(estimate.model._with_mean(None).param_names), len(self.param_names)
             # Features stand for the dynamics only where they say all of them.
-            size *= self._fitted.system.initial is None and not self._fitted.spec.grouped
+            spec = self._fitted.spec
+            size *= self._fitted.system.initial is None and not (spec.grouped or spec.lags)
             shown = [
                 *range(count, len(self._names)),
                 *(j for j in range(size, count) if estimate.free[j]),

@@ -16,9 +16,10 @@ from carmajax.core.types import (
     Times,
     Window,
 )
-from carmajax.core.validation import as_choice, as_count, as_flag, as_key
+from carmajax.core.validation import as_count, as_flag, as_key
 from carmajax.data.beyond.extension import regressors_at
-from carmajax.data.beyond.queries import Query, of_members, query_times, query_windows
+from carmajax.data.beyond.queries import Query, is_one, of_members, query_times, query_windows
+from carmajax.data.classes import classes_of, numbered
 from carmajax.data.exogenous.given import GivenInputs
 from carmajax.data.exogenous.reading import feed_at
 from carmajax.data.observations import Observations
@@ -30,12 +31,16 @@ from carmajax.inference.laws.kernels import Errors
 from carmajax.inference.laws.recursion import Recursion, recursion
 from carmajax.inference.laws.standard import Laws
 from carmajax.inference.propagation import propagate
-from carmajax.inference.smoothing import Smoother, smoother, watching
+from carmajax.inference.smoothing import Parts, Smoother, smoother, watching
 from carmajax.linalg.small import semidefinite_root
 from carmajax.models.events.feed import Feed
 from carmajax.results.drivers import Driven, as_law
+from carmajax.results.predictions.components import Chosen, Component, chosen
 from carmajax.results.predictions.forecast import Forecast
 from carmajax.simulation.laws import Brownian
+
+# Whether a prediction includes the jitter, or the labels of the classes whose jitter it does.
+Noise = bool | Labels
 
 _REMEDY = 'fit or predict with driver="nig", and check it by backtest()'
 
@@ -54,35 +59,77 @@ def with_driver(fitted: FittedModel, driver: Driven | None) -> FittedModel:
     )
 
 
+class Request(NamedTuple):
+    """What is asked of a fit."""
+
+    query: Query
+    regressors: np.ndarray | None  # as numbers; NaN in the data's own rows without values
+    noise: Noise
+    chosen: Chosen | None = None  # by default the whole
+    inputs: GivenInputs | None = None
+
+    def posed(self, fitted: FittedModel) -> tuple[Query, Chosen]:
+        """Return the query with the design of the members' own slopes that count."""
+        data, own = fitted.data, self.chosen or Chosen.whole(fitted)
+        design = data.slope_design(self.query.times, self.regressors)
+        if design is None or self.query.design is not None:
+            return self.query, own
+        return self.query._replace(
+            design=design * own.slopes(data.varying, data.regressor_labels)
+        ), own
+
+    def design(self, fitted: FittedModel) -> Float[np.ndarray, "m d k"]:
+        """Return each entry's powers of the trend and its regressors; zero if they do not count."""
+        data, own = fitted.data, self.chosen or Chosen.whole(fitted)
+        powers = (
+            data.powers(self.query.extents(data.values.shape[1]), fitted.spec.trend) * own.trend
+        )
+        rest = np.zeros((*powers.shape[:2], len(data.regressor_labels)))
+        if own.regression and self.regressors is not None:
+            rest += self.regressors[:, None]
+        return np.concatenate([powers, rest], axis=2)
+
+
 class _Asking(NamedTuple):
     """What is predicted from a fit. It is no closure, so that a process can return a result."""
 
     fitted: FittedModel
     query: Query
-    design: Float[np.ndarray, "m k"] | None  # None for a component, which has no regression
-    part: str | None
+    design: Float[np.ndarray, "m d k"]
+    parts: Parts
     feed: Feed | None  # of the inputs that count
 
     def smoother(self) -> Smoother:
         fitted = self.fitted
         data = dataclasses.replace(fitted.data, values=fitted.values)
         start, noise = fitted.spec.start, fitted.noise
-        return smoother(fitted.system, start, data, self.query, noise, part=self.part)
+        return smoother(fitted.system, start, data, self.query, noise, part=self.parts)
 
-    def regression(self) -> np.ndarray | float:
-        fitted, query = self.fitted, self.query
+    def regression(self) -> np.ndarray:
+        fitted, middles = self.fitted, self.query.extents(self.design.shape[1]).mean(axis=0)
         # A drift belongs to the part that wanders.
-        drifts = self.part in (None, *(x.name for x in fitted.system.parts or () if x.wanders))
-        known = fitted.known(query.times[:, None] + query.leads if drifts else None, self.feed)
-        if self.design is None:
-            return known
-        slopes = fitted.estimate.slopes
-        delayed_trend = query.leads * slopes[:1] if fitted.spec.trend else 0.0
-        return self.design @ slopes + delayed_trend + known
+        wandering = {x.name for x in fitted.system.parts or () if x.wanders} or {"process"}
+        drifts = self.parts is None or bool(wandering & set(self.parts))
+        known = fitted.known(middles if drifts else None, self.feed)
+        return np.einsum("mdk,kd->md", self.design, fitted.estimate.slopes) + known
 
     def mean_at(self, params: np.ndarray) -> np.ndarray:
         other = self._replace(fitted=self.fitted.at(params))
         return other.smoother().moments()[0] + other.regression()
+
+
+def _class_noise(fitted: FittedModel, noise: Noise, rows: int) -> Float[np.ndarray, "m d"]:
+    """Return the variances of these labels, or for True their average over the data."""
+    data, columns = fitted.data, fitted.data.values.shape[1]
+    if data.classes is None or noise is False:
+        return np.zeros((rows, columns))
+    variances = np.asarray(fitted.whole_system.classes)
+    if noise is True:
+        sums = (variances[data.classes.codes] * data.seen).sum(axis=0)
+        return np.tile(sums / np.maximum(data.seen.sum(axis=0), 1), (rows, 1))
+    every = np.ones((rows, columns), dtype=bool)
+    own = classes_of(*numbered([noise] * rows if is_one(noise) else noise, rows), every)
+    return variances[own.like(data.classes, every).codes]
 
 
 class Prediction(Forecast):
@@ -98,29 +145,30 @@ class Prediction(Forecast):
     def __init__(
         self,
         fitted: FittedModel,
-        query: Query,
-        regressors: np.ndarray | None,
-        noise: bool,
-        part: str | None = None,
-        inputs: GivenInputs | None = None,
+        request: Request,
         estimation_error: bool = False,
         checked: bool = False,
     ) -> None:
         """If it is `checked`, its warnings say when the estimation error would matter."""
-        data, estimate, spec = fitted.data, fitted.estimate, fitted.spec
+        data, estimate, (query, own) = fitted.data, fitted.estimate, request.posed(fitted)
         if as_flag(estimation_error, "estimation_error"):
             fitted.require_build("estimation_error")
-        self._jitter = fitted.jitter * as_flag(noise, "noise")
-        names = [x.name for x in data.courses]
-        feed = feed_at(data, query, inputs) if part is None or part in names else None
-        if feed is not None and part is not None:
-            # Given the parameters an input's effect is known, so their error is all that it has.
-            feed, estimation_error = feed.only(names.index(part)), True
-        design = data.design_at(query.times, regressors, spec.trend) if part is None else None
-        asking = _Asking(fitted, query, design, part, feed)
+        noise = request.noise
+        if data.classes is None or isinstance(noise, bool | np.bool_):
+            noise = as_flag(noise, "noise")
+        self._jitter = fitted.jitter * (noise is True)
+        self._class_noise = _class_noise(fitted, noise, len(query.times))
+        feed = (
+            feed_at(data, query, request.inputs)
+            if own.inputs or request.inputs is not None
+            else None
+        )
+        feed = feed and feed.only([x.name in own.inputs for x in data.courses])
+        asking = _Asking(fitted, query, request.design(fitted), own.parts, feed)
         self._smoother = asking.smoother()
         mean, cov = self._smoother.moments()
-        mean, cov = mean + asking.regression(), cov + self._jitter
+        mean = mean + asking.regression()
+        cov = cov + self._jitter + self._class_noise[:, None] * np.eye(len(self._jitter))
         error = partial(propagate, asking.mean_at, estimate.params, estimate.cov, estimate.names)
         is_wanted = estimation_error or (checked and fitted.unbuilt is None)
         driver = driver_of(fitted)
@@ -171,20 +219,15 @@ class Prediction(Forecast):
         if self._jitter.any():
             normal = np.asarray(jax.random.normal(jitter_key, draws.shape))
             draws += normal @ semidefinite_root(self._jitter).T
+        if self._class_noise.any():  # there is then no other jitter
+            draws += np.sqrt(self._class_noise) * np.asarray(
+                jax.random.normal(jitter_key, draws.shape)
+            )
         if self._included is not None:
             factor, own_key = self._included.factor, jax.random.fold_in(jitter_key, 1)
             normal = np.asarray(jax.random.normal(own_key, (count, factor.shape[2])))
             draws += np.einsum("mdr,pr->pmd", factor, normal)
         return draws[:, :, 0] if self._data.vector else draws
-
-
-class Request(NamedTuple):
-    """The arguments of a `Prediction` after the first."""
-
-    query: Query
-    regressors: np.ndarray | None  # as numbers; NaN in the data's own rows without values
-    noise: bool
-    part: str | None = None
 
 
 def own_rows(data: Observations) -> Query:
@@ -197,32 +240,19 @@ def own_rows(data: Observations) -> Query:
     )
 
 
-def component_names(fitted: FittedModel) -> list[str]:
-    """Return those of a sum's parts, and then of the inputs."""
-    return [x.name for x in fitted.system.parts or ()] + [x.name for x in fitted.data.courses]
-
-
-def _part(fitted: FittedModel, component: str | None, extras: bool) -> str | None:
-    if component is None:
-        return None
-    if not (names := component_names(fitted)):
-        raise ValueError("component is for a fit of a sum, or with inputs; fit with components=")
-    if extras:
-        raise ValueError("a component has neither noise nor regressors; leave them out")
-    return as_choice(component, "component", names)
-
-
 def asked(
     fitted: FittedModel,
     t: Times | None,
     window: Window | None,
     group: Labels | None,
-    component: str | None,
+    component: Component | None,
     regressors: ArrayLike | None,
-    noise: bool,
+    noise: Noise,
 ) -> Request:
     """See `Fit.predict`."""
-    data, part = fitted.data, _part(fitted, component, regressors is not None or noise is True)
+    data, own = fitted.data, chosen(fitted, component)
+    if component is not None and (noise is True or (regressors is not None and not own.regression)):
+        raise ValueError('a component has no noise, and only "regression" has regressors')
     if window is not None and (t is not None or not fitted.system.continuous):
         raise ValueError("window takes the place of t, and needs a model in continuous time")
     if t is not None or window is not None:
@@ -234,5 +264,6 @@ def asked(
         query = own_rows(data)
         if regressors is None and data.regressors is not None:
             caller = slice(None) if data.order is None else data.order.argsort()
-            return Request(query, data.regressors[caller], noise, part)
-    return Request(query, None if part else regressors_at(data, query, regressors), noise, part)
+            return Request(query, data.regressors[caller], noise, own)
+    given = regressors_at(data, query, regressors) if own.regression else None
+    return Request(query, given, noise, own)

@@ -18,7 +18,8 @@ from carmajax.models.roots import NARROW, quality
 from carmajax.models.times import visit_step
 from carmajax.plots import canvas, curves, paths
 from carmajax.plots import fit as panels
-from carmajax.results.predictions.prediction import Prediction, component_names
+from carmajax.results.predictions.components import chosen, own_names
+from carmajax.results.predictions.prediction import Prediction, Request
 from carmajax.results.views.inputs import response_of
 from carmajax.results.views.lags import named_profiles
 from carmajax.results.views.members import effects_of
@@ -38,13 +39,31 @@ def _centred(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _band(
-    fitted: FittedModel,
-    times: np.ndarray,
-    level: float,
-    regressors: np.ndarray | None = None,
-    part: str | None = None,
+    fitted: FittedModel, times: np.ndarray, level: float, names: list[str] | None = None
 ) -> paths.Band:
-    return Prediction(fitted, Query(times, times), regressors, False, part)._band(level)
+    request = Request(
+        Query(times, times), _between(fitted.data, times), False, chosen(fitted, names)
+    )
+    is_known = names is not None and chosen(fitted, names).is_known and fitted.unbuilt is None
+    return Prediction(fitted, request, is_known)._band(level)
+
+
+def _between(
+    data: Observations, times: np.ndarray, rows: np.ndarray | None = None
+) -> np.ndarray | None:
+    """Return the regressors of these rows at other times, by straight lines."""
+    if data.regressors is None:
+        return None
+    known = np.isfinite(data.regressors).all(axis=1) & (True if rows is None else rows)
+    return np.column_stack(
+        [np.interp(times, data.times[known], x[known]) for x in data.regressors.T]
+    )
+
+
+def _filled(times: np.ndarray, count: int = 2000) -> np.ndarray:
+    """Return some of these times, and a grid that crosses their gaps."""
+    shown = times[:: 1 + len(times) // paths.MOST_POINTS]
+    return np.union1d(shown, np.linspace(times[0], times[-1], count))
 
 
 def _covered(fitted: FittedModel) -> np.ndarray:
@@ -65,14 +84,37 @@ def _response(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
 
 
 def _components(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
-    times, parts = _covered(fitted), component_names(fitted)
-    if not parts or fitted.spec.grouped:
-        raise ValueError('kind="components" needs a sum or inputs, and one path and not a panel')
-    times = np.union1d(
-        times[:: 1 + len(times) // paths.MOST_POINTS], np.linspace(times[0], times[-1], 2000)
+    data, parts = fitted.data, own_names(fitted)
+    panels = {"mean and trend": ["mean", "trend"]} if fitted.spec.trend else {}
+    panels |= {name: [name] for name in parts if not (fitted.spec.trend and name == "trend")}
+    panels |= {"regression": ["regression"]} if data.variables else {}
+    if fitted.spec.grouped or not (fitted.system.parts or len(panels) > 1):
+        raise ValueError(
+            'kind="components" needs a sum, a trend, regressors or inputs, and takes no panel'
+        )
+    # Axes for the parts of a sum alone get those alone.
+    is_bare = ax is not None and len(canvas.listed(ax)) == len(parts)
+    panels = {name: [name] for name in parts} if is_bare else panels
+    times = _filled(_covered(fitted)) if fitted.system.continuous else _covered(fitted)
+    bands = {title: _band(fitted, times, level, names) for title, names in panels.items()}
+    return curves.plot_components(data, bands, None if is_bare else _rest(fitted), ax)
+
+
+def _rest(fitted: FittedModel) -> tuple[str, np.ndarray]:
+    """Return what the parts leave of each value. Exact values show their surprise instead."""
+    data = fitted.data
+    if not (fitted.noise.any() or fitted.jitter.any()):
+        return "residual (standardised error of one step)", fitted.white
+    rows = data.seen.any(axis=1)
+    query = Query(
+        data.times[rows],
+        data.times[rows],
+        windows=None if data.windows is None else data.windows[:, rows],
     )
-    bands = {name: _band(fitted, times, level, part=name) for name in parts}
-    return curves.plot_components(fitted.data, bands, ax)
+    regressors = None if data.regressors is None else data.regressors[rows]
+    rest = data.values.copy()
+    rest[rows] -= Prediction(fitted, Request(query, regressors, False))._mean
+    return "residual", rest
 
 
 def _lags(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
@@ -92,30 +134,37 @@ def _effects(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
 
 
 def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
-    data = fitted.data
+    """Fitted lines, for members from the lowest values to the highest."""
+    data, used = fitted.data, fitted.data.seen.any(axis=1)
     assert data.members is not None
-    rows = np.flatnonzero((data.members.codes < paths.MOST_MEMBERS) & data.seen.any(axis=1))
-    query = Query(data.times[rows], data.times[rows], members=data.members.codes[rows])
-    regressors = None if data.regressors is None else data.regressors[rows]
-    Prediction(fitted, query, regressors, False).plot(level=level, ax=axes)
+    codes, size = data.members.codes, len(data.members.labels)
+    counts = np.bincount(codes, used, size)
+    averages = np.bincount(codes, np.nansum(data.values, axis=1), size) / np.maximum(
+        np.bincount(codes, data.seen.sum(axis=1), size), 1
+    )
+    able = np.flatnonzero(counts >= min(counts.max(), 2))
+    shown = paths.spread(able[averages[able].argsort()])
+    times = [_filled(data.times[used & (codes == x)], 60) for x in shown]
+    own = [_between(data, t, codes == x) for x, t in zip(shown, times)]
+    members, whole = np.repeat(shown, list(map(len, times))), np.concatenate(times)
+    regressors = None if data.regressors is None else np.vstack(own)  # type: ignore[arg-type]
+    request = Request(Query(whole, whole, members=members), regressors, False)
+    Prediction(fitted, request).plot(level=level, ax=axes)
 
 
 def _smoothed(fitted: FittedModel, level: float) -> paths.Band:
-    data = fitted.data
-    shown = slice(None, None, 1 + len(data.times) // paths.MOST_POINTS)
-    times = _covered(fitted)[shown] if data.regressors is None else data.times[shown]
-    regressors = None if data.regressors is None else data.regressors[shown]
-    if regressors is None and fitted.system.continuous:
-        grid = np.linspace(*_covered(fitted)[[0, -1]], 2000)
-        period = 2 * np.pi / _oscillators(fitted, NARROW).imag.max(initial=1e-300)
-        if period < 4 * (grid[1] - grid[0]):  # a line would show only its beat with the grid
-            times = np.add.outer(grid[::3], period * np.arange(8) / 8).ravel()
-            bounds = Prediction(fitted, Query(times, times), None, noise=False)._bounds(level)
-            lower, upper = np.moveaxis(bounds.reshape(-1, 8, *bounds.shape[1:]), -1, 0)
-            bounds = np.stack([lower.min(axis=1), upper.max(axis=1)], axis=-1)
-            return paths.Band(grid[::3], np.full(bounds.shape[:2], np.nan), bounds, level)
-        times = np.union1d(times, grid)
-    return _band(fitted, times, level, regressors)
+    times = _covered(fitted)
+    if not fitted.system.continuous:
+        return _band(fitted, times[:: 1 + len(times) // paths.MOST_POINTS], level)
+    grid = np.linspace(times[0], times[-1], 2000)
+    period = 2 * np.pi / _oscillators(fitted, NARROW).imag.max(initial=1e-300)
+    if period >= 4 * (grid[1] - grid[0]) or fitted.data.courses:
+        return _band(fitted, _filled(times), level)
+    # A line would show only its beat with the grid.
+    bounds = _band(fitted, np.add.outer(grid[::3], period * np.arange(8) / 8).ravel(), level).bounds
+    lower, upper = np.moveaxis(bounds.reshape(-1, 8, *bounds.shape[1:]), -1, 0)
+    bounds = np.stack([lower.min(axis=1), upper.max(axis=1)], axis=-1)
+    return paths.Band(grid[::3], np.full(bounds.shape[:2], np.nan), bounds, level)
 
 
 def _oscillators(fitted: FittedModel, least: float) -> np.ndarray:

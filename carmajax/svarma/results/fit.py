@@ -162,9 +162,8 @@ class SVARMAFit:
         be invertible gives the best linear prediction.
         """
         query = future_times(self._data, steps, None, 1.0)
-        design = self._data.design_at(
-            query.times, regressors_at(self._data, query, regressors), False
-        )
+        if (design := regressors_at(self._data, query, regressors)) is None:
+            design = np.empty((len(query.times), 0))
         if "trend" in (self._problem.regressors or ()):
             design = np.column_stack([len(self._data.values) + np.arange(len(design)), design])
         mean_at = partial(self._fitted.mean_ahead, design)

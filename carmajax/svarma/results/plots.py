@@ -33,9 +33,7 @@ def _panels(ax: AxesLike | None, rows: int, columns: int = 1) -> list[Axes]:
 
 
 def _legend(axes: list[Axes]) -> Figure:
-    axes[0].legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0
-    )
+    canvas.legend_above(axes[0])
     return canvas.figure_of(axes[0])
 
 
