@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from statsmodels.datasets import co2
 
 import carmajax as cj
 from benchmarks.harness import Row
@@ -29,6 +30,8 @@ REPORT = FIT + "str(fit.summary()); fit.forecast(10).conf_int(); fit.plot()"
 OTHERS = {
     "select_order on a light curve": "cj.select_order(d['curve'], t=d['t'], yerr=d['yerr']).best",
     "a walk plus an oscillator": "cj.fit(d['walk'], components=['random_walk', 'oscillator'])",
+    "co2 as a curve, a damped walk and a season": "cj.fit(d['co2'], dt=7 / 365.25, trend=2, "
+    "components=['drw', cj.Seasonal(1.0, 3)])",
     "a panel": "cj.fit(d['panel'], (1, 0), t=d['visits'], group=d['group'], random_mean=True)",
     "an SVARMA(1, 1)": "cj.fit_svarma(d['pair'], (1, 1))",
     "a small study": "cj.monte_carlo(cj.CARMA([0.5], [1.0]), n=300, replications=20, key=0)",
@@ -55,6 +58,7 @@ def write_data(folder):
         y=cj.simulate(OSCILLATOR, 3500, key=0),
         times=times,
         uneven=cj.simulate(OSCILLATOR, t=times, yerr=0.1, key=0),
+        co2=co2.load_pandas().data["co2"],
         t=t,
         yerr=yerr,
         curve=cj.simulate(cj.CARMA([0.005], [0.015], 20.0), t=t, yerr=yerr, key=0),

@@ -9,8 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their examples compile for half a minute or more.
-SLOW = ("components", "inputs", "jax", "posterior", "robust", "simulation", "svarma", "tails")
-SLOW += ("trends", "uncertainty")
+SLOW = ("components", "fitting", "inputs", "jax", "panels", "posterior", "robust")
+SLOW += ("simulation", "svarma", "tails", "trends", "uncertainty")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -88,9 +88,7 @@ def _study_method(model: Model, keywords: Keywords, design: Observations) -> Stu
     defaults = {"model": start} if given else own
     if start is None and structure is not None:
         defaults = defaults | {"mean": model._space().mean is not None}
-    spec, matched = matched_up(specify(**defaults | keywords), design, None, None)
-    if matched.varying != design.varying or spec.slopes != design.varying:
-        raise ValueError("all methods of a study must have the same random_slopes")
+    spec = matched_up(specify(**defaults | keywords), design, None, None)[0]
     if structure is None and not given and model._starts_itself():
         spec = dataclasses.replace(spec, blank=True)
     correct = spec.structure == structure
@@ -204,6 +202,12 @@ def monte_carlo(
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
     variants = {label: keywords | own for label, own in _variants(method).items()}
     for own in variants.values():
+        for name in ("inputs", "random_slopes", "jitter"):  # these describe the data too
+            given = own.get(name), keywords.get(name)
+            if given[0] is not given[1] and (name != "jitter" or any(map(np.ndim, given))):
+                raise ValueError(
+                    f"all methods of a study share its {name}; give that beside method"
+                )
         if own.get("method") == "non_gaussian" and (family := _OWN_FAMILY.get(type(driver))):
             own.setdefault("driver", family)
 

@@ -172,7 +172,10 @@ class Observations:
 
     def powers(self, extents: Float[np.ndarray, "2 *m"], degree: int) -> Float[np.ndarray, "*m k"]:
         """The mean of each power of the time since `trend_origin`, from these starts to ends."""
-        (start, end), found = extents - self.trend_origin, np.zeros((*extents.shape[1:], degree))
+        (start, end), found = (
+            extents - self.trend_origin,
+            np.zeros((*extents.shape[1:], int(degree))),
+        )
         for k in range(1, 1 + degree):
             found[..., k - 1] = sum(start**i * end ** (k - i) for i in range(k + 1)) / (k + 1)
         return found
