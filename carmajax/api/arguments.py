@@ -17,10 +17,10 @@ from carmajax.core.validation import (
     as_seed,
     require_x64,
 )
+from carmajax.data.beyond.inputs import with_inputs
 from carmajax.data.classes import labels_in
 from carmajax.data.clock import has_unit, spans
 from carmajax.data.exogenous.given import GivenInputs, as_inputs
-from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.observations import Observations
 from carmajax.data.slopes import slope_names, with_slopes
 from carmajax.estimators.methods.table import METHODS
@@ -163,10 +163,11 @@ def specify(
     if not isinstance(fixed, Mapping | None):
         raise TypeError(f"fixed must be a dict from parameter names to values, got {fixed!r}")
     held = {name: float(as_finite(x, f"fixed[{name!r}]", ())) for name, x in (fixed or {}).items()}
+    structure = None if model is None else model._structure()
+    if model is None and count:
+        structure = as_structure(order, indices, diagonal)
     return Specification(
-        as_structure(order, indices, diagonal)
-        if model is None and count
-        else model and model._structure(),
+        structure,
         model,
         _wants_mean(mean, model),
         trend,

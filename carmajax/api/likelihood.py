@@ -20,9 +20,9 @@ from carmajax.core.compiled import compiled
 from carmajax.core.types import Array, ArrayLike, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_choice
 from carmajax.data import observations
+from carmajax.data.beyond.inputs import with_inputs
 from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.exogenous.given import Inputs
-from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import UNIT_STEP, as_values
 from carmajax.data.slopes import with_slopes
 from carmajax.data.traced import blank_design, exposed_rows, traced_series

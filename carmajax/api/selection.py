@@ -129,11 +129,10 @@ def select_rank(
     >>> cj.select_rank(cj.simulate(model, 200, key=0)).rank
     1
     """
-    for name in {"cointegration", "fixed", "group"} & {
-        k for k, x in keywords.items() if x is not None
-    }:
-        raise ValueError(f"select_rank takes no {name}; fit each rank with cointegration=")
-    spec = specify(**keywords | {"cointegration": 0})
+    for name in ("cointegration", "fixed", "group"):
+        if keywords.pop(name, None) is not None:
+            raise ValueError(f"select_rank takes no {name}; fit each rank with cointegration=")
+    spec = specify(cointegration=0, **keywords)
     if spec.method != "qml":
         raise ValueError(f"select_rank compares Gaussian likelihoods, not method={spec.method!r}")
     level, draws = as_level(level), as_count(draws, "draws", 100)

@@ -12,9 +12,9 @@ from carmajax.core.compiled import compiled
 from carmajax.core.devices import on_accelerator
 from carmajax.core.types import Array, ArrayLike, Key, Keywords, Labels, Times, Window
 from carmajax.core.validation import as_count, as_key
+from carmajax.data.beyond.inputs import with_inputs
 from carmajax.data.clock import announce_guess, read_clock
 from carmajax.data.exogenous.given import GivenInputs, Inputs
-from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.inputs import plain
 from carmajax.data.traced import blank_design
 from carmajax.likelihood.general.builder import less_known
@@ -93,10 +93,8 @@ def experiment(
         return plan
     if inputs is not None:
         feed = with_inputs(blank_design(len(system.mean), plan.rows, **placing), inputs).feed
-    zeros, exposure = (
-        np.zeros((plan.rows, len(system.mean))),
-        plan.schedule and Exposure(plan.schedule),
-    )
+    zeros = np.zeros((plan.rows, len(system.mean)))
+    exposure = None if plan.schedule is None else Exposure(plan.schedule)
     series = make_series(zeros, plan.steps, zeros[0], exposure=exposure).fed(feed)
     return dataclasses.replace(plan, known=_known(system, series)[: plan.rows])
 

@@ -21,8 +21,8 @@ from carmajax.batch.engine import Execution, run_batch
 from carmajax.core.arrays import is_traced, to_host
 from carmajax.core.types import ArrayLike, FilePath, Key, Keywords, Labels, Record, Times, Window
 from carmajax.core.validation import as_count, as_key
+from carmajax.data.beyond.inputs import with_inputs
 from carmajax.data.exogenous.given import Inputs
-from carmajax.data.exogenous.reading import with_inputs
 from carmajax.data.observations import Observations, observe
 from carmajax.data.slopes import slope_names, with_slopes
 from carmajax.estimators.outcome import Outcome
@@ -203,8 +203,9 @@ def monte_carlo(
     variants = {label: keywords | own for label, own in _variants(method).items()}
     for own in variants.values():
         for name in ("inputs", "random_slopes", "jitter"):  # these describe the data too
-            given = own.get(name), keywords.get(name)
-            if given[0] is not given[1] and (name != "jitter" or any(map(np.ndim, given))):
+            given = [x.get(name) for x in (own, keywords)]
+            is_flag = name == "jitter" and all(isinstance(x, bool | None) for x in given)
+            if given[0] is not given[1] and not is_flag:
                 raise ValueError(
                     f"all methods of a study share its {name}; give that beside method"
                 )

@@ -44,25 +44,19 @@ def read(arguments: Namespace) -> Table:
 
 
 def read_inputs(
-    paths: Sequence[FilePath], titles: list[str] | None, members: Sequence | None
+    paths: Sequence[FilePath], titles: list[str] | None, members: np.ndarray | None
 ) -> dict[str, PandasSeries]:
     """Return these columns, or else each file's values, from whichever of the files has them."""
     import pandas as pd
 
     found: dict[str, PandasSeries] = {}
     for path in map(Path, paths):
-        own = titles
-        if titles is None or len(paths) > 1:
+        own = titles or list(cj.read_table(path, error="none", band="none").columns["value"])
+        if titles and len(paths) > 1:
             columns = open_table(path, request({"value": None})).columns
-            own = [x.name for x in columns if x.name in titles] if titles else None
-            own = (
-                cj.read_table(path, error="none", band="none").columns["value"]
-                if own is None
-                else own
-            )
-        for name, x in read_regressors(
-            path, own, [], None if members is None else pd.Index(members)
-        ).items():
+            own = [x.name for x in columns if x.name in titles]
+        labels = None if members is None else pd.Index(members)
+        for name, x in read_regressors(path, own, [], labels).items():
             if name in found:
                 raise ValueError(f"two tables of inputs have a column {name}; rename one")
             found[name] = x

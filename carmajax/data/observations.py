@@ -143,7 +143,8 @@ class Observations:
     def events(self) -> Exposure:
         codes = None if self.members is None else self.members.codes
         design = self.slope_design(self.times, self.regressors)
-        return Exposure(make_schedule(*self.extents, self.wanted, codes, design=design), codes)
+        starts, ends = self.extents
+        return Exposure(make_schedule(starts, ends, self.wanted, codes, design=design), codes)
 
     @property
     def exposure(self) -> Exposure | None:

@@ -157,9 +157,9 @@ class Specification:
                 own = Classed(own, *zip(*self.classes), np.ones(len(self.classes)))  # type: ignore[call-arg]
             if not ((effects := self.random_mean + len(self.slopes)) or free):
                 return own
-            start = (np.zeros(columns), np.eye(columns)) if free else (None, None)
+            mean, cov = (np.zeros(columns), np.eye(columns)) if free else (None, None)
             between = np.eye(columns * effects) if effects else None
-            return Panel(own, between, *start, slopes=self.slopes)
+            return Panel(own, between, mean, cov, slopes=self.slopes)
 
     def process(self, columns: int) -> Model:
         """`template`, without the parameters of lags, loadings, inputs, noise and panels."""

@@ -29,6 +29,8 @@ class Coordinates(abc.ABC):
     may_alias: Flag = True
     # Whether other optima are the rule, so that the wide search is always needed.
     has_rivals: Flag = False
+    # Whether its seed is an estimate, from which a term of a sum can start.
+    seed_suffices: Flag = False
 
     @property
     @abc.abstractmethod
@@ -46,6 +48,10 @@ class Coordinates(abc.ABC):
     @abc.abstractmethod
     def locate(self, params: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         """The inverse of `params`."""
+
+    def alone(self) -> "Coordinates":
+        """Those of one series, if several are copies of it."""
+        return self
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
         """Zero, except where z has left the range that the data can resolve."""

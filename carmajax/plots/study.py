@@ -9,7 +9,7 @@ from matplotlib import pyplot as plt
 from matplotlib.artist import Artist
 
 from carmajax.core.types import Axes, AxesLike, Figure
-from carmajax.plots.canvas import figure_of, listed
+from carmajax.plots.canvas import figure_of, legend_below, listed
 
 _COLUMNS = 4
 
@@ -98,7 +98,7 @@ def plot_studies(studies: Mapping[str, Distribution], title: str, ax: AxesLike |
         figure.suptitle(title)
         legend = figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
     else:
-        legend = canvas.legend_below(axes[0], *entries)
+        legend = legend_below(axes[0], *entries)
     for text, label in zip(legend.get_texts(), handles):
         text.set(text=label, parse_math=False)
     return figure

@@ -50,7 +50,8 @@ def _propagator(dynamics: Array, window: Array | None) -> Callable[[Array], Arra
     Unlike `System.flows` it pays only for the binary digits that a block's ages have. Discrete
     time has no `window`.
     """
-    continuous, unit = window is not None, 1.0
+    continuous = window is not None
+    unit: Array | float = 1.0
     if window is not None:  # poles that are all zero set no time scale
         unit = jnp.where((own := taylor_step(dynamics)) < 1e12 * window, own, window)
     terms = taylor_terms(dynamics * unit, None).change

@@ -168,8 +168,11 @@ def flat_design(model, at, members):
         columns = averaged(flows, at, firsts)
     else:
         shared = stacked_loadings(model) if isinstance(model, cj.Factors) else np.eye(series(model))
-        shared = np.append(1.0, model.scales)[:, None] if isinstance(model, cj.Lagged) else shared
-        powers = ((at.starts + at.ends) / 2)[:, None] ** np.arange(roots(model))
+        middles = (at.starts + at.ends) / 2
+        if isinstance(model, cj.Lagged):
+            shared = np.append(1.0, model.scales)[:, None]
+            middles = middles - np.append(0.0, model.lags)[at.columns]
+        powers = middles[:, None] ** np.arange(roots(model))
         columns = (shared[at.columns, :, None] * powers[:, None]).reshape(len(powers), -1)
     return np.hstack([columns * (at.members == x)[:, None] for x in members])
 

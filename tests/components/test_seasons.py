@@ -159,7 +159,7 @@ def test_the_posterior_of_a_lag_is_that_of_a_quadrature(process):
     assert fit.loglik == pytest.approx(dense.loglik(fit.model, y, 0.4, t=t))
     posterior, place = fit.posterior(draws=4000), len(process.params)
     prior = posterior.priors[size]
-    lags, sizes = np.linspace(0, 25, 251), fit.params[place - 1] * np.linspace(0.2, 4, 39)
+    lags, sizes = np.linspace(0, 25, 126), fit.params[place - 1] * np.linspace(0.2, 4, 20)
 
     def density(lag, value):
         own = cj.Lagged(process.with_params(np.append(process.params[:-1], value)), [lag], [0.7])
@@ -167,7 +167,7 @@ def test_the_posterior_of_a_lag_is_that_of_a_quadrature(process):
 
     heights = np.array([[density(a, b) for b in sizes] for a in lags])
     shares = np.exp(heights - heights.max()).sum(axis=1).cumsum()
-    points = np.interp([0.05, 0.5, 0.95], shares / shares[-1], lags + 0.05)
+    points = np.interp([0.05, 0.5, 0.95], shares / shares[-1], lags + 0.1)
     found = np.mean(posterior.draws[:, place, None] < points, axis=0)
     assert np.all(abs(found - [0.05, 0.5, 0.95]) < [0.02, 0.045, 0.02])
     assert posterior.r_hat[place] < 1.01 and "lag[1]" in posterior.summary()

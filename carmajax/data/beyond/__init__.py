@@ -1,1 +1,1 @@
-"""Rows beyond those of a fit: the times that are asked for, and new data."""
+"""Rows beyond those of a fit: the times that are asked for, the inputs, and new data."""

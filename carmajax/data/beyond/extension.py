@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from carmajax.core.types import ArrayLike, Frame, Index, Labels, Times, Window
+from carmajax.data.beyond.inputs import Targets, later_courses, with_inputs
 from carmajax.data.beyond.queries import (
     Query,
     from_labels,
@@ -17,7 +18,6 @@ from carmajax.data.beyond.queries import (
 )
 from carmajax.data.clock import dates_in, has_times, has_unit
 from carmajax.data.exogenous.given import GivenInputs
-from carmajax.data.exogenous.reading import Targets, later_courses, with_inputs
 from carmajax.data.inputs import is_stated, regular_step
 from carmajax.data.labelled import foreign
 from carmajax.data.labelled.calendar import is_pandas

@@ -1,1 +1,1 @@
-"""Inputs that drive the dynamics: as users give them, and on the clock of the data."""
+"""Inputs that drive the dynamics: as users give them, and as courses in time."""

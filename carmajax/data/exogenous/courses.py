@@ -125,7 +125,7 @@ def feed_of(courses: Courses, extents: Windows, labels: Index | None) -> Feed:
         )
 
     levels, slopes = zip(
-        *(_sampled(x.hold, *own, grid) for x, *own in zip(courses, moments, values))
+        *(_sampled(x.hold, knots, own, grid) for x, knots, own in zip(courses, moments, values))
     )
     starts, ends = np.searchsorted(grid, reads)
     widths = extents[1] - extents[0]
@@ -135,7 +135,8 @@ def feed_of(courses: Courses, extents: Windows, labels: Index | None) -> Feed:
         by_step(levels),
         by_step(slopes) if any(x.hold == "linear" for x in courses) else None,
         ends,
-        *((starts, widths) if widths.any() else (None, None)),
+        starts if widths.any() else None,
+        widths if widths.any() else None,
         tuple(x.hold == "impulse" for x in courses),
     )
 
@@ -155,5 +156,5 @@ def joined(old: Course, kept: np.ndarray, new: Course) -> Course:
     labels = None
     if old.members is not None and new.members is not None:
         labels = old.members.labels[old.codes[kept]].append(new.members.labels[new.codes])
-    times, values = (np.append(old[i][kept], new[i]) for i in (2, 3))  # type: ignore[index]
+    times, values = np.append(old.times[kept], new.times), np.append(old.values[kept], new.values)
     return ordered(old.name, old.hold, times, values, labels)

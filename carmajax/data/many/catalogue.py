@@ -10,7 +10,7 @@ import numpy as np
 from carmajax.core.sizes import LONG, padded_length, tight_length
 from carmajax.core.tasks import failure
 from carmajax.core.types import Record
-from carmajax.data.exogenous.reading import with_inputs
+from carmajax.data.beyond.inputs import with_inputs
 from carmajax.data.inputs import UNIT_STEP
 from carmajax.data.labelled.units import DAYS, as_time_unit
 from carmajax.data.observations import Observations, in_value_units, observe

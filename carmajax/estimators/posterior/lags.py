@@ -56,7 +56,7 @@ def redrawn(
         lag = jnp.interp(share, jnp.asarray(own.shares)[j], jnp.asarray(own.nodes)[j])
         # The first turn, with no value yet, only weighs the lags as they are.
         is_first = jnp.isnan(value)
-        new = jnp.where(is_first, z, z.at[place].set(lag))
+        new = jnp.where(is_first, z, jnp.asarray(z).at[place].set(lag))
         found = density(new)
         ratio = found - log_proposal(j, lag) - value + log_proposal(j, z[place])
         is_taken = is_first | (jnp.log(chance) < ratio)

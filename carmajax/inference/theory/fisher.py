@@ -155,7 +155,8 @@ def design_information(system: System, changes: System, design: Series) -> Float
     own, extra = len(changes.mean), shape[0] * shape[1]
     changes = jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), changes)
     moves = np.eye(own + extra)[:, own:].reshape(own + extra, *shape)
-    at, moved = pushed(lambda x: _gains(*x, design), (system, np.zeros(shape)), (changes, moves))
+    point = (system, np.zeros(shape))
+    at, moved = pushed(lambda x: _gains(x[0], x[1], design), point, (changes, moves))
     count, _, states = moved[1].shape
     size = states * (count + 1)
 

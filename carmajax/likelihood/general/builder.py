@@ -150,7 +150,9 @@ def _with_shared_noise(
     model: LinearGaussian, cov: Float[Array, "d d"], events: Schedule | None
 ) -> LinearGaussian:
     """Return the model with further states for the errors of a row, which each row draws anew."""
-    size, fresh, picks = len(cov), np.ones((1, 1, 1), dtype=bool), np.eye(len(cov))[None]
+    size = len(cov)
+    fresh: Array = np.ones((1, 1, 1), dtype=bool)
+    picks: Array = np.eye(size)[None]
     if events is not None:
         fresh = (events.rows != jnp.roll(events.rows, 1))[:, None, None]
         picks = events.columns[:, None, None] == np.arange(size)[None, None]
@@ -175,8 +177,8 @@ def _with_shared_noise(
 def _middles(series: Series) -> Float[Array, "n #d"]:
     """Return the time of each entry, or that of the middle of its window."""
     if (events := series.schedule) is None:
-        times = jnp.cumsum(jnp.broadcast_to(series.steps, len(series.seen)))
-        return (times - times[0])[:, None]
+        ends = jnp.cumsum(jnp.broadcast_to(series.steps, len(series.seen)))
+        return (ends - ends[0])[:, None]
     times = events.times if events.widths is None else events.times - events.widths / 2
     rows = jnp.where(events.sees, events.rows, len(series.seen))
     return jnp.zeros(series.seen.shape).at[rows, events.columns].set(times, mode="drop")
@@ -239,7 +241,7 @@ def counted_entries(built: Built, system: System, initial: str) -> Bool[Array, "
         return seen & (ranks - earlier[:, None] >= built.diffuse.shape[1])
     steps = jnp.arange(len(seen))
     rows = steps if built.events is None else jnp.asarray(built.events.rows)
-    shown = jnp.any(seen, axis=1, keepdims=True)
+    shown: Array = jnp.any(seen, axis=1, keepdims=True)
     if system.conditioned and built.events is None:
         shown = seen
     elif system.conditioned and built.events is not None:

@@ -118,7 +118,8 @@ def response(own: Response, feed: Feed) -> Float[Array, "n d"]:
         state = matvec(row[0], state) + row[1]
         return state, state
 
-    path = lax.scan(step, jnp.zeros(states), (transitions, (pushes * values[:, None]).sum(-1)))[1]
+    begun: Array = jnp.zeros(states)
+    path = lax.scan(step, begun, (transitions, (pushes * values[:, None]).sum(-1)))[1]
     points = jnp.sum(path[feed.ends, :size] * observation[None], axis=2)
     if feed.widths is None or feed.starts is None:
         return points

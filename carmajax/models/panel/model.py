@@ -73,7 +73,7 @@ class PanelCoordinates(Wrapping):
             return self
         assert (events := sketch().schedule) is not None and events.design is not None
         xp = backend(events)
-        centre = masked.mean(events.design, events.sees) * self.levels
+        centre = xp.asarray(masked.mean(events.design, events.sees)) * self.levels
         scale = xp.sqrt(masked.mean((events.design - centre[None]) ** 2, events.sees))
         sizes = xp.append(np.ones(int(self.levels)), xp.where(scale > 0, scale, 1.0))
         shift = xp.pad(centre[None], ((0, self.effects - 1), (int(self.levels), 0)))

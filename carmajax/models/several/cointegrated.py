@@ -75,8 +75,10 @@ class Cointegrated(Composite):
         self.beta = jnp.asarray(xp.concatenate([np.eye(rank), beta[rank:] @ normal]))
         self.cov = jnp.asarray(as_covariance(cov, "cov", size))
         slope = None if drift is None else as_finite(drift, "drift", (size,))
-        is_known = slope is not None and not is_traced(slope, beta)
-        if is_known and np.any(abs(slope @ beta) > 1e-4 * np.abs(slope) @ abs(beta)):
+        known = np.zeros(size) if slope is None else slope
+        if not is_traced(known, beta) and np.any(
+            np.abs(known @ beta) > 1e-4 * np.abs(known) @ np.abs(beta)
+        ):
             raise ValueError("drift must leave the equilibria alone: beta' drift must be zero")
         self.drift = None if slope is None else jnp.asarray(slope)
 

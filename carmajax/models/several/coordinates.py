@@ -77,6 +77,9 @@ class CorrelatedCoordinates(Coordinates):
         ratios = units.scale / units.scale[0]
         return ratios[:, None] * ratios[None]
 
+    def alone(self) -> Coordinates:
+        return self.inner
+
     def system(self, z: Float[Array, " k"], units: Units) -> System:
         first = self.inner.system(z[: self.inner.size], self._first(units))
         return copied(first, self._relative(z))

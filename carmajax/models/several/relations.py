@@ -129,7 +129,7 @@ class CointegratedCoordinates(Coordinates):
     rank: int = static()
     has_drift: bool = static()
 
-    is_simple = True
+    is_simple = seed_suffices = True
     may_alias = property(lambda self: self.rank > 1)
     series = property(lambda self: len(self.basis))
     size = property(lambda self: sum(self._sizes))

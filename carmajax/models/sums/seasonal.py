@@ -88,7 +88,7 @@ class Seasonal(Composite):
         return type(self)(self.period, len(self.sd), sd=blocks[0], decay=decay, mean=mean)
 
     def _with_mean(self, mean: Array | None) -> Self:
-        return type(self)(**self._saved() | {"mean": mean})
+        return type(self)(self.period, len(self.sd), sd=self.sd, decay=self.decay, mean=mean)
 
     def _coordinates(self, rates: Rates) -> SeasonalCoordinates:
         return SeasonalCoordinates(rates, self.period, len(self.sd), self.decay is not None)

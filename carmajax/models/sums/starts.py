@@ -7,8 +7,6 @@ import numpy as np
 
 from carmajax.models.carma.coordinates import CARMACoordinates
 from carmajax.models.coordinates import Coordinates
-from carmajax.models.several.coordinates import CorrelatedCoordinates
-from carmajax.models.several.relations import CointegratedCoordinates
 from carmajax.models.starts.proposals import FAINT, RIVAL, Proposal, Proposals, Searched, Site
 from carmajax.models.starts.summaries import conjugates
 from carmajax.models.sums.coordinates import (
@@ -32,16 +30,16 @@ _WIDTHS = np.array([0.5, 5.0, 50.0, 500.0])
 
 def _core(term: Coordinates) -> tuple[Coordinates, int]:
     """The term of one series without its integrals, and their number."""
-    term, count = term.inner if isinstance(term, CorrelatedCoordinates) else term, 0
+    term, count = term.alone(), 0
     while isinstance(term, IntegratedCoordinates):
         term, count = term.inner, count + 1
     return term, count
 
 
 def needs_no_guess(coordinates: Coordinates) -> bool:
-    known = WalkCoordinates | CycleCoordinates | CARMACoordinates | CointegratedCoordinates
-    known |= SeasonalCoordinates | MaternCoordinates
-    return all(isinstance(_core(x)[0], known) for _, x in coordinates.terms)
+    drawn = WalkCoordinates | CycleCoordinates | CARMACoordinates
+    drawn |= SeasonalCoordinates | MaternCoordinates
+    return all(x.seed_suffices or isinstance(_core(x)[0], drawn) for _, x in coordinates.terms)
 
 
 def _turn(term: Coordinates) -> int:

@@ -169,7 +169,7 @@ class ForcedCoordinates(Wrapping):
 
     def started(self, sketch: Callable[[], Sketch]) -> Self:
         rate, gains, sizes = pilot(sketch(), self.wanders, self.integrates)
-        own = np.zeros(0)
+        own: Array = np.zeros(0)
         if self.response is not None:  # any further poles are faster, and so add little delay
             own = self.response.point(-rate * 5.0 ** np.arange(self.order) + 0j, np.ones(1))[:-1]
         usual = np.append(np.tile(own, self.series), gains / sizes[:, None])

@@ -41,7 +41,7 @@ class NoiseCoordinates(Wrapping):
 
     @property
     def roots(self) -> Bool[np.ndarray, " e"]:
-        return vech(np.eye(self.series)) > 0
+        return np.asarray(vech(np.eye(self.series))) > 0
 
     def started(self, sketch: Callable[[], Sketch]) -> Self:
         return dataclasses.replace(self, usual=vech(namespace().diag(sketch().roughness)))

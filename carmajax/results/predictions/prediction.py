@@ -18,10 +18,10 @@ from carmajax.core.types import (
 )
 from carmajax.core.validation import as_count, as_flag, as_key
 from carmajax.data.beyond.extension import regressors_at
+from carmajax.data.beyond.inputs import feed_at
 from carmajax.data.beyond.queries import Query, is_one, of_members, query_times, query_windows
 from carmajax.data.classes import classes_of, numbered
 from carmajax.data.exogenous.given import GivenInputs
-from carmajax.data.exogenous.reading import feed_at
 from carmajax.data.observations import Observations
 from carmajax.estimators.compatibility import require_compatible
 from carmajax.estimators.drivers.kept import driver_of, law_warnings, require_usable, with_law
@@ -174,8 +174,8 @@ class Prediction(Forecast):
         driver = driver_of(fitted)
         query = query._replace(warnings=(*query.warnings, *law_warnings(estimate)))
         residuals = (partial(getattr, fitted, "white"), _REMEDY) if driver is None else None
-        own = (error if is_wanted else None, estimation_error, residuals)
-        super().__init__(data, query, mean, cov, *own)
+        wanted = error if is_wanted else None
+        super().__init__(data, query, mean, cov, wanted, estimation_error, residuals)
         self.driver, self._model = None if isinstance(driver, Brownian) else driver, estimate.model
 
     @cached_property

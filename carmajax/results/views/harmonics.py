@@ -25,7 +25,8 @@ def _rotations(system: System) -> list[int]:
 def _state(fitted: FittedModel, query: Query) -> tuple[np.ndarray, np.ndarray]:
     data = dataclasses.replace(fitted.data, values=fitted.values)
     found = smoother(fitted.system, fitted.spec.start, data, query, fitted.noise, kind="smoothed")
-    return found.states(True)
+    mean, cov = found.states(True)
+    return np.asarray(mean), np.asarray(cov)
 
 
 def harmonics_of(fitted: FittedModel, t: Times | None) -> Frame:

@@ -61,5 +61,6 @@ def response_of(fitted: FittedModel, lags: ArrayLike, kind: str) -> Derived:
 def response_times(fitted: FittedModel) -> list[float]:
     """Return the slowest time scale of each series' own response, if they have one."""
     own = layer_of(fitted.estimate.model, Forced)
-    rows = [] if own is None or own.response is None else np.asarray(own.response)
-    return [float(-1 / np.roots([1.0, *x]).real.max()) for x in rows]
+    if own is None or own.response is None:
+        return []
+    return [float(-1 / np.roots([1.0, *x]).real.max()) for x in np.asarray(own.response)]

@@ -26,17 +26,17 @@ class Targets(NamedTuple):
     extents: Windows
     labels: Index | None  # of each row's member
     needed: Bool[np.ndarray, "n d"]
-    index: Index | None = None  # of the user's own table of those rows
+    source: Index | None = None  # the index of the user's own table of those rows
 
     @classmethod
     def of_data(cls, data: Observations, y: Labelled = None) -> "Targets":
         caller = slice(None) if data.order is None else data.order.argsort()
-        labels = None if data.members is None else data.row_members[caller]
+        labels = None if data.row_members is None else data.row_members[caller]
         return cls(data.extents[:, caller], labels, data.seen[caller], index_of(y))
 
     def taken(self, rows: slice) -> "Targets":
         labels = None if self.labels is None else self.labels[rows]
-        return Targets(self.extents[:, rows], labels, self.needed[rows], self.index)
+        return Targets(self.extents[:, rows], labels, self.needed[rows], self.source)
 
     @classmethod
     def of_query(cls, data: Observations, query: Query) -> "Targets":
@@ -55,7 +55,7 @@ def _shown(data: Observations, time: float) -> str:
 def _placed(data: Observations, index: Index, rows: Targets) -> tuple[np.ndarray, Index | None]:
     """Return the time and any member of each row of an input."""
     is_default = is_pandas(index, "RangeIndex") and is_row_numbers(index)
-    is_own = rows.index is not None and index.equals(rows.index)
+    is_own = rows.source is not None and index.equals(rows.source)
     if is_own or (is_default and len(index) == len(rows.needed)):
         starts = np.where(rows.needed, rows.extents[0], np.inf).min(axis=1)
         return np.where(np.isfinite(starts), starts, rows.extents[0].min(axis=1)), rows.labels
