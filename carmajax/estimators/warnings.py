@@ -18,7 +18,7 @@ from carmajax.models.base import Model
 _CLOSE = 0.02
 
 # The parameters that are variances, or their roots.
-_VARIANCES = re.compile(r"(jitter|between|start_cov)(\[.*\])?|(.*\.)?(sd(\[\d+\])?|sigma)")
+_VARIANCES = re.compile(r"(jitter|between|start_cov)(\[.*\])?|(.*\.)?((sd|cov)(\[.*\])?|sigma)")
 
 _NOT_CONVERGED = (
     "the optimiser has not converged to a maximum, so the estimates and their errors are unreliable"

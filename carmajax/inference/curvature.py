@@ -61,11 +61,27 @@ def named_causes(found: Bool[Array, " 3"]) -> frozenset[str]:
     return frozenset(name for name, flag in zip(_CAUSES, found) if flag)
 
 
+def _shares(moves: Array) -> Array:
+    """The share of each column in the squared length of each row."""
+    moves = (moves / (backend(moves).abs(moves).max(axis=1, keepdims=True) + 1e-300)) ** 2
+    return moves / (moves.sum(axis=1, keepdims=True) + 1e-300)
+
+
 def _involved(jacobian: Array, directions: Array, lost: Array) -> Array:
     """The parameters that move along the `lost` ones among `directions`."""
-    moves = jacobian @ directions
-    moves = (moves / (backend(moves).abs(moves).max(axis=1, keepdims=True) + 1e-300)) ** 2
-    return (moves * lost[None]).sum(axis=1) > INVOLVED**2 * moves.sum(axis=1)
+    return (_shares(jacobian @ directions) * lost[None]).sum(axis=1) > INVOLVED**2
+
+
+def _turning(jacobian: Array, directions: Array, lost: Array) -> Array:
+    """The parameters that depend on the main coordinate of a lost direction that moves none.
+
+    So it is at a correlation of one, where the covariances turn back and have no slope.
+    """
+    is_still = lost & (_shares(jacobian @ directions).max(axis=0) <= INVOLVED**2)
+    is_main = (abs(directions) == abs(directions).max(axis=0)[None]) & is_still[None]
+    shares = _shares(jacobian)
+    depends = shares > INVOLVED**2 * shares.max(axis=0)[None]
+    return (depends & is_main.any(axis=1)[None]).any(axis=1)
 
 
 def _normalised(directions: Array, sizes: Array, kept: Array) -> Array:
@@ -109,7 +125,7 @@ def analyse(
     metric = (axes / xp.maximum(abs(values), 1e-6)[None]) @ axes.T
     shares, vectors = lapack(xp.linalg.eigh, directions.T @ information @ directions + dropped)
     directions, lost = directions @ vectors, shares < _VANISHED
-    undetermined |= _involved(jacobian, directions, lost)
+    undetermined |= _involved(jacobian, directions, lost) | _turning(jacobian, directions, lost)
     bent = _BENT * xp.linalg.norm(gradient) * ((directions * lost[None]) ** 2).sum() < 1
     singular = (flat.any() & (not unit_free)) | (lost.any() & ~bent)
     causes = xp.stack([flat.any() & unit_free, singular, lost.any() & bent])

@@ -138,11 +138,11 @@ def test_the_rats_of_nlme():
     x = pd.DataFrame({"Time": rats.Time, "Diet2": rats.Diet == 2, "Diet3": rats.Diet == 3}) * 1.0
     x["Time:Diet2"], x["Time:Diet3"] = x.Time * x.Diet2, x.Time * x.Diet3
     design = {"t": rats.Time, "group": rats.Rat, "regressors": x, "cov_type": "hessian"}
-    for slopes, loglik, error in ((None, -582.039647, 0.119), (["Time"], -573.0804, 0.144)):
+    # The errors are those of nlme's vcov, which its summary multiplies by √(176 / 170).
+    for slopes, loglik, error in ((None, -582.039647, 0.11863), (["Time"], -573.0804, 0.14126)):
         fit = cj.fit(rats.weight, (1, 0), random_mean=True, random_slopes=slopes, **design)
-        print(fit.summary())
         assert fit.loglik == pytest.approx(loglik, abs=1e-4)
-        assert fit.to_frame().stderr["beta[Time:Diet2]"] == pytest.approx(error, abs=1e-3)
+        assert fit.to_frame().stderr["beta[Time:Diet2]"] == pytest.approx(error, rel=2e-3)
 
 
 @slow

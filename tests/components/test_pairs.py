@@ -79,11 +79,15 @@ def assert_simulates(keywords, paths=3000):
     """The covariance of contrasts, which a unit root has too."""
     model, placing = keywords["model"], pairs.placing(keywords)
     between = 0.5 * np.eye(dense.series(model)) if "random_mean" in keywords else None
-    drawn = np.array(cj.simulate(model, key=0, paths=paths, random_mean=between, **placing))
+    noise = 0.05 if isinstance(model, cj.Factors) else None  # without it the law is singular
+    drawn = np.array(
+        cj.simulate(model, key=0, paths=paths, random_mean=between, yerr=noise, **placing)
+    )
     at = dense.entries(dense.series(model), **placing)
     design = dense.flat_design(model, at, np.unique(at.members))
     basis = dense.linalg.null_space(design.T) if design.size else np.eye(len(design))
-    root = np.linalg.cholesky(basis.T @ dense.covariance(model, at, at, between) @ basis)
+    cov = dense.covariance(model, at, at, between) + (noise or 0.0) ** 2 * np.eye(len(basis))
+    root = np.linalg.cholesky(basis.T @ cov @ basis)
     white = np.linalg.solve(
         root, basis.T @ (np.reshape(drawn, (paths, -1)) - dense.means(model, at)).T
     )
