@@ -42,6 +42,7 @@ def assert_is_fit(found, member, fit):
     np.testing.assert_allclose(model.params, found.params[member][: len(model.params)], rtol=1e-12)
 
 
+@slow
 def test_padding_gaps_and_order_change_nothing():
     y, t, yerr = curves()
     y[1, 150:], t[1, 150:], yerr[1, 150:] = np.nan, np.nan, np.nan
@@ -81,6 +82,7 @@ def test_the_flags_are_the_warnings_of_fit():
         assert found.status[i] & flag and any(words in x for x in fit.warnings)
 
 
+@slow
 def test_gradients_match_finite_differences_of_refits():
     y, t, yerr = (x[0] for x in curves())
     y[[17, 198, 199]], t[199], yerr[199] = np.nan, np.nan, np.nan

@@ -78,6 +78,7 @@ def test_a_short_sample_falls_back_and_says_so():
     assert fit.cov_type == "hessian" and "too few for sandwich" in " ".join(fit.warnings)
 
 
+@pytest.mark.slow
 def test_jitter_trend_and_regressors():
     x = np.random.default_rng(2).normal(5, 2, 200)
     y = NOISY + 1.0 + 0.01 * T - 0.5 * x

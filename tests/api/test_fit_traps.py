@@ -37,7 +37,11 @@ def test_unsorted_times(fit):
 
 
 @pytest.mark.parametrize(
-    "y", [np.cumsum(np.random.default_rng(1).normal(size=500)), np.arange(500.0)]
+    "y",
+    [
+        np.cumsum(np.random.default_rng(1).normal(size=500)),
+        pytest.param(np.arange(500.0), marks=pytest.mark.slow),
+    ],
 )
 def test_nearly_non_stationary_data_get_a_warning(y):
     fit = cj.fit(y, order=(2, 1))

@@ -47,6 +47,7 @@ def survey():
     return ys, ts, errors
 
 
+@pytest.mark.slow
 def test_a_survey_gives_the_single_fits_with_their_words(survey, tmp_path):
     ys, ts, errors = ([x.copy() for x in column] for column in survey)
     batch = cj.fit_many(ys, (1, 0), t=ts, yerr=errors)

@@ -59,6 +59,7 @@ def run_marked(count, **keywords):
     return np.array([x["value"] for _, x in sorted(found, key=lambda x: x[0])]) - np.arange(count)
 
 
+@slow
 def test_only_a_large_batch_goes_there_in_chunks_that_fit_the_memory(accelerate, monkeypatch):
     widths = accelerate()
     monkeypatch.setattr(stacked, "device_memory", lambda: 20 * 10**6)

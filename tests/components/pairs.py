@@ -161,7 +161,8 @@ def refusal_table():
 
 def block(fit, name, size):
     """The parameters with this name, as a vector, or as a matrix from its lower triangle."""
-    values = [x for label, x in zip(fit.param_names, fit.params) if label.split("[")[0] == name]
+    others = (x for x in zip(fit.param_names, fit.params) if x[0] not in fit.model.param_names)
+    values = [x for label, x in others if label.split("[")[0] == name]
     if name not in ("between", "start_cov") and len(values) <= size:
         return np.array(values or np.zeros(size))
     matrix = np.zeros((size, size))

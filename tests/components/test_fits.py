@@ -37,6 +37,7 @@ def averaged():
     return y, cj.fit(y, components=parts, window=WINDOW, yerr=0.2, trend=True)
 
 
+@pytest.mark.slow
 def test_a_sum_of_averages_with_a_drift(averaged):
     y, fit = averaged
     assert fit.param_names == ["level.rate", "red.a1", "red.b0", "trend"]
@@ -48,6 +49,7 @@ def test_a_sum_of_averages_with_a_drift(averaged):
     assert np.isnan(fit.residuals).sum() == 1 and fit.diagnostics().portmanteau.pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_predictions_match_kriging_and_their_parts_add_up(averaged):
     y, fit = averaged
     middles, asked = (
@@ -70,6 +72,7 @@ def test_predictions_match_kriging_and_their_parts_add_up(averaged):
     np.testing.assert_allclose(draws.std(axis=0), red.std, rtol=4 / np.sqrt(600))
 
 
+@pytest.mark.slow
 def test_states_are_those_of_the_data_so_far(averaged):
     y, fit = averaged
     states = {kind: fit.states(kind) for kind in ("predicted", "filtered", "smoothed")}
@@ -87,6 +90,7 @@ def test_states_are_those_of_the_data_so_far(averaged):
     assert states["predicted"].std["level.level"].max() == np.inf
 
 
+@pytest.mark.slow
 def test_disaggregated_values_add_up_to_exact_averages(averaged):
     years = np.arange(12.0)
     fit = averaged[1].apply(averaged[0][:12], window=(years, years + 1), yerr=0.0)
@@ -96,6 +100,7 @@ def test_disaggregated_values_add_up_to_exact_averages(averaged):
     np.testing.assert_allclose(fit.forecast(2).mean, fit.predict(window=([12, 13], [13, 14])).mean)
 
 
+@pytest.mark.slow
 def test_a_saved_sum_opens_whole(averaged, tmp_path):
     averaged[1].save(tmp_path / "fit.npz")
     loaded = cj.load(tmp_path / "fit.npz")
@@ -114,6 +119,7 @@ def panel_loglik(y, x, rows=slice(None)):
     return dense.loglik(model, y[rows], random_mean=x[2], t=VISITS[rows], group=IDS[rows])
 
 
+@pytest.mark.slow
 def test_a_panel_has_clustered_errors(panel):
     y, fit = panel
     assert fit.param_names == ["a1", "b0", "between", "mean"] and isinstance(fit.model, cj.CARMA)
@@ -128,6 +134,7 @@ def test_a_panel_has_clustered_errors(panel):
     np.testing.assert_allclose(fit.stderr, np.sqrt(expected.diagonal()), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_members_are_predicted_from_their_own_rows(panel):
     y, fit = panel
     times, members = np.array([2.0, 9.0, 2.0, 1e3]), np.array(["=3", "=3", "new", "=7"])
@@ -143,6 +150,7 @@ def test_members_are_predicted_from_their_own_rows(panel):
         fit.predict([1.0])
 
 
+@pytest.mark.slow
 def test_criteria_refuse_likelihoods_of_different_things(averaged, panel):
     assert panel[1].aic < panel[1].bic and copy.deepcopy(panel[1].aic) - panel[1].aic == 0
     assert json.loads(json.dumps(panel[1].aic)) < 1e9 > averaged[1].aic
@@ -156,6 +164,7 @@ def test_format_version_3_still_opens():
     assert fit.levels().index[:2].tolist() == ["=0", "=1"]
 
 
+@pytest.mark.slow
 def test_a_panel_on_the_command_line(panel, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"id": IDS, "time": VISITS, "y": panel[0]}).to_csv("p.csv", index=False)
@@ -199,6 +208,7 @@ def echoes(lags, key):
     return model, np.where(np.random.default_rng(key).random(y.shape) < 0.2, np.nan, y)
 
 
+@pytest.mark.slow
 def test_a_lag_with_its_profile(tmp_path):
     model, y = echoes([7.3], 0)
     fit = cj.fit(y, (1, 0), t=T, yerr=0.05, lags=(-10, 20))

@@ -11,7 +11,7 @@ import carmajax as cj
 from tests.components import dense, pairs
 from tests.components.pairs import OPTIONS, PAIRS, ROWS
 
-QUICK = [("a unit root", "`window`"), ("a sum", '`initial="free"`'), ("`window`", "`driver`")]
+QUICK = [("a unit root", "`window`")]
 CASES = [
     pytest.param(x, id=" with ".join(x), marks=[] if x in QUICK else pytest.mark.slow)
     for x in PAIRS

@@ -245,6 +245,7 @@ def test_a_repeated_header_joins_pages_but_not_series(write):
         cj.read_table(write("".join(["t,y\n", *rows[:20], "gauge,down\n", *rows[20:]])))
 
 
+@pytest.mark.slow
 def test_every_public_file_is_read_or_its_advice_leads_there(inspect):
     shared("README.md")
     for path in FOLDER.glob("*/*"):

@@ -75,6 +75,7 @@ CLOCKS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=6, phases=[Phase.generate])
 @given(st.sampled_from(LABELS), st.sampled_from(CLOCKS), st.booleans(), st.sampled_from([0, 50]))
 def test_size_and_order_change_nothing(tmp_path_factory, labels, clock, shuffled, preamble):

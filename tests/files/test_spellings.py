@@ -72,7 +72,10 @@ def in_short_runs():
         yield
 
 
-@pytest.mark.parametrize("way", [contextlib.nullcontext, in_short_runs])
+WAYS = [pytest.param(contextlib.nullcontext, marks=pytest.mark.slow), in_short_runs]
+
+
+@pytest.mark.parametrize("way", WAYS)
 def test_every_spelling_comes_back(tmp_path, way):
     path = tmp_path / "table"
     for seed in range(120 * EFFORT):
@@ -130,7 +133,7 @@ def damaged(raw, pick):
     return bytes(raw)
 
 
-@pytest.mark.parametrize("way", [contextlib.nullcontext, in_short_runs])
+@pytest.mark.parametrize("way", WAYS)
 def test_damaged_files_are_read_or_refused_in_our_own_words(tmp_path, way):
     folders = (Path(__file__).with_name(x) for x in ("samples", "downloads"))
     samples = [x.read_bytes() for folder in folders for x in sorted(folder.iterdir())]

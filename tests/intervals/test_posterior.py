@@ -83,6 +83,7 @@ def test_a_forecast_is_the_mixture_of_the_draws_own(posterior):
     assert found.sample(60, key=0).std() == pytest.approx(found.std[0], rel=0.4)
 
 
+@pytest.mark.slow
 def test_words_plots_export_and_files(fit, posterior, tmp_path):
     assert "Prior of time_scale: LogUniform(30, 3000)" in posterior.summary()
     narrow = fit.posterior(draws=400, priors={"time_scale": cj.priors.LogUniform(1, 100)})

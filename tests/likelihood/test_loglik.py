@@ -120,8 +120,8 @@ def test_agrees_with_celerite2():
 @pytest.mark.parametrize(
     ("model", "rows", "keywords"),
     [
-        (M, 200, {"t": T, "yerr": 0.2}),
         (cj.CARMA([0.5], [1.0], 0.1), 200, {"t": T}),
+        pytest.param(M, 200, {"t": T, "yerr": 0.2}, marks=pytest.mark.slow),
         pytest.param(BIVARIATE, 600, {}, marks=pytest.mark.slow),
     ],
 )
@@ -141,6 +141,7 @@ def test_derivatives_match_finite_differences(model, rows, keywords):
         np.testing.assert_allclose(batched, [gradient(x) for x in points], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_in_every_input_with_error_bars():
     rng = np.random.default_rng(8)
     model = random_state_space(rng, 3, 2)

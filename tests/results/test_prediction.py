@@ -49,6 +49,7 @@ def test_smoother_equals_dense_conditioning(irregular):
     )
 
 
+@pytest.mark.slow
 def test_several_series_with_gaps_and_no_noise():
     fit = cj.fit(cj.simulate(BIVARIATE, 2000, key=4), indices=(1, 2), starts=1)
     y = np.array(cj.simulate(BIVARIATE, key=5, t=T))

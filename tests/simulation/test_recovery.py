@@ -106,6 +106,7 @@ def test_laws_are_fitted_with_honest_errors(family, draw, truth):
     assert np.all(abs(scores.mean(axis=0)) < 1) and np.all(abs(scores.std(axis=0) - 1.1) < 0.55)
 
 
+@pytest.mark.slow
 def test_a_family_of_ones_own_and_the_warnings():
     rng = np.random.default_rng(0)
     sums = rng.gamma(rng.poisson(0.5, 50_000))

@@ -154,6 +154,7 @@ def test_a_lower_order_is_chosen_and_scored_on_the_common_rows():
     np.testing.assert_allclose(history.baseline + history.contributions.sum(-1), y[2:], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_doubtful_fits_say_so():
     noise = draw(bivariate(ar=np.zeros((2, 2)), ma=np.zeros((2, 2))))
     for y, message in [
