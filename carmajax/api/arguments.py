@@ -286,9 +286,8 @@ def on_clock(
     if (spec.random_mean or spec.slopes) and not grouped:
         name = "random_mean" if spec.random_mean else "random_slopes"
         raise ValueError(f"{name} needs group=, which tells the members apart")
-    if (
-        spec.factors and exact and not (spec.full_jitter or spec.classes)
-    ):  # without noise there is no likelihood
+    # Without noise, shared factors have no likelihood.
+    if spec.factors and exact and not (spec.full_jitter or spec.classes):
         spec = dataclasses.replace(spec, jitter=True)
     if spec.periods is None and spec.lags is None and not grouped:
         return spec
@@ -297,12 +296,9 @@ def on_clock(
 
 
 def with_classes(spec: Specification, data: Observations) -> Specification:
-    own = data.classes
-    return (
-        spec
-        if own is None
-        else dataclasses.replace(spec, classes=tuple(zip(own.names, own.columns)))
-    )
+    if (own := data.classes) is None:
+        return spec
+    return dataclasses.replace(spec, classes=tuple(zip(own.names, own.columns)))
 
 
 def matched_up(

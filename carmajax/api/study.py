@@ -204,7 +204,9 @@ def monte_carlo(
     for own in variants.values():
         for name in ("inputs", "random_slopes", "jitter"):  # these describe the data too
             given = [x.get(name) for x in (own, keywords)]
-            is_flag = name == "jitter" and all(isinstance(x, bool | None) for x in given)
+            is_flag = name == "jitter" and all(
+                isinstance(x, bool | np.bool_ | str | None) for x in given
+            )
             if given[0] is not given[1] and not is_flag:
                 raise ValueError(
                     f"all methods of a study share its {name}; give that beside method"

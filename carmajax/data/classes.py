@@ -72,9 +72,8 @@ def classes_of(numbers: np.ndarray, texts: list[str], seen: Bool[np.ndarray, "n 
 def require_filled(
     classes: Classes, seen: Bool[np.ndarray, "n d"], fixed: dict[str, float]
 ) -> None:
-    for name, count in zip(
-        classes.names, np.bincount(classes.codes[seen], None, len(classes.names))
-    ):
+    counts = np.bincount(classes.codes[seen], minlength=len(classes.names))
+    for name, count in zip(classes.names, counts):
         if count < _FEWEST and name not in fixed:
             raise ValueError(
                 f"{name} has too few rows: {count}, where a variance needs at least {_FEWEST}; "

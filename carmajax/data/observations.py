@@ -173,10 +173,8 @@ class Observations:
 
     def powers(self, extents: Float[np.ndarray, "2 *m"], degree: int) -> Float[np.ndarray, "*m k"]:
         """The mean of each power of the time since `trend_origin`, from these starts to ends."""
-        (start, end), found = (
-            extents - self.trend_origin,
-            np.zeros((*extents.shape[1:], int(degree))),
-        )
+        start, end = extents - self.trend_origin
+        found = np.zeros((*extents.shape[1:], int(degree)))
         for k in range(1, 1 + degree):
             found[..., k - 1] = sum(start**i * end ** (k - i) for i in range(k + 1)) / (k + 1)
         return found
@@ -188,10 +186,9 @@ class Observations:
         if not self.varying:
             return None
         known = {"trend": times - self.trend_origin}
-        own = (
-            np.zeros((len(times), len(self.regressor_labels))) if regressors is None else regressors
-        )
-        known |= dict(zip(self.regressor_labels, np.nan_to_num(own).T))
+        if regressors is None:
+            regressors = np.zeros((len(times), len(self.regressor_labels)))
+        known |= dict(zip(self.regressor_labels, np.nan_to_num(regressors).T))
         return np.column_stack([known[label] for label in self.varying])
 
     def caller_row(self, row: int) -> int:

@@ -86,9 +86,8 @@ def _coded(column: PandasSeries, variable: Variable, needed: np.ndarray) -> np.n
     if not variable.levels:
         return np.asarray(as_real(plain(column, "regressors"), "regressors"))[:, None]
     codes, distinct = pd.factorize(column)
-    places = np.append(pd.Index(variable.levels).get_indexer(list(map(level_text, distinct))), -1)[
-        codes
-    ]
+    texts = list(map(level_text, distinct))
+    places = np.append(pd.Index(variable.levels).get_indexer(texts), -1)[codes]
     if (unknown := (places < 0) & (codes >= 0) & needed).any():
         level = level_text(column[unknown].iloc[0])
         raise ValueError(

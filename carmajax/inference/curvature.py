@@ -78,7 +78,8 @@ def _turning(jacobian: Array, directions: Array, lost: Array) -> Array:
     So it is at a correlation of one, where the covariances turn back and have no slope.
     """
     is_still = lost & (_shares(jacobian @ directions).max(axis=0) <= INVOLVED**2)
-    is_main = (abs(directions) == abs(directions).max(axis=0)[None]) & is_still[None]
+    sizes = backend(directions).abs(directions)
+    is_main = (sizes == sizes.max(axis=0)[None]) & is_still[None]
     shares = _shares(jacobian)
     depends = shares > INVOLVED**2 * shares.max(axis=0)[None]
     return (depends & is_main.any(axis=1)[None]).any(axis=1)

@@ -111,9 +111,8 @@ def _exposure(data: Observations, query: Query, watched: bool, before: bool) -> 
         extents = np.tile(extents, 2)
         wanted = np.hstack([wanted & ~asked[:, None], wanted & asked[:, None]])
     members = data.members and np.concatenate([data.members.codes, query.members])  # type: ignore[list-item]
-    return Exposure(
-        make_schedule(extents[0], extents[1], wanted, members, 1 * (asked != before), design)
-    )  # type: ignore[arg-type]
+    ranks = 1 * (asked != before)
+    return Exposure(make_schedule(extents[0], extents[1], wanted, members, ranks, design))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -77,9 +77,8 @@ class System:
     roots: tuple[tuple[int, int], ...] | None = static(default=None)  # see `flat_labels`
     # For each part, or for the whole: how many times the modes of its first states are repeated.
     copies: tuple[int, ...] | None = static(default=None)
-    seasons: tuple[bool, ...] | None = static(
-        default=None
-    )  # for each, whether its periods are known
+    # For each of those: whether its periods are known.
+    seasons: tuple[bool, ...] | None = static(default=None)
     # The member's normal vector, of which `between` makes a level, gives slopes by these matrices.
     varying: Float[Array, "s d e"] | None = None
     classes: Float[Array, " c"] | None = None  # the variance of the noise of each class of values

@@ -118,9 +118,8 @@ def _placed_gain(fitted: FittedModel, column: int, system: System, pole: complex
     """Return `_gain` for averages or a panel, whose red noise is fitted with the same options."""
     data, own = fitted.data, slice(column, column + 1)
     # The noise of any classes counts as known.
-    errors = np.sqrt(np.broadcast_to(fitted.noise - fitted.estimate.jitter, data.values.shape))[
-        :, own
-    ]
+    variances = np.broadcast_to(fitted.noise - fitted.estimate.jitter, data.values.shape)
+    errors = np.sqrt(variances[:, own])
     windows = None if data.windows is None else data.windows[:, :, own]
     alone = Observations(
         fitted.values[:, own], data.times, errors, None, windows=windows, members=data.members

@@ -210,11 +210,8 @@ class Panel(Wrapper):
         return {name: from_vech(x) if old.ndim == 2 else x for (name, old), x in own}
 
     def _coordinates(self, rates: Rates) -> Coordinates | None:
-        size, basis, start = (
-            series_count(self),
-            np.eye(len(self.effects)),
-            self.start_cov is not None,
-        )
+        size, start = series_count(self), self.start_cov is not None
+        basis = np.eye(len(self.effects))
         inner = (
             term_coordinates(self.process, rates)
             if self.slopes

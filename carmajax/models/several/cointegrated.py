@@ -76,9 +76,9 @@ class Cointegrated(Composite):
         self.cov = jnp.asarray(as_covariance(cov, "cov", size))
         slope = None if drift is None else as_finite(drift, "drift", (size,))
         known = np.zeros(size) if slope is None else slope
-        if not is_traced(known, beta) and np.any(
-            np.abs(known @ beta) > 1e-4 * np.abs(known) @ np.abs(beta)
-        ):
+        xp = backend(known, beta)
+        leaks = xp.abs(known @ beta) - 1e-4 * xp.abs(known) @ xp.abs(beta)
+        if not is_traced(leaks) and np.any(leaks > 0):
             raise ValueError("drift must leave the equilibria alone: beta' drift must be zero")
         self.drift = None if slope is None else jnp.asarray(slope)
 

@@ -57,9 +57,8 @@ class Matern(Composite):
 
     def _system(self) -> System:
         length, sd, mean = to_host((self.length, self.sd, self.mean))
-        return systems.matern(round(self.nu + 0.5), (2 * self.nu) ** 0.5 / length, sd).with_mean(
-            mean
-        )
+        rate = (2 * self.nu) ** 0.5 / length
+        return systems.matern(round(self.nu + 0.5), rate, sd).with_mean(mean)
 
     def _space(self) -> Space:
         system = self._system()

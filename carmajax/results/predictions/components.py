@@ -46,17 +46,10 @@ def chosen(fitted: FittedModel, component: Component | None) -> Chosen:
     if component is None:
         return Chosen.whole(fitted)
     own = own_names(fitted)
-    fixed = [
-        "mean",
-        *["trend"] * bool(fitted.spec.trend),
-        *["regression"] * bool(fitted.data.variables),
-    ]
-    names = (
-        list(component)
-        if np.iterable(component) and not isinstance(component, str)
-        else [component]
-    )
-    names = [as_choice(x, "component", dict.fromkeys(own + fixed)) for x in names]
+    present = {"mean": True, "trend": fitted.spec.trend, "regression": fitted.data.variables}
+    fixed = [name for name, x in present.items() if x]
+    given = [component] if isinstance(component, str) or not np.iterable(component) else component
+    names = [as_choice(x, "component", dict.fromkeys(own + fixed)) for x in given]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"component must name one or more distinct parts, got {component!r}")
     inputs = [x.name for x in fitted.data.courses]

@@ -74,16 +74,14 @@ class Request(NamedTuple):
         design = data.slope_design(self.query.times, self.regressors)
         if design is None or self.query.design is not None:
             return self.query, own
-        return self.query._replace(
-            design=design * own.slopes(data.varying, data.regressor_labels)
-        ), own
+        counted = own.slopes(data.varying, data.regressor_labels)
+        return self.query._replace(design=design * counted), own
 
     def design(self, fitted: FittedModel) -> Float[np.ndarray, "m d k"]:
         """Return each entry's powers of the trend and its regressors; zero if they do not count."""
         data, own = fitted.data, self.chosen or Chosen.whole(fitted)
-        powers = (
-            data.powers(self.query.extents(data.values.shape[1]), fitted.spec.trend) * own.trend
-        )
+        extents = self.query.extents(data.values.shape[1])
+        powers = data.powers(extents, fitted.spec.trend) * own.trend
         rest = np.zeros((*powers.shape[:2], len(data.regressor_labels)))
         if own.regression and self.regressors is not None:
             rest += self.regressors[:, None]
@@ -158,11 +156,8 @@ class Prediction(Forecast):
             noise = as_flag(noise, "noise")
         self._jitter = fitted.jitter * (noise is True)
         self._class_noise = _class_noise(fitted, noise, len(query.times))
-        feed = (
-            feed_at(data, query, request.inputs)
-            if own.inputs or request.inputs is not None
-            else None
-        )
+        is_fed = own.inputs or request.inputs is not None
+        feed = feed_at(data, query, request.inputs) if is_fed else None
         feed = feed and feed.only([x.name in own.inputs for x in data.courses])
         asking = _Asking(fitted, query, request.design(fitted), own.parts, feed)
         self._smoother = asking.smoother()

@@ -41,11 +41,9 @@ def _centred(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, 
 def _band(
     fitted: FittedModel, times: np.ndarray, level: float, names: list[str] | None = None
 ) -> paths.Band:
-    request = Request(
-        Query(times, times), _between(fitted.data, times), False, chosen(fitted, names)
-    )
-    is_known = names is not None and chosen(fitted, names).is_known and fitted.unbuilt is None
-    return Prediction(fitted, request, is_known)._band(level)
+    own = chosen(fitted, names)
+    request = Request(Query(times, times), _between(fitted.data, times), False, own)
+    return Prediction(fitted, request, own.is_known and fitted.unbuilt is None)._band(level)
 
 
 def _between(
@@ -139,9 +137,8 @@ def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
     assert data.members is not None
     codes, size = data.members.codes, len(data.members.labels)
     counts = np.bincount(codes, used, size)
-    averages = np.bincount(codes, np.nansum(data.values, axis=1), size) / np.maximum(
-        np.bincount(codes, data.seen.sum(axis=1), size), 1
-    )
+    sums = np.bincount(codes, np.nansum(data.values, axis=1), size)
+    averages = sums / np.maximum(np.bincount(codes, data.seen.sum(axis=1), size), 1)
     able = np.flatnonzero(counts >= min(counts.max(), 2))
     shown = paths.spread(able[averages[able].argsort()])
     times = [_filled(data.times[used & (codes == x)], 60) for x in shown]
