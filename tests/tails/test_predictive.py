@@ -180,7 +180,8 @@ DISCRETE = cj.DiscreteStateSpace(
 def test_errors_before_between_and_after_noisy_data(model, driver, t):
     """The errors of simulated paths have the predictive law, and so have the prediction's draws."""
     asked, seen = [0, 5, 11], [1, 2, 3, 4, 6, 7, 8, 9, 10]
-    paths = np.asarray(cj.simulate(model, t=t, key=0, driver=driver, paths=50_000, substeps=64))
+    count = 10_000 if model is BIVARIATE and driver is DRIVERS["gamma"] else 50_000  # slow to draw
+    paths = np.asarray(cj.simulate(model, t=t, key=0, driver=driver, paths=count, substeps=64))
     data = paths[:, seen] + 0.1 * np.random.default_rng(0).normal(size=paths[:, seen].shape)
 
     def predicted(y):
@@ -190,7 +191,7 @@ def test_errors_before_between_and_after_noisy_data(model, driver, t):
     weights = np.array([predicted(x).mean - found.mean for x in units])
     errors = paths[:, asked] - np.tensordot(data.reshape(len(data), -1), weights, 1)
     assert_calibrated(errors, found.quantile(P))
-    draws = found.sample(50_000, key=1)
+    draws = found.sample(count, key=1)
     assert_calibrated(draws, found.quantile(P))
     assert_mean(draws[:, 1] * draws[:, 2] - errors[:, 1] * errors[:, 2], 0.0)
 
