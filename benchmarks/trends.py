@@ -42,8 +42,8 @@ def by_pastas(head, weather):
     # Its daily values hold over the day before their dates.
     rain, evaporation = (x.shift(1, freq="D") for _, x in weather.items())
     model = pastas.Model(head.rename("head"))
-    model.add_stressmodel(pastas.RechargeModel(rain, evaporation, rfunc=pastas.Exponential()))
-    model.add_noisemodel(pastas.ArNoiseModel())
+    pastas.RechargeModel(model=model, prec=rain, evap=evaporation, rfunc=pastas.Exponential())
+    pastas.ArNoiseModel(model=model)
     model.solve(report=False)
     return model.parameters["optimal"].iloc[0]
 

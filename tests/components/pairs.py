@@ -122,7 +122,8 @@ def call(pair):
     model, rng = keywords["model"], np.random.default_rng(1)
     at = dense.entries(dense.series(model), **placing(keywords))
     if dense.roots(model):
-        y = rng.normal(size=ROWS).cumsum()[:, None] + rng.normal(size=(ROWS, dense.series(model)))
+        walk, noise = rng.normal(size=ROWS).cumsum(), rng.normal(size=(ROWS, dense.series(model)))
+        y = walk[:, None] + noise * (0.25 if model is FACTOR else 1.0)
     else:
         between = 0.5 * np.eye(2) if "random_mean" in keywords else None
         cov = dense.covariance(model, at, at, between)

@@ -104,7 +104,8 @@ def assert_backtests(fit):
     if data.members is not None:
         known |= (data.members.codes != data.members.codes[row])[:, None]
     earlier = dataclasses.replace(data, values=np.where(known, data.values, np.nan))
-    expected = cj.Fit(dataclasses.replace(fitted, data=earlier)).predict(noise=True)
+    noise = data.classes is None or pairs.LABELS
+    expected = cj.Fit(dataclasses.replace(fitted, data=earlier)).predict(noise=noise)
     last = found.to_frame().iloc[-1]
     mean, std = expected._mean[row, column], expected._std[row, column]
     errors = np.broadcast_to(data.errors, data.values.shape)[row, column]

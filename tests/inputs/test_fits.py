@@ -169,3 +169,19 @@ def test_a_simulation_needs_the_gains():
         cj.simulate(TRUTH, t=DATES, inputs=KNOWN, key=0, time_unit="day")
     with pytest.raises(ValueError, match="hold must be"):
         cj.Inputs(RAIN, hold="spline")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("response", [None, 1])
+def test_the_first_stage_reaches_what_many_starts_do(response):
+    """For strong and faint inputs, whose response is slower or quicker than the process."""
+    rng = np.random.default_rng(5)
+    rain = pd.DataFrame({"rain": rng.gamma(0.3, 3, 400)}, np.arange(-100.0, 300.0))
+    t = np.sort(rng.choice(290, 120, replace=False)) + 0.5
+    for key in range(20):
+        own, answer, gain = 10 ** rng.uniform([-2, -2, -1], [0.3, 0.3, 1])
+        truth = cj.Inputs(rain, response=[answer], gain=gain)
+        y = cj.simulate(cj.CARMA([own], [(2 * own) ** 0.5]), t=t, inputs=truth, yerr=0.3, key=key)
+        keywords = {"t": t, "inputs": cj.Inputs(rain, response=response), "jitter": True}
+        found, wide = (cj.fit(y, (1, 0), starts=x, **keywords).loglik for x in (None, 24))
+        assert found > wide - 1e-3, key

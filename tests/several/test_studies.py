@@ -28,7 +28,8 @@ DESIGNS = {
 def test_intervals_cover(name):
     """Of 1000 paths, the error of each share is 0.7%."""
     model, keywords = DESIGNS[name]
-    study = cj.monte_carlo(model, t=T, replications=1000, key=1, engine="threads", **keywords)
+    keywords = keywords | {"engine": "threads", "starts": 1}
+    study = cj.monte_carlo(model, t=T, replications=1000, key=1, **keywords)
     print(name, dict(zip(study.param_names, study.coverage)))
     assert not study.failures and np.all((study.coverage >= 0.93) & (study.coverage <= 0.97))
 

@@ -107,6 +107,11 @@ class ForcedCoordinates(Wrapping):
     order = property(lambda self: 0 if self.response is None else self.response.p)
 
     @property
+    def has_rivals(self) -> bool:  # type: ignore[override]
+        """The pilot has chosen the response, and the seeds cover a process with one rate."""
+        return self.inner.has_rivals or (bool(self.inner.simpler_order) and self.inner.size > 2)
+
+    @property
     def non_negative(self) -> np.ndarray:
         own = np.arange(len(self.usual)) < self.order * self.series
         is_signed = np.isin(np.arange(self.inner.size), self.numerator[1:])
