@@ -58,6 +58,10 @@ def fitting(
         method = METHODS[spec.method].estimate
         if spec.lags is None:
             return (yield from method(problem))
+        if pure := METHODS[
+            spec.method
+        ].pure:  # so that a refusal comes before the first series' fit
+            pure.require(problem)
         first = yield from fitting(*lags.first_series(dataclasses.replace(spec, driver=None), data))
         return (yield from lags.estimate(problem, spec.lags, first.params, method))
 

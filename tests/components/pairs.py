@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, signal
 
 import carmajax as cj
 from tests.components import dense
@@ -123,6 +123,8 @@ def call(pair):
     at = dense.entries(dense.series(model), **placing(keywords))
     if dense.roots(model):
         walk, noise = rng.normal(size=ROWS).cumsum(), rng.normal(size=(ROWS, dense.series(model)))
+        if model is COINTEGRATED:  # white errors would be fitted by a pull that is instant
+            noise = signal.lfilter([1.0], [1.0, -0.6], noise, axis=0)
         y = walk[:, None] + noise * (0.25 if model is FACTOR else 1.0)
     else:
         between = 0.5 * np.eye(2) if "random_mean" in keywords else None
