@@ -16,6 +16,8 @@ from carmajax.linalg.flow import REACH, Flow, compose, has_decayed, rate_bound, 
 BASE = 256
 # This many digits count further than any stable system takes to forget its state.
 ALL_LEVELS = 7
+# Products of three numbers of this size are finite.
+_HUGE = 1e100
 
 
 def taylor_step(drift: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -23,19 +25,29 @@ def taylor_step(drift: Float[Array, "n n"]) -> Float[Array, ""]:
     return REACH / rate_bound(drift)
 
 
-def power_tables(unit: Flow, levels: int, base: int = BASE) -> tuple[Flow, Flow]:
-    """The flow over base^levels units, and tables whose entry [l, j] covers j base^l units."""
+def power_tables(
+    unit: Flow, levels: int, base: int = BASE, may_grow: bool = False
+) -> tuple[Flow, Flow]:
+    """The flow over base^levels units, and tables whose entry [l, j] covers j base^l units.
+
+    If the flow `may_grow`, they are capped: an infinite entry spoils the gradient even if unused.
+    """
+
+    def capped(flow: Flow) -> Flow:
+        return jax.tree.map(lambda x: jnp.clip(x, -_HUGE, _HUGE), flow) if may_grow else flow
 
     def level(step: Flow, _: None) -> tuple[Flow, Flow]:
         zero = jax.tree.map(jnp.zeros_like, step)
-        return lax.scan(lambda flow, _: (compose(flow, step), flow), zero, length=base)
+        return lax.scan(lambda flow, _: (capped(compose(flow, step)), flow), zero, length=base)
 
     return lax.scan(level, unit, length=levels)
 
 
-def _extend(start: Flow | None, unit: Flow, counts: Float[Array, " m"], levels: int) -> Flow:
+def _extend(
+    start: Flow | None, unit: Flow, counts: Float[Array, " m"], levels: int, may_grow: bool = False
+) -> Flow:
     """Follow each of `start` by its count of units. NaN where the tables are too short."""
-    whole, tables = power_tables(unit, levels)
+    whole, tables = power_tables(unit, levels, may_grow=may_grow)
     # Beyond the tables the last entry serves, provided that the state is forgotten by then.
     fits = counts < float(BASE**levels)
     valid = fits | (has_decayed(whole.transition) & ~jnp.isnan(counts))
@@ -53,6 +65,8 @@ def _extend(start: Flow | None, unit: Flow, counts: Float[Array, " m"], levels: 
         (tables, digits),
         unroll=levels <= 2,
     )
+    for x in jax.tree.leaves(flows) if may_grow else ():
+        valid &= jnp.all(jnp.abs(x) < 1e-10 * _HUGE, axis=(1, 2))
     return flows._replace(change=flows.change + jnp.where(valid, 0.0, jnp.nan)[:, None, None])
 
 
@@ -71,6 +85,7 @@ def flows(
     steps: Float[Array, " m"],
     levels: int = ALL_LEVELS,
     longest: Float[Array, ""] | None = None,
+    may_grow: bool = False,
 ) -> Flow:
     """The flow over each of the non-negative `steps`; without Q if `diffusion` is None.
 
@@ -84,4 +99,4 @@ def flows(
     remainder = steps / short - counts
     powers = jnp.stack([remainder ** (k + 1) for k in range(len(terms.change))], axis=1)
     start = jax.tree.map(lambda x: jnp.tensordot(powers, x, 1), terms)
-    return _extend(start, jax.tree.map(lambda x: x.sum(0), terms), counts, levels)
+    return _extend(start, jax.tree.map(lambda x: x.sum(0), terms), counts, levels, may_grow)

@@ -212,7 +212,8 @@ class System:
             diffusion = self.diffusion if with_noise else None
             # A pole at zero has no time scale of its own to bound the Taylor step.
             longest = None if self.initial is None else jnp.maximum(steps.max(), 1e-100)
-            return tables.flows(self.dynamics, diffusion, steps, levels, longest)
+            may_grow = bool(self.conditioned)  # α is not held stable
+            return tables.flows(self.dynamics, diffusion, steps, levels, longest, may_grow)
         return tables.whole_flows(self._unit(with_noise), steps, levels)
 
     @property

@@ -72,3 +72,17 @@ def test_short_tables_give_nan_unless_the_state_is_forgotten():
     np.testing.assert_allclose(
         tables.flows(companion(np.ones(2)), None, far, 3).transition, 0, atol=1e-15
     )
+
+
+def test_a_growing_flow_has_a_gradient():
+    """Its tables overflow far beyond these steps."""
+    steps = np.array([0.3, 40.0, 90.0])
+
+    def total(rate):
+        flow = tables.flows(rate * np.ones((1, 1)), np.ones((1, 1)), steps, may_grow=True)
+        return flow.change.sum() + flow.noise.sum()
+
+    rate, once, twice = 0.05, np.exp(0.05 * steps), np.exp(0.1 * steps)
+    expected = steps * once + steps * twice / rate - (twice - 1) / (2 * rate**2)
+    assert jax.grad(total)(rate) == pytest.approx(expected.sum())
+    assert np.isnan(total(5.0))

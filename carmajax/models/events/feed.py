@@ -70,7 +70,8 @@ def _changes(dynamics: Array, lengths: Array, states: int) -> Float[Array, "u k 
     longest = jnp.maximum(lengths.max(), 1e-100)
 
     def over(steps: Array) -> Array:
-        return tables.flows(dynamics, None, steps, longest=longest).change[:, :states]
+        flows = tables.flows(dynamics, None, steps, longest=longest, may_grow=True)
+        return flows.change[:, :states]
 
     if len(lengths) <= LONG:
         return over(lengths)
