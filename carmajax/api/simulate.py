@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sized
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -50,14 +49,16 @@ def _planned(
     driver: Driver | None,
     outliers: Outliers | None,
     substeps: int | None,
-    **slopes: Any,
+    slopes: tuple[str, ...] = (),
+    regressors: ArrayLike | None = None,
 ) -> Experiment:
     system = system_of(model)
     if window is not None or group is not None:
         require_suited(system, True, group is not None, "stationary")
         count = None if n is None else as_count(n, "n")
         placing: Keywords = {"dt": dt, "t": t, "window": window, "group": group}
-        design = blank_design(len(system.mean), count, time_unit=time_unit, **placing, **slopes)
+        placing |= {"time_unit": time_unit, "regressors": regressors}
+        design = blank_design(len(system.mean), count, slopes, **placing)
         announce_guess(design.clock.guess, None, time_unit)
         noise = plain(yerr, "yerr"), driver, outliers, substeps
         plan = plan_experiment(
@@ -84,7 +85,7 @@ def _planned(
 
 
 def experiment(
-    model: Model, n: int | None, placing: Keywords, inputs: GivenInputs | None, **noise: Any
+    model: Model, n: int | None, placing: Keywords, inputs: GivenInputs | None, noise: Keywords
 ) -> Experiment:
     """Validate the arguments of `simulate`, for a `whole_model`."""
     plan = _planned(model, n, **placing, **noise)
@@ -161,9 +162,8 @@ def simulate(
     whole = whole_model(model, inputs, jitter, random_mean, random_slopes, group is not None)
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
     placing |= slope_keywords(random_slopes, regressors)
-    plan = experiment(
-        whole, n, placing, inputs, yerr=yerr, driver=driver, outliers=outliers, substeps=substeps
-    )
+    noise: Keywords = {"yerr": yerr, "driver": driver, "outliers": outliers, "substeps": substeps}
+    plan = experiment(whole, n, placing, inputs, noise)
     if paths is None:
         return draw(plan, as_key(key))
     require_room(plan.system, plan.rows, count := as_count(paths, "paths"))

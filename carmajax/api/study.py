@@ -188,16 +188,8 @@ def monte_carlo(
     keywords |= {} if inputs is None else {"inputs": inputs}
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
     slopes = slope_keywords(random_slopes, regressors) if random_slopes else {}
-    plan = experiment(
-        whole,
-        n,
-        placing | slopes,
-        inputs,
-        yerr=yerr,
-        driver=driver,
-        outliers=outliers,
-        substeps=substeps,
-    )
+    drawn: Keywords = {"yerr": yerr, "driver": driver, "outliers": outliers, "substeps": substeps}
+    plan = experiment(whole, n, placing | slopes, inputs, drawn)
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
     variants = {label: keywords | own for label, own in _variants(method).items()}

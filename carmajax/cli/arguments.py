@@ -32,7 +32,13 @@ class _Parser(argparse.ArgumentParser):
 class _Driver(argparse.Action):
     """Stores the name of a class of `carmajax.levy`, and its arguments."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(  # type: ignore[override]
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: list,
+        *_: object,
+    ) -> None:
         name, count = _DRIVERS.get(values[0], (None, None))
         try:
             numbers = list(map(float, values[1:]))
@@ -46,7 +52,13 @@ class _Driver(argparse.Action):
 class _Law(_Driver):
     """Stores the same, or a lone name as that of a family."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(  # type: ignore[override]
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: list,
+        *_: object,
+    ) -> None:
         if len(values) > 1:
             super().__call__(parser, namespace, values)
         else:

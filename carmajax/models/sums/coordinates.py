@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class CycleCoordinates(Coordinates):
         plain, sd = backend(z).exp(z)
         return plain / (1 + plain / self.rates.nyquist), sd
 
-    def at(self, frequency: Any) -> Array:
+    def at(self, frequency: Array | float) -> Array:
         xp = backend(frequency, self)
         return xp.log(frequency / xp.maximum(1 - frequency / self.rates.nyquist, 1e-9))
 
