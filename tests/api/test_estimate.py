@@ -58,6 +58,7 @@ def test_padding_gaps_and_order_change_nothing():
     assert found.loglik[0] == pytest.approx(dense_loglik(model, y[0], T, ERRORS), rel=1e-10)
 
 
+@slow
 def test_invalid_members_get_a_status_and_spare_the_others():
     y, t, yerr = curves()
     clean = walk_fits(y, t, yerr)

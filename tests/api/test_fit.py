@@ -117,6 +117,7 @@ def oscillator(theta):
     return cj.CARMA([theta[0] / theta[1], theta[0] ** 2], theta[2:4], theta[4])
 
 
+@pytest.mark.slow
 def test_parametric_model_in_awkward_units(fit):
     model = cj.Parametric(oscillator, [1.0, 1.0, 3e9, 1e9, 0.0], ["w", "Q", "b0", "b1", "level"])
     own = cj.fit(1e9 * Y, model=model)

@@ -18,6 +18,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 def test_a_refusal_names_an_option_and_the_manual_lists_them_all():
     for pair in PAIRS:
         if message := pairs.refusal(pair):

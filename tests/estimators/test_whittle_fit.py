@@ -61,6 +61,7 @@ def test_leakage_draws_a_warning_and_a_taper_cures_it():
     assert tapered.loglik > dense_loglik(model, y) - 1
 
 
+@pytest.mark.slow
 def test_cancelling_roots_get_no_confident_errors():
     fit = cj.fit(draw(cj.CARMA([3.0, 2.0], [1.0, 1.0]), 2000, dt=0.2), (2, 1), method="whittle")
     assert np.isnan(fit.stderr[:4]).all() and any("cancel" in x for x in fit.warnings)

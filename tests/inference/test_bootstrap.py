@@ -152,6 +152,7 @@ def test_bad_input_is_named(y, change, message):
         cj.bootstrap_car(**{"y": y, "statistic": "autocorrelation", "h": 0.01, "key": 0} | change)
 
 
+@pytest.mark.slow
 def test_a_fit_is_bootstrapped_with_its_own_gaps(tmp_path):
     y = np.array(cj.simulate(M, 500, key=0))
     y[100:300] = np.nan

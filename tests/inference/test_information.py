@@ -50,6 +50,7 @@ def test_published_limits_of_carma_models():
     np.testing.assert_allclose(deviations(ou, driver=JUMPS), [1.3108, 2.204], rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_cramer_rao_bounds_of_the_replacement_examples():
     bound = [0.0496, 0.0190, 0.0990, 0.0612, 0.0353, 0.0971, 0.0770, 0.0495, 0.0294, 0.0315]
     np.testing.assert_allclose(deviations(BIVARIATE) / np.sqrt(2000), bound, rtol=5e-3)

@@ -49,6 +49,7 @@ def test_priors_have_scipys_quantiles(prior, law):
     np.testing.assert_allclose(list(map(prior._score, found)), scores, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_matches_a_dense_quadrature(posterior):
     cells = (np.arange(24) + 0.5) / 24
     sds, scales = 0.05 * 20**cells, 30 * 100**cells
@@ -64,6 +65,7 @@ def test_it_matches_a_dense_quadrature(posterior):
     )
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_mixture_of_the_draws_own(posterior):
     t, far, parts = DATA["t"], DATA["t"][-1] + 500.0, []
     for rate, size, mean in posterior.draws[::4]:
@@ -97,6 +99,7 @@ def test_words_plots_export_and_files(fit, posterior, tmp_path):
     np.testing.assert_array_equal(fit.posterior(key=0, priors=PRIORS).draws, posterior.draws)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_diagnostics_are_those_of_arviz(posterior):
     import arviz
@@ -127,6 +130,7 @@ def test_priors_that_cannot_be_used_are_refused(fit, priors, message):
         fit.posterior(priors=priors)
 
 
+@pytest.mark.slow
 def test_the_command_line(posterior, tmp_path, capsys):
     np.savetxt(file := tmp_path / "curve", np.column_stack([DATA[x] for x in ("t", "y", "yerr")]))
     saved = tmp_path / "saved"

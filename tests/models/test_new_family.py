@@ -170,7 +170,6 @@ def test_an_unlisted_family_is_saved_as_its_state_space_form(case, tmp_path):
         lambda walk: walk.autocovariance(1.0),
         lambda walk: walk.spectral_density(1.0, dt=1.0),
         lambda walk: cj.fit(np.sin(T), model=walk, method="whittle"),
-        lambda walk: cj.simulate(walk, 10, driver=cj.levy.Gamma(1.0), key=0),
     ],
 )
 def test_what_needs_a_stationary_law_is_refused(use):

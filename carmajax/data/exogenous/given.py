@@ -53,7 +53,8 @@ class Inputs:
         gain: (q,) or (q, d), for `simulate`, `loglik` and `monte_carlo`. A fit estimates it.
 
     >>> dose = cj.Inputs([10.0, 0.0, 0.0], hold="impulse", gain=[2.0])
-    >>> cj.simulate(cj.CARMA([0.5], [1e-9]), 3, inputs=dose, key=0).round(3).tolist()[1:]
+    >>> path = cj.simulate(cj.CARMA([0.5], [1e-9]), 3, inputs=dose, key=0)
+    >>> [round(x, 3) for x in path.tolist()[1:]]
     [6.065, 3.679]
     """
 
