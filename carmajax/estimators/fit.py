@@ -58,9 +58,8 @@ def fitting(
         method = METHODS[spec.method].estimate
         if spec.lags is None:
             return (yield from method(problem))
-        if pure := METHODS[
-            spec.method
-        ].pure:  # so that a refusal comes before the first series' fit
+        # So that a refusal comes before the first series' fit.
+        if pure := METHODS[spec.method].pure:
             pure.require(problem)
         first = yield from fitting(*lags.first_series(dataclasses.replace(spec, driver=None), data))
         return (yield from lags.estimate(problem, spec.lags, first.params, method))

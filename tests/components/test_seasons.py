@@ -194,7 +194,7 @@ def test_the_intervals_of_a_season_and_a_curve_cover():
     )
     t = np.sort(np.random.default_rng(1).uniform(0, 3000, 2000))
     study = cj.monte_carlo(
-        model, t=t, yerr=0.3, trend=2, starts=1, replications=1000, key=1, engine="threads"
+        model, t=t, yerr=0.3, trend=2, replications=1000, key=1, engine="threads"
     )
     print(dict(zip(study.param_names, study.coverage)))
     assert not study.failures and np.all((study.coverage >= 0.93) & (study.coverage <= 0.97))

@@ -60,9 +60,11 @@ def test_the_likelihood(name, design):
     assert cj.loglik(MODELS[name], Y, **keywords) == pytest.approx(expected, rel=1e-7)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != QUICK[0])) for x in MODELS]
+)
 def test_its_gradient(name):
+    """Entries are missing while the start is still diffuse, and must add nothing to it."""
     model, keywords = MODELS[name], DESIGNS["points"]
     expected = finite_difference(
         lambda x: dense.loglik(model.with_params(x), Y, **keywords), np.asarray(model.params)
@@ -70,7 +72,7 @@ def test_its_gradient(name):
     found = jax.jit(jax.grad(lambda x: cj.loglik(model.with_params(x), Y, **keywords)))(
         model.params
     )
-    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.slow

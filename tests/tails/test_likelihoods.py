@@ -72,6 +72,7 @@ def test_doubts_and_refusals():
         (lambda: cj.fit(x, (1, 0), method="robust", driver="nig"), "largest jumps"),
         (lambda: cj.fit(x, (1, 0), driver=levy.Stable(1.5)), "no variance"),
         (lambda: cj.estimate(x, (1, 0), method="non_gaussian"), "use fit"),
+        (lambda: cj.fit(x, (1, 0), driver=levy.Gamma(2.0)).posterior(), "no fit with a driver"),
     ]:
         with pytest.raises(ValueError, match=words):
             call()

@@ -74,8 +74,12 @@ def sample(
     if fitted.whole_system.has_extras:
         raise ValueError(
             'posterior takes no fit with inputs, jitter="full" or by labels, or a drift of '
-            "cointegration; "
-            'conf_int(kind="likelihood") has intervals'
+            'cointegration; conf_int(kind="likelihood") has intervals'
+        )
+    if fitted.spec.driver is not None:
+        raise ValueError(
+            "posterior takes no fit with a driver, for its likelihood and its predictions are "
+            "Gaussian; fit without driver=, or use forecast(estimation_error=True)"
         )
     if "cumulant" in fitted.estimate.details:
         raise ValueError(

@@ -108,7 +108,8 @@ def pull_back(
         # The true variance, which the tape lacks for a pinned entry.
         variance = jnp.sum(loading * cross) + entry["noise"]
         if "pinned_gain" in wanted:
-            own["pinned_gain"] = ~free * (d_gain + 2 * matvec(d_cov, variance * gain - cross))
+            through_cov = 2 * matvec(d_cov, variance * gain - cross)
+            own["pinned_gain"] = entry["pinned"] * (d_gain + through_cov)
         if "loading" in wanted:  # it needs the state before this entry
             mean = mean - outer(gain, error)
             cov = cov + outer(gain, cross) + outer(cross - variance * gain, gain)
