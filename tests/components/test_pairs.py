@@ -23,7 +23,7 @@ def test_a_refusal_names_an_option_and_the_manual_lists_them_all():
     for pair in PAIRS:
         if message := pairs.refusal(pair):
             assert re.search("|".join(OPTIONS[x].word for x in pair), message), (pair, message)
-    manual = Path(__file__).parents[2] / "docs" / "components.md"
+    manual = Path(__file__).parents[2] / "docs" / "combinations.md"
     assert pairs.refusal_table() in manual.read_text(encoding="utf-8")
 
 

@@ -9,7 +9,7 @@ from tests.inference import crossed
 
 @pytest.mark.slow
 def test_no_cell_that_holds_in_the_manual_misses_by_more_than_chance():
-    manual = (Path(__file__).parents[2] / "docs" / "uncertainty.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "accuracy.md").read_text(encoding="utf-8")
     rows = [line.strip("| ").split(" | ") for line in manual.splitlines() if line.startswith("|")]
     printed = {tuple(row[:2]): row[2:] for row in rows}
     for name, method, cells in crossed.study(seed=2):

@@ -1,9 +1,8 @@
-"""Build the API reference from the docstrings: `python docs/reference.py`."""
+"""The public surface: the names, their signatures and their documented attributes."""
 
 import importlib
 import inspect
 import re
-from pathlib import Path
 
 import carmajax as cj
 
@@ -82,37 +81,6 @@ def entries():
         yield name, inspect.getdoc(item), list(members(item))
 
 
-def markdown(docstring):
-    """Sections become lists, and examples code blocks."""
-    blocks = []
-    for block in re.split(r"\n\n+", docstring or ""):
-        title, _, body = block.partition("\n")
-        if title in ("Args:", "Attributes:", "Raises:", "Returns:"):
-            body = re.sub(r"\n {8}", " ", "\n" + body)
-            items = re.sub(r"\n {4}([\w*, ]+): ", r"\n- `\1`: ", body).replace("\n    ", "\n")
-            blocks.append(f"*{title}*\n{items}")
-        else:
-            blocks.append(f"```pycon\n{block}\n```" if block.startswith(">>>") else block)
-    return "\n\n".join(blocks)
-
-
-def reference():
-    parts = ["# API reference", "Built from the docstrings by `python docs/reference.py`."]
-    described = {}
-    for heading, docstring, own in entries():
-        name = heading.partition("(")[0]
-        parts += [f"## {name}", f"`{heading}`" * (heading != name), markdown(docstring)]
-        shared = {}
-        for member, text in own:
-            first = described.setdefault((member, text), name)
-            if first != name and text:
-                shared.setdefault(first, []).append(f"`{member.partition('(')[0]}`")
-            else:
-                parts += [f"### `{name.rpartition('.')[2]}.{member}`", markdown(text)]
-        parts += [f"As for {first}: {', '.join(names)}." for first, names in shared.items()]
-    return "\n\n".join(filter(None, parts)) + "\n"
-
-
 def surface():
     """One line for each public name, with its signature, and for each documented attribute."""
     lines = []
@@ -124,7 +92,3 @@ def surface():
             *(f"{heading.partition('(')[0]}.{name}" for name in dict.fromkeys(names)),
         ]
     return lines
-
-
-if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(reference(), encoding="utf-8")
