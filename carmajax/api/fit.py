@@ -102,7 +102,7 @@ def fit(
             "integrated", (p, q), or a model such as `Seasonal`.
             For several series each part has a covariance between them; see `Correlated`.
         initial: "stationary"; "conditional", for the likelihood given the first row; or "free",
-            for a flat start. In a panel, a free start has a mean and a covariance to estimate.
+            for a diffuse start. In a panel, a free start has a mean and a covariance to estimate.
         window: (start, end), each (n,) or (n, d), in place of `t`: each value is the mean of the
             process over its window. One of no width is a point.
         lags: (least, greatest), the range searched. The series then show one process, each with

@@ -105,7 +105,7 @@ def loglik(
     It is -½ Σ (log det 2πV_k + e_k' V_k^-1 e_k), over the innovations e_k with covariances V_k.
     It works under `jit`, `vmap`, `grad` and `hessian`; a traced model that is not valid gives -inf.
 
-    With k flat states of design X, as a unit root or a free start has, it is
+    With k diffuse states of design X, as a unit root or a free start has, it is
     -½ [(n - k) log 2π + log det K + log det(X' K⁻¹ X) + r' K⁻¹ r]. For a free start X is taken to
     be the identity on the first k values, which gives the likelihood of the others given them.
 

@@ -34,6 +34,8 @@ def labels_of(variables: Variables) -> tuple[str, ...]:
 
 def _as_frame(regressors: Labelled) -> Frame | None:
     """Return a table for labelled columns or for words, and None for bare numbers."""
+    if isinstance(regressors, dict):
+        raise TypeError("regressors cannot be a dict; give pd.DataFrame(regressors)")
     name, regressors = foreign.name_of(regressors), foreign.native(regressors)
     if not is_pandas(regressors, "DataFrame", "Series", "Categorical", "Index"):
         first = np.asarray(regressors[:1]) if isinstance(regressors, list | tuple) else regressors

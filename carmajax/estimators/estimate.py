@@ -54,7 +54,9 @@ class Estimate:
     status: int = 0  # see `Status`; it is not stored
     unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
     folded: bool = False  # see `Cadence.is_folded`
-    lined: bool = False  # whether it has a coherent oscillation, or leaves a line in its residuals
+    has_line: bool = (
+        False  # whether it has a coherent oscillation, or leaves a line in its residuals
+    )
     white: Float[np.ndarray, "n d"] | None = None  # see `Outcome`; it is not stored
 
     def __post_init__(self) -> None:
@@ -163,31 +165,31 @@ def searched_periods(cadence: Cadence, time: Scalar) -> Float[np.ndarray, " 3"]:
 
 def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
     """Name the results, and say in words what the status flags."""
-    named, status, grounds = naming.named, Status(int(outcome.status)), outcome.grounds
+    named, status, evidence = naming.named, Status(int(outcome.status)), outcome.evidence
     bare, details = bare_estimate(outcome.params, naming), {}
     if outcome.flags is not None:
         details["outliers"] = np.array(outcome.flags[:rows])
     if outcome.rivals is not None and (found := np.isfinite(outcome.rivals).all(axis=1)).any():
         details["rivals"] = np.array(outcome.rivals)[found][:, named]
     if outcome.pilot is not None:
-        details["cumulant"] = np.array(outcome.pilot.cumulant * grounds.time)
+        details["cumulant"] = np.array(outcome.pilot.cumulant * evidence.time)
     if naming.oscillates:
-        details["periods"] = searched_periods(grounds.cadence, grounds.time)
-    lined = Status.LINE in status or is_coherent(grounds.poles.values, grounds.cadence.step)
+        details["periods"] = searched_periods(evidence.cadence, evidence.time)
+    has_line = Status.LINE in status or is_coherent(evidence.poles.values, evidence.cadence.step)
     return dataclasses.replace(
         bare,
         cov=np.array(outcome.cov)[np.ix_(named, named)],
-        cov_type="hessian" if grounds.fallback >= HESSIAN else naming.cov_type,
+        cov_type="hessian" if evidence.fallback >= HESSIAN else naming.cov_type,
         loglik=float(outcome.loglik),
         converged=Status.NOT_CONVERGED not in status,
         warnings=in_words(
-            status, grounds, bare.model, naming.names, naming.cancelled, naming.remedies
+            status, evidence, bare.model, naming.names, naming.cancelled, naming.remedies
         ),
         details=details,
         status=int(status & ~Status.SEARCH),
         unchecked=Status.PEAK in status,
-        folded=bool(grounds.cadence.is_folded and "periods" in details),
-        lined=bool(lined),
+        folded=bool(evidence.cadence.is_folded and "periods" in details),
+        has_line=bool(has_line),
         white=None if outcome.white is None else np.asarray(outcome.white),
     )
 

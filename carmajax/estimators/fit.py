@@ -74,7 +74,7 @@ def fitting(
             x is not None and _shortest_period(x) < 0.99 * shortest
             for x in (spec.model, found.model)
         )
-        if given or outside or (found.lined and spec.starts != 1):
+        if given or outside or (found.has_line and spec.starts != 1):
             beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
             found = beyond if outside or is_decisive(found.loglik, beyond.loglik) else found
     return completed(found, spec, data)

@@ -51,7 +51,7 @@ class Flagging(NamedTuple):
     overlap: Bool[Array, ""]
 
 
-class Grounds(NamedTuple):
+class Evidence(NamedTuple):
     """What the words of the warnings are made from."""
 
     lost: Bool[Array, " k"]  # the parameters along which the information is singular
@@ -84,7 +84,7 @@ class Outcome(NamedTuple):
     cov: Float[Array, "k k"]  # zero for a fixed parameter, NaN for an undetermined one
     loglik: Float[Array, ""]
     status: Int[Array, ""]
-    grounds: Grounds
+    evidence: Evidence
     z: Float[Array, " k"]
     value: Scalar  # of the objective
     inverse_hessian: Float[Array, "k k"]  # in z, of the objective times the number of rows
@@ -183,7 +183,7 @@ def conclude(
         matrix,
         xp.asarray(optimum.derivatives.loglik + problem.log_jacobian),
         xp.asarray(status),
-        Grounds(
+        Evidence(
             lost, curvature.found_causes, gain_over_cancelled, *facts, xp.asarray(spikes), line=line
         ),
         optimum.z,

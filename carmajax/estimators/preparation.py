@@ -217,7 +217,7 @@ def make_problem(spec: Specification, data: Observations | Rows) -> Problem:
     own_mean = slice(size, size + columns)
     # A model's own mean is measured from zero, so the layout's offsets the centring.
     inner = template._space().mean is not None
-    # A flat level takes up any centring, as a mean does.
+    # A diffuse level takes up any centring, as a mean does.
     centred = free[own_mean] | (system.has_own_levels and not inner)
     regressors, *regressor_units = _regressors(data, spec.trend, bool(centred.all()))
     sample, units = standardise(

@@ -67,8 +67,8 @@ def solve(spec: Specification, rows: Rows) -> Outcome:
     invalid = (status & int(Status.INVALID)) > 0
     params, cov, loglik = (jnp.where(invalid, np.nan, x) for x in outcome[:3])
     status = jnp.where(invalid, int(Status.INVALID | Status.NOT_CONVERGED), status).astype(int)
-    grounds = outcome.grounds._replace(offset=offset)
-    return outcome._replace(params=params, cov=cov, loglik=loglik, status=status, grounds=grounds)
+    evidence = outcome.evidence._replace(offset=offset)
+    return outcome._replace(params=params, cov=cov, loglik=loglik, status=status, evidence=evidence)
 
 
 class _Solution(NamedTuple):

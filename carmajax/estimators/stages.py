@@ -12,7 +12,7 @@ from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import require_optima
 from carmajax.estimators.search.first import Start, trusted_start
-from carmajax.estimators.search.multistart import FINAL, pool_of
+from carmajax.estimators.search.multistart import FINAL, candidates_of
 from carmajax.estimators.search.settings import RIVAL, RIVALS, SAME
 from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import UNSETTLED, Status
@@ -30,7 +30,7 @@ def _minimum_phase(problem: Problem, z: np.ndarray) -> np.ndarray:
     return np.concatenate([np.where(held, params, mirror), extras])
 
 
-def handed(problem: Problem, found: Optima, count: int = 1 + RIVALS) -> Start:
+def start_from(problem: Problem, found: Optima, count: int = 1 + RIVALS) -> Start:
     """The optima of a search on the host, for a compiled stage to finish."""
     require_optima(found.solutions)
     best = found.solutions[0].value
@@ -41,7 +41,9 @@ def handed(problem: Problem, found: Optima, count: int = 1 + RIVALS) -> Start:
         x.inverse_hessian if np.allclose(x.z, own) else np.diag(problem.scales(own) ** 2)
         for x, own in zip(near, z)
     ]
-    return trusted_start(pool_of(z, np.stack(metrics), FINAL, given=1), found.gain_over_cancelled)
+    return trusted_start(
+        candidates_of(z, np.stack(metrics), FINAL, given=1), found.gain_over_cancelled
+    )
 
 
 def seeds(problem: Problem) -> first.Seeds:
@@ -64,9 +66,9 @@ def two_stages(
     settle: Callable[[Start], Task[Outcome]],
     explore: Callable[[], Task[Optima]],
 ) -> Task[Outcome]:
-    """`settle` finishes a pool, and `explore` is the wide search."""
+    """`settle` finishes a search, and `explore` is the wide search."""
     if not _has_first_stage(problem):
-        return (yield from settle(handed(problem, (yield from explore()))))
+        return (yield from settle(start_from(problem, (yield from explore()))))
     if (early := problem.early) is None:
         start = yield from first.begin(problem.arrays, seeds(problem))
         early = yield from settle(start)
@@ -75,9 +77,9 @@ def two_stages(
     found, usable = (yield from explore()), not early.status & Status.INVALID
     if usable and not found.solutions:
         return early
-    late = yield from settle(handed(problem, found))
+    late = yield from settle(start_from(problem, found))
     lead = float(late.value - early.value) * problem.sample.nobs
-    more_aliased = early.grounds.poles.aliased.sum() > late.grounds.poles.aliased.sum()
+    more_aliased = early.evidence.poles.aliased.sum() > late.evidence.poles.aliased.sum()
     if not (usable and lead > SAME) or more_aliased:
         return late
     z = np.asarray(early.z)
@@ -86,4 +88,4 @@ def two_stages(
     own = found.solutions[0]._replace(z=z, inverse_hessian=np.diag(problem.scales(z) ** 2))
     gain = found.gain_over_cancelled + 2 * lead
     found = dataclasses.replace(found, solutions=[own, *found.solutions], gain_over_cancelled=gain)
-    return (yield from settle(handed(problem, found)))
+    return (yield from settle(start_from(problem, found)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from carmajax.core.types import Order
-from carmajax.estimators.outcome import CANCELLED, Flagging, Grounds
+from carmajax.estimators.outcome import CANCELLED, Evidence, Flagging
 from carmajax.estimators.remedies import Remedies, either
 from carmajax.estimators.status import Status
 from carmajax.inference.curvature import named_causes
@@ -57,7 +57,7 @@ _LEAKAGE = (
 
 def in_words(
     status: Status,
-    grounds: Grounds,
+    evidence: Evidence,
     model: Model,
     names: Sequence[str | None],
     cancelled: Order,
@@ -66,25 +66,25 @@ def in_words(
     """The warnings of an outcome."""
     if not status:
         return []
-    lost = [str(name) for name, flag in zip(names, grounds.lost) if flag]
-    fallback = _FALLBACKS.get(int(grounds.fallback))
-    fast = _fast_warnings(grounds, model, remedies)
+    lost = [str(name) for name, flag in zip(names, evidence.lost) if flag]
+    fallback = _FALLBACKS.get(int(evidence.fallback))
+    fast = _fast_warnings(evidence, model, remedies)
     cure = f"use {remedies.robust}" if remedies.robust else "set them to NaN"
     return [
         *[_NOT_CONVERGED + either(remedies.simpler, remedies.starts)]
         * (Status.NOT_CONVERGED in status),
-        *_curvature_warnings(named_causes(grounds.causes), lost, model, remedies, bool(fast)),
-        *(_cancellation_warnings(grounds, cancelled) if Status.ORDER in status else []),
-        *_slow_warnings(grounds, Status.PEAK in status, remedies),
+        *_curvature_warnings(named_causes(evidence.causes), lost, model, remedies, bool(fast)),
+        *(_cancellation_warnings(evidence, cancelled) if Status.ORDER in status else []),
+        *_slow_warnings(evidence, Status.PEAK in status, remedies),
         *fast,
-        *_alias_warnings(grounds),
-        *(_line_warnings(grounds, remedies) if Status.LINE in status else []),
-        *([fallback.format(int(grounds.nobs))] if fallback else []),
-        *[_SPIKES.format(int(grounds.spikes), cure)] * (Status.OUTLIERS in status),
+        *_alias_warnings(evidence),
+        *(_line_warnings(evidence, remedies) if Status.LINE in status else []),
+        *([fallback.format(int(evidence.nobs))] if fallback else []),
+        *[_SPIKES.format(int(evidence.spikes), cure)] * (Status.OUTLIERS in status),
         *[_JUMPS] * (Status.JUMPS in status),
         *[_LEAKAGE] * (Status.LEAKAGE in status),
-        *[_DEGENERATE_SCORES] * bool(grounds.degenerate),
-        *(_flag_warnings(grounds.flagging) if grounds.flagging else []),
+        *[_DEGENERATE_SCORES] * bool(evidence.degenerate),
+        *(_flag_warnings(evidence.flagging) if evidence.flagging else []),
     ]
 
 
@@ -114,9 +114,9 @@ def _curvature_warnings(
     ]
 
 
-def _cancellation_warnings(grounds: Grounds, cancelled: Order) -> list[str]:
+def _cancellation_warnings(evidence: Evidence, cancelled: Order) -> list[str]:
     """Where a pole and a zero cancel, the model is of a lower order and is not identified."""
-    gain = float(grounds.gain_over_cancelled)
+    gain = float(evidence.gain_over_cancelled)
     verdict = (
         "are not identified, and get no standard errors"
         if gain < CANCELLED
@@ -129,12 +129,12 @@ def _cancellation_warnings(grounds: Grounds, cancelled: Order) -> list[str]:
     ]
 
 
-def _line_warnings(grounds: Grounds, remedies: Remedies) -> list[str]:
-    assert grounds.line is not None
-    omega, fold = float(grounds.line[0]), float(grounds.cadence.band.fold)
+def _line_warnings(evidence: Evidence, remedies: Remedies) -> list[str]:
+    assert evidence.line is not None
+    omega, fold = float(evidence.line[0]), float(evidence.cadence.band.fold)
     omega = omega if omega < fold else abs((omega + fold) % (2 * fold) - fold)
     return [
-        f"the residuals hold a periodic signal, of period {2 * np.pi * grounds.time / omega:.5g} "
+        f"the residuals hold a periodic signal, of period {2 * np.pi * evidence.time / omega:.5g} "
         "or an alias of that, which the model leaves out" + either(remedies.richer, _WAVES)
     ]
 
@@ -146,11 +146,11 @@ def undamped_warning(period: float, remedies: Remedies) -> str:
     )
 
 
-def _slow_warnings(grounds: Grounds, unchecked: bool, remedies: Remedies) -> list[str]:
+def _slow_warnings(evidence: Evidence, unchecked: bool, remedies: Remedies) -> list[str]:
     """Modes that outlast the data. An `unchecked` peak may not be there at all."""
-    (poles, slow, undamped, _, _), time, warnings = grounds.poles, float(grounds.time), []
+    (poles, slow, undamped, _, _), time, warnings = evidence.poles, float(evidence.time), []
     if slow.any():
-        data = f"data that span {time * float(grounds.cadence.span):.3g}"
+        data = f"data that span {time * float(evidence.cadence.span):.3g}"
         data = "the members' records" if remedies.is_panel else data
         advice = either(remedies.unit_root, remedies.trend, lead="; consider ")
         warnings.append(
@@ -164,9 +164,9 @@ def _slow_warnings(grounds: Grounds, unchecked: bool, remedies: Remedies) -> lis
     return warnings
 
 
-def _fast_warnings(grounds: Grounds, model: Model, remedies: Remedies) -> list[str]:
+def _fast_warnings(evidence: Evidence, model: Model, remedies: Remedies) -> list[str]:
     """Modes that die between the samples, and what is left of the model without them."""
-    poles, fast = grounds.poles.values, grounds.poles.fast
+    poles, fast = evidence.poles.values, evidence.poles.fast
     if fast.all():
         return [
             "the series is white noise at this sampling: every mode is too fast for it to resolve, "
@@ -184,15 +184,15 @@ def _fast_warnings(grounds: Grounds, model: Model, remedies: Remedies) -> list[s
         elif fast[part.states].any() and part.stop - part.start == 2 and not part.wanders:
             advice = f': the component {part.name!r} has become a damped walk; use "drw" for it'
     return [
-        f"a pole ({poles.real.min() / grounds.time:.3g}) is on the boundary towards minus "
+        f"a pole ({poles.real.min() / evidence.time:.3g}) is on the boundary towards minus "
         f"infinity, too fast for the sampling to resolve{advice}"
     ]
 
 
-def _alias_warnings(grounds: Grounds) -> list[str]:
-    poles, aliased, warnings = grounds.poles.values, grounds.poles.aliased, []
-    time, nyquist = float(grounds.time), float(grounds.cadence.rates.nyquist)
-    if aliased.any() and grounds.cadence.band.lowest > 0:
+def _alias_warnings(evidence: Evidence) -> list[str]:
+    poles, aliased, warnings = evidence.poles.values, evidence.poles.aliased, []
+    time, nyquist = float(evidence.time), float(evidence.cadence.rates.nyquist)
+    if aliased.any() and evidence.cadence.band.lowest > 0:
         warnings.append(
             f"a pole oscillates on the boundary at the period {2 * np.pi * time / nyquist:.4g}, "
             "the shortest that was searched; widen periods="

@@ -154,7 +154,7 @@ class _Site:
 
 
 def _try(proposal: Proposal) -> Task[None]:
-    """Screen and race the starts, and add the optima to their site's."""
+    """Search from the best of the starts, and add the optima to their site's."""
     site = cast(_Site, proposal.site)
     local = site.objective
     points = [*proposal.starts, *(yield from local.screen(proposal.groups, proposal.keep))]
@@ -164,7 +164,7 @@ def _try(proposal: Proposal) -> Task[None]:
         if proposal.caution is not None:
             variances[: site.coordinates.size] *= proposal.caution(z)
         starts.append(Solution.untried(z, np.diag(variances)))
-    new = yield from local.race(starts, proposal.finalists or len(starts))
+    new = yield from local.best_from(starts, proposal.finalists or len(starts))
     if not proposal.displaces:
         new = [x for x in new if abs(local.gain([x], site.solutions)) > SAME]
     site.solutions = local.ranked(site.solutions + new)

@@ -35,7 +35,7 @@ class Plan:
     trimmed: bool = False
     # For one long stationary path on an accelerator: the general filter, parallel in time.
     parallel: bool = False
-    # Each series has a value among the first `EARLY` rows, which so determine any flat levels.
+    # Each series has a value among the first `EARLY` rows, which so determine any diffuse levels.
     early: bool = False
     # These two change the likelihood: one of `INITIAL`, and the limiting gain from the first row.
     initial: str = "stationary"
@@ -186,7 +186,7 @@ def require_suited(system: System, placed: bool, grouped: bool, initial: str) ->
         )
     if system.unit_roots and initial != "stationary":
         raise ValueError(
-            f"initial={initial!r} is for a stationary model; a unit root has a flat start"
+            f"initial={initial!r} is for a stationary model; a unit root has a diffuse start"
         )
     if system.unit_roots and system.between is not None:
         raise ValueError("random_mean is not identified beside a unit root, which frees each level")

@@ -92,18 +92,18 @@ class System:
 
     @property
     def flat_labels(self) -> tuple[tuple[int, int], ...]:
-        """For each flat direction, a series and the degree of the polynomial that this gains."""
+        """For each diffuse direction, a series and the degree of the polynomial that this gains."""
         count = 0 if self.flat is None else self.flat.shape[1]
         return self.roots or tuple((0, degree) for degree in range(count))
 
     @property
     def unit_roots(self) -> int:
-        """The order of integration of Y. Walks that are summed share their flat directions."""
+        """The order of integration of Y. Walks that are summed share their diffuse directions."""
         return max((degree + 1 for _, degree in self.flat_labels), default=0)
 
     @property
     def has_own_levels(self) -> bool:
-        """Whether each series has a flat level of its own, and shares none."""
+        """Whether each series has a diffuse level of its own, and shares none."""
         return len({series for series, _ in self.flat_labels}) == len(self.mean)
 
     @property

@@ -355,11 +355,11 @@ class Fit:
         return inputs_of(self._fitted)
 
     def response(self, h: ArrayLike, kind: str = "step") -> Derived:
-        """The effect on each series of each input, at the times h after it: (m, d, q).
+        """The effect on each series of each input, at the times h after it.
 
         `kind` is "step", for a unit input that lasts, or "impulse", for a unit dose. The first is
-        the integral of the second, and ends at the gain. The result is that of `delta_method`;
-        `plot("response")` draws both.
+        the integral of the second, and ends at the gain. The result is that of `delta_method`,
+        with the axes (time, series, input); `plot("response")` draws both.
         """
         return response_of(self._fitted, h, kind)
 

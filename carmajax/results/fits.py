@@ -47,7 +47,7 @@ def block_facts(block: Outcomes) -> Record:
     free = sum(name not in naming.fixed for name in filter(None, naming.names))
     facts = {"params": block.params, "stderr": block.stderr, "loglik": found.loglik}
     return (
-        facts | {"converged": True} | information_criteria(found.loglik, free, found.grounds.nobs)
+        facts | {"converged": True} | information_criteria(found.loglik, free, found.evidence.nobs)
     )
 
 

@@ -36,7 +36,7 @@ def exposed_path(
 def _event_path(
     system: System, schedule: Schedule, rows: int, key: PRNGKeyArray, force: Forcing | None
 ) -> Float[Array, "n d"]:
-    """A flat state starts at zero. Entries that no event sees are zero."""
+    """A diffuse state starts at zero. Entries that no event sees are zero."""
     found = stream(system, schedule)
 
     def flows(moving: System, steps: Array) -> Moves:

@@ -139,7 +139,7 @@ LOOP = (np.array([0.0, 1, 0]), np.array([1.0, 2, 2]))
         (lambda: cj.loglik(M, [1.0, 2.0, 1.5], window=LOOP), "follow from others"),
         (lambda: cj.loglik(M, Y[:, 0], t=T, random_mean=1.0), "needs group"),
         (lambda: cj.loglik(M, Y[:, 0], t=T, group=GROUP[1:]), "one label for each"),
-        (lambda: cj.loglik(WALK, Y[:, 0], initial="free"), "flat start"),
+        (lambda: cj.loglik(WALK, Y[:, 0], initial="free"), "diffuse start"),
         (lambda: cj.loglik(M, Y[:, 0], steady_state=True, **ONE), "no window"),
         (lambda: WALK.autocovariance(1.0), "no stationary"),
         (lambda: cj.fit(Y[:, 0], (1, 0), method="whittle", **ONE), "no window"),

@@ -15,7 +15,7 @@ import carmajax as cj
 from carmajax.cli import main
 from carmajax.data.beyond.extension import regressors_at
 from carmajax.data.beyond.future import future_times
-from carmajax.data.beyond.queries import query_times
+from carmajax.data.beyond.queries import of_members, query_times
 from carmajax.data.labelled.matching import aligned
 from carmajax.data.observations import observe
 
@@ -107,8 +107,18 @@ def test_categories_and_words_become_dummies():
     assert regressors_at(data, query, pd.DataFrame({"site": ["c"], "x": 4})).tolist() == [[4, 0, 1]]
     with pytest.raises(ValueError, match="level 'd', which the fit lacks"):
         regressors_at(data, query, pd.DataFrame({"site": ["d"], "x": 4}))
+    with pytest.raises(TypeError, match="give pd.DataFrame"):
+        regressors_at(data, query, {"site": ["c"], "x": [4]})
     with pytest.raises(ValueError, match="'oops' among numbers"):
         observe(X, regressors=[*map(str, X[1:]), "oops"])
+
+
+def test_a_members_number_as_text_is_not_taken_for_a_new_member():
+    data = observe(X, t=np.arange(len(X)), group=np.arange(len(X)) % 2, pooled=True)
+    query = query_times(data, [20.0])
+    assert of_members(data, query, "2").members.tolist() == [2]
+    with pytest.raises(ValueError, match="label '1', where the data have 1;"):
+        of_members(data, query, "1")
 
 
 def test_a_saved_fit_keeps_its_coding(tmp_path, capsys):

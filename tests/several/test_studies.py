@@ -26,10 +26,11 @@ DESIGNS = {
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_intervals_cover(name):
-    """Of 1000 paths, the error of each share is 0.7%."""
+    """Of 1000 paths, the error of each share is 0.7%. One design is near the limit."""
     model, keywords = DESIGNS[name]
+    paths = 3000 if name == "own dynamics" else 1000
     keywords = keywords | {"engine": "threads", "starts": 1}
-    study = cj.monte_carlo(model, t=T, replications=1000, key=1, **keywords)
+    study = cj.monte_carlo(model, t=T, replications=paths, key=1, **keywords)
     print(name, dict(zip(study.param_names, study.coverage)))
     assert not study.failures and np.all((study.coverage >= 0.93) & (study.coverage <= 0.97))
 

@@ -109,6 +109,16 @@ def is_one(group: Labels) -> bool:
     return isinstance(group, tuple | str) or not np.iterable(group)
 
 
+def _require_new(labels: Index, known: Index) -> None:
+    """The text "9" is no new member beside the number 9, but a slip."""
+    spelt = dict(zip(map(str, known.tolist()), known.tolist()))
+    for label in (x for x in labels.tolist() if str(x) in spelt):
+        raise ValueError(
+            f"group has the label {label!r}, where the data have {spelt[str(label)]!r}; give that "
+            "for the member, or another label for a new one"
+        )
+
+
 def of_members(data: Observations, query: Query, group: Labels | None) -> Query:
     """For one member of a panel, or one for each time."""
     if data.members is None:
@@ -127,6 +137,7 @@ def of_members(data: Observations, query: Query, group: Labels | None) -> Query:
     codes, notes = data.members.labels.get_indexer(labels), query.warnings
     if (codes < 0).any():
         new, names = pd.factorize(labels[codes < 0])
+        _require_new(names, data.members.labels)
         codes[codes < 0] = len(data.members.labels) + new
         notes += (f"{names.tolist()[0]!r} has no rows in the data, and is taken as a new member",)
     titles = [data.members.labels.name or "member", getattr(query.labels, "name", None) or "time"]

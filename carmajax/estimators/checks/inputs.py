@@ -20,7 +20,7 @@ def input_warnings(fitted: FittedModel) -> list[str]:
     if not has_own and (fitted.spec.initial != "stationary" or fitted.system.conditioned):
         return []
     slowest = -np.linalg.eigvals(response.dynamics).real.max()
-    if slowest <= 0:  # a flat level takes it up
+    if slowest <= 0:  # a diffuse level takes it up
         return []
     for course in (x for x in data.courses if x.hold != "impulse"):
         codes = course.codes_of(data.row_members, len(data.times))

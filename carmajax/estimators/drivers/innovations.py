@@ -57,7 +57,7 @@ class Innovations:
 
     def values(self) -> Values:
         white, logs = self.standardised(self.filtered)
-        # With what a flat start adds, so that the result compares with the fit's own likelihood.
+        # With what a diffuse start adds, so that the result compares with the fit's own likelihood.
         log_scale = self._fitted.estimate.loglik - self.normal_loglik(self.filtered) - logs.sum()
         present, rows = np.unique(self._rows, return_inverse=True)
         members = self._fitted.data.members

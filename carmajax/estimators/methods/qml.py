@@ -29,7 +29,7 @@ from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.first import Start, is_doubtful
 from carmajax.estimators.search.metric import informed, is_worthwhile
-from carmajax.estimators.search.multistart import Objective, Pool
+from carmajax.estimators.search.multistart import Candidates, Objective
 from carmajax.estimators.search.solution import Optima
 from carmajax.estimators.status import flagged
 from carmajax.inference.outliers import count_spikes
@@ -57,20 +57,20 @@ def objective(problem: Problem) -> Objective:
 
 
 def finish(problem: ArrayProblem, start: Start, restricted: bool = False) -> Task[Outcome]:
-    """Return the maximum that this pool leads to."""
+    """Return the maximum that these candidates lead to."""
     better = partial(informed, problem) if is_worthwhile(problem) else None
     criterion = gaussian.criterion(problem, restricted)
     if restricted:  # what the search promised was a value of the plain likelihood
         start = start._replace(promised=np.asarray(np.nan))
 
-    def concluded(pool: Pool) -> Task[Outcome]:
-        return _judged(problem, start, (yield from problem.polished(criterion, pool, better)))
+    def concluded(candidates: Candidates) -> Task[Outcome]:
+        return _judged(problem, start, (yield from problem.polished(criterion, candidates, better)))
 
     if not target().fills_accelerator:
-        return (yield from concluded(start.pool))
+        return (yield from concluded(start.candidates))
     # The rows' scores take three times the memory of the search, which has most of the launches.
-    pool = yield from problem.searched(criterion, start.pool, better)
-    return in_parts(lambda: inline(concluded(pool)))
+    candidates = yield from problem.searched(criterion, start.candidates, better)
+    return in_parts(lambda: inline(concluded(candidates)))
 
 
 @compiled
@@ -197,4 +197,6 @@ def estimate(problem: Problem, restricted: bool = False) -> Task[Estimate]:
 def settle(problem: Problem, found: Optima) -> Task[Estimate]:
     """The estimate at the best of these optima."""
     yield announce(problem)
-    return described(problem, (yield from finish(problem.arrays, stages.handed(problem, found))))
+    return described(
+        problem, (yield from finish(problem.arrays, stages.start_from(problem, found)))
+    )

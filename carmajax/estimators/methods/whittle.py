@@ -58,7 +58,7 @@ def _filtered(
 def finish(
     problem: ArrayProblem, data: Spectra, taper: Array | None, start: Start
 ) -> Task[tuple[Outcome, Truth]]:
-    """Return the minimum that this pool leads to, and if the parameters can rescale the spectrum.
+    """Return the minimum from this start, and whether the parameters can rescale the spectrum.
 
     But for the ends of the series the objective's gradient is the Kalman filter's, whose terms are
     in time order and so show the dependence that jumps cause. They serve as the scores.
@@ -67,7 +67,7 @@ def finish(
     rows, match = 1.0 * series.rows, 1.0 if data.match is None else data.match
     criterion = Criterion(spectra.loss, spectra.derivatives, data)
     yield problem.announced(criterion)
-    optimum = yield from problem.polished(criterion, start.pool)
+    optimum = yield from problem.polished(criterion, start.candidates)
     z, found = optimum.z, optimum.derivatives
     arguments = (problem.layout, problem.series, z, problem.directions(z))
     ((loglik, residuals),) = yield [Call(_filtered, arguments)]
@@ -169,7 +169,7 @@ def _singularities(problem: Problem, whole: Spectra, points: list[Array]) -> Tas
 
 @dataclasses.dataclass
 class _Finisher:
-    """Finishes a pool on the sum over the whole grid."""
+    """Finishes a search on the sum over the whole grid."""
 
     problem: Problem
     whole: Spectra
@@ -185,14 +185,14 @@ class _Finisher:
         return outcome
 
     def __call__(self, start: Start) -> Task[Outcome]:
-        """A long grid is summed through panels that suit the pool's models."""
+        """A long grid is summed through panels that suit the candidates' models."""
         grid, rows = self.whole.ordinates, len(self.problem.sample.values)
         if grid.window is not None:
             return (yield from self._on(grid, start))
         if rows <= LONG:
             own = padded(grid.omega, grid.share, grid.power, length=padded_length(rows) + 1)
             return (yield from self._on(own, start))
-        panels, points = Panels(grid), list(start.pool.z[start.pool.alive][:3])
+        panels, points = Panels(grid), list(start.candidates.z[start.candidates.alive][:3])
         singular = yield from _singularities(self.problem, self.whole, points)
         for _ in range(4):
             chosen = panels.choose(singular)
@@ -248,7 +248,7 @@ def estimate_adjusted(problem: Problem) -> Task[Estimate]:
         data = whole.replace(match=np.asarray(match))
         finisher = _Finisher(problem, data, taper)
         found = yield from _search(problem, spectra.binned(data))
-        outcome = yield from finisher(stages.handed(problem, found))
+        outcome = yield from finisher(stages.start_from(problem, found))
         if by_design or finisher.rescales:
             break
     return described(problem, outcome)

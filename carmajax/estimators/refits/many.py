@@ -57,7 +57,7 @@ def first_stage(
 def estimate_of(outcome: Outcome, naming: Naming, data: Observations) -> Estimate:
     """A settled outcome in full. `data` name the columns."""
     labels = [
-        data.column_label(int(j)) for j in np.flatnonzero(np.asarray(outcome.grounds.offset))[:1]
+        data.column_label(int(j)) for j in np.flatnonzero(np.asarray(outcome.evidence.offset))[:1]
     ]
     return describe(outcome, naming, len(data.values)).warned(zero_mean_warnings(labels))
 

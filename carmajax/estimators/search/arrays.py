@@ -17,9 +17,15 @@ from carmajax.core.tasks import Call, Kernel, Task
 from carmajax.core.types import Array, Optimizer, Scalar
 from carmajax.estimators.layout import Layout
 from carmajax.estimators.search.convergence import Optimum, polish
-from carmajax.estimators.search.multistart import POLISH, Objective, Pool, Refinement, multistart
+from carmajax.estimators.search.multistart import (
+    POLISH,
+    Candidates,
+    Objective,
+    Refinement,
+    multistart,
+)
 from carmajax.estimators.search.optimiser import Loss
-from carmajax.estimators.search.settings import BATCH_LANES, BEYOND_BOUND, survey_budget
+from carmajax.estimators.search.settings import BATCH_LANES, BEYOND_BOUND, surrogate_budget
 from carmajax.inference.scores import Derivatives
 from carmajax.inference.terms.leverage import Scores, set_apart
 from carmajax.likelihood.series import Series
@@ -136,7 +142,7 @@ class ArrayProblem:
         """How the members of a batch share a descent."""
         if not target().abreast:
             return ALONE
-        return Lanes(BATCH_LANES, steps=survey_budget(sum(self.free)))
+        return Lanes(BATCH_LANES, steps=surrogate_budget(sum(self.free)))
 
     def objective(self, loss: Loss, data: PyTree) -> Objective:
         """Of `loss(z, (layout, data))`, which is an average over the rows."""
@@ -170,26 +176,26 @@ class ArrayProblem:
         return dataclasses.replace(objective, inverse_hessian=inverse_hessian)
 
     def searched(
-        self, criterion: Criterion, pool: Pool, inverse_hessian: Refinement | None
-    ) -> Task[Pool]:
-        """Return the pool after all its rounds, which leaves `polished` only to examine it."""
-        pool = yield from multistart(
-            self._objective(criterion, inverse_hessian), pool, sum(self.free)
+        self, criterion: Criterion, candidates: Candidates, inverse_hessian: Refinement | None
+    ) -> Task[Candidates]:
+        """Return them after all rounds, which leaves `polished` only to examine them."""
+        candidates = yield from multistart(
+            self._objective(criterion, inverse_hessian), candidates, sum(self.free)
         )
-        return pool._replace(round=np.asarray(POLISH + 1))
+        return candidates._replace(round=np.asarray(POLISH + 1))
 
     def polished(
         self,
         criterion: Criterion,
-        pool: Pool,
+        candidates: Candidates,
         inverse_hessian: Refinement | None = None,
     ) -> Task[Optimum]:
-        """Return the minimum-phase optimum of this pool, with the parameters of its rivals."""
+        """Return the minimum-phase optimum of these candidates, with its rivals' parameters."""
         layout, coordinates = self.layout, self.layout.coordinates
         objective = self._objective(criterion, inverse_hessian)
         differentiate = partial(self.differentiation, criterion)
         found = yield from polish(
-            objective, pool, self.free, layout.canonical, differentiate, coordinates.unit_free
+            objective, candidates, self.free, layout.canonical, differentiate, coordinates.unit_free
         )
         if found.rivals is None or (coordinates.is_simple and not self.oscillates):
             return found._replace(rivals=None)

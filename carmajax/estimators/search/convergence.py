@@ -1,4 +1,4 @@
-"""From a pool of starts to an optimum that the exact gradient and Hessian confirm."""
+"""From candidate starts to an optimum that the exact gradient and Hessian confirm."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from carmajax.core.types import Array, Count, Scalar, Truth
 from carmajax.estimators.search import settings
 from carmajax.estimators.search.multistart import (
     POLISH,
+    Candidates,
     Objective,
-    Pool,
     rivals_in,
     rounds,
     screened,
@@ -49,21 +49,23 @@ def require_optima(optima: list[Solution]) -> None:
 
 
 class _Attempt(NamedTuple):
-    pool: Pool  # for the next one
+    candidates: Candidates  # for the next one
     optimum: Optimum  # the best so far
     admissible: Truth
     number: Array | int
     again: Truth
 
 
-def _restarts(pool: Pool, optimum: Optimum, directions: Array, count: Count, again: Truth) -> Pool:
-    """Return a pool of the optimum with its exact Hessian, and at a saddle a start to each side."""
-    xp, curvature, rows = namespace(), optimum.curvature, np.arange(len(pool.z))
+def _restarts(
+    candidates: Candidates, optimum: Optimum, directions: Array, count: Count, again: Truth
+) -> Candidates:
+    """Return the optimum with its exact Hessian, and at a saddle a start to each side."""
+    xp, curvature, rows = namespace(), optimum.curvature, np.arange(len(candidates.z))
     saddle = xp.isinf(curvature.decrement) & xp.isfinite(optimum.derivatives.hessian).all()
     sides = np.eye(len(rows), 3) @ np.array([0.0, settings.OFF_SADDLE, -settings.OFF_SADDLE])
     exact = count * directions @ curvature.metric @ directions.T
     plain = directions @ directions.T
-    return pool._replace(
+    return candidates._replace(
         z=optimum.z[None] + sides[:, None] * (directions @ curvature.downhill)[None],
         inverse_hessian=xp.where((rows == 0)[:, None, None], exact[None], plain[None]),
         alive=again & ((rows == 0) | (saddle & (rows < 3))),
@@ -75,19 +77,19 @@ def _restarts(pool: Pool, optimum: Optimum, directions: Array, count: Count, aga
 
 def polish(
     objective: Objective,
-    pool: Pool,
+    candidates: Candidates,
     free: Sequence[bool],
     canonical: Callable[[Array], Array],
     differentiate: Callable[[Array, Array], Call],
     unit_free: bool,
 ) -> Task[Optimum]:
-    """Return the pool's best optimum, having gone on from the exact Hessian while that gained.
+    """Return the candidates' best optimum, having gone on from the exact Hessian while that gained.
 
     `differentiate(z, directions)` gives `Derivatives` along a natural step in each `free`
     coordinate.
     """
     xp, moving = namespace(), np.array(free)
-    pool = yield from screened(objective, pool)
+    candidates = yield from screened(objective, candidates)
 
     def directions_at(z: Array) -> Array:
         return xp.diag(objective.scales(z))[:, moving]
@@ -95,7 +97,7 @@ def polish(
     def attempt(last: _Attempt) -> Task[_Attempt]:
         old, is_first = last.optimum, last.number == 0
         finished = yield from rounds(
-            objective, last.pool, int(moving.sum()), int(pool.round), POLISH
+            objective, last.candidates, int(moving.sum()), int(candidates.round), POLISH
         )
         best, admissible = winner(finished)
         gained = (old.value - best.value) * objective.count >= settings.PROGRESS
@@ -119,21 +121,21 @@ def polish(
         again = last.again & better & xp.isfinite(value)
         again &= ~xp.asarray(curvature.decrement < settings.SETTLED)
         return _Attempt(
-            _restarts(last.pool, optimum, directions, objective.count, again),
+            _restarts(last.candidates, optimum, directions, objective.count, again),
             optimum,
             xp.where(better, admissible, last.admissible),
             last.number + 1,
             again,
         )
 
-    z, found = pool.z[0], None
+    z, found = candidates.z[0], None
     if is_tracing():  # a traced loop's state has its shapes from the start
         call = differentiate(z, directions_at(z))
         with objective.lanes.traced():
             found = jax.tree.map(xp.zeros_like, jax.eval_shape(call.kernel, *call.arguments))
     curvature = Curvature.blank(int(moving.sum()), len(z))
     nothing = Optimum(z, np.zeros(()), found, curvature, np.zeros((settings.RIVALS, len(z))))  # type: ignore[arg-type]
-    first = _Attempt(pool, nothing, np.array(True), np.array(0), np.array(True))
+    first = _Attempt(candidates, nothing, np.array(True), np.array(0), np.array(True))
     # On an accelerator a second would hold up the whole batch, and hardly any member needs one.
     most = 1 if target().fills_accelerator else settings.ATTEMPTS
     last = yield from repeated(lambda x: x.again & (x.number < most), attempt, first, most)

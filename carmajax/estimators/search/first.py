@@ -1,4 +1,4 @@
-"""The first stage of a search: a pool of starts, and afterwards whether that was enough."""
+"""The first stage of a search: candidate starts, and afterwards whether that was enough."""
 
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -13,10 +13,10 @@ from carmajax.core.types import Array, Scalar, Truth
 from carmajax.estimators.search import settings, surrogates
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.convergence import Optimum
-from carmajax.estimators.search.multistart import FINAL, SCREEN, Pool, pool_of
+from carmajax.estimators.search.multistart import FINAL, SCREEN, Candidates, candidates_of
 from carmajax.estimators.search.settings import LANES, RIVAL, SAME
+from carmajax.estimators.search.surrogate_search import surrogate_search
 from carmajax.estimators.search.surrogates import Surrogate
-from carmajax.estimators.search.survey import survey
 from carmajax.inference.whiteness import is_correlated
 from carmajax.models import lines
 from carmajax.models.roots import is_coherent
@@ -34,9 +34,9 @@ class Seeds(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A pool, with what its search has learnt."""
+    """Candidates, with what their search has learnt."""
 
-    pool: Pool
+    candidates: Candidates
     # Twice the log-likelihood gained over the order in which a pole and a zero cancel.
     gain_over_cancelled: Scalar
     promised: Scalar  # the value at which that gain was measured, if it is on this objective
@@ -47,8 +47,8 @@ class Start(NamedTuple):
         return self.gain_over_cancelled + 2 * count * namespace().nan_to_num(self.promised - value)
 
 
-def trusted_start(pool: Pool, gain_over_cancelled: float = np.inf) -> Start:
-    return Start(pool, *map(np.asarray, (gain_over_cancelled, np.nan, False, True)))
+def trusted_start(candidates: Candidates, gain_over_cancelled: float = np.inf) -> Start:
+    return Start(candidates, *map(np.asarray, (gain_over_cancelled, np.nan, False, True)))
 
 
 @lru_cache(maxsize=32)
@@ -95,7 +95,7 @@ def _whole(seeds: Array, extras: Array) -> Array:
     return xp.concatenate([seeds, xp.broadcast_to(extras, (len(seeds), len(extras)))], axis=1)
 
 
-def _surveyed(
+def _from_surrogate(
     problem: ArrayProblem, sketch: Sketch, seeds: Seeds, surrogate: Surrogate | None
 ) -> Task[Start]:
     xp, coordinates, guesses = namespace(), problem.layout.coordinates, seeds.guesses
@@ -118,9 +118,9 @@ def _surveyed(
     surrogate = surrogate or surrogates.filtered(problem)
     starts, widening = _whole(proposed, seeds.extras)[rows], _widening(problem, sketch)
     may_stop = coordinates.is_simple and not wanted
-    found = yield from survey(problem, surrogate, starts, widening, simpler, may_stop)
+    found = yield from surrogate_search(problem, surrogate, starts, widening, simpler, may_stop)
 
-    pool = pool_of(
+    candidates = candidates_of(
         xp.concatenate([guesses, found.z]),
         xp.concatenate([_natural_steps(problem, guesses), found.inverse_hessian]),
         FINAL,
@@ -131,7 +131,7 @@ def _surveyed(
     # Without a zero to cancel, the simpler order is only a floor.
     cancels = coordinates.size > p + q + 2
     return Start(
-        pool,
+        candidates,
         found.gain if cancels else np.asarray(np.inf),
         found.value if surrogate.exact else np.asarray(np.nan),
         doubtful=surrogate.unsuited | ~xp.asarray(found.gain > least),
@@ -140,7 +140,7 @@ def _surveyed(
 
 
 def is_wide(problem: ArrayProblem) -> bool:
-    """Whether a pool of seeds can never settle the search."""
+    """Whether the seeds can never settle the search."""
     coordinates = problem.layout.coordinates
     return coordinates.has_rivals or bool(
         coordinates.simpler_order and not problem.on_stationary_path
@@ -148,15 +148,17 @@ def is_wide(problem: ArrayProblem) -> bool:
 
 
 def begin(problem: ArrayProblem, seeds: Seeds, surrogate: Surrogate | None = None) -> Task[Start]:
-    """Return a pool from the user's guesses and the family's seeds."""
+    """Return candidates from the user's guesses and the family's seeds."""
     guesses, extras, uniform, starts = seeds
     coordinates, given = problem.layout.coordinates, len(guesses)
     if starts is not None and starts <= given:
-        return trusted_start(pool_of(guesses, _natural_steps(problem, guesses), FINAL, given=given))
+        return trusted_start(
+            candidates_of(guesses, _natural_steps(problem, guesses), FINAL, given=given)
+        )
     sketch = problem.sketch(extras)
-    can_survey = coordinates.simpler_order is not None and problem.on_stationary_path
-    if can_survey and problem.optimizer is None and starts != 1:
-        return (yield from _surveyed(problem, sketch, seeds, surrogate))
+    has_surrogate = coordinates.simpler_order is not None and problem.on_stationary_path
+    if has_surrogate and problem.optimizer is None and starts != 1:
+        return (yield from _from_surrogate(problem, sketch, seeds, surrogate))
 
     one_basin = coordinates.is_simple and not coordinates.simpler_order
     few = starts == 1 or (starts is None and one_basin)
@@ -167,7 +169,7 @@ def begin(problem: ArrayProblem, seeds: Seeds, surrogate: Surrogate | None = Non
     z = namespace().concatenate([guesses, _whole(proposed, extras)])
     keep = (1 + given,) * 2 if few else (starts or len(z), starts or settings.FINALISTS + given)
     inverse_hessians = _natural_steps(problem, z) + _widening(problem, sketch)[None]
-    start = trusted_start(pool_of(z, inverse_hessians, SCREEN, keep, given=given))
+    start = trusted_start(candidates_of(z, inverse_hessians, SCREEN, keep, given=given))
     return start._replace(trusted=np.asarray(starts == 1), doubtful=np.asarray(is_wide(problem)))
 
 

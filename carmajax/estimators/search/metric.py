@@ -16,7 +16,7 @@ _SHIFT = 1e-5
 
 
 def is_worthwhile(problem: ArrayProblem) -> bool:
-    """It takes seconds to compile, and a survey or a simple family has a good metric already."""
+    """It takes seconds to compile, and a surrogate or a simple family has a good metric already."""
     coordinates = problem.layout.coordinates
     has_own = coordinates.is_simple or coordinates.simpler_order or problem.optimizer
     return problem.series.plan.steady and not has_own

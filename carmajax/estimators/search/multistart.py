@@ -41,7 +41,7 @@ def compressed(value: Float[Array, "*m"], columns: int) -> Float[Array, "*m"]:
     return jnp.where(excess > 0, 2.0 * columns + jnp.log1p(jnp.maximum(excess, 0.0)), value)
 
 
-class Pool(NamedTuple):
+class Candidates(NamedTuple):
     """Candidates, one in each row. The first five fields are those of a `Solution`."""
 
     z: Float[Array, "r k"]
@@ -61,15 +61,15 @@ class Pool(NamedTuple):
         return [Solution._make(x[i, ...] for x in self[:5]) for i in np.flatnonzero(self.alive)]
 
 
-def pool_of(
+def candidates_of(
     z: Float[Array, "s k"],
     inverse_hessian: Float[Array, "s k k"],
     first_round: int,
     keep: Sequence[int] = (0, 0),
     alive: Array | None = None,
     given: int = 0,
-) -> Pool:
-    """Return a pool of these starts, of which the first `given` are the user's."""
+) -> Candidates:
+    """Return these starts as candidates, of which the first `given` are the user's."""
     xp = namespace()
     # The host's program takes whole groups. A saddle needs three rows to be left.
     rows = np.arange(max(len(z), 3) if is_tracing() else -(-max(len(z), 1) // LANES) * LANES)
@@ -77,7 +77,7 @@ def pool_of(
     def padded(x: Array) -> Array:
         return xp.concatenate([x, np.zeros((len(rows) - len(z), *x.shape[1:]), x.dtype)])
 
-    return Pool(
+    return Candidates(
         padded(z),
         np.full(len(rows), np.inf),
         padded(inverse_hessian),
@@ -120,28 +120,32 @@ class Objective:
     def function(self, z: Array) -> Array:
         return self.loss(z, self.data)
 
-    def descended(self, pool: Pool, waiting: Array, tolerance: Scalar, budget: Count) -> Task[Pool]:
-        """Return the pool after a local search from each row that is `waiting`."""
+    def descended(
+        self, candidates: Candidates, waiting: Array, tolerance: Scalar, budget: Count
+    ) -> Task[Candidates]:
+        """Return the candidates after a local search from each row that is `waiting`."""
         xp, program = namespace(), minimiser(self.loss, self.optimizer, self.lanes)
-        scales = each_row(self.scales, pool.z, waiting, np.zeros(pool.z.shape[1]))
+        scales = each_row(self.scales, candidates.z, waiting, np.zeros(candidates.z.shape[1]))
         tolerance = xp.maximum(tolerance / self.count, settings.RESOLVED)
         limits = (xp.asarray(tolerance), xp.asarray(budget))
-        starts = (pool.z, pool.inverse_hessian, scales, waiting)
+        starts = (candidates.z, candidates.inverse_hessian, scales, waiting)
         width = len(waiting) if is_tracing() else LANES
         groups = [[x[i : i + width] for x in starts] for i in range(0, len(waiting), width)]
         results = yield [Call(program, (self.data, *x, *limits)) for x in groups]
         fields = []
-        for old, *new in zip(pool, *(solutions for solutions, _ in results)):
+        for old, *new in zip(candidates, *(solutions for solutions, _ in results)):
             moved = waiting.reshape(-1, *[1] * (old.ndim - 1))
             fields.append(xp.where(moved, xp.concatenate(new), old))
-        return Pool._make((*fields, *pool[len(fields) :]))
+        return Candidates._make((*fields, *candidates[len(fields) :]))
 
-    def scored(self, pool: Pool) -> Task[Pool]:
-        """Return the pool with the objective at each start."""
+    def scored(self, candidates: Candidates) -> Task[Candidates]:
+        """Return the candidates with the objective at each start."""
         if not is_tracing():  # the descent's program spares a single fit another
-            return (yield from self.descended(pool, pool.alive, settings.LOOSE, 1))
-        values = each_row(self.function, pool.z, pool.alive, np.array(np.inf), self.lanes)
-        return pool._replace(value=jnp.where(jnp.isfinite(values), values, np.inf))
+            return (yield from self.descended(candidates, candidates.alive, settings.LOOSE, 1))
+        values = each_row(
+            self.function, candidates.z, candidates.alive, np.array(np.inf), self.lanes
+        )
+        return candidates._replace(value=jnp.where(jnp.isfinite(values), values, np.inf))
 
     def descent(self, z: np.ndarray, metric: np.ndarray, tolerance: float, budget: int) -> Call:
         """Return the call of `descended`'s program for one start, which is its first row."""
@@ -152,14 +156,16 @@ class Objective:
 
     # The rest is for the searches that the host directs, on lists of any length.
 
-    def pooled(self, starts: Sequence[np.ndarray | Solution], first: int, keep: int) -> Pool:
-        """Return a pool in which a `Solution` goes on from where it stopped."""
+    def as_candidates(
+        self, starts: Sequence[np.ndarray | Solution], first: int, keep: int
+    ) -> Candidates:
+        """Return candidates in which a `Solution` goes on from where it stopped."""
         z = np.stack([x.z if isinstance(x, Solution) else x for x in starts])
         inverse_hessians = [
             x.inverse_hessian if isinstance(x, Solution) else np.diag(self.scales(x) ** 2)
             for x in starts
         ]
-        return pool_of(z, np.stack(inverse_hessians), first, (keep, keep))
+        return candidates_of(z, np.stack(inverse_hessians), first, (keep, keep))
 
     def descend(
         self, starts: Sequence[np.ndarray | Solution], tolerance: float, budget: int
@@ -167,8 +173,10 @@ class Objective:
         """Return the end of a local search from each start."""
         if not starts:
             return []
-        pool = self.pooled(starts, FINAL, 0)
-        return (yield from self.descended(pool, pool.alive, tolerance, budget)).solutions()
+        candidates = self.as_candidates(starts, FINAL, 0)
+        return (
+            yield from self.descended(candidates, candidates.alive, tolerance, budget)
+        ).solutions()
 
     def ranked(self, solutions: Sequence[Solution]) -> list[Solution]:
         """Return the distinct valid solutions, best first, with inadmissible ones after all."""
@@ -189,13 +197,15 @@ class Objective:
             kept += [group[i] for i in np.argsort(values, kind="stable")[:keep]]
         return kept
 
-    def race(self, starts: Sequence[np.ndarray | Solution], finalists: int) -> Task[list[Solution]]:
+    def best_from(
+        self, starts: Sequence[np.ndarray | Solution], finalists: int
+    ) -> Task[list[Solution]]:
         """Return optima, best first, from the `finalists` starts that do best in a brief run."""
         if not starts:
             return []
-        pool = self.pooled(starts, BRIEF, finalists)
-        moving = int(np.count_nonzero(self.scales(pool.z[0])))
-        return self.ranked((yield from multistart(self, pool, moving, FINAL)).solutions())
+        candidates = self.as_candidates(starts, BRIEF, finalists)
+        moving = int(np.count_nonzero(self.scales(candidates.z[0])))
+        return self.ranked((yield from multistart(self, candidates, moving, FINAL)).solutions())
 
     def refine(self, rough: Sequence[Solution], scored: bool) -> Task[list[Solution]]:
         """Return optima from those of a surrogate objective that come near its best.
@@ -215,29 +225,35 @@ class Objective:
         return float((old[0].value - new[0].value) * self.count)
 
 
-def _survivors(objective: Objective, pool: Pool, keep: Array) -> Bool[Array, " r"]:
+def _survivors(objective: Objective, candidates: Candidates, keep: Array) -> Bool[Array, " r"]:
     """Return the `keep` best distinct rows. In the early rounds the user's own come first."""
     xp, same = namespace(), SAME / objective.count
-    values = xp.where(pool.alive, pool.value + _INADMISSIBLE * ~pool.admissible, np.inf)
-    keys = values - pool.given * xp.where(pool.round < FINAL, _PREFERRED, same)
-    close = (pool.round != FINAL) | ((values - values.min()) * objective.count < settings.CLOSE)
+    values = xp.where(
+        candidates.alive, candidates.value + _INADMISSIBLE * ~candidates.admissible, np.inf
+    )
+    keys = values - candidates.given * xp.where(candidates.round < FINAL, _PREFERRED, same)
+    close = (candidates.round != FINAL) | (
+        (values - values.min()) * objective.count < settings.CLOSE
+    )
     return close & (distinct_ranks(keys, values, same) < xp.minimum(keep, len(keys)))
 
 
-def screened(objective: Objective, pool: Pool) -> Task[Pool]:
-    """Return a new pool after any screen, at the first later round that can drop a start."""
-    if pool.round != SCREEN:
-        return pool
-    kept, finalists = pool.keep
-    if pool.alive.sum() > kept:
-        pool = yield from objective.scored(pool)
-        pool = pool._replace(alive=_survivors(objective, pool, kept))
+def screened(objective: Objective, candidates: Candidates) -> Task[Candidates]:
+    """Return new candidates after any screen, at the first later round that can drop a start."""
+    if candidates.round != SCREEN:
+        return candidates
+    kept, finalists = candidates.keep
+    if candidates.alive.sum() > kept:
+        candidates = yield from objective.scored(candidates)
+        candidates = candidates._replace(alive=_survivors(objective, candidates, kept))
     number = BRIEF if kept > finalists else FINAL if kept > 1 else POLISH
-    return pool._replace(round=np.asarray(number))
+    return candidates._replace(round=np.asarray(number))
 
 
-def rounds(objective: Objective, pool: Pool, moving: int, first: int, last: int) -> Task[Pool]:
-    """Return the pool after the round `last`. Its next is `first`, or in traced code a later one.
+def rounds(
+    objective: Objective, candidates: Candidates, moving: int, first: int, last: int
+) -> Task[Candidates]:
+    """Return them after the round `last`. Their next is `first`, or in traced code a later one.
 
     An earlier round is skipped if it would drop nothing. One loop serves all rounds, so that a
     traced search holds the descent only once.
@@ -245,53 +261,72 @@ def rounds(objective: Objective, pool: Pool, moving: int, first: int, last: int)
     xp = namespace()
     tolerances = xp.array([settings.LOOSE] * 3 + [settings.TIGHT])
     budgets = [1, settings.brief_budget(moving), settings.loose_budget(moving)]
-    budgets = xp.array([*budgets, settings.tight_budget(pool.z.shape[1])])
-    keeps = xp.concatenate([pool.keep, np.array([settings.FINALISTS, 1])])
+    budgets = xp.array([*budgets, settings.tight_budget(candidates.z.shape[1])])
+    keeps = xp.concatenate([candidates.keep, np.array([settings.FINALISTS, 1])])
     if target().fills_accelerator and first == BRIEF:
-        objective = dataclasses.replace(objective, lanes=objective.lanes._replace(rows=len(pool.z)))
+        objective = dataclasses.replace(
+            objective, lanes=objective.lanes._replace(rows=len(candidates.z))
+        )
 
-    def play(pool: Pool) -> Task[Pool]:
-        number = pool.round
+    def play(candidates: Candidates) -> Task[Candidates]:
+        number = candidates.round
         if (better := objective.inverse_hessian) is not None:
-            rough = pool.alive & pool.rough & (number == POLISH)
-            old = pool.inverse_hessian
+            rough = candidates.alive & candidates.rough & (number == POLISH)
+            old = candidates.inverse_hessian
             new = each_row(
-                lambda x: better(*x), (pool.z, old), rough, np.zeros(old.shape[1:]), ALONE
+                lambda x: better(*x), (candidates.z, old), rough, np.zeros(old.shape[1:]), ALONE
             )
-            pool = pool._replace(inverse_hessian=xp.where(rough[:, None, None], new, old))
-        needed = (number == last) | (pool.alive.sum() > xp.where(number == FINAL, 1, keeps[number]))
-        waiting = needed & pool.alive & (number <= last) & ((number == POLISH) | ~pool.converged)
+            candidates = candidates._replace(
+                inverse_hessian=xp.where(rough[:, None, None], new, old)
+            )
+        needed = (number == last) | (
+            candidates.alive.sum() > xp.where(number == FINAL, 1, keeps[number])
+        )
+        waiting = (
+            needed
+            & candidates.alive
+            & (number <= last)
+            & ((number == POLISH) | ~candidates.converged)
+        )
         if not is_tracing() and not needed:
-            return pool._replace(round=number + 1)
-        pool = yield from objective.descended(pool, waiting, tolerances[number], budgets[number])
-        admissible = each_row(objective.admissible, pool.z, waiting, np.array(True))
-        pool = pool._replace(admissible=xp.where(waiting, admissible, pool.admissible))
+            return candidates._replace(round=number + 1)
+        candidates = yield from objective.descended(
+            candidates, waiting, tolerances[number], budgets[number]
+        )
+        admissible = each_row(objective.admissible, candidates.z, waiting, np.array(True))
+        candidates = candidates._replace(
+            admissible=xp.where(waiting, admissible, candidates.admissible)
+        )
         # A search that ends with loose optima keeps them all.
         drops = needed & ((number < last) | (last == POLISH))
-        alive = xp.where(drops, _survivors(objective, pool, keeps[number]), pool.alive)
-        return pool._replace(alive=alive, round=number + 1)
+        alive = xp.where(drops, _survivors(objective, candidates, keeps[number]), candidates.alive)
+        return candidates._replace(alive=alive, round=number + 1)
 
-    return repeated(lambda x: x.round <= last, play, pool, last + 1 - first)
-
-
-def multistart(objective: Objective, pool: Pool, moving: int, last: int = POLISH) -> Task[Pool]:
-    """Return a new pool after the round `last`, for starts with so many `moving` coordinates."""
-    pool = yield from screened(objective, pool)
-    return (yield from rounds(objective, pool, moving, int(pool.round), last))
+    return repeated(lambda x: x.round <= last, play, candidates, last + 1 - first)
 
 
-def winner(pool: Pool) -> tuple[Solution, Truth]:
+def multistart(
+    objective: Objective, candidates: Candidates, moving: int, last: int = POLISH
+) -> Task[Candidates]:
+    """Return new candidates after the round `last`. They have so many `moving` coordinates."""
+    candidates = yield from screened(objective, candidates)
+    return (yield from rounds(objective, candidates, moving, int(candidates.round), last))
+
+
+def winner(candidates: Candidates) -> tuple[Solution, Truth]:
     """Return the last survivor, of value inf if no start was valid, and if it is admissible."""
-    best = pool.alive.argmax()
-    solution = Solution._make(x[best] for x in pool[:5])
-    value = namespace().where(pool.alive[best], solution.value, np.inf)
-    return solution._replace(value=value), pool.admissible[best]
+    best = candidates.alive.argmax()
+    solution = Solution._make(x[best] for x in candidates[:5])
+    value = namespace().where(candidates.alive[best], solution.value, np.inf)
+    return solution._replace(value=value), candidates.admissible[best]
 
 
-def rivals_in(pool: Pool, best: Scalar, count: Count) -> Float[Array, "rivals k"]:
+def rivals_in(candidates: Candidates, best: Scalar, count: Count) -> Float[Array, "rivals k"]:
     """Return the other optima that the data hardly exclude, best first, and then rows of NaN."""
-    xp, behind = namespace(), (pool.value - best) * count
-    others = pool.converged & pool.admissible & (behind > SAME) & (behind < settings.HARDLY)
-    keys = xp.where(others, pool.value, np.inf)
+    xp, behind = namespace(), (candidates.value - best) * count
+    others = (
+        candidates.converged & candidates.admissible & (behind > SAME) & (behind < settings.HARDLY)
+    )
+    keys = xp.where(others, candidates.value, np.inf)
     places = distinct_ranks(keys, keys, SAME / count)[None] == np.arange(settings.RIVALS)[:, None]
-    return xp.where(places.any(axis=1)[:, None], pool.z[places.argmax(axis=1)], np.nan)
+    return xp.where(places.any(axis=1)[:, None], candidates.z[places.argmax(axis=1)], np.nan)

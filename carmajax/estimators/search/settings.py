@@ -20,8 +20,8 @@ def brief_budget(moving: int) -> int:
     return 4 + 3 * moving
 
 
-def survey_budget(moving: int) -> int:
-    """Return the same for a survey, in which every further evaluation holds up all lanes."""
+def surrogate_budget(moving: int) -> int:
+    """Return the same for a surrogate search, where each further evaluation holds up all lanes."""
     return 4 + 2 * moving
 
 
@@ -39,8 +39,8 @@ def tight_budget(size: int) -> int:
 
 # Compiled code takes a fit's starts in groups of this many, which fill a CPU's widest vector.
 LANES = 8
-# In a batch a CPU takes so many descents side by side, or the surveys of so many members.
-BATCH_LANES, BATCH_SURVEYS = 32, 8
+# In a batch a CPU takes so many descents side by side, or the surrogates of so many members.
+BATCH_LANES, BATCH_SURROGATES = 32, 8
 # So many loose optima, if they are within `CLOSE` of the best, are compared once they are tight.
 FINALISTS = 3
 CLOSE = 0.5
@@ -50,7 +50,7 @@ HARDLY, RIVALS = 4.6, 5
 HOPELESS = 5.0
 # A round of the wide search counts as a success if it gains this much.
 GAINED = 10 * SAME
-# A survey ends early once so many starts are within `AGREEMENT` of the best, and it has no rival.
+# A surrogate search ends once so many starts are within `AGREEMENT` of a best that has no rival.
 AGREEING, AGREEMENT = 3, 0.1
 # Without seeds from data, the user's coordinates are multiplied by exp(spread u) for u uniform in
 # ±½, with these spreads in turn. This share of them is shifted too, so that signs can change.
@@ -72,7 +72,7 @@ BEYOND_BOUND = 0.25
 
 # The doubts after which the wide search is run.
 
-# The optimum falls short of what the survey found by this much.
+# The optimum falls short of what the surrogate search found by this much.
 SHORTFALL = 0.05
 # A coordinate has a standard error above this many natural steps.
 WEAK = 0.35

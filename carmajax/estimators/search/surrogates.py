@@ -18,7 +18,7 @@ from carmajax.estimators.layout import Layout
 from carmajax.estimators.search.arrays import ArrayProblem
 from carmajax.estimators.search.multistart import compressed
 from carmajax.estimators.search.optimiser import Loss
-from carmajax.estimators.search.settings import BATCH_SURVEYS
+from carmajax.estimators.search.settings import BATCH_SURROGATES
 from carmajax.likelihood.binning import octave_bins
 from carmajax.likelihood.gaussian import planned_loglik
 from carmajax.likelihood.modal import ModalInputs, modal_logliks
@@ -44,7 +44,7 @@ class Surrogate(NamedTuple):
     # The inverse Hessian in the mean and the slopes, if they are to be left where they start.
     level_variance: Scalar | None = None
     unsuited: Truth = False
-    width: int = 1  # the members of a batch that a CPU surveys side by side
+    width: int = 1  # the members of a batch that a CPU searches side by side
 
 
 def _parts(layout: Layout, z: Array, simpler: Array) -> tuple[Modes, Array, Array, Array, Array]:
@@ -91,7 +91,7 @@ def filtered(problem: ArrayProblem) -> Surrogate:
     # A single fit's first rows go back to the CPU.
     losses = _side_by_side(_parallel) if series.plan.parallel and is_tracing() else _filtered
     unsuited = rows < xp.minimum(problem.nobs, LONG) / 8
-    return Surrogate(losses, series, rows, whole, None, unsuited, BATCH_SURVEYS)
+    return Surrogate(losses, series, rows, whole, None, unsuited, BATCH_SURROGATES)
 
 
 def _one_by_one(loss: Loss, layout: Layout, data: PyTree, z: Array, simpler: Array) -> Array:

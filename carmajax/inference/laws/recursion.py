@@ -20,7 +20,7 @@ from carmajax.linalg.small import matmul
 from carmajax.models.base import Model
 from carmajax.models.system import System
 
-# A flat start can be stood in for by this many times the variance of a usual step.
+# A diffuse start can be stood in for by this many times the variance of a usual step.
 _WIDE = 1e7
 
 
@@ -39,7 +39,7 @@ class Recursion(NamedTuple):
     covariances: Float[np.ndarray, "m k k"]
     seen: Bool[np.ndarray, " m"]
     counted: Bool[np.ndarray, " m"]  # whether the entry has an innovation
-    pinned: Bool[np.ndarray, " m"]  # whether a flat start takes it up
+    pinned: Bool[np.ndarray, " m"]  # whether a diffuse start takes it up
     restarts: Bool[np.ndarray, " m"]
     times: Float[np.ndarray, " m"]
     places: Int[np.ndarray, "n d"]  # the step of each of the series' entries
@@ -104,7 +104,7 @@ def _in_one_form(series: Series) -> Series:
 def recursion(model: Model, system: System, series: Series, wide: bool = False) -> Recursion:
     """For a model's system, and a series without regressors.
 
-    With `wide`, a flat start is one of a vast variance, through which a smoother can pass.
+    With `wide`, a diffuse start is one of a vast variance, through which a smoother can pass.
     """
     series, rows = to_host(series), int(series.rows)
     series = series if series.schedule is not None else _in_one_form(series)

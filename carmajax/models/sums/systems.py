@@ -48,7 +48,7 @@ def _flat(system: System) -> Array:
 
 
 def integral(system: System) -> System:
-    """A new first state, with a flat start."""
+    """A new first state, with a diffuse start."""
     xp, zero, size = backend(system), np.zeros((1, 1)), 1 + len(system.dynamics)
     return System(
         xp.pad(xp.concatenate([system.observation, system.dynamics]), ((0, 0), (1, 0))),

@@ -28,7 +28,7 @@ from carmajax.models.sums.starts import assemble, needs_no_guess
 from carmajax.models.system import System
 
 NO_MEAN = (
-    "a mean is not identified beside the flat level of a random walk or an integrated model; "
+    "a mean is not identified beside the diffuse level of a random walk or an integrated model; "
     "leave it out, and use trend=True for a drift"
 )
 
@@ -116,7 +116,7 @@ class Composite(Model):
 class RandomWalk(Composite):
     """Brownian motion whose level is unknown: Var(Y(t + h) - Y(t)) = rate h.
 
-    Its likelihood has an exact flat start, and is that of the differences. Paths start at zero.
+    Its likelihood has an exact diffuse start, and is that of the differences. Paths start at zero.
 
     Args:
         rate: the variance that a unit of time adds.
@@ -199,7 +199,7 @@ class Integrated(Composite):
     """The integral of a model of one series, from an unknown level: dY = X dt.
 
     `Integrated(RandomWalk(rate))` is the smooth trend whose predictions are a cubic spline. The
-    parameters are those of `model`. The likelihood has an exact flat start; paths start at zero.
+    parameters are those of `model`. The likelihood has an exact diffuse start; paths start at zero.
 
     Args:
         model: X, in continuous time and without a mean. A drift is `trend=True` in `fit`.

@@ -154,7 +154,7 @@ def result_table(rows: Arrow, recipe: Recipe, execution: Execution) -> Arrow:
         found = Outcomes(block.members, block.results, block.bulk.about)
         facts, names = block_facts(found), list(filter(None, found.naming.names))
         facts |= _estimates(names, facts.pop("params"), facts.pop("stderr"))
-        facts |= {"nobs": found.stacked.grounds.nobs, "status": found.stacked.status}
+        facts |= {"nobs": found.stacked.evidence.nobs, "status": found.stacked.status}
         enter(found.members, facts)
         for place, i in enumerate(found.members.tolist()) if recipe.features else ():
             enter(i, _features(FittedModel(found.estimate(place, data[i]), data[i], recipe.spec)))

@@ -73,7 +73,7 @@ def rolled(
         if (last := last if isinstance(own, str) else own) is not None:
             scores[blocks == block] = scored(last, data, targets.taken(blocks == block))
     if not (made := ~np.isnan(scores[:, 0])).any():
-        reason = failures[0] if failures else "a flat start takes up all the earlier values"
+        reason = failures[0] if failures else "a diffuse start takes up all the earlier values"
         raise ValueError(f"the rows before start give no forecast: {reason}")
     notes = [_IN_SAMPLE] * (refit is False) + [
         f"{len(failures)} of {len(needed)} fits failed, and the one before each stands in if there "

@@ -18,7 +18,7 @@ class States:
     """The law of the k states at each of the data's n rows, in their order; see `Fit.states`.
 
     Attributes:
-        mean, std: (n, k), as tables with a column for each state. A state of which a flat start
+        mean, std: (n, k), as tables with a column for each state. A state of which a diffuse start
             has told nothing yet has the mean NaN, and an infinite deviation.
         cov: (n, k, k).
         names: the k names.

@@ -13,7 +13,7 @@ from carmajax.data.observations import Observations, observe
 from carmajax.data.warnings import data_warnings
 from carmajax.estimators.estimate import Estimate
 from carmajax.estimators.search.convergence import Optimum, free_directions, polish
-from carmajax.estimators.search.multistart import POLISH, pool_of
+from carmajax.estimators.search.multistart import POLISH, candidates_of
 from carmajax.estimators.search.settings import CONVERGED, LOOSE
 from carmajax.estimators.search.solution import Solution
 from carmajax.inference.curvature import analyse
@@ -101,13 +101,13 @@ def settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
     """The optimum with its derivatives, and whether it is one."""
     stage = problem.stage()
     if not problem.on_circle(best.z).any():
-        pool = pool_of(best.z[None], best.inverse_hessian[None], POLISH)
+        candidates = candidates_of(best.z[None], best.inverse_hessian[None], POLISH)
         objective, free = problem.objective(0.0, STAGES[-1][1]), tuple(problem.scales() > 0)
 
         def differentiate(z: Array, directions: Array) -> Call:
             return Call(derivatives, (z, directions, stage))
 
-        optimum = yield from polish(objective, pool, free, lambda z: z, differentiate, True)
+        optimum = yield from polish(objective, candidates, free, lambda z: z, differentiate, True)
         # A kink that is not rounded leaves a gradient: that of the rows which sit on it.
         sharp = any(x.own and x.kinked for x in problem.form.densities)
         limit = 3 * problem.count**2 / problem.nobs if sharp else CONVERGED

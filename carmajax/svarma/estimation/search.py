@@ -61,13 +61,13 @@ def explore(problem: Problem, guesses: Sequence[Point] = ()) -> Task[list[Soluti
     """Optima of the first stage, best first, from Gaussian fits and their rotations."""
     rng, count = np.random.default_rng(problem.seed), problem.starts or _STARTS
     entrants = [problem.primed(*x, True) for x in starts.dynamics(problem, count, rng)]
-    fits = yield from problem.objective(*STAGES[0], True).race(entrants, _FINALISTS)
+    fits = yield from problem.objective(*STAGES[0], True).best_from(entrants, _FINALISTS)
     require_optima(fits)
     entrants = (yield from primed(problem, guesses)) + (
         yield from _rotations(problem, fits, count, rng)
     )
     objective = problem.objective(*STAGES[0])
-    optima = yield from objective.race(entrants, _FINALISTS)
+    optima = yield from objective.best_from(entrants, _FINALISTS)
     require_optima(optima)
     if count == 1 or not all(problem.order):
         return optima
@@ -79,7 +79,7 @@ def explore(problem: Problem, guesses: Sequence[Point] = ()) -> Task[list[Soluti
         problem.primed(best._replace(slopes=x.slopes), u)
         for x, u in starts.dynamics(problem, 4 * count, rng)
     ]
-    return objective.ranked(optima + (yield from objective.race(entrants, count)))
+    return objective.ranked(optima + (yield from objective.best_from(entrants, count)))
 
 
 def tighten(
@@ -113,7 +113,7 @@ def _from_images(problem: Problem, images: Sequence[mirrors.Image]) -> Task[Solu
     for image in images[:_FINALISTS]:
         start = Solution.untried(image.point.z, np.zeros((len(image.point.z),) * 2))
         entrants += yield from _rotations(problem, [start], 2, rng)
-    optima = yield from problem.objective(*STAGES[0]).race(entrants, _FINALISTS)
+    optima = yield from problem.objective(*STAGES[0]).best_from(entrants, _FINALISTS)
     return (yield from tighten(problem, optima))
 
 

@@ -22,7 +22,7 @@ from carmajax.estimators.search import first, surrogates
 from carmajax.estimators.search.arrays import ArrayProblem, Criterion
 from carmajax.estimators.search.convergence import Optimum
 from carmajax.estimators.search.first import Start
-from carmajax.estimators.search.multistart import Objective, Pool
+from carmajax.estimators.search.multistart import Candidates, Objective
 from carmajax.estimators.search.solution import Optima
 from carmajax.inference.scores import Derivatives
 
@@ -100,11 +100,11 @@ def explore(problem: Problem, level: Level, found: Auxiliary) -> Task[Optima]:
 
 
 def begin(problem: Problem, level: Level, found: Auxiliary) -> Task[tuple[Start, Target]]:
-    """Return the first stage's pool, and what it is to match."""
+    """Return the first stage's candidates, and what they are to match."""
     target, own = target_of(problem, found), _cleaned(problem, level).arrays
     surrogate = surrogates.itself(own, loss, target)
     return (yield from first.begin(own, stages.seeds(problem), surrogate)), target
 
 
-def polished(problem: ArrayProblem, target: Target, pool: Pool) -> Task[Optimum]:
-    return problem.polished(Criterion(loss, _derivatives, target), pool)
+def polished(problem: ArrayProblem, target: Target, candidates: Candidates) -> Task[Optimum]:
+    return problem.polished(Criterion(loss, _derivatives, target), candidates)

@@ -114,7 +114,7 @@ def flagging(found: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int 
 def with_flags(outcome: Outcome, found: Screening, tally: Flagging) -> Outcome:
     """Of a fit that leaves outliers out, and so needs no hint that there are some."""
     status = outcome.status & ~int(Status.OUTLIERS) | flagged(flags=tally.crowded | tally.overlap)
-    grounds = outcome.grounds._replace(flagging=tally)
+    evidence = outcome.evidence._replace(flagging=tally)
     return outcome._replace(
-        status=backend(status).asarray(status), grounds=grounds, flags=found.flags
+        status=backend(status).asarray(status), evidence=evidence, flags=found.flags
     )

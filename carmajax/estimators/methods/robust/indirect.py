@@ -68,8 +68,8 @@ def _polish(problem: Problem, target: Target, found: Optima) -> Task[Optimum]:
         x._replace(value=np.zeros(()), inverse_hessian=np.diag(problem.scales(x.z) ** 2))
         for x in found.solutions[:4]
     ]
-    pool = stages.handed(problem, Optima(fresh), 4).pool
-    return (yield from polished(problem.arrays, target, pool))
+    candidates = stages.start_from(problem, Optima(fresh), 4).candidates
+    return (yield from polished(problem.arrays, target, candidates))
 
 
 def _simulation(problem: Problem, z: Array, order: int, paths: int) -> Call:
@@ -180,7 +180,7 @@ def solve(problem: Problem) -> Outcome:
     (level,), problem = inline(levels(problem))
     own = inline(auxiliary(problem, level))
     start, target = inline(begin(problem, level, own))
-    optimum = inline(polished(problem.arrays, target, start.pool))
+    optimum = inline(polished(problem.arrays, target, start.candidates))
     gain, nothing = start.gain_at(optimum.value, problem.arrays.nobs), np.zeros(target.weight.shape)
     outcome, found = inline(_concluded(problem, own, optimum, gain, nothing))
     doubtful = first.is_doubtful(problem.arrays, start, optimum, found.white * ~found.flags)

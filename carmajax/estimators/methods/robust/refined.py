@@ -23,7 +23,7 @@ from carmajax.estimators.outcome import Outcome
 from carmajax.estimators.problem import Problem
 from carmajax.estimators.search import first
 from carmajax.estimators.search.convergence import require_optima
-from carmajax.estimators.search.multistart import POLISH, multistart, pool_of, winner
+from carmajax.estimators.search.multistart import POLISH, candidates_of, multistart, winner
 from carmajax.estimators.search.settings import SAME
 from carmajax.estimators.search.solution import Optima, Solution
 from carmajax.estimators.status import flagged
@@ -71,7 +71,7 @@ def _search(problem: Problem) -> Task[Optima]:
     found = yield from wide.search(
         problem.replace(sample=sample.part(slice(_SEARCHED))), qml.objective
     )
-    optima = yield from qml.objective(problem).race([x.z for x in found.solutions[:3]], 3)
+    optima = yield from qml.objective(problem).best_from([x.z for x in found.solutions[:3]], 3)
     return found.among(optima)
 
 
@@ -119,7 +119,7 @@ def solve(problem: Problem) -> Outcome:
         found = inline(auxiliary(problem, located[0]))
         start, target = inline(distance.begin(problem, located[0], found))
         usable, objective = found.valid, problem.arrays.objective(distance.loss, target)
-    best = winner(inline(multistart(objective, start.pool, sum(problem.arrays.free))))[0]
+    best = winner(inline(multistart(objective, start.candidates, sum(problem.arrays.free))))[0]
     state = inline(
         _alternation(
             problem, best.z, best.inverse_hessian, np.zeros(problem.sample.seen.shape, bool)
@@ -129,7 +129,7 @@ def solve(problem: Problem) -> Outcome:
     own, (z, value, metric, *_) = _without(problem, state.screening.flags).arrays, state.optimum
     coordinates = problem.layout.coordinates
     if coordinates.is_simple and not coordinates.simpler_order:
-        start = first.trusted_start(pool_of(z[None], metric[None], POLISH))
+        start = first.trusted_start(candidates_of(z[None], metric[None], POLISH))
     else:
         start = inline(first.begin(own, stages.seeds(problem)._replace(guesses=z[None])))
     outcome = inline(qml.finish(own, start))
@@ -160,7 +160,7 @@ def estimate(problem: Problem) -> Task[Estimate]:
         state = yield from _alternation(problem, best.z, best.inverse_hessian, flags)
         optima = objective.ranked([state.optimum]) or optima
     own = _without(problem, state.screening.flags)
-    start = stages.handed(own, Optima(optima, found.gain_over_cancelled + 2 * max(-lead, 0.0)))
+    start = stages.start_from(own, Optima(optima, found.gain_over_cancelled + 2 * max(-lead, 0.0)))
     result = described(own, _flagged(problem, (yield from qml.finish(own.arrays, start)), state))
     if state.settled:
         return result

@@ -24,7 +24,7 @@ from carmajax.estimators.search.solution import Solution
 from carmajax.estimators.search.surrogates import Losses, Surrogate
 
 
-class Survey(NamedTuple):
+class SurrogateOptima(NamedTuple):
     z: Float[Array, "finalists k"]
     inverse_hessian: Float[Array, "finalists k k"]
     alive: Bool[Array, " finalists"]
@@ -61,11 +61,11 @@ def _one_round(
         hopeful = xp.where(
             simpler, leads_simpler & (behind < 2 * RIVAL), leads & (behind < hopeless)
         )
-        return (own.evaluations < settings.survey_budget(moving)) | hopeful
+        return (own.evaluations < settings.surrogate_budget(moving)) | hopeful
 
     limits = (settings.LOOSE / count, settings.loose_budget(moving))
-    # Few surveys end before twice their budget.
-    lanes = Lanes(width, steps=2 * settings.survey_budget(starts[0].shape[1]))
+    # Few surrogate searches end before twice their budget.
+    lanes = Lanes(width, steps=2 * settings.surrogate_budget(starts[0].shape[1]))
     return descend_together(
         lambda z: losses(layout, data, z, simpler), *starts, *limits, awaited, wanted, lanes
     )
@@ -76,14 +76,14 @@ def _program(losses: Losses, width: int) -> compiled:
     return compiled(partial(_one_round, losses, width))
 
 
-def survey(
+def surrogate_search(
     problem: ArrayProblem,
     surrogate: Surrogate,
     starts: Float[Array, "rounds lanes k"],
     widening: Float[Array, "k k"],
     simpler: Bool[np.ndarray, "rounds lanes"],
     may_stop: bool,
-) -> Task[Survey]:
+) -> Task[SurrogateOptima]:
     """Return the best few optima. With `may_stop`, rounds end once starts agree on a clear one.
 
     `widening` is added to the first inverse Hessians.
@@ -136,4 +136,4 @@ def survey(
     if surrogate.level_variance is not None:
         inverse = inverse + surrogate.level_variance * np.diag(1.0 * (levels & free))[None]
     gain = 2 * count * (_best(found.value, simpler) - values.min())
-    return Survey(z, inverse, places.any(axis=1) & near, values.min(), gain)
+    return SurrogateOptima(z, inverse, places.any(axis=1) & near, values.min(), gain)
