@@ -105,7 +105,9 @@ def test_every_compiled_core_of_a_batch_exports_for_cuda(monkeypatch):
     monkeypatch.setattr(tasks, "execute", recorded)
     once = {"replications": 1, "key": 0, "workers": 1}
     outliers = cj.Outliers(0.01, 1.0, patch=2)
-    cj.monte_carlo(M, n=500, driver=DRIVERS["sum"], outliers=outliers, method=[*METHODS], **once)
+    methods = {x: {"method": x} for x in METHODS}
+    methods["non_gaussian"]["driver"] = "nig"
+    cj.monte_carlo(M, n=500, driver=DRIVERS["sum"], outliers=outliers, method=methods, **once)
     cj.monte_carlo(M, t=T, yerr=0.1, driver=DRIVERS["variance_gamma"], **once)
     cj.monte_carlo(BIVARIATE, n=2000, driver=PAPER_NIG, **once)
     assert len(calls) >= 10

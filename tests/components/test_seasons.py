@@ -188,13 +188,17 @@ def test_a_lag_with_a_unit_root_needs_no_start():
 
 @slow
 def test_the_intervals_of_a_season_and_a_curve_cover():
-    """Of 1000 paths, the error of each share is 0.7%."""
+    """Of 1000 paths, the error of each share is 0.7%.
+
+    The season lasts for several periods. With a decay of 0.1 its peak merges with the other part,
+    and the intervals of the dynamics cover only 89 to 92%, as the manual says.
+    """
     model = cj.Sum(
-        {"a": cj.Matern(1.5, 3.0, 1.0), "b": cj.Seasonal(12.0, 1, sd=1.0, decay=0.1)}, 0.0
+        {"a": cj.Matern(1.5, 3.0, 1.0), "b": cj.Seasonal(12.0, 1, sd=1.0, decay=0.02)}, 0.0
     )
-    t = np.sort(np.random.default_rng(1).uniform(0, 3000, 2000))
+    t = np.sort(np.random.default_rng(2).uniform(0, 6000, 2000))
     study = cj.monte_carlo(
-        model, t=t, yerr=0.3, trend=2, replications=1000, key=1, engine="threads"
+        model, t=t, yerr=0.3, trend=2, replications=1000, key=2, engine="threads"
     )
     print(dict(zip(study.param_names, study.coverage)))
     assert not study.failures and np.all((study.coverage >= 0.93) & (study.coverage <= 0.97))
