@@ -69,6 +69,7 @@ def test_invalid_members_get_a_status_and_spare_the_others():
     np.testing.assert_array_equal(found.params[0], clean.params[0])
 
 
+@slow
 def test_the_flags_are_the_warnings_of_fit():
     y, t, yerr = curves()
     y[0] = np.cumsum(y[0] - 2)

@@ -150,6 +150,7 @@ def test_fits_with_fewer_drivers_than_series(model, tmp_path):
     assert held.converged and held.loglik > float(cj.loglik(model, y / 1e3))
 
 
+@pytest.mark.slow
 def test_the_sampled_model_and_its_innovations_form():
     for innovations in (False, True):
         found = cj.sampled(NARROW, 0.5, innovations=innovations)

@@ -79,6 +79,7 @@ def test_periods_sets_the_range(star):
             cj.fit(**star[0] | {"order": (2, 1)} | keywords)
 
 
+@pytest.mark.slow
 def test_rivals_are_other_optima_that_fit_nearly_as_well():
     data = observed(pulsator(0.57), nights(3, 0.07, 30), 0.4, 3)
     fit = cj.fit(order=(2, 1), **data)

@@ -65,6 +65,7 @@ def fatal(lives, item):
     return (yield from toy(item))
 
 
+@pytest.mark.slow
 def test_killed_workers(tmp_path):
     expected, keywords = values(run_toy(workers=1)), {"engine": "processes", "workers": 2}
     (tmp_path / "life").touch()

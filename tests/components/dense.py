@@ -18,10 +18,19 @@ def _curves(poles, h, times):
     return np.where(is_zero, h[..., None] ** times / factorial(times), curves)
 
 
+def _modes(model):
+    """The eigenvalues and vectors of α β'. LAPACK's vectors for a repeated zero can be parallel."""
+    alpha, beta = np.asarray(model.alpha), np.asarray(model.beta)
+    size, rank = beta.shape
+    poles, vectors = np.linalg.eig(beta.T @ alpha)
+    walks = np.linalg.qr(beta, mode="complete")[0][:, rank:] if rank else np.eye(size)
+    return np.append(poles, np.zeros(size - rank)), np.hstack([alpha @ vectors, walks])
+
+
 def _cointegrated(model, h, times):
     """In the eigenvectors of α β', the modes are walks and Ornstein-Uhlenbeck processes."""
-    poles, vectors = np.linalg.eig(np.asarray(model.alpha @ model.beta.T))
-    poles, inverse = poles * (abs(poles) > 1e-11), np.linalg.inv(vectors)
+    poles, vectors = _modes(model)
+    inverse = np.linalg.inv(vectors)
     cov, sums = inverse @ np.asarray(model.cov) @ inverse.T, np.add.outer(poles, poles)
     decays = _curves(poles, h, times)[..., None] * (-cov / np.where(sums == 0, np.inf, sums))
     walks = -(h ** (times + 1) / factorial(times + 1))[..., None, None] * cov / 2 * (sums == 0)
@@ -157,7 +166,7 @@ def averaged(curve, at, origins):
 
 def flat_design(model, at, members):
     if (own := trends(model)) is not None:
-        poles, vectors = np.linalg.eig(np.asarray(own.alpha @ own.beta.T))
+        poles, vectors = _modes(own)
         firsts = np.array([at.starts[at.members == x].min() for x in at.members])
 
         def flows(h, times):

@@ -24,6 +24,7 @@ print(used() - before)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")
 def test_programs_are_dropped_before_the_mappings_run_out():
     free, guarded = (

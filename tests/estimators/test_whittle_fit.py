@@ -30,7 +30,7 @@ def distance_from_minimum(fit, y, **keywords):
     return abs(0.5 * len(y) * fit.cov @ gradient / fit.stderr).max()
 
 
-@pytest.mark.parametrize("taper", [None, 0.3])
+@pytest.mark.parametrize("taper", [None, pytest.param(0.3, marks=pytest.mark.slow)])
 def test_the_fit_minimises_the_whittle_function(taper):
     y = draw(M, 2000)
     fit = cj.fit(y, (2, 1), mean=False, method="whittle", taper=taper)
@@ -67,6 +67,7 @@ def test_cancelling_roots_get_no_confident_errors():
     assert np.isnan(fit.stderr[:4]).all() and any("cancel" in x for x in fit.warnings)
 
 
+@pytest.mark.slow
 def test_centring_leaves_no_notch_at_frequency_zero():
     y = draw(cj.CARMA([1.0], [1.0]), 2000, dt=0.01)
     grid = spectra.transform(make_problem(specify((2, 1)), observe(y)), None).ordinates

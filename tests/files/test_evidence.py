@@ -178,6 +178,7 @@ def test_a_windows_start_and_end_stay_in_one_row(tmp_path, capsys):
     assert len(found["notes"]) == 2
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats() | st.from_regex(r"-?[0-9]?9{1,9}\.9{0,6}", fullmatch=True).map(float)))
 @settings(derandomize=True, max_examples=200, deadline=None)
 def test_the_quick_search_for_placeholders_misses_none(numbers):

@@ -133,6 +133,7 @@ def damaged(raw, pick):
     return bytes(raw)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_damaged_files_are_read_or_refused_in_our_own_words(tmp_path, way):
     folders = (Path(__file__).with_name(x) for x in ("samples", "downloads"))

@@ -64,6 +64,7 @@ def test_several_series_with_gaps_and_no_noise():
     assert found.conf_int().shape == (9, 2, 2)
 
 
+@pytest.mark.slow
 def test_trend_regressors_and_jitter_reach_the_prediction():
     x = np.random.default_rng(2).normal(5, 2, 200)
     y = NOISY + 1.0 + 0.01 * T - 0.5 * x

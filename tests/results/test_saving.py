@@ -57,6 +57,7 @@ def test_the_same_forecast_in_a_new_process(fit, tmp_path):
     np.testing.assert_allclose(printed["mean"], fit.forecast(10).mean, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_users_function_is_not_stored(tmp_path):
     model = cj.Parametric(oscillator, [1.0, 1.0, 1.0, 1.0, 0.0], ["w", "Q", "b0", "b1", "level"])
     fit = cj.fit(Y, model=model, starts=1)

@@ -139,6 +139,7 @@ def test_discrete_paths(times):
     assert_mean(paths**3, third)
 
 
+@slow
 @pytest.mark.parametrize("name", ["nig", pytest.param("sum", marks=slow)])
 def test_gradients_match_finite_differences(name):
     def total(params):

@@ -62,6 +62,7 @@ def test_the_fit_is_a_maximum_with_the_errors_of_its_hessian(y, fit):
         assert np.median(other.stderr / plain.stderr) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_units_keys_and_starts_change_nothing(y, fit):
     scaled = cj.fit_svarma(y * [1e-6, 1e9] + [0, 1e12], (1, 1), key=4)
     assert scaled.loglik + 399 * np.log(1e3) == pytest.approx(fit.loglik, abs=1e-6)

@@ -35,6 +35,7 @@ def test_bootstrap_is_unimodal_where_labels_would_switch():
     assert any("look Gaussian" in x for x in cj.fit_svarma(gaussian, (1, 1)).warnings)
 
 
+@pytest.mark.slow
 def test_bands_hold_the_estimate_and_match_the_delta_method(fit):
     found = fit.bootstrap(200, key=0)
     bands, responses = found.irf_bands(4), fit.irf(4)
@@ -63,6 +64,7 @@ def test_a_replicate_depends_only_on_the_key_and_its_number(fit, tmp_path):
         fit.bootstrap(1, key=0)
 
 
+@pytest.mark.slow
 def test_a_study_fits_the_simulated_paths(fit):
     model = bivariate()
     study = cj.monte_carlo(model, n=400, replications=4, key=3)
