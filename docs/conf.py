@@ -33,7 +33,7 @@ def sections(text):
 
 def navigation(index):
     for title, body in sections(index):
-        pages = re.findall(r"^(?:- |\| )\[[^]]*\]\(([\w-]+)\.md\)", body, re.M)
+        pages = re.findall(r"^- \[[^]]*\]\(([\w-]+)\.md\)", body, re.M)
         if pages:
             yield "\n".join(["```{toctree}", ":hidden:", f":caption: {title}", *pages, "```"])
 
