@@ -47,6 +47,10 @@ def remedies_of(spec: Specification, system: System, has_windows: bool) -> Remed
     elif order:
         simpler, richer = usual.simpler * (max(order) > 1), usual.richer
     unit_root = usual.unit_root * (may_sum and is_free and not system.unit_roots)
+    # Inputs without a response pass through the process, which a cycle or an integral cannot do.
+    passes_inputs = bool(spec.inputs) and not spec.response
+    if passes_inputs:
+        unit_root = unit_root.replace(" or cj.Integrated", "")
     if system.conditioned:
         simpler, unit_root = simpler or "a lower rank", "a lower rank (see select_rank)"
     return Remedies(
@@ -56,7 +60,7 @@ def remedies_of(spec: Specification, system: System, has_windows: bool) -> Remed
         usual.jitter * (not spec.jitter and system.noise is None and system.classes is None),
         usual.trend * (not spec.trend and system.unit_roots < 2 and not system.conditioned),
         unit_root,
-        usual.cycle * (may_sum and is_free),
+        usual.cycle * (may_sum and is_free and not passes_inputs),
         usual.robust * (may_trim and spec.method != "robust"),
         usual.selection * bool(order),
         spec.grouped,

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import carmajax as cj
-from carmajax.api.arguments import on_clock, specify
+from carmajax.api.arguments import matched_up, specify
+from carmajax.data.classes import labels_in
 from carmajax.data.observations import observe
 from carmajax.estimators.preparation import make_problem
 from tests.components import pairs
@@ -34,9 +35,10 @@ GROUP = np.arange(200) // 10
 
 def problem_of(keywords):
     """Return the problem, having made every check of `fit`."""
-    data = observe(**{k: x for k, x in keywords.items() if k in DATA})
+    given = {k: x for k, x in keywords.items() if k in DATA}
+    data = observe(**given, pooled=True, classes=labels_in(keywords.get("jitter")))
     spec = specify(**{k: x for k, x in keywords.items() if k not in DATA})
-    return make_problem(on_clock(spec, None, "group" in keywords), data)
+    return make_problem(*matched_up(spec, data, keywords["y"], keywords.get("inputs")))
 
 
 def advised(keywords, texts):
