@@ -73,6 +73,8 @@ def test_known_and_new_members_are_predicted_with_their_slopes(fit):
         np.testing.assert_allclose([found.mean, found.std], [mean, std], rtol=tolerance)
     noisy = fit.predict([3.0, 9.0], group=[3, 99], regressors=new, noise=["south", "north"])
     np.testing.assert_allclose(noisy.std**2 - std**2, fit.params[[3, 2]], atol=1e-7)
+    with pytest.raises(ValueError, match="a component has no noise"):
+        fit.predict([3.0], group=[3], component="process", noise="south")
 
 
 def test_each_members_effects(fit):

@@ -53,9 +53,9 @@ def with_driver(fitted: FittedModel, driver: Driven | None) -> FittedModel:
     require_compatible(spec, fitted.data, fitted.system)
     plain = dataclasses.replace(spec, method="qml")  # the dynamics stay as they are
     require_usable(plain, fitted.estimate.model)
-    own = fitted._with(warnings=[])
+    quiet = fitted._with(warnings=[])
     return dataclasses.replace(
-        own, estimate=with_law(dataclasses.replace(own, spec=plain)), spec=spec
+        quiet, estimate=with_law(dataclasses.replace(quiet, spec=plain)), spec=spec
     )
 
 
@@ -70,20 +70,20 @@ class Request(NamedTuple):
 
     def posed(self, fitted: FittedModel) -> tuple[Query, Chosen]:
         """Return the query with the design of the members' own slopes that count."""
-        data, own = fitted.data, self.chosen or Chosen.whole(fitted)
+        data, parts = fitted.data, self.chosen or Chosen.whole(fitted)
         design = data.slope_design(self.query.times, self.regressors)
         if design is None or self.query.design is not None:
-            return self.query, own
-        counted = own.slopes(data.varying, data.regressor_labels)
-        return self.query._replace(design=design * counted), own
+            return self.query, parts
+        counted = parts.slopes(data.varying, data.regressor_labels)
+        return self.query._replace(design=design * counted), parts
 
     def design(self, fitted: FittedModel) -> Float[np.ndarray, "m d k"]:
         """Return each entry's powers of the trend and its regressors; zero if they do not count."""
-        data, own = fitted.data, self.chosen or Chosen.whole(fitted)
+        data, parts = fitted.data, self.chosen or Chosen.whole(fitted)
         extents = self.query.extents(data.values.shape[1])
-        powers = data.powers(extents, fitted.spec.trend) * own.trend
+        powers = data.powers(extents, fitted.spec.trend) * parts.trend
         rest = np.zeros((*powers.shape[:2], len(data.regressor_labels)))
-        if own.regression and self.regressors is not None:
+        if parts.regression and self.regressors is not None:
             rest += self.regressors[:, None]
         return np.concatenate([powers, rest], axis=2)
 
@@ -126,8 +126,8 @@ def _class_noise(fitted: FittedModel, noise: Noise, rows: int) -> Float[np.ndarr
         sums = (variances[data.classes.codes] * data.seen).sum(axis=0)
         return np.tile(sums / np.maximum(data.seen.sum(axis=0), 1), (rows, 1))
     every = np.ones((rows, columns), dtype=bool)
-    own = classes_of(*numbered([noise] * rows if is_one(noise) else noise, rows), every)
-    return variances[own.like(data.classes, every).codes]
+    classes = classes_of(*numbered([noise] * rows if is_one(noise) else noise, rows), every)
+    return variances[classes.like(data.classes, every).codes]
 
 
 class Prediction(Forecast):
@@ -148,7 +148,7 @@ class Prediction(Forecast):
         checked: bool = False,
     ) -> None:
         """If it is `checked`, its warnings say when the estimation error would matter."""
-        data, estimate, (query, own) = fitted.data, fitted.estimate, request.posed(fitted)
+        data, estimate, (query, parts) = fitted.data, fitted.estimate, request.posed(fitted)
         if as_flag(estimation_error, "estimation_error"):
             fitted.require_build("estimation_error")
         noise = request.noise
@@ -156,10 +156,10 @@ class Prediction(Forecast):
             noise = as_flag(noise, "noise")
         self._jitter = fitted.jitter * (noise is True)
         self._class_noise = _class_noise(fitted, noise, len(query.times))
-        is_fed = own.inputs or request.inputs is not None
+        is_fed = parts.inputs or request.inputs is not None
         feed = feed_at(data, query, request.inputs) if is_fed else None
-        feed = feed and feed.only([x.name in own.inputs for x in data.courses])
-        asking = _Asking(fitted, query, request.design(fitted), own.parts, feed)
+        feed = feed and feed.only([x.name in parts.inputs for x in data.courses])
+        asking = _Asking(fitted, query, request.design(fitted), parts.parts, feed)
         self._smoother = asking.smoother()
         mean, cov = self._smoother.moments()
         mean = mean + asking.regression()
@@ -188,8 +188,8 @@ class Prediction(Forecast):
     def _laws(self) -> Laws:
         if self.driver is None:
             return Laws.normal(self._mean.shape)
-        found = predictive.error_laws(*self._errors, self.driver, smoothed=True)
-        return found._replace(kinds=found.kinds.reshape(self._mean.shape))
+        laws = predictive.error_laws(*self._errors, self.driver, smoothed=True)
+        return laws._replace(kinds=laws.kinds.reshape(self._mean.shape))
 
     def _drawn_errors(self, paths: int, key: jax.Array) -> Float[np.ndarray, "paths m d"]:
         if self.driver is None:
@@ -245,8 +245,9 @@ def asked(
     noise: Noise,
 ) -> Request:
     """See `Fit.predict`."""
-    data, own = fitted.data, chosen(fitted, component)
-    if component is not None and (noise is True or (regressors is not None and not own.regression)):
+    data, parts = fitted.data, chosen(fitted, component)
+    is_noisy = not isinstance(noise, bool | np.bool_) or bool(noise)  # labels ask for noise too
+    if component is not None and (is_noisy or (regressors is not None and not parts.regression)):
         raise ValueError('a component has no noise, and only "regression" has regressors')
     if window is not None and (t is not None or not fitted.system.continuous):
         raise ValueError("window takes the place of t, and needs a model in continuous time")
@@ -259,6 +260,6 @@ def asked(
         query = own_rows(data)
         if regressors is None and data.regressors is not None:
             caller = slice(None) if data.order is None else data.order.argsort()
-            return Request(query, data.regressors[caller], noise, own)
-    given = regressors_at(data, query, regressors) if own.regression else None
-    return Request(query, given, noise, own)
+            return Request(query, data.regressors[caller], noise, parts)
+    given = regressors_at(data, query, regressors) if parts.regression else None
+    return Request(query, given, noise, parts)
