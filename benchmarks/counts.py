@@ -95,7 +95,7 @@ def study(model, **keywords):
         except InterruptedError:
             bulk = asked.call_args.args[0]
     chunk = partial(programs.chunk, bulk.kernel, bulk.piece, True)
-    return for_the_card(chunk, bulk.shared, bulk.own(bulk.members), MEMBERS), MEMBERS
+    return for_the_card(chunk, bulk.shared, bulk.arguments(bulk.members), MEMBERS), MEMBERS
 
 
 def bivariate_study():

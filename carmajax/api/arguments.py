@@ -216,15 +216,15 @@ def _added(
         )
     if lags is not None and labels_in(jitter) is not None:
         raise ValueError("lags cannot be combined with jitter by labels; use jitter=True")
-    own = None if inputs is None else as_inputs(inputs)
+    causes = None if inputs is None else as_inputs(inputs)
     return {
         "factors": None if factors is None else as_count(factors, "factors"),
         "cointegration": None
         if cointegration is None
         else as_count(cointegration, "cointegration", 0),
         "full_jitter": is_full,
-        "inputs": () if own is None else own._names,
-        "response": 0 if own is None else own._order,
+        "inputs": () if causes is None else causes._names,
+        "response": 0 if causes is None else causes._order,
     }
 
 
@@ -271,12 +271,12 @@ def _range(given: ArrayLike | None, name: str, time_unit: str | None) -> tuple[f
     ends = list(given) if np.iterable(given) else []
     if time_unit is None and any(map(has_unit, ends)):
         raise ValueError(f"{name} has a unit, but the times have none; give numbers, or time_unit=")
-    found, signed = as_real([spans(x, time_unit, name)[0] for x in ends], name), name == "lags"
+    bounds, signed = as_real([spans(x, time_unit, name)[0] for x in ends], name), name == "lags"
     least, most = (-1e300, 1e300) if signed else (0, np.inf)
-    if found.shape != (2,) or not least < found[0] < found[1] <= most:
+    if bounds.shape != (2,) or not least < bounds[0] < bounds[1] <= most:
         form = "(least, greatest), both finite" if signed else "(shortest, longest), both positive"
         raise ValueError(f"{name} must be {form}; got {given!r}")
-    return float(found[0]), float(found[1])
+    return float(bounds[0]), float(bounds[1])
 
 
 def on_clock(
@@ -296,9 +296,9 @@ def on_clock(
 
 
 def with_classes(spec: Specification, data: Observations) -> Specification:
-    if (own := data.classes) is None:
+    if (classes := data.classes) is None:
         return spec
-    return dataclasses.replace(spec, classes=tuple(zip(own.names, own.columns)))
+    return dataclasses.replace(spec, classes=tuple(zip(classes.names, classes.columns)))
 
 
 def matched_up(

@@ -58,5 +58,5 @@ def robust_ar(
     series = make_series(values, np.zeros(()), np.zeros(1))
     options = {"form": form, "psi": psi, "lag_weight": lag_weight}
     choice = tuning(order, options | {"bisquare_k": bisquare_k, "huber_k": huber_k, "lag_k": lag_k})
-    found = robust_autoregression(series.values[:, 0], series.seen[:, 0], choice)
-    return found._replace(weights=found.weights[:rows])
+    result = robust_autoregression(series.values[:, 0], series.seen[:, 0], choice)
+    return result._replace(weights=result.weights[:rows])

@@ -121,7 +121,7 @@ def bootstrap_car(
     replicates = np.concatenate(
         [apply(x) for x in bootstrap.resample(fitted, key, range(count), rows)]
     )
-    found = collect(estimate, replicates, truth, names, bootstrap.car_warnings(fitted))
+    result = collect(estimate, replicates, truth, names, bootstrap.car_warnings(fitted))
 
     def studentised(tail: float) -> np.ndarray:
         if rows < 10 * (1 if callable(statistic) else 1 + counts.max()):
@@ -131,7 +131,7 @@ def bootstrap_car(
         )
         spreads = np.concatenate([bootstrap.stretch_spreads(apply, x) for x in paths])
         # A statistic that cannot vary, such as the correlation at lag zero, has no error.
-        ratios = (replicates - found.centre).reshape(count, -1) / (spreads[1:] + 1e-300)
+        ratios = (replicates - result.centre).reshape(count, -1) / (spreads[1:] + 1e-300)
         if not np.isfinite(spreads[0]).all():
             raise ValueError(
                 "to be studentised, statistic must be finite on nine tenths of the series"
@@ -139,4 +139,4 @@ def bootstrap_car(
         ends = bootstrap.tail_quantiles(ratios[np.isfinite(ratios).all(axis=1)], tail)
         return estimate.reshape(-1, 1) - spreads[0][:, None] * ends[:, ::-1]
 
-    return dataclasses.replace(found, _kinds={"studentised": studentised})
+    return dataclasses.replace(result, _kinds={"studentised": studentised})

@@ -91,10 +91,10 @@ def fit_catalogue(
         spec = on_clock(spec, unit, exact=not selected.titles["error"])
         recipe = Recipe(spec, orders, *settings, step, unit, factor, checks, [])
         recipe = stream.with_levels(recipe, runs)
-        found = stream.fit_ranges(runs, recipe, folder, target, execution)
+        results = stream.fit_ranges(runs, recipe, folder, target, execution)
     if folder is not None and execution.checkpoint is None:
         stream.clear(folder)
-    result = CatalogueFits(found, recipe, rows, selected, notes)
-    if found.failed == found.objects:
+    result = CatalogueFits(results, recipe, rows, selected, notes)
+    if results.failed == results.objects:
         raise ValueError(f"every object failed; the first because {result._frame.failure.iloc[0]}")
     return result

@@ -60,8 +60,8 @@ def _prepared(
         clock = read_clock(y, shape[0], dt, t, time_unit)
         guess, series = clock.guess, traced_series(y, clock, yerr)
     else:
-        own = {name: x for name, x in placing.items() if name != "slopes"}
-        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **own)
+        described = {name: x for name, x in placing.items() if name != "slopes"}
+        data = observations.observe(y, yerr=yerr, band=band, pooled=True, **described)
         data = with_slopes(data, placing.get("slopes", ()))
         guess, series = data.clock.guess, with_inputs(data, inputs, y).series()
 
@@ -126,7 +126,7 @@ def loglik(
         time_unit: the model's unit of time, for dates and durations; see `fit`. If it is left out
             and the dates suggest another than the day, a `UserWarning` names that guess.
         window, initial, group: as in `fit`. With `window` or `group` the times must be concrete.
-            A free start is flat here for each member, too.
+            A free start is diffuse here for each member, too.
         random_mean: the variance between the levels of a panel's members: a number, or (d, d).
         inputs, jitter, random_slopes, regressors: as in `simulate`. With `inputs` the times must be
             concrete.
@@ -138,7 +138,7 @@ def loglik(
     system_of(model)
     placing: Keywords = {"dt": dt, "t": t, "time_unit": time_unit, "window": window, "group": group}
     placed = window is not None or group is not None
-    if (own := structural(model)) is not None:
+    if (svarma := structural(model)) is not None:
         stepped = dt is not None and (is_traced(dt) or not np.array_equal(dt, 1))
         if stepped or yerr is not None or band is not None or steady_state or time_unit:
             raise ValueError(
@@ -154,9 +154,9 @@ def loglik(
                 "an SVARMA takes no window, initial, group or random_mean, nor inputs or jitter"
             )
         if is_traced(y) and t is None:
-            return structural_loglik(own, as_values(y)[0])
+            return structural_loglik(svarma, as_values(y)[0])
         require_consecutive(data := observations.observe(y, t=t))
-        return structural_loglik(own, data.values)
+        return structural_loglik(svarma, data.values)
     whole = partial(whole_model, model, inputs, jitter, random_mean, random_slopes)
     placing |= slope_keywords(random_slopes, regressors)
     system, series, _ = _prepared(whole, y, yerr, band, initial, inputs, placing)
@@ -169,7 +169,7 @@ class Filtered(NamedTuple):
     Attributes:
         innovations, variances: in the shape of `y`. Each entry is predicted from earlier rows and
             the entries before it in its row. They are NaN for a missing entry, and for one that a
-            flat or conditional start takes up.
+            diffuse or conditional start takes up.
         mean, cov: (n, k) and (n, k, k), of the state at each row given the rows up to it. With
             `window` or `group` they are NaN in a row without a value.
     """
@@ -182,9 +182,9 @@ class Filtered(NamedTuple):
 
 @compiled
 def _filtered(system: System, series: Series) -> tuple[Array, ...]:
-    found = innovations(system, series)
-    counted = series.seen if found.counted is None else found.counted
-    entries = (jnp.where(counted, x, jnp.nan) for x in found[:2])
+    filtered = innovations(system, series)
+    counted = series.seen if filtered.counted is None else filtered.counted
+    entries = (jnp.where(counted, x, jnp.nan) for x in filtered[:2])
     return *entries, *filtered_states(system, less_known(system, series))
 
 
@@ -227,7 +227,7 @@ def kalman_filter(
     system, series, order = _prepared(whole, y, yerr, None, initial, inputs, placing)
     require_columns(system, series.values.shape[1])
     require_whole_steps(system, series.steps, "dt or t")
-    rows = np.arange(int(series.rows)) if (own := order()) is None else own.argsort()
+    rows = np.arange(int(series.rows)) if (sorting := order()) is None else sorting.argsort()
     errors, variances, *states = (jnp.asarray(x)[rows] for x in _filtered(system, series))
     column = 0 if as_values(y)[1] else slice(None)
     return Filtered(errors[:, column], variances[:, column], *states)

@@ -28,8 +28,15 @@ from carmajax.results.fits import Fits
 def _numbers(data: Observations | Record) -> tuple | None:
     if not isinstance(data, Observations):
         return None
-    own = data.values, data.steps, data.errors, data.regressors, data.regressor_labels, data.names
-    return *own, *data.placing
+    numbers = (
+        data.values,
+        data.steps,
+        data.errors,
+        data.regressors,
+        data.regressor_labels,
+        data.names,
+    )
+    return *numbers, *data.placing
 
 
 def _request(by: str, missing: object, **roles: object) -> Request:
@@ -120,7 +127,7 @@ def fit_many(
         raise TypeError("fit_many needs concrete data and cannot run under jit, vmap or grad")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
     roles: Keywords = {"time": time, "value": value, "error": error}
-    own: Keywords = {
+    of_table: Keywords = {
         "out": out,
         "features": features,
         "max_order": max_order,
@@ -135,9 +142,9 @@ def fit_many(
             )
         asked = _request(by, missing, **roles, band=band, regressors=regressors)
         keywords |= {"order": order}
-        return fit_catalogue(ys, asked, execution, keywords, dt=dt, time_unit=time_unit, **own)
-    own |= roles | {"missing": missing}
-    if unused := [name for name, x in own.items() if x is not None and x is not False]:
+        return fit_catalogue(ys, asked, execution, keywords, dt=dt, time_unit=time_unit, **of_table)
+    of_table |= roles | {"missing": missing}
+    if unused := [name for name, x in of_table.items() if x is not None and x is not False]:
         raise ValueError(f"{unused[0]} is for a long table, and needs by=")
     members, labels = as_members(ys)
     causes = [None] * len(members) if inputs is None else inputs_for_each(inputs, members, labels)
@@ -158,7 +165,7 @@ def fit_many(
         valid = [x for x in data if isinstance(x, Observations)]
         spec = with_classes(spec, max(valid, key=lambda x: len(x.classes.names))) if valid else spec  # type: ignore[union-attr]
     spec = on_clock(spec, data.time_unit, exact=yerr is None)
-    found: list[Block] = []
+    finished: list[Block] = []
     records = run_batch(
         partial(member_record, spec),
         data,
@@ -166,8 +173,8 @@ def fit_many(
         values=data.largest,
         identity=lambda: {"data": [_numbers(x) for x in data], "fit settings": spec},
         bulks=partial(first_stages, spec, data),
-        take=found.append,
+        take=finished.append,
     )
     fitted = dict(records)
-    blocks = [Outcomes(x.members, x.results, x.bulk.about) for x in found]
+    blocks = [Outcomes(x.members, x.results, x.bulk.about) for x in finished]
     return Fits(spec, data, fitted, blocks, labels)

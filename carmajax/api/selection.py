@@ -95,8 +95,8 @@ def select_order(
         require_searchable(math.prod(limits), "orders to try", 256)
         orders = sorted(itertools.product(*(range(1, k + 1) for k in as_indices(limits))), key=sum)
         spec = specify(indices=orders[0], **keywords)
-    found = compare_orders(*matched_up(spec, data, y, keywords.get("inputs")), orders)
-    return Selection(found, data.nobs, criterion, Fit)
+    candidates = compare_orders(*matched_up(spec, data, y, keywords.get("inputs")), orders)
+    return Selection(candidates, data.nobs, criterion, Fit)
 
 
 def select_rank(

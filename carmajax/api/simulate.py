@@ -76,12 +76,12 @@ def _planned(
     clock = read_clock(None, rows, dt, t, time_unit)
     announce_guess(clock.guess, None, time_unit)
     step, times = clock[:2]
-    if (own := structural(model)) is not None and driver is not None:
+    if (svarma := structural(model)) is not None and driver is not None:
         raise ValueError("an SVARMA model takes no driver; its shocks have their own densities")
     plan = plan_experiment(
         model, rows, step, times, plain(yerr, "yerr"), driver, outliers, substeps
     )
-    return plan if own is None else with_own_shocks(plan, own)
+    return plan if svarma is None else with_own_shocks(plan, svarma)
 
 
 def experiment(

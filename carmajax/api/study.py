@@ -84,8 +84,8 @@ def _study_method(model: Model, keywords: Keywords, design: Observations) -> Stu
     given = start is not None or any(
         keywords.get(x) is not None for x in ("order", "indices", "components", "cointegration")
     )
-    own = {"model": model} if structure is None else structure.keywords
-    defaults = {"model": start} if given else own
+    of_truth = {"model": model} if structure is None else structure.keywords
+    defaults = {"model": start} if given else of_truth
     if start is None and structure is not None:
         defaults = defaults | {"mean": model._space().mean is not None}
     spec = matched_up(specify(**defaults | keywords), design, None, None)[0]
@@ -111,7 +111,7 @@ def _bulks(job: Replicator | StructuralReplicator, count: int, least: int) -> It
             fits = (estimate_of(x, naming, design) for x, naming in zip(outcomes, namings.values()))
             return {"fits": dict(zip(namings, map(study_record, fits)))}
 
-        yield Bulk(np.arange(count), replicate, job.shared(), job.own, record, namings, piece)
+        yield Bulk(np.arange(count), replicate, job.shared(), job.arguments, record, namings, piece)
 
 
 def monte_carlo(
@@ -192,10 +192,10 @@ def monte_carlo(
     plan = experiment(whole, n, placing | slopes, inputs, drawn)
     count = as_count(replications, "replications")
     execution = Execution(engine, workers, chunk_size, checkpoint, progress, executor)
-    variants = {label: keywords | own for label, own in _variants(method).items()}
-    for own in variants.values():
+    variants = {label: keywords | changes for label, changes in _variants(method).items()}
+    for variant in variants.values():
         for name in ("inputs", "random_slopes", "jitter"):  # these describe the data too
-            given = [x.get(name) for x in (own, keywords)]
+            given = [x.get(name) for x in (variant, keywords)]
             is_flag = name == "jitter" and all(
                 isinstance(x, bool | np.bool_ | str | None) for x in given
             )
@@ -203,8 +203,8 @@ def monte_carlo(
                 raise ValueError(
                     f"all methods of a study share its {name}; give that beside method"
                 )
-        if own.get("method") == "non_gaussian" and (family := _OWN_FAMILY.get(type(driver))):
-            own.setdefault("driver", family)
+        if variant.get("method") == "non_gaussian" and (family := _OWN_FAMILY.get(type(driver))):
+            variant.setdefault("driver", family)
 
     # Dummy data, so that a fault of the design is raised now and not in every replication.
     shape = (plan.rows, len(plan.system.observation))
@@ -224,7 +224,9 @@ def monte_carlo(
         for label, problem in problems.items():
             studies[label] = StructuralStudy(truth, plan, problem, example, count)
     else:
-        methods = {label: _study_method(model, own, example) for label, own in variants.items()}
+        methods = {
+            label: _study_method(model, variant, example) for label, variant in variants.items()
+        }
         job = Replicator(to_host(plan), as_key(key), example, methods)
         wild = driver is not None and not driver._has_cumulants()
         noise = plan.forcing and driver and (driver, None if wild else driver.cumulants(), substeps)
@@ -249,17 +251,19 @@ def monte_carlo(
 
     def features(label: str, level: float) -> dict[int, Record]:
         assert isinstance(job, Replicator)
-        own = partial(job.features, label, level)
+        job_of_features = partial(job.features, label, level)
         plain = dataclasses.replace(execution, checkpoint=None)
         size = example.values.size
-        return dict(run_batch(own, range(count), plain, values=size, identity=lambda: identity))
+        return dict(
+            run_batch(job_of_features, range(count), plain, values=size, identity=lambda: identity)
+        )
 
     for label, study in studies.items() if truth is None else ():
         study._features = partial(features, label)
 
     def take(block: Block) -> None:
-        for (label, naming), found in zip(block.bulk.about.items(), block.results):
-            studies[label]._enter_block(Outcomes(block.members, found, naming), example)
+        for (label, naming), results in zip(block.bulk.about.items(), block.results):
+            studies[label]._enter_block(Outcomes(block.members, results, naming), example)
 
     for index, record in run_batch(
         job,

@@ -31,7 +31,7 @@ class Bulk(NamedTuple):
     # From `shared` and one member's own arguments to its result, and whether that is final.
     kernel: Kernel
     shared: PyTree
-    own: Callable[[np.ndarray], PyTree]  # the stacked arguments of the members at these places
+    arguments: Callable[[np.ndarray], PyTree]  # stacked, for the members at these places
     record: Callable[[int, PyTree], Record]  # from a member's number and result
     about: Any = None  # whatever its owner needs in order to read the results
     piece: int = 1  # the members that a CPU takes side by side
@@ -49,8 +49,8 @@ class Block(NamedTuple):
             yield index, self.bulk.record(index, taken(self.results, place))
 
 
-def dispatch(program: Program, shared: PyTree, own: PyTree, count: int) -> PyTree:
-    return jax.tree.map(np.asarray, program.run(shared, own, np.asarray(count)))
+def dispatch(program: Program, shared: PyTree, members: PyTree, count: int) -> PyTree:
+    return jax.tree.map(np.asarray, program.run(shared, members, np.asarray(count)))
 
 
 def _padded(places: np.ndarray, width: int) -> np.ndarray:
@@ -61,15 +61,15 @@ def _on_a_worker(
     kernel: Kernel, piece: int, shared: PyTree, chunk: tuple[np.ndarray, PyTree]
 ) -> PyTree:
     """Return the results of a chunk, from the worker's card if it has one."""
-    count, own = len(chunk[0]), chunk[1]
+    count, members = len(chunk[0]), chunk[1]
     if accelerator() is None:
-        return dispatch(on_a_core(kernel, piece, shared, own), shared, own, count)
-    program = on_devices(kernel, piece, shared, taken(own, 0), count, None)
+        return dispatch(on_a_core(kernel, piece, shared, members), shared, members, count)
+    program = on_devices(kernel, piece, shared, taken(members, 0), count, None)
     parts = (np.arange(i, min(i + program.width, count)) for i in range(0, count, program.width))
-    found = [
-        dispatch(program, shared, taken(own, _padded(x, program.width)), len(x)) for x in parts
+    results = [
+        dispatch(program, shared, taken(members, _padded(x, program.width)), len(x)) for x in parts
     ]
-    return jax.tree.map(lambda *x: np.concatenate(x), *found)
+    return jax.tree.map(lambda *x: np.concatenate(x), *results)
 
 
 def _blocks(bulk: Bulk, chosen: np.ndarray, results: PyTree, settled: Array) -> tuple[Block, Block]:
@@ -86,10 +86,10 @@ def send_bulk(
     """`run_bulk` on an executor."""
     places, width = np.flatnonzero(wanted[bulk.members]), size or core_width(bulk.piece)
     parts = (places[i : i + width] for i in range(0, len(places), width))
-    chunks = ((x, bulk.own(_padded(x, width))) for x in parts)
+    chunks = ((x, bulk.arguments(_padded(x, width))) for x in parts)
     kernel = partial(_on_a_worker, bulk.kernel, bulk.piece, bulk.shared)
-    for (chosen, _), found in remote.mapped(executor, kernel, chunks, workers):
-        yield _blocks(bulk, chosen, *found)
+    for (chosen, _), results in remote.mapped(executor, kernel, chunks, workers):
+        yield _blocks(bulk, chosen, *results)
 
 
 def run_bulk(
@@ -103,10 +103,10 @@ def run_bulk(
     try:
         # Traced and compiled here, or each thread would do so.
         if engine == "vmap":
-            program = on_devices(*form, taken(bulk.own(places[:1]), 0), len(places), size)
+            program = on_devices(*form, taken(bulk.arguments(places[:1]), 0), len(places), size)
         else:
             program = on_a_core(
-                *form, bulk.own(_padded(places[:1], size or core_width(bulk.piece)))
+                *form, bulk.arguments(_padded(places[:1], size or core_width(bulk.piece)))
             )
     except jax.errors.JaxRuntimeError:
         raise
@@ -118,8 +118,8 @@ def run_bulk(
         return
 
     def run(chosen: np.ndarray) -> tuple[Block, Block]:
-        own = bulk.own(_padded(chosen, program.width))
-        return _blocks(bulk, chosen, *dispatch(program, bulk.shared, own, len(chosen)))
+        members = bulk.arguments(_padded(chosen, program.width))
+        return _blocks(bulk, chosen, *dispatch(program, bulk.shared, members, len(chosen)))
 
     if not size and workers > 1:  # several chunks for each, but of whole pieces
         size = bulk.piece * -(-len(places) // (4 * workers * bulk.piece))

@@ -42,9 +42,9 @@ def take_one_card() -> None:
     cards, platforms = visible_cards(), jax.config.jax_platforms  # type: ignore[attr-defined]
     if not cards or os.name != "posix" or platforms == "cpu" or has_started():
         return
-    if (own := next(filter(_claim, cards), None)) is None:
+    if (card := next(filter(_claim, cards), None)) is None:
         jax.config.update("jax_platforms", "cpu")
         return
-    os.environ["CUDA_VISIBLE_DEVICES"] = own
+    os.environ["CUDA_VISIBLE_DEVICES"] = card
     # The process that sends the work may be using the same card.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

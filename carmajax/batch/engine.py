@@ -151,13 +151,13 @@ def run_batch(
     if shared:
         hosts.require_agreement(prints | {"number of members": str(len(items))})
     wanted = np.arange(len(items)) % jax.process_count() == jax.process_index()
-    share, own = int(wanted.sum()), []
+    share, to_share = int(wanted.sum()), []
     if execution.checkpoint is not None:
         store = Checkpoint(execution.checkpoint, prints)
         for index, record in store.members():
             if 0 <= index < len(items) and wanted[index]:
                 wanted[index] = False
-                own += [(index, record)] * shared
+                to_share += [(index, record)] * shared
                 yield index, record
 
     unsettled: dict[int, tuple[PyTree, int]] = {}
@@ -194,10 +194,10 @@ def run_batch(
             stack.callback(store.flush)
         for finished in stack.enter_context(contextlib.closing(compute())):
             bar.update(len(finished))
-            own += finished * shared
+            to_share += finished * shared
             for index, record in finished:
                 if store:
                     store.add(index, record)
                 yield index, record
     if shared:
-        yield from hosts.gather(own)
+        yield from hosts.gather(to_share)

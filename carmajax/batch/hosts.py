@@ -34,20 +34,20 @@ def _remind(waiting: str) -> None:
 
 def _exchange(text: str) -> Iterator[str]:
     """Publish a text, and yield that of each other host."""
-    client, prefix, own = _client(), f"carmajax/{next(_rounds)}", jax.process_index()
+    client, prefix, here = _client(), f"carmajax/{next(_rounds)}", jax.process_index()
     data = zlib.compress(text.encode(), 1)
     pieces = [data[i : i + _PIECE] for i in range(0, len(data), _PIECE)]
     for i, piece in enumerate(pieces):
-        client.key_value_set_bytes(f"{prefix}/{own}/{i}", piece)
-    client.key_value_set(f"{prefix}/{own}/count", str(len(pieces)))
+        client.key_value_set_bytes(f"{prefix}/{here}/{i}", piece)
+    client.key_value_set(f"{prefix}/{here}/count", str(len(pieces)))
     for host in range(jax.process_count()):
-        if host != own:
+        if host != here:
             count = int(client.blocking_key_value_get(f"{prefix}/{host}/count", _PATIENCE_MS))
             keys = (f"{prefix}/{host}/{i}" for i in range(count))
             data = b"".join(client.blocking_key_value_get_bytes(k, _PATIENCE_MS) for k in keys)
             yield zlib.decompress(data).decode()
     client.wait_at_barrier(prefix, _PATIENCE_MS)
-    client.key_value_delete(f"{prefix}/{own}")
+    client.key_value_delete(f"{prefix}/{here}")
 
 
 def require_agreement(identity: dict[str, str]) -> None:
@@ -70,7 +70,7 @@ def require_agreement(identity: dict[str, str]) -> None:
         )
 
 
-def gather(own: list[tuple[int, Record]]) -> Iterator[tuple[int, Record]]:
+def gather(records: list[tuple[int, Record]]) -> Iterator[tuple[int, Record]]:
     """The members that the other hosts ran."""
-    for text in _exchange(encode(own)):
+    for text in _exchange(encode(records)):
         yield from map(tuple, decode(text))

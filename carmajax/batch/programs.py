@@ -41,11 +41,11 @@ class Program(NamedTuple):
 
 
 def chunk(
-    kernel: Kernel, piece: int, accelerated: bool, shared: PyTree, own: PyTree, count: Array
+    kernel: Kernel, piece: int, accelerated: bool, shared: PyTree, members: PyTree, count: Array
 ) -> PyTree:
-    """Return `kernel(shared, x)` for each row x of `own`. A CPU stops after `count` of them."""
+    """Return `kernel(shared, x)` for each row x of `members`. A CPU stops after `count` of them."""
     with tracing_for(accelerator=accelerated):
-        return over_members(partial(kernel, shared), own, piece, count)
+        return over_members(partial(kernel, shared), members, piece, count)
 
 
 def core_width(piece: int) -> int:
@@ -57,11 +57,11 @@ def _for_a_core(kernel: Kernel, piece: int) -> compiled:
     return compiled(partial(chunk, kernel, piece, False), _CORE_OPTIONS)
 
 
-def on_a_core(kernel: Kernel, piece: int, shared: PyTree, own: PyTree) -> Program:
-    """Return the program for chunks like `own`, ready to run."""
+def on_a_core(kernel: Kernel, piece: int, shared: PyTree, members: PyTree) -> Program:
+    """Return the program for chunks like `members`, ready to run."""
     program = _for_a_core(kernel, piece)
-    program.prepare(shared, own, np.asarray(0))
-    return Program(program, len(jax.tree.leaves(own)[0]))
+    program.prepare(shared, members, np.asarray(0))
+    return Program(program, len(jax.tree.leaves(members)[0]))
 
 
 @lru_cache(maxsize=64)
@@ -92,8 +92,10 @@ def on_devices(
     whole = jax.shard_map(partial(chunk, kernel, piece, accelerated), mesh=stacked.mesh(), **specs)
 
     def compile_for(width: int) -> Compiled:
-        own = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), member)
-        return compiled(whole, in_shardings=shardings).lower(shared, own, np.asarray(0)).compile()
+        members = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), member)
+        return (
+            compiled(whole, in_shardings=shardings).lower(shared, members, np.asarray(0)).compile()
+        )
 
     width, ready = stacked.fitting_width(compile_for, wanted)
     earlier.append((wanted, Program(lambda *x: ready(*jax.device_put(x, shardings)), width)))

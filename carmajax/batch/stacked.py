@@ -79,9 +79,9 @@ def _execute(calls: list[Call], width: int) -> list[PyTree]:
     results = []
     for first in range(0, len(calls), width):
         group = calls[first : first + width]
-        found = jax.device_get(sharded(group[0].kernel)(*stack(group, width)))
+        outputs = jax.device_get(sharded(group[0].kernel)(*stack(group, width)))
         # Copies, so that a member that is kept does not hold the whole stack in memory.
-        results += [jax.tree.map(lambda x, i=i: np.array(x[i]), found) for i in range(len(group))]
+        results += [jax.tree.map(lambda x, i=i: np.array(x[i]), outputs) for i in range(len(group))]
     return results
 
 

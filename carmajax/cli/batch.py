@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             "--criterion is for choosing the order; leave out --order and --components"
         )
-    found = fit_catalogue(
+    fits = fit_catalogue(
         arguments.files,
         request(options | {"group": arguments.by}),
         Execution(
@@ -49,8 +49,8 @@ def run(arguments: Namespace) -> None:
         dt=arguments.dt,
         time_unit=arguments.time_unit,
     )
-    print("; ".join(f"{role}: {', '.join(names)}" for role, names in found.columns.items()))
-    for note in found.notes:
+    print("; ".join(f"{role}: {', '.join(names)}" for role, names in fits.columns.items()))
+    for note in fits.notes:
         print("Note:", note)
-    unit = f", with times in {found.time_unit}s" if found.time_unit else ""
-    print(f"{repr(found)[1:-1]}{unit}; written to {arguments.out}")
+    unit = f", with times in {fits.time_unit}s" if fits.time_unit else ""
+    print(f"{repr(fits)[1:-1]}{unit}; written to {arguments.out}")

@@ -49,15 +49,15 @@ def _inputs(arguments: Namespace, table: Table, unit: str | None) -> cj.Inputs |
         return None
     members = None if table.group is None else np.unique(table.group)
     paths = arguments.inputs or [shared.file_options(arguments)[0]]
-    found = shared.read_inputs(paths, arguments.input, members)
-    for name in set(found) & set(table.columns["value"]):
+    inputs = shared.read_inputs(paths, arguments.input, members)
+    for name in set(inputs) & set(table.columns["value"]):
         raise ValueError(f"{name} is both a value and an input; name them by --value and --input")
     if table.time_unit and unit != table.time_unit:
-        if any(x.index.nlevels > 1 or x.index.dtype.kind != "f" for x in found.values()):
+        if any(x.index.nlevels > 1 or x.index.dtype.kind != "f" for x in inputs.values()):
             raise ValueError(f"with --inputs, leave --time-unit at the file's, {table.time_unit}")
         factor = units.DAYS[str(table.time_unit)] / units.DAYS[str(unit)]
-        found = {name: x.set_axis(x.index * factor) for name, x in found.items()}
-    return cj.Inputs(found, response=arguments.response, hold=arguments.hold or "step")
+        inputs = {name: x.set_axis(x.index * factor) for name, x in inputs.items()}
+    return cj.Inputs(inputs, response=arguments.response, hold=arguments.hold or "step")
 
 
 def _driver_record(fit: Fit) -> Record | None:

@@ -31,8 +31,11 @@ def _chosen(arguments: Namespace, data: Observations) -> Keywords:
     if arguments.group is not None and data.members is None:
         raise ValueError("--group is for a fit of a panel")
     known = {str(x): x for x in (data.members.labels if data.members else ())}
-    own = {"component": arguments.component, "group": known.get(arguments.group, arguments.group)}
-    return {name: x for name, x in own.items() if x is not None}
+    chosen = {
+        "component": arguments.component,
+        "group": known.get(arguments.group, arguments.group),
+    }
+    return {name: x for name, x in chosen.items() if x is not None}
 
 
 def _regressors(path: str | None, data: Observations) -> Keywords:
@@ -63,27 +66,29 @@ def run(arguments: Namespace) -> None:
     fit = cj.load(arguments.file)
     if arguments.at and not hasattr(fit, "predict"):
         raise ValueError("--at needs a continuous-time fit; use --steps")
-    own = _chosen(arguments, fit._data)
-    own |= _regressors(arguments.regressors, fit._data)
+    keywords = _chosen(arguments, fit._data)
+    keywords |= _regressors(arguments.regressors, fit._data)
     if arguments.inputs:
-        own["inputs"] = _inputs(arguments.inputs, fit._data)
+        keywords["inputs"] = _inputs(arguments.inputs, fit._data)
     if arguments.estimation_error:
         if isinstance(fit, cj.Posterior):
             raise ValueError("a posterior includes the estimation error; drop --estimation-error")
-        own["estimation_error"] = True
+        keywords["estimation_error"] = True
     if arguments.driver is not None:
         if not isinstance(fit, cj.Fit):
             raise ValueError("--driver is for a fit, not for a posterior or an SVARMA")
-        own["driver"] = shared.law(arguments)
+        keywords["driver"] = shared.law(arguments)
     if not arguments.at:
-        usual = len(own["regressors"]) if "regressors" in own else 10
-        found = fit.forecast(usual if arguments.steps is None else arguments.steps, **own)
+        usual = len(keywords["regressors"]) if "regressors" in keywords else 10
+        forecast = fit.forecast(usual if arguments.steps is None else arguments.steps, **keywords)
     else:
-        found = fit.predict(arguments.at if fit._data.calendar else _numbers(arguments.at), **own)
+        forecast = fit.predict(
+            arguments.at if fit._data.calendar else _numbers(arguments.at), **keywords
+        )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they become notes
-        frame, members = found.to_frame(arguments.level), {}
-        figure = found.plot(level=arguments.level) if arguments.plot else None
-    for note in found.warnings:
+        frame, members = forecast.to_frame(arguments.level), {}
+        figure = forecast.plot(level=arguments.level) if arguments.plot else None
+    for note in forecast.warnings:
         for old, new in _OPTIONS.items():
             note = note.replace(old, new)
         print("carmajax: note:", note, file=sys.stderr)
@@ -107,7 +112,7 @@ def run(arguments: Namespace) -> None:
     else:
         header = [" ".join(map(str, x)) if isinstance(x, tuple) else x for x in frame.columns]
         labels = [
-            [as_text(x) if isinstance(x, str) else x for x in own] for own in members.values()
+            [as_text(x) if isinstance(x, str) else x for x in column] for column in members.values()
         ]
         shared.print_csv(
             [*members, "time", *header], zip(*labels, times, *frame.to_numpy().T.tolist())

@@ -14,11 +14,11 @@ from carmajax.files.table import request
 from carmajax.results.text import table
 
 
-def _role(column: Column, found: Arrays | None) -> str:
-    if found is None:
+def _role(column: Column, arrays: Arrays | None) -> str:
+    if arrays is None:
         return "?"
-    if own := [role for role, chosen in found.roles._asdict().items() if column in chosen]:
-        return ", ".join(own)
+    if roles := [role for role, chosen in arrays.roles._asdict().items() if column in chosen]:
+        return ", ".join(roles)
     if not column.varies:
         return f"left out: {'empty' if column.kind == 'empty' else 'constant'}"
     if column.kind == "number":
@@ -26,10 +26,10 @@ def _role(column: Column, found: Arrays | None) -> str:
     return f"left out: {'labels' if column.kind == 'text' else 'not chosen by --time'}"
 
 
-def _time(found: Arrays) -> Record | None:
-    if found.measured.times is None:
+def _time(arrays: Arrays) -> Record | None:
+    if arrays.measured.times is None:
         return None
-    index = found.measured.times[found.keep].unique().sort_values()
+    index = arrays.measured.times[arrays.keep].unique().sort_values()
     clock = read_clock(None, len(index), None, index)
     times = clock.step * np.arange(len(index)) if clock.times is None else clock.times  # type: ignore[operator]
     return {
@@ -37,11 +37,11 @@ def _time(found: Arrays) -> Record | None:
         "last": index[-1] if index.dtype.kind == "f" else str(index[-1]).removesuffix(" 00:00:00"),
         "span": float(times[-1] - times[0]),
         "step": float(np.median(np.diff(times))) if len(times) > 1 else 0.0,
-        "unit": clock.unit or found.roles.time[0].unit,
+        "unit": clock.unit or arrays.roles.time[0].unit,
     }
 
 
-def _facts(reading: Reading, found: Arrays | None) -> Record:
+def _facts(reading: Reading, arrays: Arrays | None) -> Record:
     columns = [
         {
             "number": x.number,
@@ -49,18 +49,18 @@ def _facts(reading: Reading, found: Arrays | None) -> Record:
             "kind": x.kind,
             "unit": x.unit,
             "missing": int(np.count_nonzero(~x.present)),
-            "role": _role(x, found),
+            "role": _role(x, arrays),
         }
         for x in reading.columns
     ]
     return {
         "format": reading.format,
         "rows": len(reading.columns[0].codes),
-        "kept": found and len(found.measured.values[0][found.keep]),
+        "kept": arrays and len(arrays.measured.values[0][arrays.keep]),
         "columns": columns,
-        "time": found and _time(found),
-        "labels": {x.name: x.levels[1] for x in found.roles.band + found.roles.group}
-        if found
+        "time": arrays and _time(arrays),
+        "labels": {x.name: x.levels[1] for x in arrays.roles.band + arrays.roles.group}
+        if arrays
         else {},
         "notes": reading.notes,
     }
@@ -92,12 +92,12 @@ def _lines(facts: Record) -> list[str]:
 def run(arguments: Namespace) -> None:
     """A file that is ambiguous still has its columns shown, before the error."""
     path, options = shared.file_options(arguments)
-    asked, found = request(options), None
+    asked, arrays = request(options), None
     reading = open_table(path, asked)
     try:
-        found = to_arrays(reading, asked.date_order)
+        arrays = to_arrays(reading, asked.date_order)
     finally:
         if arguments.json:
-            shared.print_json(_facts(reading, found))
+            shared.print_json(_facts(reading, arrays))
         else:
-            print(*_lines(_facts(reading, found)), sep="\n")
+            print(*_lines(_facts(reading, arrays)), sep="\n")

@@ -49,20 +49,20 @@ def read_inputs(
     """Return these columns, or else each file's values, from whichever of the files has them."""
     import pandas as pd
 
-    found: dict[str, PandasSeries] = {}
+    inputs: dict[str, PandasSeries] = {}
     for path in map(Path, paths):
-        own = titles or list(cj.read_table(path, error="none", band="none").columns["value"])
+        wanted = titles or list(cj.read_table(path, error="none", band="none").columns["value"])
         if titles and len(paths) > 1:
             columns = open_table(path, request({"value": None})).columns
-            own = [x.name for x in columns if x.name in titles]
+            wanted = [x.name for x in columns if x.name in titles]
         labels = None if members is None else pd.Index(members)
-        for name, x in read_regressors(path, own, [], labels).items():
-            if name in found:
+        for name, x in read_regressors(path, wanted, [], labels).items():
+            if name in inputs:
                 raise ValueError(f"two tables of inputs have a column {name}; rename one")
-            found[name] = x
-    if absent := [x for x in titles or () if x not in found]:
+            inputs[name] = x
+    if absent := [x for x in titles or () if x not in inputs]:
         raise ValueError(f"no table of inputs has the column {absent[0]}")
-    return found
+    return inputs
 
 
 def check_outputs(arguments: Namespace) -> None:

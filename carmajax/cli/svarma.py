@@ -43,13 +43,13 @@ def _with_regressors(arguments: Namespace) -> tuple[Table, Keywords]:
     def with_values(columns: list[str]) -> Table:
         return shared.read(Namespace(**vars(arguments) | {"value": columns}))
 
-    own = with_values(arguments.regressors).columns["value"]
-    series = [x for x in source.columns["value"] if x not in own]
+    regressors = with_values(arguments.regressors).columns["value"]
+    series = [x for x in source.columns["value"] if x not in regressors]
     if not series or (arguments.value and len(series) < len(source.columns["value"])):
         raise ValueError("--value must name the series, and --regressors other columns")
-    source = with_values(series + own)
-    columns = source.columns | {"value": series, "regressors": own}
-    data = {"y": source.y[series], "t": source.t, "regressors": source.y[own]}
+    source = with_values(series + regressors)
+    columns = source.columns | {"value": series, "regressors": regressors}
+    data = {"y": source.y[series], "t": source.t, "regressors": source.y[regressors]}
     return dataclasses.replace(source, columns=columns), data
 
 

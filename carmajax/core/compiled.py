@@ -115,5 +115,5 @@ def on_each_shard(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
     if not axes:
         return function(*arguments)
     specs: Keywords = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec()}
-    found = jax.shard_map(function, axis_names=set(), check_vma=False, **specs)(*arguments)
-    return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - varying(x)), to="varying"), found)
+    results = jax.shard_map(function, axis_names=set(), check_vma=False, **specs)(*arguments)
+    return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - varying(x)), to="varying"), results)

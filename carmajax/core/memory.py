@@ -15,8 +15,8 @@ def _group_files() -> Iterator[Path]:
     lines = ["0::/", "0:memory:/"]  # a container may see its own group as the root
     with contextlib.suppress(OSError):
         lines += _OWN.read_text().splitlines()
-    for _, controllers, own in (line.split(":", 2) for line in lines):
-        path = PurePosixPath(own.lstrip("/"))
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        path = PurePosixPath(group.lstrip("/"))
         for folder in (path, *path.parents):
             if not controllers:
                 yield from (_GROUPS / folder / name for name in ("memory.max", "memory.high"))

@@ -34,18 +34,18 @@ def caller_level() -> int:
     frames = traceback.walk_stack(sys._getframe(1))
     packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
     # A type checker's wrappers may lie between the package's frames, and around this one.
-    own = itertools.takewhile(("carmajax", "jaxtyping").__contains__, packages)
-    return 1 + len(list(itertools.dropwhile("jaxtyping".__eq__, own)))
+    inside = itertools.takewhile(("carmajax", "jaxtyping").__contains__, packages)
+    return 1 + len(list(itertools.dropwhile("jaxtyping".__eq__, inside)))
 
 
 def needs_loop_option() -> bool:
     """By jaxlib's version, which is read from its file because that is far quicker than import."""
     try:
         folder = Path(importlib.util.find_spec("jaxlib").origin).parent  # type: ignore[union-attr, arg-type]
-        found = re.search(r'\b_version = "(\d+)\.(\d+)', (folder / "version.py").read_text())
+        version = re.search(r'\b_version = "(\d+)\.(\d+)', (folder / "version.py").read_text())
     except (AttributeError, OSError, TypeError, ValueError):
         return True
-    return found is None or tuple(map(int, found.groups())) < _UNNEEDED_FROM
+    return version is None or tuple(map(int, version.groups())) < _UNNEEDED_FROM
 
 
 def has_started() -> bool:

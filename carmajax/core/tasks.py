@@ -130,14 +130,14 @@ def advance(task: Task[object], results: PyTree) -> list[Call]:
 
 def is_passing(error: BaseException) -> bool:
     """Whether a fault is the machine's, so that the same work may succeed later."""
-    own = isinstance(error, MemoryError | OSError) or bool(_EXHAUSTED.search(str(error)))
-    return own or (error.__cause__ is not None and is_passing(error.__cause__))
+    is_exhausted = isinstance(error, MemoryError | OSError) or bool(_EXHAUSTED.search(str(error)))
+    return is_exhausted or (error.__cause__ is not None and is_passing(error.__cause__))
 
 
 def holds_passing_fault(record: Record) -> bool:
     """The first version of checkpoints may have stored one."""
-    own = [record, *record.get("fits", {}).values()]
-    return any(_EXHAUSTED.search(x["failure"]) for x in own if "failure" in x)
+    records = [record, *record.get("fits", {}).values()]
+    return any(_EXHAUSTED.search(x["failure"]) for x in records if "failure" in x)
 
 
 def failure(error: Exception) -> Record:

@@ -63,8 +63,8 @@ def as_real(value: object, name: str) -> Array:
             f"{name} must be a rectangular array; its rows differ in length"
         ) from error
     if value is None or array.dtype.kind not in "fiubO":
-        found = "None" if value is None else f"values of type {array.dtype}"
-        raise TypeError(f"{name} must hold real numbers, got {found}")
+        got = "None" if value is None else f"values of type {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers, got {got}")
     try:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:

@@ -51,8 +51,10 @@ def numbered(labels: Labels, rows: int) -> tuple[Float[np.ndarray, " n"], list[s
             f'jitter must be True, "full", or a label for each of the {rows} rows; give known '
             "errors as yerr"
         )
-    own = labels if isinstance(labels, pd.Series | pd.Categorical) else np.asarray(labels, object)
-    codes, distinct = pd.factorize(own, sort=True)
+    column = (
+        labels if isinstance(labels, pd.Series | pd.Categorical) else np.asarray(labels, object)
+    )
+    codes, distinct = pd.factorize(column, sort=True)
     return 1.0 + codes, list(map(level_text, distinct))
 
 

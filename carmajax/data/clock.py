@@ -96,10 +96,10 @@ def _source(y: Any, t: Times | None, stated: bool) -> Any:
     if t is not None:
         return aligned(t, y, "t")
     if is_pandas(y, "Series", "DataFrame"):
-        found = index_times(y.index)
-    elif (found := foreign.coordinate(y)) is not None and found.dtype.kind not in "fiuMm":
-        found = index_times(found.to_index())
-    return None if found is None or (stated and found.dtype.kind in "fiu") else found
+        times = index_times(y.index)
+    elif (times := foreign.coordinate(y)) is not None and times.dtype.kind not in "fiuMm":
+        times = index_times(times.to_index())
+    return None if times is None or (stated and times.dtype.kind in "fiu") else times
 
 
 def has_times(y: Any, t: Times | None, dt: ArrayLike | None) -> bool:
@@ -175,10 +175,10 @@ def read_clock(
         times = as_times(calendar.times(dates), rows)
         clock = Clock(None, times, unit or calendar.own_unit, dates, calendar, scale=scale)
     else:
-        numbers, own = spans(source, unit, name)
+        numbers, counted_in = spans(source, unit, name)
         if stated := units.index_unit(y, source):
-            numbers, own = units.counted(numbers, units.DAYS[stated], unit)
-        clock = Clock(None, as_times(numbers, rows, name), own)
+            numbers, counted_in = units.counted(numbers, units.DAYS[stated], unit)
+        clock = Clock(None, as_times(numbers, rows, name), counted_in)
     clock = clock._replace(name=foreign.name_of(source))
     if step is None:
         return clock
@@ -191,11 +191,11 @@ def rounding_warnings(times: Any) -> list[str]:
     times = foreign.native(times)
     if str(getattr(times, "dtype", "")).lower() != "float32" or is_traced(times):
         return []
-    own = np.unique(np.asarray(plain(times, "t"), dtype=np.float32))
-    own = own[np.isfinite(own)]
-    if len(own) < 3 or (np.all(own == own.round()) and abs(own).max() < 2**23):
+    distinct = np.unique(np.asarray(plain(times, "t"), dtype=np.float32))
+    distinct = distinct[np.isfinite(distinct)]
+    if len(distinct) < 3 or (np.all(distinct == distinct.round()) and abs(distinct).max() < 2**23):
         return []
-    if (resolution := np.spacing(abs(own).max())) < _ROUNDING * np.median(np.diff(own)):
+    if (resolution := np.spacing(abs(distinct).max())) < _ROUNDING * np.median(np.diff(distinct)):
         return []
     return [
         f"the times are in single precision (float32), which rounds them to {resolution:.2g} and "
@@ -216,9 +216,9 @@ def announce_guess(unit: str | None, dt: ArrayLike | None, time_unit: str | None
 def even_step(y: ArrayLike, rows: int, dt: ArrayLike | None, user: str, remedy: str) -> Scalar:
     """The step, for a `user` that reads rows by position and so must not overlook their dates."""
     step, times, *_ = read_clock(y, rows, dt, None)
-    found = step if times is None else regular_step(times)
-    if found is None:
+    spacing = step if times is None else regular_step(times)
+    if spacing is None:
         raise ValueError(
             f"{user} needs evenly spaced rows in time order, but the dates of y are not; {remedy}"
         )
-    return found
+    return spacing

@@ -59,8 +59,8 @@ def as_values(y: ArrayLike) -> tuple[Array, bool]:
 
 def units_of(y: Any) -> tuple[str | None, ...]:
     """Of each column, or one for all; empty if there are none."""
-    found = tuple(map(units.unit_of, (foreign.columns_of(y) or {"": y}).values()))
-    return found if any(found) else ()
+    given = tuple(map(units.unit_of, (foreign.columns_of(y) or {"": y}).values()))
+    return given if any(given) else ()
 
 
 def in_units(value: Any, wanted: tuple[str | None, ...], name: str) -> Any:

@@ -165,19 +165,21 @@ class Observations:
 
     def design(self, trend: int) -> Float[np.ndarray, "n k"]:
         """The powers of a `trend` of this degree, and then the regressors, or zeros."""
-        own = np.empty((len(self.times), 0))
+        powers = np.empty((len(self.times), 0))
         if trend:  # the series of a row have the same powers
-            rows, columns = np.arange(len(own)), self.seen.argmax(axis=1)
-            own = self.powers(self.extents[:, rows, columns], trend)
-        return own if self.regressors is None else np.hstack([own, np.nan_to_num(self.regressors)])
+            rows, columns = np.arange(len(powers)), self.seen.argmax(axis=1)
+            powers = self.powers(self.extents[:, rows, columns], trend)
+        if self.regressors is None:
+            return powers
+        return np.hstack([powers, np.nan_to_num(self.regressors)])
 
     def powers(self, extents: Float[np.ndarray, "2 *m"], degree: int) -> Float[np.ndarray, "*m k"]:
         """The mean of each power of the time since `trend_origin`, from these starts to ends."""
         start, end = extents - self.trend_origin
-        found = np.zeros((*extents.shape[1:], int(degree)))
+        means = np.zeros((*extents.shape[1:], int(degree)))
         for k in range(1, 1 + degree):
-            found[..., k - 1] = sum(start**i * end ** (k - i) for i in range(k + 1)) / (k + 1)
-        return found
+            means[..., k - 1] = sum(start**i * end ** (k - i) for i in range(k + 1)) / (k + 1)
+        return means
 
     def slope_design(
         self, times: Float[np.ndarray, " m"], regressors: np.ndarray | None
@@ -296,8 +298,8 @@ def observe(
             numbers = np.asarray(
                 by_band(Given(y, clock, numbers, design, windows, members), band).yerr
             )
-        own = by_band(Given(y, clock, yerr, design, windows, members), band)
-        y, clock, yerr, design, windows, members = own
+        wide = by_band(Given(y, clock, yerr, design, windows, members), band)
+        y, clock, yerr, design, windows, members = wide
         values, vector = as_values(y)
     errors = as_errors(yerr, values.shape, ~np.isnan(values))
     times, dates = clock.times, clock.dates
@@ -364,12 +366,12 @@ def require_distinct_times(data: Observations) -> None:
     exact, codes = data.seen & (data.errors == 0), np.zeros(len(data.times), dtype=int)
     codes = codes if data.members is None else data.members.codes
     for column in range(exact.shape[1]):
-        own = data.extents[:, :, column]
-        if len(rows := np.flatnonzero(exact[:, column] & (own[1] > own[0]))):
-            require_independent(own[:, rows], codes[rows], data.column_label(column))
-        rows = np.flatnonzero(exact[:, column] & (own[1] == own[0]))
-        rows = rows if data.windows is None else rows[np.lexsort((own[0, rows], codes[rows]))]
-        repeats = np.flatnonzero((np.diff(own[0, rows]) == 0) & (np.diff(codes[rows]) == 0))
+        edges = data.extents[:, :, column]
+        if len(rows := np.flatnonzero(exact[:, column] & (edges[1] > edges[0]))):
+            require_independent(edges[:, rows], codes[rows], data.column_label(column))
+        rows = np.flatnonzero(exact[:, column] & (edges[1] == edges[0]))
+        rows = rows if data.windows is None else rows[np.lexsort((edges[0, rows], codes[rows]))]
+        repeats = np.flatnonzero((np.diff(edges[0, rows]) == 0) & (np.diff(codes[rows]) == 0))
         if len(repeats):
             first, second = rows[repeats[0] : repeats[0] + 2]
             when = data.index[data.caller_row(first)] if data.calendar else data.times[first]

@@ -43,10 +43,10 @@ class Members(NamedTuple):
     def stitched(self, times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """One member after another, a usual step apart: for the time scales that they show."""
         steps = np.diff(times, prepend=times[0]) * ~self.first
-        own = np.sort(steps[steps > 0])
-        if not len(own):
+        gaps = np.sort(steps[steps > 0])
+        if not len(gaps):
             raise ValueError("no member of group has rows at two times, so there are no dynamics")
-        return np.cumsum(np.where(self.first, own[len(own) // 2], steps))
+        return np.cumsum(np.where(self.first, gaps[len(gaps) // 2], steps))
 
 
 def labels_of(group: Any, rows: int) -> Index:

@@ -61,7 +61,7 @@ def _levels(column: PandasSeries, needed: np.ndarray) -> tuple[str, ...]:
 
     column = column[needed].dropna()
     if isinstance(column.dtype, pd.CategoricalDtype):
-        found = list(map(level_text, column.cat.remove_unused_categories().cat.categories))
+        levels = list(map(level_text, column.cat.remove_unused_categories().cat.categories))
     elif (
         column.dtype.kind != "O"
         or isinstance(column.dtype, pd.PeriodDtype)
@@ -69,7 +69,7 @@ def _levels(column: PandasSeries, needed: np.ndarray) -> tuple[str, ...]:
     ):
         return ()
     elif (words := pd.to_numeric(column, errors="coerce").isna()).mean() >= 0.5:
-        found = sorted(column.unique())
+        levels = sorted(column.unique())
     elif words.any():
         raise ValueError(
             f"the regressor {column.name!r} holds {column[words].iloc[0]!r} among numbers; correct "
@@ -77,9 +77,9 @@ def _levels(column: PandasSeries, needed: np.ndarray) -> tuple[str, ...]:
         )
     else:
         return ()
-    if len(found) < 2:
+    if len(levels) < 2:
         raise ValueError(f"the regressor {column.name!r} has fewer than two levels; leave it out")
-    return tuple(found)
+    return tuple(levels)
 
 
 def _coded(column: PandasSeries, variable: Variable, needed: np.ndarray) -> np.ndarray:

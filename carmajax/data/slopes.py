@@ -40,8 +40,8 @@ def require_variation(data: Observations) -> None:
     used = data.seen.any(axis=1)
     design = data.slope_design(data.times, data.regressors)[used]  # type: ignore[index]
     changes = np.diff(design, axis=0)[np.diff(data.members.codes[used]) == 0]
-    for label, own, values in zip(data.varying, changes.T, design.T):
-        if not np.any(abs(own) > 1e-12 * abs(values).max()):
+    for label, within, values in zip(data.varying, changes.T, design.T):
+        if not np.any(abs(within) > 1e-12 * abs(values).max()):
             raise ValueError(
                 f"random_slopes names {label!r}, which is constant within every member, so no "
                 "member shows a slope of its own; keep it among the regressors alone"

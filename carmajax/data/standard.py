@@ -122,9 +122,9 @@ def standardise(
     if isinstance(data, Rows):
         padding = Padding(data.count, data.gapless, data.noisy)
     middles, scales, changes = [], [], []
-    for y, seen, given, own in zip(values.T, data.seen.T, centre, centred):
+    for y, seen, given, is_centred in zip(values.T, data.seen.T, centre, centred):
         y, kept = (y, seen) if padding and padding.gapless else masked.compacted(y, seen)
-        middles.append((masked.median if robust else masked.mean)(y, kept) if own else given)
+        middles.append((masked.median if robust else masked.mean)(y, kept) if is_centred else given)
         scales.append(_spread(y - middles[-1], kept, robust))
         changes.append(_spread(xp.diff(y), kept[1:], robust) / scales[-1])
     middle, scale = xp.stack(middles), xp.stack(scales)

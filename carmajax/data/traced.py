@@ -127,8 +127,8 @@ def placed_design(system: System, yerr: ArrayLike | None, trend: bool, **placing
     design = blank_design(len(system.mean), np.size(placing["t"]) if is_plain else None, **placing)
     values, errors = _design_rows(yerr, design.values.shape)  # type: ignore[arg-type]
     if not is_traced(values):
-        own = {name: x for name, x in placing.items() if name != "slopes"}
-        require_distinct_times(observe(values, yerr=errors, **own))
+        without_slopes = {name: x for name, x in placing.items() if name != "slopes"}
+        require_distinct_times(observe(values, yerr=errors, **without_slopes))
     return with_design(exposed_rows(values, errors, **placing).series(), design.design(trend))
 
 

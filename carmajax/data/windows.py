@@ -70,8 +70,8 @@ def read_windows(
     clock = read_clock(None, len(both), None, both, unit, like)
     assert clock.times is not None
     places = np.full((2, rows, columns), -1)
-    for own, mask, offset in zip(places, masks, (0, masks[0].sum())):
-        own[:] = np.where(mask, offset + mask.cumsum().reshape(mask.shape) - 1, -1).reshape(
+    for side_places, mask, offset in zip(places, masks, (0, masks[0].sum())):
+        side_places[:] = np.where(mask, offset + mask.cumsum().reshape(mask.shape) - 1, -1).reshape(
             rows, -1
         )
     given, windows = np.asarray((places >= 0).all(axis=0)), np.asarray(clock.times)[places]

@@ -30,9 +30,10 @@ def _named(spec: Specification, data: Observations | Rows, system: System) -> li
 
 
 def _require_one_trend(data: Observations, degree: int) -> None:
-    own = data.powers(data.extents, degree) - data.design(degree)[:, None, :degree]
+    differences = data.powers(data.extents, degree) - data.design(degree)[:, None, :degree]
     if np.any(
-        abs(own) * data.seen[..., None] > 1e-9 * np.ptp(data.times) ** np.arange(1, 1 + degree)
+        abs(differences) * data.seen[..., None]
+        > 1e-9 * np.ptp(data.times) ** np.arange(1, 1 + degree)
     ):
         raise ValueError(
             "trend needs the windows of one row to have the same middle, and for a curve the same "
@@ -95,7 +96,7 @@ def require_compatible(spec: Specification, data: Observations | Rows, system: S
         system.require_stationary(f"method={spec.method!r}")
     require_suited(system, data.exposure is not None, spec.grouped, spec.initial)
     if system.unit_roots > 1 and spec.trend:
-        raise ValueError("trend is not identified beside the flat slope of an integrated walk")
+        raise ValueError("trend is not identified beside the diffuse slope of an integrated walk")
     if system.delays is not None and (clash := _lag_clash(spec, data)):
         raise ValueError(clash)
     if system.response is not None:

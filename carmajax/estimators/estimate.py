@@ -54,9 +54,8 @@ class Estimate:
     status: int = 0  # see `Status`; it is not stored
     unchecked: bool = False  # whether it has a narrow peak, of which the warnings say nothing yet
     folded: bool = False  # see `Cadence.is_folded`
-    has_line: bool = (
-        False  # whether it has a coherent oscillation, or leaves a line in its residuals
-    )
+    # Whether it has a coherent oscillation, or leaves a line in its residuals.
+    has_line: bool = False
     white: Float[np.ndarray, "n d"] | None = None  # see `Outcome`; it is not stored
 
     def __post_init__(self) -> None:
@@ -112,16 +111,16 @@ class Naming(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Naming":
-        layout, own = problem.layout, problem.family
+        layout, family = problem.layout, problem.family
         return cls(
             problem.template,
             problem.names,
-            own.size,
+            family.size,
             len(layout.units.scale),
             layout.jitter,
             problem.fixed,
             problem.cov_type,
-            own.simpler_order or (),
+            family.simpler_order or (),
             problem.sample.oscillates,
             problem.remedies,
         )
@@ -169,8 +168,8 @@ def describe(outcome: Outcome, naming: Naming, rows: int) -> Estimate:
     bare, details = bare_estimate(outcome.params, naming), {}
     if outcome.flags is not None:
         details["outliers"] = np.array(outcome.flags[:rows])
-    if outcome.rivals is not None and (found := np.isfinite(outcome.rivals).all(axis=1)).any():
-        details["rivals"] = np.array(outcome.rivals)[found][:, named]
+    if outcome.rivals is not None and (exist := np.isfinite(outcome.rivals).all(axis=1)).any():
+        details["rivals"] = np.array(outcome.rivals)[exist][:, named]
     if outcome.pilot is not None:
         details["cumulant"] = np.array(outcome.pilot.cumulant * evidence.time)
     if naming.oscillates:

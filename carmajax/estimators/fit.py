@@ -64,20 +64,22 @@ def fitting(
         first = yield from fitting(*lags.first_series(dataclasses.replace(spec, driver=None), data))
         return (yield from lags.estimate(problem, spec.lags, first.params, method))
 
-    found = yield from attempt(
+    estimate = yield from attempt(
         spec, None if early is None or early.status & _TRACED_FAULTS else early
     )
-    if found.folded:
+    if estimate.folded:
         # The user's own model, or fixed values, may lie beyond the limit already.
-        shortest = found.details["periods"][0]
+        shortest = estimate.details["periods"][0]
         given, outside = (
             x is not None and _shortest_period(x) < 0.99 * shortest
-            for x in (spec.model, found.model)
+            for x in (spec.model, estimate.model)
         )
-        if given or outside or (found.has_line and spec.starts != 1):
+        if given or outside or (estimate.has_line and spec.starts != 1):
             beyond = yield from attempt(dataclasses.replace(spec, unfolded=True), None)
-            found = beyond if outside or is_decisive(found.loglik, beyond.loglik) else found
-    return completed(found, spec, data)
+            estimate = (
+                beyond if outside or is_decisive(estimate.loglik, beyond.loglik) else estimate
+            )
+    return completed(estimate, spec, data)
 
 
 def completed(estimate: Estimate, spec: Specification, data: Observations) -> Estimate:

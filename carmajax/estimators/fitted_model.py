@@ -32,10 +32,10 @@ PROPER = "a proper start"  # see `likelihood_basis`
 _innovations, _response = compiled(innovations), compiled(response)
 
 
-def response_at(own: Response, feed: Feed) -> Float[np.ndarray, "n d"]:
+def response_at(system: Response, feed: Feed) -> Float[np.ndarray, "n d"]:
     """Return `response`, by a program that serves many numbers of rows."""
     rows = len(feed.ends)
-    return np.asarray(_response(own, feed.taken(slice(None), capacity(rows) - rows)))[:rows]
+    return np.asarray(_response(system, feed.taken(slice(None), capacity(rows) - rows)))[:rows]
 
 
 def expect_loglik(system: System, series: Series) -> None:
@@ -149,12 +149,12 @@ class FittedModel:
         self, middles: Float[np.ndarray, "m #d"] | None, feed: Feed | None
     ) -> np.ndarray | float:
         """Return the drift at these times, plus the response to the inputs of those rows."""
-        system, found = self.whole_system, 0.0
+        system, drift = self.whole_system, 0.0
         if system.slope is not None and middles is not None:
-            found = (middles - self.data.trend_origin) * np.asarray(system.slope)
+            drift = (middles - self.data.trend_origin) * np.asarray(system.slope)
         if system.response is None or feed is None:
-            return found
-        return found + response_at(system.response, feed)
+            return drift
+        return drift + response_at(system.response, feed)
 
     @cached_property
     def regression(self) -> Float[np.ndarray, "n d"]:
@@ -171,8 +171,10 @@ class FittedModel:
     @property
     def noise(self) -> Float[np.ndarray, "*n d"]:
         """The variances of the measurement errors, with the jitter."""
-        found, variances = self.data.errors**2 + self.estimate.jitter, self.whole_system.classes
-        return found if variances is None else found + np.asarray(variances)[self.data.class_codes]
+        measured, variances = self.data.errors**2 + self.estimate.jitter, self.whole_system.classes
+        if variances is None:
+            return measured
+        return measured + np.asarray(variances)[self.data.class_codes]
 
     def _series(self, values: np.ndarray, noise: np.ndarray, design: np.ndarray | None) -> Series:
         data = self.data
@@ -186,9 +188,11 @@ class FittedModel:
         """The standardised innovations in time order."""
         if (known := self.estimate.white) is not None:
             return np.where(self.kept, known[: len(self.data.values)], np.nan)
-        found = _innovations(self.system, self.series())
-        white = (np.asarray(found.errors) / np.sqrt(found.variances))[: len(self.data.values)]
-        counted = self.kept if found.counted is None else np.asarray(found.counted)[: len(white)]
+        filtered = _innovations(self.system, self.series())
+        white = (np.asarray(filtered.errors) / np.sqrt(filtered.variances))[: len(self.data.values)]
+        counted = (
+            self.kept if filtered.counted is None else np.asarray(filtered.counted)[: len(white)]
+        )
         return np.where(counted, white, np.nan)
 
     @cached_property
@@ -234,8 +238,8 @@ class FittedModel:
             require_distinct_times(data)
         # An estimator's own details describe the rows that it was given.
         kept = ("lags", "cumulant", "driver", "driver_stderr")
-        own = {name: x for name, x in self.estimate.details.items() if name in kept}
-        new = dataclasses.replace(self._with(details=own, white=None), data=data)
+        details = {name: x for name, x in self.estimate.details.items() if name in kept}
+        new = dataclasses.replace(self._with(details=details, white=None), data=data)
         if METHODS[self.spec.method].robust:
             threshold = as_threshold(self.spec.options.get("threshold"))
             flags = screen(self.system, new.series(), threshold).flags

@@ -66,7 +66,7 @@ class Layout:
     def uncounted(self, z: Float[Array, " k"], entries: Int[Array, " d"]) -> Scalar:
         """What to add to the log-likelihood for the entries that a start took up.
 
-        They have no density to rescale, and a flat slope is measured in the unit of time.
+        They have no density to rescale, and a diffuse slope is measured in the unit of time.
         """
         system, (time, _, scale) = self.system(z), self.units
         sizes = jnp.log(scale)
@@ -96,8 +96,8 @@ class Layout:
 
     def scales(self, z: Array, free: np.ndarray) -> Array:
         """A natural step in each coordinate; zero for one that is held."""
-        own = self.coordinates.scales(z[: self.coordinates.size])
-        return backend(own).concatenate([own, np.ones(len(free) - len(own))]) * free
+        dynamics = self.coordinates.scales(z[: self.coordinates.size])
+        return backend(dynamics).concatenate([dynamics, np.ones(len(free) - len(dynamics))]) * free
 
     def poles(self, z: Array) -> Array:
         """The poles in standard units."""

@@ -107,21 +107,21 @@ def parameter_covariance(
 
     No variance is less than it would be if the scores' sum had the covariance `least`.
     """
-    xp, found, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
+    xp, derivatives, curvature = backend(optimum, scores), optimum.derivatives, optimum.curvature
     directions, saddle = curvature.directions, xp.isinf(curvature.decrement)
-    hessian = directions.T @ found.hessian @ directions + xp.diag(1.0 * ~curvature.determined)
+    hessian = directions.T @ derivatives.hessian @ directions + xp.diag(1.0 * ~curvature.determined)
     hessian = xp.where(saddle, np.eye(len(hessian)), hessian)
     scores, size = scores.along(directions), curvature.determined.sum()
     if members is None:
         inner = covariance(hessian, scores, cov_type, rows, size, lags)
     else:
         inner = clustered(hessian, scores, members, size)
-    mapped = found.jacobian @ directions
+    mapped = derivatives.jacobian @ directions
     matrix = xp.where(saddle, np.nan, mapped @ inner.matrix @ mapped.T)
     if least is not None:
         influence = mapped @ lapack(xp.linalg.solve, hessian, directions.T)
-        floors, own = ((influence @ least) * influence).sum(axis=1), matrix.diagonal()
-        factors = xp.sqrt(xp.maximum(floors / xp.where(own > 0, own, np.inf), 1.0))
+        floors, variances = ((influence @ least) * influence).sum(axis=1), matrix.diagonal()
+        factors = xp.sqrt(xp.maximum(floors / xp.where(variances > 0, variances, np.inf), 1.0))
         matrix *= xp.outer(factors, factors)
     return Covariance(matrix, xp.where(saddle, 0, inner.fallback))
 

@@ -145,7 +145,7 @@ def _extras(sample: Sample, layout: Layout, held: Array, mean: Array) -> Array:
 def _require_more_than_the_start(
     data: Observations, system: System, initial: str, parameters: int
 ) -> None:
-    """A start that is flat, or is conditioned on, takes up each member's first values."""
+    """A start that is diffuse, or is conditioned on, takes up each member's first values."""
     taken = {"conditional": data.values.shape[1], "free": len(system.dynamics)}
     if not (each := taken.get(initial, len(system.flat_labels))):
         return

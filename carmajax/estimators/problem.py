@@ -61,13 +61,13 @@ class Problem:
         """Return it with the defaults that the data set; see `Coordinates.primed`."""
         sketch = cache(lambda: self.arrays.sketch(self.extras))
         family = self.family.primed(sketch)
-        found = self.replace(relaxed=family) if self.relaxed else self.with_coordinates(family)
+        problem = self.replace(relaxed=family) if self.relaxed else self.with_coordinates(family)
         if np.ndim(explained := family.explained(sketch)) == 0:
-            return found
+            return problem
         seen, extras = sketch().seen, np.array(self.extras)
         levels = (explained * seen).sum(axis=0) / seen.sum(axis=0)
         extras[: len(levels)] -= levels * self.free_extras[: len(levels)]
-        return found.replace(extras=extras)
+        return problem.replace(extras=extras)
 
     def completed(self, params: Array) -> Array:
         """Return all the template's parameters from those of its process."""
@@ -76,10 +76,10 @@ class Problem:
 
     def of_column(self, column: int, coordinates: Coordinates) -> "Problem":
         """For searching one series alone, in these coordinates."""
-        (time, centre, scale), own = self.layout.units, slice(column, column + 1)
-        units = Units(time, centre[own], scale[own])
+        (time, centre, scale), kept = self.layout.units, slice(column, column + 1)
+        units = Units(time, centre[kept], scale[kept])
         return self.replace(
-            sample=self.sample.part(columns=own),
+            sample=self.sample.part(columns=kept),
             layout=dataclasses.replace(self.layout, coordinates=coordinates, units=units),
             extras=self.extras[column :: len(scale)],
             free_extras=self.free_extras[column :: len(scale)],
@@ -91,8 +91,8 @@ class Problem:
         extras = self.extras if like is None else like[-len(self.extras) :].copy()
         if like is not None and self.layout.jitter:
             # Zero jitter is a stationary point, from which no search would move.
-            own = slice(-len(self.layout.units.scale), None)
-            extras[own] = np.maximum(np.abs(extras[own]), 0.01 * self.extras[own])
+            jitter = slice(-len(self.layout.units.scale), None)
+            extras[jitter] = np.maximum(np.abs(extras[jitter]), 0.01 * self.extras[jitter])
         return backend(dynamics, extras).concatenate([dynamics, extras])
 
     def at(self, params: Array, like: np.ndarray | None = None) -> Array:

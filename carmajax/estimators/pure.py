@@ -133,35 +133,43 @@ def _unknown(like: Array, change: Array) -> Array:
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[_Solution, _Solution]:
     """The objective's gradient g stays zero, so z moves by -H^-1 dg."""
     (spec, rows), moves = primals, tangents[1]
-    found, criteria = _solution(spec, rows), _pure(spec).criteria
+    solution, criteria = _solution(spec, rows), _pure(spec).criteria
     assert criteria is not None
 
     def posed(rows: Rows) -> Problem:
-        return _pure(spec).posed(make_problem(spec, rows), found.pilot)
+        return _pure(spec).posed(make_problem(spec, rows), solution.pilot)
 
     def gradient(rows: Rows) -> Array:
         problem = posed(rows)
-        return jax.grad(lambda z: criteria(problem, z)[0])(found.z)
+        return jax.grad(lambda z: criteria(problem, z)[0])(solution.z)
 
     def results(rows: Rows, z: Array) -> tuple[Array, Array]:
         problem = posed(rows)
         return problem.layout.params(z), criteria(problem, z)[1]
 
-    step = -found.inverse_hessian @ jax.jvp(gradient, (rows,), (moves,))[1]
-    known = jax.jvp(results, (rows, found.z), (moves, step))[1]
-    unknown = (found.stderr, found.cov, found.inverse_hessian, found.pilot)
+    step = -solution.inverse_hessian @ jax.jvp(gradient, (rows,), (moves,))[1]
+    known = jax.jvp(results, (rows, solution.z), (moves, step))[1]
+    unknown = (solution.stderr, solution.cov, solution.inverse_hessian, solution.pilot)
     *errors, pilot = jax.tree.map(lambda x: _unknown(x, step), unknown)
-    return found, _Solution._make((*known, step, *errors, np.zeros((), jax.dtypes.float0), pilot))
+    return solution, _Solution._make(
+        (*known, step, *errors, np.zeros((), jax.dtypes.float0), pilot)
+    )
 
 
 def _named(spec: Specification, rows: Rows) -> PureFit:
-    found = _solution(spec, rows)
+    solution = _solution(spec, rows)
     naming = naming_of(spec, rows)
-    named, converged = naming.named, (found.status & int(Status.NOT_CONVERGED)) == 0
-    params, cov = found.params[named], found.cov[np.ix_(named, named)]
-    errors = found.stderr[named]
+    named, converged = naming.named, (solution.status & int(Status.NOT_CONVERGED)) == 0
+    params, cov = solution.params[named], solution.cov[np.ix_(named, named)]
+    errors = solution.stderr[named]
     return PureFit(
-        naming.model(params)._shown(), params, errors, cov, found.loglik, converged, found.status
+        naming.model(params)._shown(),
+        params,
+        errors,
+        cov,
+        solution.loglik,
+        converged,
+        solution.status,
     )
 
 

@@ -116,50 +116,50 @@ class Specification:
     @property
     def added(self) -> Keywords:
         """Those of the fields that add to the model which are in use."""
-        own = {name: getattr(self, name) for name in NOTHING_ADDED}
-        return {name: x for name, x in own.items() if x != NOTHING_ADDED[name]}
+        fields = {name: getattr(self, name) for name in NOTHING_ADDED}
+        return {name: x for name, x in fields.items() if x != NOTHING_ADDED[name]}
 
     def template(self, columns: int) -> Model:
         """A model of the structure to fit, without the mean that the layout handles."""
-        own, free = self.process(columns), self.start != self.initial
+        model, free = self.process(columns), self.start != self.initial
         if not (self.lags or self.random_mean or free or self.added):
-            return own
+            return model
         with jax.ensure_compile_time_eval():
-            system = own._system()
+            system = model._system()
             # A loaded fit's model has all its parts already.
             if any(
                 x is not None for x in (system.delays, system.between, system.start, system.varying)
             ):
-                return own
+                return model
             if self.lags:
                 if self.grouped:
                     raise ValueError("lags cannot be combined with group")
-                return Lagged(own, np.zeros(columns - 1))
+                return Lagged(model, np.zeros(columns - 1))
             if self.factors:
                 if len(system.mean) != self.factors:
                     raise ValueError(
                         f"factors={self.factors} needs a model of so many series, but this one "
                         f"describes {len(system.mean)}; give components="
                     )
-                own = Factors(own, np.ones((columns - self.factors, self.factors)))
-            require_columns(own._system(), columns)
+                model = Factors(model, np.ones((columns - self.factors, self.factors)))
+            require_columns(model._system(), columns)
             if self.inputs:
                 response = (
                     np.tile(np.poly(-np.ones(self.response))[1:], (columns, 1))
                     if self.response
                     else None
                 )
-                require_receptive(own._system(), bool(self.response))
-                own = Forced(own, self.inputs, np.zeros((len(self.inputs), columns)), response)
+                require_receptive(model._system(), bool(self.response))
+                model = Forced(model, self.inputs, np.zeros((len(self.inputs), columns)), response)
             if self.full_jitter:
-                own = Noisy(own, np.eye(columns))
+                model = Noisy(model, np.eye(columns))
             if self.classes:
-                own = Classed(own, *zip(*self.classes), np.ones(len(self.classes)))  # type: ignore[call-arg]
+                model = Classed(model, *zip(*self.classes), np.ones(len(self.classes)))  # type: ignore[call-arg]
             if not ((effects := self.random_mean + len(self.slopes)) or free):
-                return own
+                return model
             mean, cov = (np.zeros(columns), np.eye(columns)) if free else (None, None)
             between = np.eye(columns * effects) if effects else None
-            return Panel(own, between, mean, cov, slopes=self.slopes)
+            return Panel(model, between, mean, cov, slopes=self.slopes)
 
     def process(self, columns: int) -> Model:
         """`template`, without the parameters of lags, loadings, inputs, noise and panels."""
@@ -176,18 +176,18 @@ class Specification:
         return self.structure.example(len(self.model._system().mean))
 
     def _composed(self, columns: int) -> Model:
-        own = None if self.model is None else self.model._with_mean(None)
-        if own is not None and self.widens and columns > 1:
-            require_searchable(columns * len(own._system().dynamics))
-            own = widened(own, columns)
+        model = None if self.model is None else self.model._with_mean(None)
+        if model is not None and self.widens and columns > 1:
+            require_searchable(columns * len(model._system().dynamics))
+            model = widened(model, columns)
         if self.cointegration is not None:
             require_searchable(columns)
             trends = Cointegrated._blank(columns, self.cointegration)
-            if own is not None and "trends" in own._components():
+            if model is not None and "trends" in model._components():
                 raise ValueError('the cointegrated part is named "trends"; rename that component')
-            own = trends if own is None else Sum({"trends": trends} | own._components())
-        assert own is not None
-        return own._with_drift() if self.drift else own
+            model = trends if model is None else Sum({"trends": trends} | model._components())
+        assert model is not None
+        return model._with_drift() if self.drift else model
 
 
 def _flatten(spec: Specification) -> tuple[tuple, tuple]:

@@ -30,19 +30,19 @@ def _minimum_phase(problem: Problem, z: np.ndarray) -> np.ndarray:
     return np.concatenate([np.where(held, params, mirror), extras])
 
 
-def start_from(problem: Problem, found: Optima, count: int = 1 + RIVALS) -> Start:
+def start_from(problem: Problem, optima: Optima, count: int = 1 + RIVALS) -> Start:
     """The optima of a search on the host, for a compiled stage to finish."""
-    require_optima(found.solutions)
-    best = found.solutions[0].value
-    near = [x for x in found.solutions[:count] if (x.value - best) * problem.sample.nobs < RIVAL]
+    require_optima(optima.solutions)
+    best = optima.solutions[0].value
+    near = [x for x in optima.solutions[:count] if (x.value - best) * problem.sample.nobs < RIVAL]
     near = near[:1] + [x for x in near[1:] if problem.in_band(x.z)]
     z = np.stack([_minimum_phase(problem, x.z) for x in near])
     metrics = [
-        x.inverse_hessian if np.allclose(x.z, own) else np.diag(problem.scales(own) ** 2)
-        for x, own in zip(near, z)
+        x.inverse_hessian if np.allclose(x.z, point) else np.diag(problem.scales(point) ** 2)
+        for x, point in zip(near, z)
     ]
     return trusted_start(
-        candidates_of(z, np.stack(metrics), FINAL, given=1), found.gain_over_cancelled
+        candidates_of(z, np.stack(metrics), FINAL, given=1), optima.gain_over_cancelled
     )
 
 
@@ -74,10 +74,10 @@ def two_stages(
         early = yield from settle(start)
     if not early.status & UNSETTLED:
         return early
-    found, usable = (yield from explore()), not early.status & Status.INVALID
-    if usable and not found.solutions:
+    optima, usable = (yield from explore()), not early.status & Status.INVALID
+    if usable and not optima.solutions:
         return early
-    late = yield from settle(start_from(problem, found))
+    late = yield from settle(start_from(problem, optima))
     lead = float(late.value - early.value) * problem.sample.nobs
     more_aliased = early.evidence.poles.aliased.sum() > late.evidence.poles.aliased.sum()
     if not (usable and lead > SAME) or more_aliased:
@@ -85,7 +85,9 @@ def two_stages(
     z = np.asarray(early.z)
     if problem.early is not None:  # its standard units came from rougher quantiles
         z = np.asarray(problem.at(early.params[: problem.layout.coordinates.size], z))
-    own = found.solutions[0]._replace(z=z, inverse_hessian=np.diag(problem.scales(z) ** 2))
-    gain = found.gain_over_cancelled + 2 * lead
-    found = dataclasses.replace(found, solutions=[own, *found.solutions], gain_over_cancelled=gain)
-    return (yield from settle(start_from(problem, found)))
+    of_early = optima.solutions[0]._replace(z=z, inverse_hessian=np.diag(problem.scales(z) ** 2))
+    gain = optima.gain_over_cancelled + 2 * lead
+    optima = dataclasses.replace(
+        optima, solutions=[of_early, *optima.solutions], gain_over_cancelled=gain
+    )
+    return (yield from settle(start_from(problem, optima)))

@@ -89,16 +89,16 @@ def in_words(
 
 
 def _curvature_warnings(
-    found: frozenset[str], lost: list[str], model: Model, remedies: Remedies, is_explained: bool
+    kinds: frozenset[str], lost: list[str], model: Model, remedies: Remedies, is_explained: bool
 ) -> list[str]:
     """Why any parameters are `lost`, unless another warning has explained it."""
-    if not lost or not found:
+    if not lost or not kinds:
         return []
     listed = ", ".join(lost)
-    if found == {"fold"} and all(map(_VARIANCES.fullmatch, lost)):
+    if kinds == {"fold"} and all(map(_VARIANCES.fullmatch, lost)):
         cause = "a variance is zero"
         cause += ", or a correlation is 1 or -1" * any("," in name for name in lost)
-    elif found == {"fold"} and not model._root_causes(_CLOSE):
+    elif kinds == {"fold"} and not model._root_causes(_CLOSE):
         cause = causes.fold_cause(model, _CLOSE)
     else:
         roots = "".join(f"; {x}" for x in model._root_causes(_CLOSE))

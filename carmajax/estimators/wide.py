@@ -78,8 +78,8 @@ class _Site:
     def seeds(self) -> list[np.ndarray]:
         problem, coordinates = self.problem, self.problem.layout.coordinates
         uniform = draws(problem.seed, None, coordinates.size)[:_SEEDS]
-        found = coordinates.seeds(problem.arrays.sketch(problem.extras), uniform)
-        return [] if found is None else [np.asarray(problem.start(z)) for z in found]
+        proposed = coordinates.seeds(problem.arrays.sketch(problem.extras), uniform)
+        return [] if proposed is None else [np.asarray(problem.start(z)) for z in proposed]
 
     @cached_property
     def objective(self) -> Objective:
@@ -111,12 +111,14 @@ class _Site:
             values = white = np.asarray((sample.values - regression) / (1 + sample.noise))
             size = unexplained = 1.0
         else:
-            values, found = to_host(_residuals(layout, z, sample.series))
+            values, innovations = to_host(_residuals(layout, z, sample.series))
             rows = slice(len(sample.values))
             values = np.where(sample.seen, values[rows], np.nan)
-            white = np.where(sample.seen, (found.errors / np.sqrt(found.variances))[rows], np.nan)
+            white = np.where(
+                sample.seen, (innovations.errors / np.sqrt(innovations.variances))[rows], np.nan
+            )
             size = np.nanmean(values**2) ** -2
-            unexplained = np.median(found.variances[rows][sample.seen])
+            unexplained = np.median(innovations.variances[rows][sample.seen])
         if not np.isfinite(values[sample.seen]).all():
             return []
         times, even = np.asarray(sample.times), np.ones(values.shape[1]) + 0j
@@ -128,9 +130,9 @@ class _Site:
         arrays, series = self.problem.arrays, self.problem.sample.series
         if series.schedule is not None or not self.objective.admissible(z):
             return False
-        found = to_host(_residuals(arrays.layout, z, series))[1]
+        innovations = to_host(_residuals(arrays.layout, z, series))[1]
         series = to_host(series.tight())
-        white = (found.errors / np.sqrt(found.variances))[: len(series.seen)]
+        white = (innovations.errors / np.sqrt(innovations.variances))[: len(series.seen)]
         if is_correlated(white, series.seen):
             return False
         if (line := residual_line(arrays, white)) is None:

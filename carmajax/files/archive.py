@@ -88,8 +88,8 @@ def _members(file: IO[bytes], path: FilePath, limit: int) -> dict[str, np.ndarra
     with reading(path):
         for member in archive.infolist():
             # With a length, no more is inflated than the member declares.
-            with archive.open(member) as own:
-                raw = own.read(member.file_size + 1)
+            with archive.open(member) as stream:
+                raw = stream.read(member.file_size + 1)
             arrays[member.filename.removesuffix(".npy")] = _array(raw)
     # Whatever its type and width, each row may become a float.
     shapes = (x.shape for name, x in arrays.items() if name != "header")

@@ -68,8 +68,8 @@ class Column:
             return "empty"
         for code, count in Counter(self.codes[rows].tolist()).items():
             if code < 0:
-                own = self.parsed.dtype.kind  # type: ignore[union-attr]
-                tally[{"M": "date", "m": "duration"}.get(own, "number")] += count
+                letter = self.parsed.dtype.kind  # type: ignore[union-attr]
+                tally[{"M": "date", "m": "duration"}.get(letter, "number")] += count
             else:
                 kinds = (name for name, test in _KINDS.items() if test(self.words[code]))
                 tally[next(kinds, "text")] += count
@@ -130,9 +130,9 @@ class Column:
         return others
 
     def where(self, test: Callable[[str], object]) -> Bool[np.ndarray, " n"]:
-        found = np.array([bool(test(word)) for word in self.words], dtype=bool)
+        passes = np.array([bool(test(word)) for word in self.words], dtype=bool)
         rows = np.zeros(len(self.codes), dtype=bool)
-        return self.by_word(found, rows) if found.any() else rows
+        return self.by_word(passes, rows) if passes.any() else rows
 
     def take(self, keep: Bool[np.ndarray, " n"]) -> "Column":
         used, codes = np.unique(np.append(self.codes[keep], -1), return_inverse=True)

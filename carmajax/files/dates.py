@@ -81,7 +81,7 @@ def month_number(cell: str) -> float:
 
 def clock_parts(cells: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
     """The seconds after midnight and those ahead of UTC; NaN for no valid time, and for no zone."""
-    found = np.full((2, len(cells)), np.nan)
+    seconds = np.full((2, len(cells)), np.nan)
     for i, cell in enumerate(cells):
         if not is_clock(cell := cell or "0:00") or not (match := _CLOCK_PARTS.fullmatch(cell)):
             continue
@@ -90,10 +90,12 @@ def clock_parts(cells: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
         if half:
             hour = hour % 12 + 12 * (half.lower() == "pm") if hour <= 12 else np.nan
         if minute < 60 and second < 61 and (hour < 24 or (hour, minute, second) == (24, 0, 0)):
-            found[0, i] = 3600 * hour + 60 * minute + second
+            seconds[0, i] = 3600 * hour + 60 * minute + second
         if zone:
-            found[1, i] = sign and int(f"{sign}60") * (60 * int(ahead[0]) + int(ahead[1] or 0)) or 0
-    return found[0], found[1]
+            seconds[1, i] = (
+                sign and int(f"{sign}60") * (60 * int(ahead[0]) + int(ahead[1] or 0)) or 0
+            )
+    return seconds[0], seconds[1]
 
 
 def compose(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
@@ -221,8 +223,8 @@ def to_dates(cells: list[str], order: str | None) -> Stamps:
     cells = _without_names(cells)
     spread = cells[:: 1 + len(cells) // 200]
     pattern = max(_DATES, key=lambda x: sum(bool(x.fullmatch(cell)) for cell in spread))
-    found = {i: match for i, cell in enumerate(cells) if (match := pattern.fullmatch(cell))}
-    matches = list(found.values())
+    by_place = {i: match for i, cell in enumerate(cells) if (match := pattern.fullmatch(cell))}
+    matches = list(by_place.values())
     if not matches:
         return Stamps(np.full(len(cells), "NaT", "M8[us]"))
     if pattern is _TRIPLE:
@@ -234,5 +236,5 @@ def to_dates(cells: list[str], order: str | None) -> Stamps:
         months = [length * (int(m["b"] or m["c"]) - 1) + 1 for m in matches]
         dates = _stamps([m["a"] or m["d"] for m in matches], months, [1] * len(months), [])
     whole = np.full(len(cells), "NaT", dates.values.dtype)
-    whole[list(found)] = dates.values
+    whole[list(by_place)] = dates.values
     return Stamps(whole, dates.zoned)

@@ -80,7 +80,7 @@ def _parsed_labels(columns: list[Column], request: Request) -> list[str]:
         "band": request.roles["band"],
         "where": [*request.where],
     }
-    labels = [x for role, own in named.items() for x in pick(columns, own or (), f"--{role}")]
+    labels = [x for role, wanted in named.items() for x in pick(columns, wanted or (), f"--{role}")]
     lost = [x for x in labels if x.parsed is not None]
     return [str(x.number) for x in lost if not request.choices.is_label(x.number, "", False)]
 
@@ -121,22 +121,22 @@ def to_arrays(reading: Reading, date_order: str | None) -> Arrays:
     notes, given, roles = reading.notes, reading.given, assign(reading.columns, reading.given)
     unused = [c for c in reading.columns if not any(c in role for role in roles)]
     spare = [c for c in unused if c.kind != "empty"]
-    found = measure(roles, spare * (given["flags"] is None), reading.typed, date_order, notes)
-    for column, y in zip(roles.value, found.values):
+    measured = measure(roles, spare * (given["flags"] is None), reading.typed, date_order, notes)
+    for column, y in zip(roles.value, measured.values):
         if np.isnan(y).all():
             raise ValueError(f"{column.label} holds no value that can be used; choose another")
-    index, t = found.times, None
+    index, t = measured.times, None
     if index is not None:
         if index.isna().all():
             raise ValueError(f"{roles.time[0].label} holds no time; choose another with --time")
         t = np.asarray(index) if index.dtype.kind == "f" else index.asi8
 
     # Rows without times keep their places, for those are their clock.
-    keep = ~found.lost if found.lost.any() and (roles.time or roles.group) else slice(None)
+    keep = ~measured.lost if measured.lost.any() and (roles.time or roles.group) else slice(None)
     if spare and given["group"] is None and given["band"] != ["none"]:
         others = [x.take(keep) if isinstance(keep, np.ndarray) else x for x in spare + roles.band]
-        own, y = t if t is None else t[keep], found.values[0][keep]
-        check_labels(others[: len(spare)], others[len(spare) :], own, y, notes)
+        kept_times, y = t if t is None else t[keep], measured.values[0][keep]
+        check_labels(others[: len(spare)], others[len(spare) :], kept_times, y, notes)
     if t is not None:
         _check_order(roles, t, keep, reading)
     named = [x.name for x in spare if (x.title or not is_counter(x)) and not x.labelled]
@@ -144,4 +144,4 @@ def to_arrays(reading: Reading, date_order: str | None) -> Arrays:
         named += [f"{x.name} (empty)" for x in unused if x not in spare and not x.labelled]
     if named:
         notes.append(f"columns not used: {', '.join(named[:12])}{', ...' * (len(named) > 12)}")
-    return Arrays(roles, unused, keep, found)
+    return Arrays(roles, unused, keep, measured)

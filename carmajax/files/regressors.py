@@ -42,12 +42,15 @@ def read_regressors(
 
     columns = open_table(path, request({"value": titles, "band": categories})).columns
     chosen = pick(columns, titles, "--regressors")
-    table = {x: _texts(own) if x in categories else _numbers(own) for x, own in zip(titles, chosen)}
+    table = {
+        x: _texts(column) if x in categories else _numbers(column)
+        for x, column in zip(titles, chosen)
+    }
     others, levels = [x for x in columns if x not in chosen and x.kind != "empty"], []
-    if members is not None and (own := _members(others, members)):
+    if members is not None and (labels := _members(others, members)):
         known = {str(x): x for x in members}
-        levels.append([known.get(x, x) for x in _texts(own)])
-        others.remove(own)
+        levels.append([known.get(x, x) for x in _texts(labels)])
+        others.remove(labels)
     time = []
     with contextlib.suppress(ValueError):  # the table needs no times
         time = find_time(others, chosen) if others else []

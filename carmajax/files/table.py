@@ -57,8 +57,8 @@ class Table:
     @property
     def data(self) -> Keywords:
         """The keywords for `fit` and `select_order`. With `group` they are those of a panel."""
-        found = {"y": self.y, "t": self.t, "yerr": self.yerr, "band": self.band}
-        return found if self.group is None else found | {"group": self.group}
+        keywords = {"y": self.y, "t": self.t, "yerr": self.yerr, "band": self.band}
+        return keywords if self.group is None else keywords | {"group": self.group}
 
     def split(self) -> dict[str | int, "Table"]:
         """A table for each label of `group`, in the order of the file.
@@ -69,7 +69,7 @@ class Table:
 
         if self.group is None:
             raise ValueError("split needs a table that was read with group=")
-        found = {}
+        tables = {}
         for label, rows in pd.Series(self.group).groupby(self.group, sort=False).indices.items():
             y = (
                 self.y.iloc[rows]
@@ -78,8 +78,8 @@ class Table:
             )
             t, yerr, band = (None if x is None else x[rows] for x in (self.t, self.yerr, self.band))
             part = Table(y, t, yerr, band, self.columns, self.notes, None, self.time_unit)
-            found[rows[0]] = np.asarray(label).item(), part
-        return dict(found[first] for first in sorted(found))
+            tables[rows[0]] = np.asarray(label).item(), part
+        return dict(tables[first] for first in sorted(tables))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError("a Table holds several arguments; pass them as in fit(**table.data, ...)")
@@ -137,15 +137,15 @@ def row_labels(columns: list[Column], keep: np.ndarray | slice, typed: bool) -> 
 def as_table(arrays: Arrays, notes: list[str]) -> Table:
     import pandas as pd
 
-    roles, _, keep, found = arrays
-    index = None if found.times is None else found.times[keep]
+    roles, _, keep, measured = arrays
+    index = None if measured.times is None else measured.times[keep]
     titles = [x.name for x in roles.value]
     if len(titles) == 1:
-        y = pd.Series(found.values[0][keep], index, name=titles[0], copy=False)
-        yerr = found.errors[0][keep] if found.errors else None
+        y = pd.Series(measured.values[0][keep], index, name=titles[0], copy=False)
+        yerr = measured.errors[0][keep] if measured.errors else None
     else:
-        y = pd.DataFrame(np.column_stack(found.values)[keep], index, titles, copy=False)
-        yerr = np.column_stack(found.errors)[keep] if found.errors else None
+        y = pd.DataFrame(np.column_stack(measured.values)[keep], index, titles, copy=False)
+        yerr = np.column_stack(measured.errors)[keep] if measured.errors else None
     columns = {
         role: [column.name for column in chosen]
         for role, chosen in roles._asdict().items()

@@ -144,10 +144,10 @@ def of_each(statistic: Callable[[Array], ArrayLike], paths: np.ndarray) -> np.nd
     It is not jitted, because a cached program would not see changes in what the function refers to.
     """
     try:
-        found = np.asarray(jax.vmap(lambda y: jax.numpy.asarray(statistic(y)))(paths))
+        values = np.asarray(jax.vmap(lambda y: jax.numpy.asarray(statistic(y)))(paths))
     except Exception:  # a fault that is not one of tracing is raised again below
         return np.array([statistic(y.copy()) for y in paths], dtype=float)
-    return found.astype(float)
+    return values.astype(float)
 
 
 def named_statistic(
@@ -176,11 +176,11 @@ def stretch_spreads(
     """A statistic's standard deviation as each stretch of a path is left out in turn."""
     length = paths.shape[1] // _STRETCHES
     with np.errstate(all="ignore"):
-        found = [
+        left_out = [
             apply(np.delete(paths, slice(i * length, (i + 1) * length), axis=1))
             for i in range(_STRETCHES)
         ]
-        return np.reshape(found, (_STRETCHES, len(paths), -1)).std(axis=0)
+        return np.reshape(left_out, (_STRETCHES, len(paths), -1)).std(axis=0)
 
 
 def as_statistic(value: object) -> np.ndarray:

@@ -57,8 +57,8 @@ class Curvature(NamedTuple):
         return self.directions[:, self.determined]
 
 
-def named_causes(found: Bool[Array, " 3"]) -> frozenset[str]:
-    return frozenset(name for name, flag in zip(_CAUSES, found) if flag)
+def named_causes(flags: Bool[Array, " 3"]) -> frozenset[str]:
+    return frozenset(name for name, flag in zip(_CAUSES, flags) if flag)
 
 
 def _shares(moves: Array) -> Array:
@@ -137,6 +137,6 @@ def analyse(
         xp.linalg.eigvalsh, directions.T @ hessian @ directions + xp.diag(1.0 * ~determined)
     )
     decrement = xp.where(bends[0] <= 0, np.inf, gradient @ metric @ gradient)
-    found = Curvature(directions, determined, undetermined, causes, decrement, metric, downhill)
+    curvature = Curvature(directions, determined, undetermined, causes, decrement, metric, downhill)
     blank = Curvature.blank(size, len(jacobian))
-    return Curvature(*(xp.where(finite, x, y) for x, y in zip(found, blank)))
+    return Curvature(*(xp.where(finite, x, y) for x, y in zip(curvature, blank)))

@@ -53,8 +53,8 @@ def _spikes(values: Float[Array, " n"], white: Float[Array, " n"], kept: Array) 
         middle = (around.sum(axis=0) - low - high) / 2
         far = xp.abs(values - middle) > _ISOLATED * xp.maximum(high - middle, middle - low)
         # In the last two rows a jump cannot be told from an outlier.
-        found = gross & far & ((index < count - 2) | (gross.sum() == 1))
-        return found.sum() * (xp.sum(found * sizes**2) > _HARMFUL * xp.sum(sizes**2))
+        is_spike = gross & far & ((index < count - 2) | (gross.sum() == 1))
+        return is_spike.sum() * (xp.sum(is_spike * sizes**2) > _HARMFUL * xp.sum(sizes**2))
 
     return when(xp.sum(gross * sizes**2) > _HARMFUL * xp.sum(sizes**2), isolated, 0)
 

@@ -55,8 +55,8 @@ def best_loglik(
     def loss(x: np.ndarray) -> float:
         rates = np.append(np.exp(x[0]) / span, np.tile(-poles.real, 2))
         loadings = waves * np.exp(np.append(x[2], np.tile(x[3:], 2)))
-        found = banded_loglik(steps, values, noise + np.exp(2 * x[1]), rates, loadings)
-        return min(-found / len(values), 1e6)
+        loglik = banded_loglik(steps, values, noise + np.exp(2 * x[1]), rates, loadings)
+        return min(-loglik / len(values), 1e6)
 
     # The logarithms of the rate times the span, and of the standard deviations.
     fastest = np.log(30 * span / np.quantile(steps[steps > 0], 0.1))
@@ -67,7 +67,7 @@ def best_loglik(
         for white, red in [(-3.0, 0.0), (-0.7, -0.4), (-2.5, -2.0)][: 2 + bool(len(poles))]
     ]
     bounds = [(-3.0, fastest), (-8.0, 1.0)] + [(-8.0, 3.0)] * (1 + len(poles))
-    found = (
+    searches = (
         minimize(
             loss,
             x,
@@ -77,4 +77,4 @@ def best_loglik(
         )
         for x in sorted(starts, key=loss)[:2]
     )
-    return -len(values) * (min(x.fun for x in found) + np.log(scale))
+    return -len(values) * (min(x.fun for x in searches) + np.log(scale))

@@ -47,10 +47,10 @@ class Residuals(NamedTuple):
         return inner(error, error) + 0.5 * inner(spread, spread)
 
 
-def standardised(found: tuple[Array, ...], change: tuple[Array, ...]) -> Residuals:
+def standardised(innovations: tuple[Array, ...], change: tuple[Array, ...]) -> Residuals:
     """From errors and variances, and their changes along one direction, for which f is absent."""
-    scale = lax.rsqrt(found[1])
-    return Residuals(found[0] * scale, change[0] * scale, change[1] * scale**2)
+    scale = lax.rsqrt(innovations[1])
+    return Residuals(innovations[0] * scale, change[0] * scale, change[1] * scale**2)
 
 
 def along_each(
@@ -78,13 +78,13 @@ def linearise(
     innovations = jax.jit(innovations)  # traced once, though its shapes are needed first
 
     def along(direction: Array) -> tuple[tuple, tuple[Array, ...]]:
-        found, change = jax.jvp(innovations, (point,), (direction,))
-        residuals = standardised(found, change)
-        return (found, residuals.white), residuals[1:]
+        primal, change = jax.jvp(innovations, (point,), (direction,))
+        residuals = standardised(primal, change)
+        return (primal, residuals.white), residuals[1:]
 
     blank = (jax.eval_shape(innovations, point), series.values)
-    (found, white), changes = along_each(along, directions, blank, len(series.values))
-    return found, Residuals(white, *changes)
+    (at_point, white), changes = along_each(along, directions, blank, len(series.values))
+    return at_point, Residuals(white, *changes)
 
 
 class Derivatives(NamedTuple):

@@ -33,16 +33,16 @@ def watching(system: System, series: Series, part: Parts) -> tuple[System, Serie
     if part is None:
         return system, series
     pad = partial(backend(series).pad, pad_width=((0, 0), (0, len(system.mean))))
-    own = {name: pad(getattr(series, name)) for name in ("values", "seen", "noise")}
-    return system.watching(part), series.replace(**own)
+    padded = {name: pad(getattr(series, name)) for name in ("values", "seen", "noise")}
+    return system.watching(part), series.replace(**padded)
 
 
 @partial(compiled, static_argnums=2)
 def smoothed(system: System, series: Series, part: Parts) -> tuple[Array, Array]:
     """`smooth`, of the whole or of one part."""
     mean, cov = smooth(*watching(system, series, part))
-    own = slice(-len(system.mean), None)
-    return mean[:, own], cov[:, own, own]
+    watched = slice(-len(system.mean), None)
+    return mean[:, watched], cov[:, watched, watched]
 
 
 @partial(compiled, static_argnums=2)
@@ -51,11 +51,11 @@ def smoothing_error(
 ) -> Array:
     """A draw of the process less its smoothed value, which does not depend on the data."""
     path_key, noise_key = jax.random.split(jax.random.fold_in(key, path))
-    own, (system, series) = slice(-len(system.mean), None), watching(system, series, part)
+    watched, (system, series) = slice(-len(system.mean), None), watching(system, series, part)
     truth = exposed_path(system, series.steps, series.schedule, len(series.values), path_key)
     observed = truth + jnp.sqrt(series.noise) * jax.random.normal(noise_key, truth.shape)
     observed += shared_errors(system, truth.shape, noise_key)
-    return (truth - smooth(system, series.replace(values=observed * series.seen))[0])[:, own]
+    return (truth - smooth(system, series.replace(values=observed * series.seen))[0])[:, watched]
 
 
 def _require_started(system: System, initial: str, data: Observations, query: Query) -> None:

@@ -31,8 +31,8 @@ def _informative_edges(grid: Ordinates, columns: int, count: int) -> np.ndarray:
     """The `count` halvings of the grid that most raise the likelihood of a stepwise spectrum."""
     width = 1 << max((len(grid.omega) // _CELLS).bit_length(), 1)
     starts = np.arange(0, len(grid.omega), width)
-    own = range(columns)
-    sums = np.stack([np.add.reduceat(grid.power[j, j].real, starts) for j in own]) + 1e-300
+    guides = range(columns)
+    sums = np.stack([np.add.reduceat(grid.power[j, j].real, starts) for j in guides]) + 1e-300
     sums = np.pad(sums, ((0, 0), (0, (1 << (len(starts) - 1).bit_length()) - len(starts))), "edge")
     edges, merits, merit = [], [], np.zeros(sums.shape[1])
     while sums.shape[1] > 1:
@@ -95,8 +95,8 @@ def octave_bins(values: Float[Array, " n"], rows: Count) -> tuple[Array, Array, 
         width = max(3 * high // (4 * bins), 1)
         low = high - bins * width if width > 1 else 1
         middles = np.arange(low, high, width) + (width - 1) / 2
-        own = power[low:high].reshape(-1, width).mean(axis=1)
-        parts.append((middles, np.full(len(middles), width), own))
+        bin_means = power[low:high].reshape(-1, width).mean(axis=1)
+        parts.append((middles, np.full(len(middles), width), bin_means))
         high, bins = low, max(bins // 2, 12)
     centres, widths, means = zip(*parts[::-1])
     omega, share = (np.concatenate(x) * 2 / len(values) for x in (centres, widths))

@@ -62,8 +62,8 @@ def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovati
     """
     if (path := _with_adjoint(system, series)) is not None:
         return path.evaluate(system, series)
-    found = innovations(system, series)
-    return found.loglik(series.seen), found
+    predicted = innovations(system, series)
+    return predicted.loglik(series.seen), predicted
 
 
 def planned_loglik(system: System, series: Series, **plan: bool | int) -> Float[Array, ""]:

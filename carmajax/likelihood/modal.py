@@ -76,7 +76,7 @@ def apply(matrix: Matrix, vector: Vector) -> Vector:
 
 def _right(symmetric: Matrix, matrix: Matrix) -> Matrix:
     """S F', for an F that acts within each pair."""
-    return [apply([[f[None] for f in own] for own in matrix], row) for row in symmetric]
+    return [apply([[f[None] for f in line] for line in matrix], row) for row in symmetric]
 
 
 def _left(matrix: Matrix, other: Matrix) -> Matrix:
@@ -92,8 +92,8 @@ def _forward(x: ModalInputs, moves: tuple[Array, ...]) -> _Tape:
     prior = [y for y in (x.modes.alpha, x.modes.beta) if y is not None]
 
     def step(state: tuple[Vector, Matrix], row: tuple) -> tuple[tuple, _Tape]:
-        own, value, noise, weight = row
-        transition = pair_matrix(x.modes, own)
+        move, value, noise, weight = row
+        transition = pair_matrix(x.modes, move)
         mean = apply(transition, state[0])
         deficit = _left(transition, _right(_whole(state[1]), transition))
         cross = [v + total(d) for v, d in zip(prior, deficit[0])]
@@ -135,7 +135,7 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
         d_mean, upper, d_prior, d_poles = carry
-        (mean, deficit, cross, error, variance), own, step, weight, term = row
+        (mean, deficit, cross, error, variance), move, step, weight, term = row
         term = 1.0 if term is None else term
         d_deficit, precision = _whole(upper), weight / variance
         pulled = [
@@ -152,7 +152,7 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
         top = [d + 0.5 * y[None] for d, y in zip(upper[0], d_cross)]
         top[0] += 0.5 * d_cross[0][:, None]
 
-        backward = [list(y) for y in zip(*pair_matrix(modes, own))]
+        backward = [list(y) for y in zip(*pair_matrix(modes, move))]
         moved, before = _right(_whole([top, *upper[1:]]), backward), _whole(deficit)
         # Only the entries of F within each pair move.
         d = [
@@ -164,10 +164,10 @@ def _value_and_gradient(x: ModalInputs, _: ModalInputs) -> tuple[tuple, ModalInp
             for i in states
         ]
         if modes.b is None:
-            d_level = d[0][0] * own[0]
+            d_level = d[0][0] * move[0]
             changes, d_step = [step[None] * d_level], -modes.a * d_level
         else:
-            (c, s, slope), delta = own, 0.25 * modes.a**2 - modes.b
+            (c, s, slope), delta = move, 0.25 * modes.a**2 - modes.b
             d_c, d_s = d[0][0] + d[1][1], d[0][1] + delta * d[1][0]
             d_level = c * d_c + s * d_s
             changes = [step[None] * d_level, s * (0.5 * step[None] * d_c + d[1][0]) + slope * d_s]

@@ -59,11 +59,15 @@ def streamed(x: ModalInputs, level: Float[Array, " k"]) -> tuple[Array, tuple[Ar
     rows = tuple(y[:, 0] if y.shape[1] == 1 else y for y in columns)
     zero = jnp.zeros_like(level)
     start = ([zero for _ in states], [[zero] * (i + 1) for i in states], zero)
-    last, found = scan_rows(step, start, rows, None, unroll=max(_UNROLLED // len(prior) ** 2, 1))
-    return jnp.where(jnp.isfinite(last[2]), -0.5 * last[2], -jnp.inf), found
+    last, innovations = scan_rows(
+        step, start, rows, None, unroll=max(_UNROLLED // len(prior) ** 2, 1)
+    )
+    return jnp.where(jnp.isfinite(last[2]), -0.5 * last[2], -jnp.inf), innovations
 
 
 def evaluate(system: System, series: Series) -> tuple[Float[Array, ""], Innovations]:
     """Return what `modal.evaluate` does."""
-    logliks, found = streamed(modal_inputs(system, series, jnp.zeros(1)), jnp.asarray(system.mean))
-    return logliks[0], Innovations.of(*found, series.seen)
+    logliks, innovations = streamed(
+        modal_inputs(system, series, jnp.zeros(1)), jnp.asarray(system.mean)
+    )
+    return logliks[0], Innovations.of(*innovations, series.seen)

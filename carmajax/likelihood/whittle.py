@@ -110,8 +110,8 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Float[Array, " m"]]:
     for j in range(size):
         pivot = rest[j, 0].real
         row = rest[j, 1:] * (1 / pivot)[None]
-        own = (np.arange(size) == j)[:, None, None]
-        rest = jnp.where(own, row[None], rest[:, 1:] - rest[:, :1] * row[None])
+        is_pivot = (np.arange(size) == j)[:, None, None]
+        rest = jnp.where(is_pivot, row[None], rest[:, 1:] - rest[:, :1] * row[None])
         log_determinant += jnp.log(pivot)
     return rest, log_determinant
 

@@ -65,7 +65,8 @@ def with_eigenvalues(
     """The matrix with its distinct eigenvalues replaced, by Sylvester's formula."""
     xp, identity = backend(matrix), np.eye(len(matrix))
     projectors = xp.broadcast_to(identity + 0j, (len(matrix), *matrix.shape))
-    for j, own in enumerate(identity.astype(bool)):
-        factors = (matrix - old[j] * identity)[None] / xp.where(own, 1, old - old[j])[:, None, None]
-        projectors = projectors @ xp.where(own[:, None, None], identity[None], factors)
+    for j, is_same in enumerate(identity.astype(bool)):
+        gaps = xp.where(is_same, 1, old - old[j])
+        factors = (matrix - old[j] * identity)[None] / gaps[:, None, None]
+        projectors = projectors @ xp.where(is_same[:, None, None], identity[None], factors)
     return (projectors * new[:, None, None]).sum(axis=0).real

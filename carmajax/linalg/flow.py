@@ -138,17 +138,17 @@ def _doubled(drift: Array, diffusion: Array, step: Array | float, rungs: int) ->
 
 def over(drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Array) -> Flow:
     """The flow over `step`, for any A; NaN beyond 10^11 of its shortest time scales."""
-    found = _doubled(drift, diffusion, step, 40)[0]
+    flow = _doubled(drift, diffusion, step, 40)[0]
     covered = lax.stop_gradient(step) * rate_bound(drift) <= REACH * 2.0**40
-    return found._replace(change=found.change + jnp.where(covered, 0.0, jnp.nan))
+    return flow._replace(change=flow.change + jnp.where(covered, 0.0, jnp.nan))
 
 
 def discretise(
     drift: Float[Array, "n n"], diffusion: Float[Array, "n n"], step: Float[Array, ""] | float
 ) -> tuple[Flow, Float[Array, "n n"]]:
     """The flow over `step`, and the stationary covariance, which is NaN if A is not stable."""
-    found, start = _doubled(drift, diffusion, step, RUNGS)
-    return found, _stationary(start)
+    flow, start = _doubled(drift, diffusion, step, RUNGS)
+    return flow, _stationary(start)
 
 
 def by_doubling(

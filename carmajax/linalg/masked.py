@@ -32,13 +32,13 @@ def size_quantile(values: Array, weights: Array, share: Scalar = 0.5, bits: int 
     patterns, wanted = (patterns >> dropped).astype(kind), share * weights.sum()
     weights = weights.astype(jnp.int32) if weights.dtype == bool else weights
 
-    def refine(bit: Array, found: Array) -> Array:
-        trial = found | (1 << (62 - dropped - bit)).astype(kind)
+    def refine(bit: Array, prefix: Array) -> Array:
+        trial = prefix | (1 << (62 - dropped - bit)).astype(kind)
         below = jnp.where(patterns < trial, weights, 0).sum(dtype=weights.dtype)
-        return jnp.where(below < wanted, trial, found)
+        return jnp.where(below < wanted, trial, prefix)
 
-    found = lax.fori_loop(0, bits, refine, kind(0))
-    return lax.bitcast_convert_type(found.astype(jnp.int64) << dropped, jnp.float64)
+    pattern = lax.fori_loop(0, bits, refine, kind(0))
+    return lax.bitcast_convert_type(pattern.astype(jnp.int64) << dropped, jnp.float64)
 
 
 def median(values: Float[Array, " n"], keep: Bool[Array, " n"], bits: int = 63) -> Scalar:

@@ -14,9 +14,9 @@ def multiplied(factors: Sequence[Scalar]) -> list[Scalar]:
     """Return `from_factors` for single numbers."""
     product: list[Scalar] = []  # without its leading one
     for i in range(0, len(factors), 2):
-        own = list(factors[i : i + 2])
-        terms = [[x] for x in product] + [[] for _ in own]
-        for j, factor in enumerate(own):
+        coefficients = list(factors[i : i + 2])
+        terms = [[x] for x in product] + [[] for _ in coefficients]
+        for j, factor in enumerate(coefficients):
             terms[j].append(factor)
             for k, x in enumerate(product):
                 terms[j + k + 1].append(factor * x)

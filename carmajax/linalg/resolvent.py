@@ -27,14 +27,14 @@ def _inverse(matrix: Float[Array, "n n"], shifts: Pair) -> Pair:
         row, (below, below_imag) = pick(pair, 0), pick(pair, 1)
         a, b = pick(row, 0)
         a, b = (a / (a * a + b * b))[None], (b / (a * a + b * b))[None]
-        own = (jnp.arange(size) == j)[:, None]
-        real, imag = jnp.where(own, 1.0, row[0]), jnp.where(own, 0.0, row[1])
+        is_pivot = (jnp.arange(size) == j)[:, None]
+        real, imag = jnp.where(is_pivot, 1.0, row[0]), jnp.where(is_pivot, 0.0, row[1])
         real, imag = (real * a + imag * b)[None], (imag * a - real * b)[None]
-        kept = [jnp.where(own[None], 0.0, x) for x in pair]
+        kept = [jnp.where(is_pivot[None], 0.0, x) for x in pair]
         below, below_imag = below[:, None], below_imag[:, None]
         return (
-            jnp.where(own[:, None], real, kept[0] - below * real + below_imag * imag),
-            jnp.where(own[:, None], imag, kept[1] - below * imag - below_imag * real),
+            jnp.where(is_pivot[:, None], real, kept[0] - below * real + below_imag * imag),
+            jnp.where(is_pivot[:, None], imag, kept[1] - below * imag - below_imag * real),
         ), None
 
     identity = np.eye(size)[:, :, None]

@@ -52,7 +52,7 @@ def symmetrise(p: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
 def block_diagonal(blocks: Sequence[Array]) -> Float[Array, "n m"]:
     xp, ends = backend(blocks), np.cumsum([x.shape[1] for x in blocks]).tolist()
     widths = (((0, 0), (end - x.shape[1], ends[-1] - end)) for x, end in zip(blocks, ends))
-    return xp.concatenate([xp.pad(x, own) for x, own in zip(blocks, widths)])
+    return xp.concatenate([xp.pad(x, padding) for x, padding in zip(blocks, widths)])
 
 
 def characteristic(m: Float[Array, "2 2"]) -> tuple[Scalar, Scalar]:
@@ -79,16 +79,16 @@ def solve(
 
     def eliminate(table: Array, j: Array) -> tuple[PyTree, PyTree]:
         # Sums with masks stand for indexing, whose derivative is a scatter.
-        own = rows == j
-        column: Array = jnp.where(own[None], table[:, :-1], 0.0).sum(axis=1)
+        is_pivot = rows == j
+        column: Array = jnp.where(is_pivot[None], table[:, :-1], 0.0).sum(axis=1)
         best = rows == jnp.argmax(jnp.where(rows >= j, jnp.abs(column), -1.0))
         # The reflection along the difference of two unit vectors swaps their rows.
-        apart = 1.0 * own - best
+        apart = 1.0 * is_pivot - best
         swap = jnp.eye(len(a)) - outer(apart, apart)
         table, column = matmul(swap, table), matvec(swap, column)
-        pivot = jnp.sum(own * column)
-        row = matvec(table.T, 1.0 * own) / pivot
-        return jnp.where(own[:, None], row[None], table - outer(column, row)), pivot
+        pivot = jnp.sum(is_pivot * column)
+        row = matvec(table.T, 1.0 * is_pivot) / pivot
+        return jnp.where(is_pivot[:, None], row[None], table - outer(column, row)), pivot
 
     table, pivots = lax.scan(eliminate, jnp.hstack([a, b[:, None]]), rows)
     return table[:, -1], jnp.sum(jnp.log(jnp.abs(pivots)))

@@ -105,10 +105,12 @@ class Model(eqx.Module):
         """Roots that cancel or are mirrored, to within this fraction of their rates of decay."""
         space = self._space()
         a, w, c = space._matrices()
-        found = roots.hidden_modes(a, w, c, space._continuous, tolerance)
+        causes = roots.hidden_modes(a, w, c, space._continuous, tolerance)
         if space._continuous:
-            found += roots.all_pass_factors(np.asarray(self.poles), self._zeros_if_any(), tolerance)
-        return list(dict.fromkeys(found))
+            causes += roots.all_pass_factors(
+                np.asarray(self.poles), self._zeros_if_any(), tolerance
+            )
+        return list(dict.fromkeys(causes))
 
     def _zeros_if_any(self) -> np.ndarray:
         try:

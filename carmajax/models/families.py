@@ -65,12 +65,12 @@ def model_record(model: Model) -> Record:
     name = type(model).__name__
     if FAMILIES.get(name) is type(model):
         return {"class": name, "fields": {k: _packed(x) for k, x in model._saved().items()}}
-    built, own = model._built(), len(model.param_names)
+    built, count = model._built(), len(model.param_names)
     if model._system().initial is not None and type(built) not in FAMILIES.values():
         raise ValueError(f"cannot save a {name}: it has no stationary state space form to store")
     if isinstance(model, Parametric) and isinstance(model.build, AppendedMean):
-        own = model.build.count
-    parametric = {"values": model.params, "names": model.param_names, "own": own}
+        count = model.build.count
+    parametric = {"values": model.params, "names": model.param_names, "own": count}
     return {
         **model_record(model.state_space() if built is model else built),
         "parametric": parametric,
@@ -91,9 +91,9 @@ def restore_model(record: Record, build: Callable[[Array], Model] | None) -> Mod
         return built
     if "parametric" not in record:
         raise WrongBuild("build= is only for a fit of a Parametric model")
-    values, names, own = (record["parametric"][key] for key in ("values", "names", "own"))
-    model = Parametric(build, values[:own], names[:own])
-    model = model._with_mean(values[own:]) if own < len(values) else model
+    values, names, count = (record["parametric"][key] for key in ("values", "names", "own"))
+    model = Parametric(build, values[:count], names[:count])
+    model = model._with_mean(values[count:]) if count < len(values) else model
     ours, theirs = (_numbers(x) for x in (built, model))
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
         raise WrongBuild("build does not give the saved model; pass the function that was fitted")

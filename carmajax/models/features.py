@@ -37,8 +37,10 @@ def rates_of(poles: Complex[Array, "*m p"], continuous: bool) -> Complex[Array, 
 def amplitudes(system: System) -> Float[Array, " a"]:
     """The standard deviation of each series without noise, and then of each part's share in it."""
     loading, covariance, sizes = system.observation, system.first_covariance(), []
-    for own in (slice(None), *(x.states for x in system.parts or ())):
-        sizes.append(((loading[:, own] @ covariance[own, own]) * loading[:, own]).sum(axis=1))
+    for states in (slice(None), *(x.states for x in system.parts or ())):
+        sizes.append(
+            ((loading[:, states] @ covariance[states, states]) * loading[:, states]).sum(axis=1)
+        )
     variances = backend(sizes).concatenate(sizes)
     # A part that starts at zero has none, and must not spoil the others' derivatives.
     xp, none = backend(variances), variances == 0
@@ -74,13 +76,13 @@ def _of_modes(rates: Complex[np.ndarray, "*m p"]) -> dict[str, np.ndarray]:
     known: dict[str, np.ndarray] = {}
     decays, swings = (rates.imag >= 0) & (rates.real < 0), rates.imag > 0
     for kinds, kept in ((["time_scale"], decays), (["period", "quality"], swings)):
-        own = np.where(kept, rates, complex(np.nan, np.nan))
-        own = np.moveaxis(np.take_along_axis(own, np.argsort(-own.real), -1), -1, 0)
+        modes = np.where(kept, rates, complex(np.nan, np.nan))
+        modes = np.moveaxis(np.take_along_axis(modes, np.argsort(-modes.real), -1), -1, 0)
         with np.errstate(all="ignore"):
             values = {
-                "time_scale": -1 / own.real,
-                "period": 2 * np.pi / own.imag,
-                "quality": abs(own) / (-2 * own.real),
+                "time_scale": -1 / modes.real,
+                "period": 2 * np.pi / modes.imag,
+                "quality": abs(modes) / (-2 * modes.real),
             }
         known |= {_numbered(kind, j): x for kind in kinds for j, x in enumerate(values[kind])}
     return known
@@ -92,11 +94,11 @@ def values_of(
     """Of many models at once; NaN for a feature that one of them lacks."""
     parts = {x.part for x in features}
     modes = {x: _of_modes(rates if x is None else rates[..., x.states]) for x in parts}
-    found = [
+    values = [
         sizes[..., x.place] if x.kind == "amplitude" else modes[x.part][x.name.rpartition(".")[2]]
         for x in features
     ]
-    return np.stack(found, axis=-1) if found else sizes[..., :0]
+    return np.stack(values, axis=-1) if values else sizes[..., :0]
 
 
 def _spreads(system: System) -> Float[np.ndarray, " d"]:
@@ -114,19 +116,19 @@ def features_of(system: System) -> list[Feature]:
         first = Part("", 0, len(system.dynamics) // copies[0], False)
         rates = np.asarray(rates_of(system.poles(), system.continuous))
         rates = np.asarray(system.part(first).poles()) if system.copies else rates
-        own = listed(_spreads(system) if bounded else none, rates)
-        own = (x._replace(part=first) for x in own) if system.copies else own
-        own = (x for x in own if not (seasons[0] and x.kind in _TUNED))
+        features = listed(_spreads(system) if bounded else none, rates)
+        features = (x._replace(part=first) for x in features) if system.copies else features
+        features = (x for x in features if not (seasons[0] and x.kind in _TUNED))
         # The zero poles of a moving average in discrete time have no time scale.
-        return [x for x in own if system.continuous or x.pole.real > -15]
+        return [x for x in features if system.continuous or x.pole.real > -15]
     terms = [system.part(x) for x in system.parts]
     sizes = [none if x.wanders else _spreads(term) for x, term in zip(system.parts, terms)]
-    found = list(listed(np.linalg.norm(sizes, axis=0) if bounded else none, none + 0j))
+    entries = list(listed(np.linalg.norm(sizes, axis=0) if bounded else none, none + 0j))
     for i, (whole, count) in enumerate(zip(system.parts, copies)):
         part = whole._replace(stop=whole.start + (whole.stop - whole.start) // count)
         for x in listed(sizes[i], np.asarray(system.part(part).poles())):
             if seasons[i] and x.kind in _TUNED:
                 continue
             place = x.place + (1 + i) * len(system.mean) * (x.kind == "amplitude")
-            found.append(x._replace(name=f"{part.name}.{x.name}", place=place, part=part))
-    return found
+            entries.append(x._replace(name=f"{part.name}.{x.name}", place=place, part=part))
+    return entries

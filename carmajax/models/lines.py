@@ -160,14 +160,14 @@ def bumps(times: np.ndarray, white: np.ndarray, band: Band, count: int) -> list[
     omega, power = _periodogram(
         times, np.nan_to_num(white - np.nanmean(white, axis=0)), band.highest
     )
-    total, found = np.cumsum(power, dtype=float), []
+    total, frequencies = np.cumsum(power, dtype=float), []
     for reach in (width for width in (24, 200) if 8 * width < len(power)):
         heights = (total[2 * reach :] - total[: -2 * reach]) * band.holds(omega[reach:-reach])
         for _ in range(count):
             if heights[best := int(heights.argmax())] > 0:
-                found.append(float(omega[best + reach]))
+                frequencies.append(float(omega[best + reach]))
             heights[max(best - 2 * reach, 0) : best + 2 * reach] = 0
-    return found
+    return frequencies
 
 
 def repeats(times: np.ndarray, lowest: float, highest: float) -> np.ndarray:

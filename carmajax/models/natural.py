@@ -53,10 +53,10 @@ class NaturalCoordinates(Coordinates):
             system = dataclasses.replace(system, varying=system.varying / scale[None, :, None])
         if system.slope is not None:
             system = dataclasses.replace(system, slope=system.slope * units.time / scale)
-        if (own := system.response) is not None:
-            rates = own.dynamics * units.time, own.entry * units.time
-            own = Response(*rates, own.observation / scale[:, None])
-            system = dataclasses.replace(system, response=own)
+        if (response := system.response) is not None:
+            rates = response.dynamics * units.time, response.entry * units.time
+            response = Response(*rates, response.observation / scale[:, None])
+            system = dataclasses.replace(system, response=response)
         if system.flat is None or not system.unit_roots:
             return system
         series, degrees = np.transpose(system.flat_labels)

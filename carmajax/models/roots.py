@@ -71,7 +71,7 @@ def hidden_modes(a: Array, w: Array, c: Array, continuous: bool, tolerance: floa
     c = c / np.maximum(np.linalg.norm(c, axis=1, keepdims=True), 1e-300)
     sizes, directions = np.linalg.eigh(w)
     b = directions * np.sqrt(np.maximum(sizes, 0) / max(sizes[-1], 1e-300))
-    found = []
+    causes = []
     for pole in np.linalg.eigvals(a):
         # The test of Popov, Belevitch and Hautus.
         shifted = (a - pole * np.eye(len(a))) / (abs(pole) if continuous else 1)
@@ -80,11 +80,11 @@ def hidden_modes(a: Array, w: Array, c: Array, continuous: bool, tolerance: floa
             (np.vstack([shifted, c]), "does not reach the output"),
         ):
             if np.linalg.svd(matrix, compute_uv=False)[-1] < 0.1 * tolerance:
-                found.append(
+                causes.append(
                     f"the realisation is not minimal: the mode at {root_text(pole)} {fault}, as "
                     "when a pole and a zero cancel; use fewer states"
                 )
-    return found
+    return causes
 
 
 def time_scale(poles: Array, continuous: bool) -> float:

@@ -43,8 +43,8 @@ class Sketch:
     schedule: Schedule | None = None
 
     def columns(self, kept: slice) -> "Sketch":
-        own = {name: getattr(self, name)[..., kept] for name in ("values", "seen", "noise")}
-        return dataclasses.replace(self, **own)
+        arrays = {name: getattr(self, name)[..., kept] for name in ("values", "seen", "noise")}
+        return dataclasses.replace(self, **arrays)
 
     @cached_property
     def follows(self) -> Bool[Array, " n"]:
@@ -55,8 +55,8 @@ class Sketch:
 
     def _interpolated(self, values: Array, times: Array) -> Array:
         xp, columns = namespace(), []
-        for own, seen in zip(values.T, self.seen.T):
-            both, kept = masked.compacted(xp.column_stack([self.times, own]), seen)
+        for column, seen in zip(values.T, self.seen.T):
+            both, kept = masked.compacted(xp.column_stack([self.times, column]), seen)
             columns.append(xp.interp(times, xp.where(kept, both[:, 0], 1e300), both[:, 1]))
         return xp.column_stack(columns)
 

@@ -65,7 +65,7 @@ class System:
     # Whether few states may take closed forms. Fits do. Paths do not, for they would then change in
     # their last bits, and checkpoints would no longer know data that were simulated again.
     closed_form: bool | None = static(default=None)
-    # The directions in which the start is flat as well; see `flat_labels`.
+    # The directions in which the start is diffuse as well; see `flat_labels`.
     # With no column, it says that `initial` holds at any time, as for an undamped cycle.
     flat: Float[Array, "n k"] | None = None
     delays: Float[Array, " d"] | None = None  # series j shows X(t - delays[j])
@@ -117,12 +117,16 @@ class System:
 
     def part(self, part: Part) -> "System":
         """One term alone, for its dynamics and its covariance."""
-        own, closed_form = part.states, self.closed_form
-        matrices = self.dynamics[own, own], self.diffusion[own, own], self.observation[:, own]
-        initial = None if self.initial is None else self.initial[own, own]
-        flat = None if self.flat is None else self.flat[own]
-        found = System(*matrices, self.mean, initial=initial, closed_form=closed_form, flat=flat)
-        return dataclasses.replace(found, conditioned=self.conditioned if part.wanders else None)
+        states, closed_form = part.states, self.closed_form
+        matrices = (
+            self.dynamics[states, states],
+            self.diffusion[states, states],
+            self.observation[:, states],
+        )
+        initial = None if self.initial is None else self.initial[states, states]
+        flat = None if self.flat is None else self.flat[states]
+        system = System(*matrices, self.mean, initial=initial, closed_form=closed_form, flat=flat)
+        return dataclasses.replace(system, conditioned=self.conditioned if part.wanders else None)
 
     def with_mean(self, mean: Array | None) -> "System":
         return self if mean is None else dataclasses.replace(self, mean=mean.reshape(-1))
@@ -153,12 +157,12 @@ class System:
 
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A, part by part."""
-        own = [self.dynamics[x.states, x.states] for x in self.parts or ()] or [self.dynamics]
-        xp = backend(own)
-        return xp.concatenate([eigenvalues(xp.asarray(x)) for x in own])
+        blocks = [self.dynamics[x.states, x.states] for x in self.parts or ()] or [self.dynamics]
+        xp = backend(blocks)
+        return xp.concatenate([eigenvalues(xp.asarray(x)) for x in blocks])
 
     def first_covariance(self) -> Float[Array, "n n"]:
-        """Cov(X) at the first time, without what is flat."""
+        """Cov(X) at the first time, without what is diffuse."""
         if self.initial is not None:
             return self.initial
         return dataclasses.replace(self, delays=None).stationary()

@@ -36,19 +36,19 @@ def _draw_data(ax: Axes, data: Observations, column: int, rows: np.ndarray, colo
 
 
 def draw_band(
-    ax: Axes, x: np.ndarray, found: Band, column: int, color: str, inner: Sequence[Band] = ()
+    ax: Axes, x: np.ndarray, outer: Band, column: int, color: str, inner: Sequence[Band] = ()
 ) -> None:
     """With `inner` bands, from the widest to the narrowest, it is a fan."""
     order = np.argsort(x)
     ax.plot(
         x[order],
-        found.mean[order, column],
+        outer.mean[order, column],
         color=color,
         linewidth=1,
         marker="o" * (len(x) == 1),
-        label="prediction" if np.isfinite(found.mean).any() else None,
+        label="prediction" if np.isfinite(outer.mean).any() else None,
     )
-    for depth, band in enumerate([found, *inner]):
+    for depth, band in enumerate([outer, *inner]):
         # The shades do not overlap, so that each looks as it does in the legend.
         alpha, label = 1 - 0.8 ** (depth + 1) if inner else 0.25, f"{100 * band.level:g}% band"
         lower, upper = band.bounds[order, column].T
@@ -64,12 +64,12 @@ def _colors(axes: list[Axes], column: int) -> tuple[str, str]:
 
 
 def draw_smoothed(
-    data: Observations, found: Band, flags: np.ndarray | None, axes: list[Axes]
+    data: Observations, band: Band, flags: np.ndarray | None, axes: list[Axes]
 ) -> None:
     """The data with the smoothed band, and any flagged outliers."""
     for column, ax in enumerate(axes):
         point, line = _colors(axes, column)
-        draw_band(ax, canvas.positions(data, found.times), found, column, line)
+        draw_band(ax, canvas.positions(data, band.times), band, column, line)
         _draw_data(ax, data, column, np.arange(len(data.times)), point)
         if flags is not None and flags[:, column].any():
             rows = flags[:, column]
@@ -95,15 +95,15 @@ def draw_folded(
 
 
 def plot_forecast(data: Observations, bands: Sequence[Band], ax: AxesLike | None) -> Figure:
-    found, *inner = bands
-    axes, x = canvas.stacked_axes(ax, data.values.shape[1]), canvas.positions(data, found.times)
+    outer, *inner = bands
+    axes, x = canvas.stacked_axes(ax, data.values.shape[1]), canvas.positions(data, outer.times)
     rows = np.arange(len(data.times))
-    if found.times.min() > data.times[-1]:
+    if outer.times.min() > data.times[-1]:
         rows = rows[-max(100, 4 * len(x)) :]
     for column, panel in enumerate(axes):
         point, line = _colors(axes, column)
         _draw_data(panel, data, column, rows, point)
-        draw_band(panel, x, found, column, line, inner)
+        draw_band(panel, x, outer, column, line, inner)
         canvas.legend_above(panel)
     return canvas.figure_of(axes[0])
 
@@ -121,9 +121,9 @@ def plot_members(
     axes = canvas.stacked_axes(ax, data.values.shape[1])
     shown = spread(np.unique(members))
     for i, code in enumerate(shown):
-        own, *inner = (Band._make((*(x[members == code] for x in y[:3]), y.level)) for y in bands)
+        outer, *inner = (Band._make((*(x[members == code] for x in y[:3]), y.level)) for y in bands)
         for column, panel in enumerate(axes):
-            draw_band(panel, canvas.positions(data, own.times), own, column, f"C{i}", inner)
+            draw_band(panel, canvas.positions(data, outer.times), outer, column, f"C{i}", inner)
             _draw_data(panel, data, column, np.flatnonzero(data.members.codes == code), f"C{i}")
             panel.set_title(
                 f"{len(shown)} member(s); the data have {len(data.members.labels)}", loc="left"

@@ -61,26 +61,28 @@ def plot_backtest(
         raise ValueError(f"ax must be {3 * len(present)} matplotlib Axes, three for each series")
     axes = canvas.given_axes(ax, 3 * len(present))
     for column, in_time, histogram, quantiles in zip(present, axes[::3], axes[1::3], axes[2::3]):
-        own = columns == column
+        of_series = columns == column
         x, far = (
-            canvas.positions(data, data.times[rows[own]]),
-            abs(transforms[own] - 0.5) > 0.5 - _FAR,
+            canvas.positions(data, data.times[rows[of_series]]),
+            abs(transforms[of_series] - 0.5) > 0.5 - _FAR,
         )
-        in_time.plot(x[~far], errors[own][~far], ".", color=canvas.DATA, markersize=2)
+        in_time.plot(x[~far], errors[of_series][~far], ".", color=canvas.DATA, markersize=2)
         label = f"beyond a {_FAR:.0%} point: {far.sum()}, of {2 * _FAR * len(far):.1f} expected"
-        in_time.plot(x[far], errors[own][far], ".", color=canvas.FLAG, markersize=5, label=label)
+        in_time.plot(
+            x[far], errors[of_series][far], ".", color=canvas.FLAG, markersize=5, label=label
+        )
         in_time.set(xlabel=canvas.time_label(data), ylabel=canvas.series_label(data, column))
         in_time.set_title("Errors", loc="left")
         canvas.legend_above(in_time)
 
         histogram.hist(
-            transforms[own], _BINS, range=(0, 1), density=True, color=canvas.MODEL, alpha=0.6
+            transforms[of_series], _BINS, range=(0, 1), density=True, color=canvas.MODEL, alpha=0.6
         )
-        margin = 2 * np.sqrt((_BINS - 1) / own.sum())
+        margin = 2 * np.sqrt((_BINS - 1) / of_series.sum())
         histogram.axhspan(
             max(1 - margin, 0), 1 + margin, color=canvas.DATA, alpha=0.15, linewidth=0
         )
         histogram.set(xlabel="probability transform", ylabel="density", xlim=(0, 1))
         histogram.set_title("Calibration", loc="left")
-        _draw_quantiles(quantiles, (errors / deviations)[own], transforms[own])
+        _draw_quantiles(quantiles, (errors / deviations)[of_series], transforms[of_series])
     return canvas.figure_of(axes[0])

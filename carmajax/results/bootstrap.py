@@ -165,12 +165,12 @@ def _calibrated(
         with users_function("statistic"):
             run(job.prepare())
         # Threads share the program that has just been compiled.
-        own = Execution("threads", execution.workers, progress=execution.progress)
+        on_threads = Execution("threads", execution.workers, progress=execution.progress)
         size = job.fitted.data.values.size
-        found = run_batch(
-            job, range(count), own, values=size, identity=lambda: {"key": job.refitter.key}
+        records = run_batch(
+            job, range(count), on_threads, values=size, identity=lambda: {"key": job.refitter.key}
         )
-        good = [x["roots"] for _, x in found if np.isfinite(x.get("roots", np.nan)).all()]
+        good = [x["roots"] for _, x in records if np.isfinite(x.get("roots", np.nan)).all()]
         if len(good) < 0.9 * count:
             raise ValueError(f"only {len(good)} of {count} replicates have a likelihood ratio")
         return np.array(good)
@@ -251,8 +251,8 @@ def bootstrap_fit(
         )
     names = list(fit.names) if statistic is None else None
     reasons = [failures[min(failures)]] if failures else []
-    found = collect(estimate, replicates, estimate, names, warnings, *reasons)
+    result = collect(estimate, replicates, estimate, names, warnings, *reasons)
     calibration = Calibration(fitted, job, statistic, estimate.ravel())
     return dataclasses.replace(
-        found, _kinds={"likelihood": _calibrated(calibration, count, execution)}
+        result, _kinds={"likelihood": _calibrated(calibration, count, execution)}
     )

@@ -69,9 +69,9 @@ class DriverFit:
 
     @classmethod
     def _of(cls, law: Law, ranks: Callable[[], Ranks] | None) -> "DriverFit":
-        loglik, own = float(law.loglik), (law.names, law.params, law.stderr, law.warnings)
+        loglik, estimates = float(law.loglik), (law.names, law.params, law.stderr, law.warnings)
         return cls(
-            law.driver, *own, loglik, 2 * (law.spent - loglik), law.level, law.ranks or ranks
+            law.driver, *estimates, loglik, 2 * (law.spent - loglik), law.level, law.ranks or ranks
         )
 
     def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:

@@ -18,10 +18,12 @@ _AFFORDABLE = 2**17
 _SCALES = (100, 40)
 
 
-def feature_frame(found: Record) -> Frame:
+def feature_frame(record: Record) -> Frame:
     import pandas as pd
 
-    return pd.DataFrame(np.array(found["rows"]), pd.Index(found["names"], name="feature"), _COLUMNS)
+    return pd.DataFrame(
+        np.array(record["rows"]), pd.Index(record["names"], name="feature"), _COLUMNS
+    )
 
 
 def feature_columns(records: dict[int, Record], labels: Sequence[Hashable]) -> Frame:
@@ -29,12 +31,12 @@ def feature_columns(records: dict[int, Record], labels: Sequence[Hashable]) -> F
     import pandas as pd
 
     names = list(
-        dict.fromkeys(x for _, own in sorted(records.items()) for x in own.get("names", ()))
+        dict.fromkeys(x for _, record in sorted(records.items()) for x in record.get("names", ()))
     )
     values = np.full((len(labels), len(names), 3), np.nan)
-    for i, own in records.items():
-        if "names" in own:
-            values[i, [names.index(x) for x in own["names"]]] = own["rows"]
+    for i, record in records.items():
+        if "names" in record:
+            values[i, [names.index(x) for x in record["names"]]] = record["rows"]
     titles = [x for name in names for x in (name, f"lower[{name}]", f"upper[{name}]")]
     index = pd.Index(labels, name="series", tupleize_cols=False)
     frame = pd.DataFrame(values.reshape(len(labels), len(titles)), index, titles)
@@ -45,18 +47,19 @@ def feature_coverage(records: dict[int, Record], truth: list[Feature]) -> Frame:
     """See `Study.features`."""
     import pandas as pd
 
-    found, rows = feature_columns(records, range(len(records))), {}
+    table_of_all, rows = feature_columns(records, range(len(records))), {}
     for name, _, true, *_ in truth:
-        own = found.reindex(columns=[name, f"lower[{name}]", f"upper[{name}]"]).dropna(subset=name)
-        estimate, lower, upper = (x.astype(float) for _, x in own.items())
-        counted = len(own) + (found["failure"] != "").sum()
+        titles = [name, f"lower[{name}]", f"upper[{name}]"]
+        reported = table_of_all.reindex(columns=titles).dropna(subset=name)
+        estimate, lower, upper = (x.astype(float) for _, x in reported.items())
+        counted = len(reported) + (table_of_all["failure"] != "").sum()
         rows[name] = {
             "truth": true,
             "median": estimate.median(),
             "lower": lower.median(),
             "upper": upper.median(),
             "unbounded": ((lower <= 0) | (upper == np.inf)).mean(),
-            "reported": len(own) / len(found),
+            "reported": len(reported) / len(table_of_all),
             "coverage": ((lower <= true) & (true <= upper)).sum() / (counted or np.nan),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("feature")

@@ -89,8 +89,8 @@ class Fit:
         return standard_errors(self.cov)
 
     def _criterion(self, name: str) -> float:
-        found = information_criteria(self.loglik, self._count, self.nobs)[name]
-        return Criterion(found).of(self._fitted.basis)
+        value = information_criteria(self.loglik, self._count, self.nobs)[name]
+        return Criterion(value).of(self._fitted.basis)
 
     @property
     def aic(self) -> float:

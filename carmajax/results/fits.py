@@ -43,11 +43,13 @@ def _of_record(index: int, record: Record, data: Catalogue) -> _Part:
 
 def block_facts(block: Outcomes) -> Record:
     """By the attribute of `Fits` that holds each."""
-    found, naming = block.stacked, block.naming
+    stacked, naming = block.stacked, block.naming
     free = sum(name not in naming.fixed for name in filter(None, naming.names))
-    facts = {"params": block.params, "stderr": block.stderr, "loglik": found.loglik}
+    facts = {"params": block.params, "stderr": block.stderr, "loglik": stacked.loglik}
     return (
-        facts | {"converged": True} | information_criteria(found.loglik, free, found.evidence.nobs)
+        facts
+        | {"converged": True}
+        | information_criteria(stacked.loglik, free, stacked.evidence.nobs)
     )
 
 
@@ -141,13 +143,13 @@ class Fits:
     @cached_property
     def warnings(self) -> list[list[str]]:
         """They are put into words on first use."""
-        found: list[list[str]] = [[] for _ in range(len(self))]
+        texts: list[list[str]] = [[] for _ in range(len(self))]
         for i, record in self._records.items():
-            found[i] = record.get("warnings", [])
+            texts[i] = record.get("warnings", [])
         for block in map(Outcomes.doubtful, self._blocks):
             for place, i in enumerate(block.members.tolist()):
-                found[i] = block.estimate(place, self._data[i]).warnings
-        return found
+                texts[i] = block.estimate(place, self._data[i]).warnings
+        return texts
 
     def __contains__(self, label: Hashable) -> bool:
         return label in self._positions
@@ -182,7 +184,7 @@ class Fits:
         and `workers` are as in `fit_many`.
         """
         fitted = [i for i in range(len(self)) if i not in self._failed]
-        found = run_batch(
+        records = run_batch(
             partial(feature_intervals, as_level(level)),
             [self._at(i)._fitted for i in fitted],
             Execution(engine, workers),
@@ -190,7 +192,7 @@ class Fits:
             identity=lambda: {"estimates": self.params, "level": level},
         )
         failed = {i: {"failure": reason} for i, reason in self._failed.items()}
-        return feature_columns(failed | {fitted[place]: x for place, x in found}, self.labels)
+        return feature_columns(failed | {fitted[place]: x for place, x in records}, self.labels)
 
     def to_frame(self) -> Frame:
         """A pandas table with one row for each series."""
@@ -206,9 +208,9 @@ class Fits:
 
     def summary(self) -> Text:
         """The spread of the estimates over the series, and the failures and warnings by kind."""
-        warned = ((label, x) for label, found in zip(self.labels, self.warnings) for x in found)
-        found = self.param_names, self.params, self.converged, self.failures
-        return spread_summary(self._spec, *found, self.time_unit, warned)
+        warned = ((label, x) for label, texts in zip(self.labels, self.warnings) for x in texts)
+        facts = self.param_names, self.params, self.converged, self.failures
+        return spread_summary(self._spec, *facts, self.time_unit, warned)
 
     def __repr__(self) -> str:
         return (

@@ -24,8 +24,8 @@ def _choose(
     peaks = cache(lambda order: candidates[order].peaks())
 
     def is_shown(period: float) -> bool:
-        found = (x for order in scores for x in peaks(order) if x.false_alarm <= CHANCE)
-        return any(abs(x.period / period - 1) < 0.5 / x.quality + 1e-3 for x in found)
+        shown = (x for order in scores for x in peaks(order) if x.false_alarm <= CHANCE)
+        return any(abs(x.period / period - 1) < 0.5 / x.quality + 1e-3 for x in shown)
 
     adjusted, reasons = dict[Order, float](), {}
     for order in sorted(scores, key=lambda x: np.nan_to_num(scores[x], nan=np.inf)):

@@ -74,9 +74,9 @@ class Study:
         self._features: Callable[[float], dict[int, Record]] | None = None
 
     def _enter_block(self, block: Outcomes, design: Observations) -> None:
-        own = block.members
-        self.estimates[own], self.stderr[own] = block.params, block.stderr
-        self.loglik[own], self.converged[own] = block.stacked.loglik, True
+        members = block.members
+        self.estimates[members], self.stderr[members] = block.params, block.stderr
+        self.loglik[members], self.converged[members] = block.stacked.loglik, True
         if np.any(block.stacked.status):
             self._unworded.append((block.doubtful(), design))
 
@@ -251,14 +251,16 @@ def _summary(studies: Mapping[str, Study]) -> Text:
 def _plot(studies: Mapping[str, Study], ax: AxesLike | None) -> Figure:
     from carmajax.plots.study import Distribution
 
-    found = {
+    distributions = {
         label: Distribution(
             x.param_names, x._free, x.estimates[x.converged], x.truth, x.bound, len(x.failures)
         )
         for label, x in studies.items()
     }
     first = next(iter(studies.values()))
-    return plot_studies(found, f"{first._cramer_rao.model._title()}: {first._heading()[0]}", ax)
+    return plot_studies(
+        distributions, f"{first._cramer_rao.model._title()}: {first._heading()[0]}", ax
+    )
 
 
 class Comparison(Mapping[str, Study]):

@@ -115,8 +115,8 @@ def search_notes(fitted: FittedModel) -> list[str]:
         end = "up" if np.isinf(longest) else f"to {longest:.5g}"
         notes.append(f"Periods searched: from {shortest:.5g} {end}.")
         for period in _periods(fitted.estimate.model) if grid else ():
-            own = abs((1 / period + 0.5 / grid) % (1 / grid) - 0.5 / grid) + 1e-300
-            aliases = 1 / (np.array([0, 1, 1, 2]) / grid + own * np.array([1, -1, 1, -1]))
+            folded = abs((1 / period + 0.5 / grid) % (1 / grid) - 0.5 / grid) + 1e-300
+            aliases = 1 / (np.array([0, 1, 1, 2]) / grid + folded * np.array([1, -1, 1, -1]))
             others = ", ".join(f"{x:.5g}" for x in aliases[abs(aliases / period - 1) > 1e-9][:3])
             notes.append(f"The times cannot tell {period:.5g} from its aliases {others}, ...")
     for peak in peaks_of(fitted):
@@ -154,7 +154,7 @@ def fit_summary(fitted: FittedModel, level: float, features: list[str]) -> Text:
     if data.members is not None:
         more.append(("Members", str(len(data.members.labels))))
     if fitted.spec.initial != "stationary" or fitted.system.unit_roots:
-        start = "flat" if fitted.system.unit_roots else fitted.spec.initial
+        start = "diffuse" if fitted.system.unit_roots else fitted.spec.initial
         more.append(("Start", "conditional" if fitted.system.conditioned else start))
     if fitted.flags is not None:
         more.append(("Outliers", str(fitted.flags.sum())))

@@ -49,8 +49,8 @@ def derive(estimate: Estimate, function: ModelFunction, whole: bool = False) -> 
     """See `Fit.delta_method`. The `whole` model has what is hidden from users too."""
     if not callable(function):
         raise TypeError(f"function must map a model to a number or an array, got {function!r}")
-    model, own = estimate.model, slice(len(estimate.model.param_names))
-    known = estimate.params[own], estimate.cov[own, own], estimate.free[own]
+    model, of_model = estimate.model, slice(len(estimate.model.param_names))
+    known = estimate.params[of_model], estimate.cov[of_model, of_model], estimate.free[of_model]
 
     def at(params: Array) -> ArrayLike:
         moved = model.with_params(params)
@@ -69,13 +69,13 @@ def of_either(fitted: FittedModel, function: ModelFunction) -> Derived:
 
     def of_model(model: Model) -> ArrayLike:
         try:
-            found = function(model)
+            value = function(model)
         except TypeError as error:
             if f"'{type(model).__name__}' object is not subscriptable" not in str(error):
                 raise
             raise _ByName from error
         fitted.require_build("a function of the model")
-        return found
+        return value
 
     def of_names(params: Array) -> ArrayLike:
         try:

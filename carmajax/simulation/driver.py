@@ -81,8 +81,8 @@ class Driver(eqx.Module):
         >>> round(cj.levy.CompoundPoisson(0.2).standard_cumulants(1)[1].item(), 9)
         15.0
         """
-        found, white = cumulants_in(self, size), whitening(self, size)
-        return transformed(found.third, white), transformed(found.fourth, white)
+        cumulants, white = cumulants_in(self, size), whitening(self, size)
+        return transformed(cumulants.third, white), transformed(cumulants.fourth, white)
 
     def _terms(self) -> list[tuple[Scalar, "Driver"]]:
         return [(1.0, self)]
@@ -147,8 +147,8 @@ class Sum(Driver):
         size, each = dimension(self), []
         vectors = as_frequencies(u, size)
         for weight, part in terms(to_host(self)):
-            own = part.exponent(weight * (vectors[..., 0] if size == 1 else vectors))
-            each.append(backend(own).sum(own, axis=-1) if dimension(part) < size else own)
+            term = part.exponent(weight * (vectors[..., 0] if size == 1 else vectors))
+            each.append(backend(term).sum(term, axis=-1) if dimension(part) < size else term)
         return sum(each[1:], each[0])
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
@@ -197,19 +197,19 @@ def dimension(driver: Driver) -> int:
     return driver._dimension()
 
 
-def _require_suited(own: int, size: int) -> None:
-    if own not in (1, size):
+def _require_suited(given: int, size: int) -> None:
+    if given not in (1, size):
         raise ValueError(
-            f"driver has {own} dimensions, but the model has {size} noise input(s); "
+            f"driver has {given} dimensions, but the model has {size} noise input(s); "
             "use a driver of that dimension, or a scalar one for independent copies"
         )
 
 
 def cumulants_in(driver: Driver, size: int) -> Cumulants:
     """The cumulants of a driver for a model with `size` inputs."""
-    own = own_cumulants(driver)
-    _require_suited(len(own.mean), size)
-    return own if len(own.mean) == size else independent_copies(own, size)
+    cumulants = own_cumulants(driver)
+    _require_suited(len(cumulants.mean), size)
+    return cumulants if len(cumulants.mean) == size else independent_copies(cumulants, size)
 
 
 def centre_and_cov(driver: Driver, size: int) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
@@ -224,12 +224,12 @@ def increments_in(
     driver: Driver, key: PRNGKeyArray, steps: Float[Array, " k"], size: int
 ) -> Float[Array, "k size"]:
     """The increments of a driver for a model with `size` inputs."""
-    own = dimension(driver)
-    lengths = jnp.repeat(steps, size // own)
+    width = dimension(driver)
+    lengths = jnp.repeat(steps, size // width)
     draws = jnp.asarray(driver.increments(key, lengths), dtype=float)
-    if draws.shape != (len(lengths), own) and (own > 1 or draws.shape != lengths.shape):
+    if draws.shape != (len(lengths), width) and (width > 1 or draws.shape != lengths.shape):
         raise ValueError(
-            f"{type(driver).__name__}.increments must return one row of {own} value(s) for each "
+            f"{type(driver).__name__}.increments must return one row of {width} value(s) for each "
             f"of the {len(lengths)} steps, got shape {draws.shape}"
         )
     return draws.reshape(len(steps), size)
@@ -254,11 +254,11 @@ def require_law(driver: Driver, size: int) -> None:
             "no law to scale by; use one such as levy.NIG"
         )
     whitening(driver, size)
-    own, found = dimension(driver), own_cumulants(driver)
-    step = 1e-3 * np.asarray(whitening(driver, own))[:1]
-    value = np.asarray(driver.exponent(step[:, 0] if own == 1 else step))
-    expected = 1j * step @ found.mean - 0.5e-6
-    higher = sum(np.abs(transformed(x, step)).item() for x in found[2:])
+    width, cumulants = dimension(driver), own_cumulants(driver)
+    step = 1e-3 * np.asarray(whitening(driver, width))[:1]
+    value = np.asarray(driver.exponent(step[:, 0] if width == 1 else step))
+    expected = 1j * step @ cumulants.mean - 0.5e-6
+    higher = sum(np.abs(transformed(x, step)).item() for x in cumulants[2:])
     if value.shape != (1,) or not abs(value - expected) < 1e-9 + higher:
         raise ValueError(
             f"{type(driver).__name__}.exponent(u) must be log E exp(i u L(1)), in the shape of u, "

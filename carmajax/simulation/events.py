@@ -37,36 +37,36 @@ def _event_path(
     system: System, schedule: Schedule, rows: int, key: PRNGKeyArray, force: Forcing | None
 ) -> Float[Array, "n d"]:
     """A diffuse state starts at zero. Entries that no event sees are zero."""
-    found = stream(system, schedule)
+    recursion = stream(system, schedule)
 
     def flows(moving: System, steps: Array) -> Moves:
         # Not the filters' closed forms, with which stored paths would change in their last bits.
-        if found.events.distinct is not None and moving.continuous:
+        if recursion.events.distinct is not None and moving.continuous:
             moved = jax.vmap(over, (None, None, 0))(moving.dynamics, moving.diffusion, steps)
         else:
             moved = moving.flows(steps)
         return moved.transition, moved.noise
 
-    transitions, noises, loadings = found.moves(flows)
-    first = found.steps.first[:, None, None]
-    transitions, noises = transitions * ~first, jnp.where(first, found.initial[None], noises)
+    transitions, noises, loadings = recursion.moves(flows)
+    first = recursion.steps.first[:, None, None]
+    transitions, noises = transitions * ~first, jnp.where(first, recursion.initial[None], noises)
     if force is None:
         normals = jax.random.normal(key, loadings.shape)
         shocks = jax.vmap(lambda q, z: matvec(semidefinite_root(q), z))(noises, normals)
     else:
         is_given = system.start is not None or (system.initial is not None and system.flat is None)
-        shocks = event_shocks(found, force, is_given, key)
-    if found.shift is not None:
-        shocks += found.steps.first[:, None] * found.shift[None]
+        shocks = event_shocks(recursion, force, is_given, key)
+    if recursion.shift is not None:
+        shocks += recursion.steps.first[:, None] * recursion.shift[None]
 
     def step(state: Array, event: tuple[Array, Array, Array]) -> tuple:
         state = matvec(event[0], state) + event[1]
         return state, jnp.sum(event[2] * state)
 
-    values: Array = lax.scan(step, jnp.zeros(len(found.initial)), (transitions, shocks, loadings))[
-        1
-    ]
-    events, blank = found.events, jnp.zeros((rows, len(system.mean)))
+    values: Array = lax.scan(
+        step, jnp.zeros(len(recursion.initial)), (transitions, shocks, loadings)
+    )[1]
+    events, blank = recursion.events, jnp.zeros((rows, len(system.mean)))
     values += jnp.asarray(system.mean)[events.columns]
     return blank.at[jnp.where(events.sees, events.rows, rows), events.columns].set(
         values, mode="drop"

@@ -194,12 +194,12 @@ class NIG(Driver):
 
     def exponent(self, u: ArrayLike) -> Exponent:
         """δ (κ - √(κ² - 2 b)), for the exponent b of a Brownian motion with drift Δ β."""
-        own = to_host(self)
+        law = to_host(self)
         inner, kappa = (
-            _brownian_exponent(u, own.dispersion @ own.beta, own.dispersion),
-            own._kappa(),
+            _brownian_exponent(u, law.dispersion @ law.beta, law.dispersion),
+            law._kappa(),
         )
-        return 2 * own.delta * inner / (kappa + backend(inner, kappa).sqrt(kappa**2 - 2 * inner))
+        return 2 * law.delta * inner / (kappa + backend(inner, kappa).sqrt(kappa**2 - 2 * inner))
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         keys, kappa, length = jax.random.split(key, 3), self._kappa(), self.delta * steps
@@ -272,9 +272,9 @@ class VarianceGamma(Driver):
 
     def exponent(self, u: ArrayLike) -> Exponent:
         """-shape log(1 - b / shape), for the exponent b of a Brownian motion with drift θ."""
-        own = to_host(self)
-        inner = _brownian_exponent(u, own.skew, own.dispersion) / own.shape
-        return -own.shape * backend(inner).log1p(-inner)
+        law = to_host(self)
+        inner = _brownian_exponent(u, law.skew, law.dispersion) / law.shape
+        return -law.shape * backend(inner).log1p(-inner)
 
     def increments(self, key: PRNGKeyArray, steps: Float[Array, " k"]) -> Array:
         clock_key, normal_key = jax.random.split(key)

@@ -122,11 +122,13 @@ def levy_path(
     for (weight, driver), part_key in zip(parts, jax.random.split(key, len(parts))):
         loading = weight * force.loading
         diffusion = loading @ centre_and_cov(driver, loading.shape[1])[1] @ loading.T
-        own = dataclasses.replace(system, diffusion=diffusion, mean=jnp.zeros_like(system.mean))
+        term = dataclasses.replace(system, diffusion=diffusion, mean=jnp.zeros_like(system.mean))
         if isinstance(driver, Brownian):
-            path += gaussian_path(own, steps, rows, part_key)
+            path += gaussian_path(term, steps, rows, part_key)
         else:
-            path += _term_path(own, Forcing(driver, loading, force.substeps), steps, rows, part_key)
+            path += _term_path(
+                term, Forcing(driver, loading, force.substeps), steps, rows, part_key
+            )
     return path
 
 
@@ -159,32 +161,36 @@ def _term_shocks(dynamics: Array, loading: Array, source: shocks.Source) -> Floa
     return shocks.differentiable(shocks.jump_shocks, dynamics, loading, source) - expected
 
 
-def event_shocks(found: Stream, force: Forcing, is_given: bool, key: PRNGKeyArray) -> Array:
+def event_shocks(recursion: Stream, force: Forcing, is_given: bool, key: PRNGKeyArray) -> Array:
     """Return what the driver adds to the state before each event, or at a first one the state.
 
     The driver has long been moving the states that have a variance there, unless the start
     `is_given`. Whatever it has not yet replaced of a Gaussian draw, such as a level, stays.
     """
-    system, first, lengths = found.system, found.steps.first, found.steps.lengths
-    if found.events.distinct is not None:
-        lengths = jnp.asarray(found.events.distinct)[lengths]
-    parts, size = terms(force.driver), len(found.initial)
+    system, first, lengths = recursion.system, recursion.steps.first, recursion.steps.lengths
+    if recursion.events.distinct is not None:
+        lengths = jnp.asarray(recursion.events.distinct)[lengths]
+    parts, size = terms(force.driver), len(recursion.initial)
     start_key, *keys = jax.random.split(key, 1 + len(parts))
     widest = jnp.where(lengths.max() > 0, lengths.max(), 1.0)
     fastest = _power_of_two(jnp.minimum(1 / rate_bound(system.dynamics), 1e3 * widest))
     window = jnp.minimum(widest, _SUBSTEPS / 4 * fastest) if force.substeps is None else widest
     pairs = jnp.asarray((_SUBSTEPS if force.substeps is None else force.substeps + 1) // 2)
 
-    kept = (jnp.diagonal(found.initial) > 0) & (not is_given)
+    kept = (jnp.diagonal(recursion.initial) > 0) & (not is_given)
     rate = sum(x.rate for _, x in parts if isinstance(x, CompoundPoisson))
     memory, past = _past(system, kept, fastest, _LONGEST_PAST / (first.sum() * rate + 1e-100))
-    is_valid = jnp.isfinite(found.initial).all() & jnp.isfinite(force.loading).all()
+    is_valid = jnp.isfinite(recursion.initial).all() & jnp.isfinite(force.loading).all()
     spans = jnp.where(is_valid, jnp.where(first, memory * kept.any(), lengths), 0.0)
     loading = jnp.pad(force.loading, ((0, size - len(force.loading)), (0, 0)))
     added = sum(
-        _term_shocks(system.dynamics, weight * loading, shocks.Source(x, own, spans, window, pairs))
-        for (weight, x), own in zip(parts, keys)
+        _term_shocks(
+            system.dynamics, weight * loading, shocks.Source(x, term_key, spans, window, pairs)
+        )
+        for (weight, x), term_key in zip(parts, keys)
     )
-    remote = jax.random.normal(start_key, (len(first), size)) @ semidefinite_root(found.initial).T
+    remote = (
+        jax.random.normal(start_key, (len(first), size)) @ semidefinite_root(recursion.initial).T
+    )
     starts = remote @ past.T + jnp.where(kept[None], added, 0.0)
     return jnp.where(is_valid, jnp.where(first[:, None], starts, added), jnp.nan)

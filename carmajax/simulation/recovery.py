@@ -46,8 +46,8 @@ def smoothed_increments(
         keep = identity - matmul(gain, design)
         # Joseph's form, because fine sampling leaves almost nothing of the variance.
         spread = symmetrise(congruence(keep, spread) + congruence(gain, noise))
-        found = (keep, matvec(weights, error), matmul(weights, design))
-        return (state + matvec(gain, error), spread), found
+        kept = (keep, matvec(weights, error), matmul(weights, design))
+        return (state + matvec(gain, error), spread), kept
 
     def backward(carry: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
         transition, cross, closing, (keep, pull, information) = row
@@ -55,12 +55,12 @@ def smoothed_increments(
         variance = information + congruence(keep.T, carry[1])
         # The covariance of `total` with the estimates for the later rows of the group.
         later = jnp.where(closing, 0.0, matmul(keep.T, carry[2]))
-        own = matmul(variance, cross)
+        weighted = matmul(variance, cross)
         back = transition.T
-        carry = (matvec(back, total), congruence(back, variance), matmul(back, own + later))
-        return carry, (matvec(cross.T, total), (cross * (own + 2 * later)).sum(0))
+        carry = (matvec(back, total), congruence(back, variance), matmul(back, weighted + later))
+        return carry, (matvec(cross.T, total), (cross * (weighted + 2 * later)).sum(0))
 
     zero, transitions = jnp.zeros(len(identity)), flows.transition
-    found = lax.scan(forward, (zero, system.stationary()), (transitions, flows.noise, rows))[1]
+    tape = lax.scan(forward, (zero, system.stationary()), (transitions, flows.noise, rows))[1]
     start = (zero, jnp.zeros_like(identity), jnp.zeros_like(coupling))
-    return lax.scan(backward, start, (transitions, crosses, closes, found), reverse=True)[1]
+    return lax.scan(backward, start, (transitions, crosses, closes, tape), reverse=True)[1]

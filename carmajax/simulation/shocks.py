@@ -53,7 +53,7 @@ def _propagator(dynamics: Array, window: Array | None) -> Callable[[Array], Arra
     continuous = window is not None
     unit: Array | float = 1.0
     if window is not None:  # poles that are all zero set no time scale
-        unit = jnp.where((own := taylor_step(dynamics)) < 1e12 * window, own, window)
+        unit = jnp.where((natural := taylor_step(dynamics)) < 1e12 * window, natural, window)
     terms = taylor_terms(dynamics * unit, None).change
     first = Flow(terms.sum(0) if continuous else dynamics - jnp.eye(len(dynamics)), None)  # type: ignore[arg-type]
     rungs = lax.scan(lambda flow, _: (compose(flow, flow), flow.change), first, length=_DIGITS)[1]
@@ -95,8 +95,8 @@ def _sum_items(
         rows = jnp.searchsorted(ends, items, side="right")
         inside = jnp.minimum(rows, len(counts) - 1)
         within = jnp.minimum(items - ends[inside], -1) + counts[inside]
-        found = impulses(jax.random.fold_in(key, block), inside, jnp.maximum(within, 0))
-        return total.at[rows].add(found, mode="drop")
+        drawn = impulses(jax.random.fold_in(key, block), inside, jnp.maximum(within, 0))
+        return total.at[rows].add(drawn, mode="drop")
 
     return lax.fori_loop(0, -(-ends[-1] // _BLOCK), add, jnp.zeros((len(counts), states)))
 
@@ -142,9 +142,9 @@ def discrete_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
 def jump_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
     """The jumps of a compound Poisson driver, not centred."""
     driver: Any = source.driver
-    (states, size), own = loading.shape, dimension(driver)
+    (states, size), width = loading.shape, dimension(driver)
     copies, ends, transitions = (
-        size // own,
+        size // width,
         jnp.cumsum(source.spans),
         _propagator(dynamics, source.window),
     )
@@ -156,11 +156,11 @@ def jump_shocks(dynamics: Array, loading: Array, source: Source) -> Array:
         times = clock + jnp.cumsum(waits)
         rows = jnp.searchsorted(ends, times, side="right")
         ages = jnp.where(rows < len(ends), times - jnp.append(0.0, ends)[rows], 0.0)
-        jumps = increments_in(driver.jumps, size_key, jnp.ones(_BLOCK), own)
+        jumps = increments_in(driver.jumps, size_key, jnp.ones(_BLOCK), width)
         if copies > 1:
             jumps *= jax.nn.one_hot(jax.random.randint(copy_key, (_BLOCK,), 0, copies), copies)
-        found = _apply(transitions(ages), _apply(loading[None], jumps))
-        return block + 1, times[-1], total.at[rows].add(found, mode="drop")
+        impulses = _apply(transitions(ages), _apply(loading[None], jumps))
+        return block + 1, times[-1], total.at[rows].add(impulses, mode="drop")
 
     start = (jnp.array(0), jnp.array(0.0), jnp.zeros((len(ends), states)))
     return lax.while_loop(lambda carry: carry[1] < ends[-1], add, start)[2]

@@ -139,18 +139,18 @@ def as_densities(shocks: Densities, size: int) -> tuple[Density, ...]:
     entries = list(shocks) if isinstance(shocks, list | tuple) else [shocks] * size
     if len(entries) != size:
         raise ValueError(f"shocks must be one density, or {size} of them; got {len(entries)}")
-    found = []
+    densities = []
     for entry in entries:
         if isinstance(entry, Density) or callable(entry):
-            found.append(entry if isinstance(entry, Density) else _own_density(entry))
+            densities.append(entry if isinstance(entry, Density) else _own_density(entry))
         elif isinstance(entry, str) and entry in DENSITIES:
-            found.append(DENSITIES[entry])
+            densities.append(DENSITIES[entry])
         else:
             raise ValueError(
                 f"shocks must be {', '.join(map(repr, DENSITIES))} or a log-density function, or "
                 f"a list with one of these for each series; got {entry!r}"
             )
-    return tuple(found)
+    return tuple(densities)
 
 
 def all_shapes(densities: tuple[Density, ...]) -> list[Shape]:

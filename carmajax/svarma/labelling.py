@@ -28,10 +28,10 @@ class Labelling(NamedTuple):
         )
 
     def shape(self, densities: tuple[Density, ...], shape: Array) -> Array:
-        own = by_shock(densities, shape)
+        shapes = by_shock(densities, shape)
         return np.concatenate(
             [
-                own[i] * [sign if x.odd else 1.0 for x in densities[i].shapes]
+                shapes[i] * [sign if x.odd else 1.0 for x in densities[i].shapes]
                 for i, sign in zip(self.order, self.signs)
             ]
         )

@@ -80,13 +80,13 @@ def log_densities(
 ) -> Float[Array, " n"]:
     """Each row's log-density. A `width` rounds off the kink of the Laplace density."""
 
-    def log(density: Density, x: Array, own: Array) -> Array:
+    def log(density: Density, x: Array, shapes: Array) -> Array:
         rounded = density == LAPLACE and width is not None
-        return density.log(jnp.sqrt(x**2 + width**2) if rounded else x, *own)  # type: ignore[operator]
+        return density.log(jnp.sqrt(x**2 + width**2) if rounded else x, *shapes)  # type: ignore[operator]
 
     if len(set(densities)) == 1 and not densities[0].own:
-        own = shape.reshape(len(densities), 1, len(densities[0].shapes)).T
-        return log(densities[0], shocks, own).sum(axis=1)
+        shapes = shape.reshape(len(densities), 1, len(densities[0].shapes)).T
+        return log(densities[0], shocks, shapes).sum(axis=1)
     columns = zip(densities, shocks.T, by_shock(densities, shape))
     return jnp.stack([log(*column) for column in columns]).sum(axis=0)
 

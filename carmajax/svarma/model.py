@@ -45,9 +45,9 @@ def _as_shape(value: ArrayLike | None, densities: tuple[Density, ...]) -> Array:
         for x, number in zip(shapes, shape):
             if not x.valid[0] < number < x.valid[1]:
                 raise ValueError(f"{x.name} in shape must lie inside {x.valid}, got {number:g}")
-        for density, own in zip(densities, by_shock(densities, shape)):
+        for density, values in zip(densities, by_shock(densities, shape)):
             if density.own:
-                require_standard(density.function, tuple(own.tolist()))
+                require_standard(density.function, tuple(values.tolist()))
     return shape
 
 
@@ -229,9 +229,9 @@ class SVARMA(Model):
         Ψ(z) = a(z)^-1 b(z). `reduced_form` gives Ψ[h] alone, and `cumulative` the sums up to h.
         """
         ar, ma = to_host((self.ar, self.ma))
-        found = lags.responses(ar, ma, as_count(horizon, "horizon", 0))
-        found = found if reduced_form else found @ self._impact()
-        return jnp.asarray(found.cumsum(axis=0) if cumulative else found)
+        responses = lags.responses(ar, ma, as_count(horizon, "horizon", 0))
+        responses = responses if reduced_form else responses @ self._impact()
+        return jnp.asarray(responses.cumsum(axis=0) if cumulative else responses)
 
     def fevd(self, horizon: int = 20) -> Float[Array, "h d d"]:
         """Each shock's share of the variance of the forecast error h + 1 steps ahead.

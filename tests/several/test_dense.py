@@ -78,7 +78,7 @@ def test_its_gradient(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_fit_in_odd_units_with_its_predictions(name, tmp_path):
-    """The first rows are incomplete, so the flat start takes up other series than the first."""
+    """The first rows are incomplete, so the diffuse start takes up other series than the first."""
     model, times = MODELS[name], np.cumsum(np.random.default_rng(1).uniform(0.2, 1.5, 120))
     y = np.array(cj.simulate(model, t=times, jitter=NOISE, key=1)) * [100.0, 1.0, 0.01]
     y[:ROWS][np.isnan(Y)] = np.nan

@@ -184,7 +184,7 @@ class Program:
 
         def flat(*inputs: jax.Array) -> list[jax.Array]:
             given = iter(inputs)
-            leaves = [next(given) if own else x for x, own in zip(self._leaves, is_input)]
+            leaves = [next(given) if is_given else x for x, is_given in zip(self._leaves, is_input)]
             arguments, keywords = _with_keys(jax.tree.unflatten(self._structure, leaves))
             results, structure = jax.tree.flatten(self._function(*arguments, **keywords))
             forms.append(jax.tree.unflatten(structure, [0] * len(results)))
@@ -193,7 +193,7 @@ class Program:
         flat.__name__ = getattr(self._function, "func", self._function).__name__
         if cache.folder() is not None:
             flat.__name__ += suffix
-        shapes = [x for x, own in zip(self._leaves, is_input) if own]
+        shapes = [x for x, is_given in zip(self._leaves, is_input) if is_given]
         return jax.jit(flat, keep_unused=True).lower(*shapes), forms[0]
 
     def _compiled(self, key: str | None) -> _Ready:

@@ -43,7 +43,7 @@ def lapack(routine: Callable[..., PyTree], *arrays: Array, **keywords: object) -
         arrays = tuple(x if y else lax.broadcast(x, (members,)) for x, y in zip(arrays, batched[0]))
         size = group_size(members, [x.shape[1:] for x in arrays])
         on_cpu = jax.vmap(one) if size == members else partial(lax.map, one, batch_size=size)
-        found = lax.platform_dependent(arrays, cpu=on_cpu, default=jax.vmap(one))
-        return found, jax.tree.map(lambda _: True, found)
+        results = lax.platform_dependent(arrays, cpu=on_cpu, default=jax.vmap(one))
+        return results, jax.tree.map(lambda _: True, results)
 
     return each(arrays)

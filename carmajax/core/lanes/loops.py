@@ -126,24 +126,26 @@ def _first_stage(step: Callable, carry: Carry, lanes: Lanes) -> Carry:
     return _scattered(carry, places, rows)
 
 
-def _in_lanes(own: PyTree, shared: PyTree, carry: Carry, width: int, accelerated: bool) -> Carry:
+def _in_lanes(
+    per_member: PyTree, shared: PyTree, carry: Carry, width: int, accelerated: bool
+) -> Carry:
     """Return the final states. `width` unfinished rows are gathered, advanced and put back.
 
     The step is in two parts: the arrays of each member, and those that all share.
     """
     members, rows = carry[1].shape
 
-    def advance(own: PyTree, carry: Carry) -> Carry:
-        return _advanced(eqx.combine(own, shared), carry)
+    def advance(per_member: PyTree, carry: Carry) -> Carry:
+        return _advanced(eqx.combine(per_member, shared), carry)
 
     def one_to_its_end(carry: Carry) -> Carry:
         place = carry[1].argmax().astype("uint32")
-        step = eqx.combine(_gathered(own, place // rows), shared)
+        step = eqx.combine(_gathered(per_member, place // rows), shared)
         return _scattered(carry, place, to_its_end(step, *_gathered(carry, place)))
 
     def several(carry: Carry) -> Carry:
         places = _first_places(carry[1], width)
-        step = partial(jax.vmap(advance), _gathered(own, places // rows))
+        step = partial(jax.vmap(advance), _gathered(per_member, places // rows))
         if accelerated:
             return _scattered(carry, places, step(_gathered(carry, places)))
         # On a CPU gathering costs as much as a step, so it waits until some lanes are idle.
@@ -178,16 +180,16 @@ def loop_rows(
 
     @loop.def_vmap
     def side_by_side(members: int, batched: list, step: Callable, carry: Carry) -> tuple:
-        own, shared = eqx.partition(step, batched[0])
+        per_member, shared = eqx.partition(step, batched[0])
         carry = jax.tree.map(
             lambda x, y: x if y else lax.broadcast(x, (members,)), carry, batched[1]
         )
         if accelerated and lanes.steps:
             carry = jax.vmap(lambda x, y: _first_stage(eqx.combine(x, shared), y, lanes))(
-                own, carry
+                per_member, carry
             )
         width = -(-members * lanes.rows // _NARROWER) if accelerated else min(lanes.width, members)
-        carry = _in_lanes(own, shared, carry, width, accelerated)
+        carry = _in_lanes(per_member, shared, carry, width, accelerated)
         return carry, jax.tree.map(lambda _: True, carry)
 
     return loop(converted, (states, jnp.asarray(active)))[0]

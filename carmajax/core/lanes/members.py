@@ -31,18 +31,22 @@ def piece_size(values: int) -> int:
 
 
 def over_members(
-    function: Callable[[PyTree], PyTree], own: PyTree, size: int, count: Array | None = None
+    function: Callable[[PyTree], PyTree], per_member: PyTree, size: int, count: Array | None = None
 ) -> PyTree:
-    """Return `function` of each row of `own`, stacked. A CPU takes up to `size` rows at a time.
+    """Return `function` of each row of `per_member`, stacked. A CPU takes `size` rows at a time.
 
     Given `count`, it may skip the later rows.
     """
-    members = len(jax.tree.leaves(own)[0])
-    return _in_pieces(function, own, 1 if target().accelerator else -(-members // size), count)
+    members = len(jax.tree.leaves(per_member)[0])
+    return _in_pieces(
+        function, per_member, 1 if target().accelerator else -(-members // size), count
+    )
 
 
-def _in_pieces(function: Callable, own: PyTree, pieces: int, count: Array | None = None) -> PyTree:
-    members = len(jax.tree.leaves(own)[0])
+def _in_pieces(
+    function: Callable, per_member: PyTree, pieces: int, count: Array | None = None
+) -> PyTree:
+    members = len(jax.tree.leaves(per_member)[0])
     size = -(-members // pieces)
 
     @jax.jit  # traced once, though its shapes are needed before the loop
@@ -53,16 +57,16 @@ def _in_pieces(function: Callable, own: PyTree, pieces: int, count: Array | None
             return jax.vmap(function)(rows)
 
     if pieces == 1:
-        return piece(own)
+        return piece(per_member)
 
     def turn(i: Array, results: PyTree) -> PyTree:
         # The last piece may overlap the one before.
-        rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, i * size, size), own)
+        rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, i * size, size), per_member)
         return jax.tree.map(
             lambda x, y: lax.dynamic_update_slice_in_dim(x, y, i * size, 0), results, piece(rows)
         )
 
-    shapes = piece.eval_shape(taken(own, slice(size)))
+    shapes = piece.eval_shape(taken(per_member, slice(size)))
     blank = jax.tree.map(lambda x: jnp.zeros((members, *x.shape[1:]), x.dtype), shapes)
     return lax.fori_loop(0, pieces if count is None else -(-count // size), turn, blank)
 
@@ -76,10 +80,10 @@ def in_parts(compute: Callable[[], PyTree]) -> PyTree:
 
     @whole.def_vmap
     def parted(members: int, batched: list, function: Callable) -> tuple[PyTree, PyTree]:
-        own, shared = eqx.partition(function, batched[0])
+        per_member, shared = eqx.partition(function, batched[0])
         parts = min(-(-members // _LEAST_PART), _PARTS)
-        found = _in_pieces(lambda x: eqx.combine(x, shared)(()), own, parts)
-        return found, jax.tree.map(lambda _: True, found)
+        stacked = _in_pieces(lambda x: eqx.combine(x, shared)(()), per_member, parts)
+        return stacked, jax.tree.map(lambda _: True, stacked)
 
     return whole(explicit(lambda _: jax.tree.map(jnp.asarray, compute()), ()))
 
@@ -105,8 +109,8 @@ def _stacked(
     """Return the function of a list of arrays, where the `batched` have a row for each member."""
 
     def each(leaves: list[Array]) -> PyTree:
-        own, shared = eqx.partition(leaves, batched)
-        return over_members(lambda x: function(eqx.combine(x, shared)), own, size)
+        per_member, shared = eqx.partition(leaves, batched)
+        return over_members(lambda x: function(eqx.combine(x, shared)), per_member, size)
 
     @custom_vmap
     def run(leaves: list[Array]) -> PyTree:
@@ -129,9 +133,9 @@ def _stacked(
 
         either = [x or y for x, y in zip(outer[0], batched)]
         whole = _stacked(function, results, size, either, count * members)
-        found = whole(list(map(joined, leaves, outer[0], batched)))
+        outputs = whole(list(map(joined, leaves, outer[0], batched)))
         axes = (count, members) if any(batched) else (count,)
-        found = jax.tree.map(lambda x: x.reshape(*axes, *x.shape[1:]), found)
-        return found, jax.tree.map(lambda _: True, found)
+        outputs = jax.tree.map(lambda x: x.reshape(*axes, *x.shape[1:]), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     return run

@@ -60,8 +60,8 @@ def deferred(function: Callable[..., PyTree], results: PyTree, *arguments: PyTre
 
     def flat(accelerated: bool, *leaves: jax.Array) -> list[jax.Array]:
         with _current(Target(accelerator=accelerated)):
-            found = jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
-        return [jnp.asarray(x, shape.dtype) for x, shape in zip(found, shapes, strict=True)]
+            outputs = jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+        return [jnp.asarray(x, shape.dtype) for x, shape in zip(outputs, shapes, strict=True)]
 
     kinds = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in shapes)
     return jax.tree.unflatten(form, _deferred.bind(*leaves, function=flat, results=kinds))

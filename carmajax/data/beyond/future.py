@@ -20,21 +20,22 @@ _RECENT = 5
 
 def _scheduled(stamps: Index, lasts: Index, count: int, only_uneven: bool = False) -> Index | None:
     """Return so many dates after each of the `lasts`, if the `stamps` follow a pattern."""
-    own = infer_calendar(stamps)
-    if own.counts_months:
-        times = own.times(stamps)
+    calendar = infer_calendar(stamps)
+    if calendar.counts_months:
+        times = calendar.times(stamps)
         step = regular_step(times) or step_quantiles(times)[1]
-        return own.dates(np.add.outer(own.times(lasts), step * np.arange(1, count + 1)).ravel())
+        times = np.add.outer(calendar.times(lasts), step * np.arange(1, count + 1))
+        return calendar.dates(times.ravel())
     distinct, ahead = lasts.unique(), np.arange(1, 2 * count + 3)
-    if own.business:
-        weeks = (own.dates(x + ahead) for x in own.times(distinct))
-        found = [x[x.day_of_week < 5][:count] for x in weeks]
+    if calendar.business:
+        weeks = (calendar.dates(x + ahead) for x in calendar.times(distinct))
+        later = [x[x.day_of_week < 5][:count] for x in weeks]
     elif (schedule := schedule_of(stamps)) and (skips_days(schedule) or not only_uneven):
-        found = [schedule.after(x, count) for x in distinct]
+        later = [schedule.after(x, count) for x in distinct]
     else:
         return None
     places = np.add.outer(count * distinct.get_indexer(lasts), np.arange(count)).ravel()
-    return found[0].append(found[1:])[places]
+    return later[0].append(later[1:])[places]
 
 
 def _on_calendar(
@@ -44,8 +45,8 @@ def _on_calendar(
     if (calendar := data.calendar) is None or calendar.counts_months or calendar.rows is not None:
         return None
     dates = calendar.dates(edges)
-    found = _scheduled(sorted_stamps(dates), dates[lasts], count, only_uneven=True)
-    return None if found is None else calendar.times(found)
+    later = _scheduled(sorted_stamps(dates), dates[lasts], count, only_uneven=True)
+    return None if later is None else calendar.times(later)
 
 
 def _labelled(data: Observations, dates: Index) -> Index:
@@ -84,10 +85,10 @@ def _further(data: Observations, counts: np.ndarray, step: float | None, group: 
     windows = np.stack([times[:, None] - widths, times[:, None] + 0 * widths])
     starts = windows[0].max(axis=1)
     labels = starts if data.calendar is None else _labelled(data, data.calendar.dates(starts))
-    found = Query(labels, (starts + times) / 2, (), None if data.windows is None else windows)
+    query = Query(labels, (starts + times) / 2, (), None if data.windows is None else windows)
     if data.members is None or (group is not None and is_one(group)):
-        return of_members(data, found, group)
-    return of_members(data, found, data.members.labels[codes[lasts].repeat(len(counts))])
+        return of_members(data, query, group)
+    return of_members(data, query, data.members.labels[codes[lasts].repeat(len(counts))])
 
 
 def future_times(

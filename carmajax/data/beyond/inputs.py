@@ -202,9 +202,9 @@ def later_courses(data: Observations, given: GivenInputs | None, rows: Targets) 
     for name, column in {} if given is None else _named_as(data.courses, given).items():
         new = _course(data, name, courses[name].hold, column, rows)
         courses[name] = _continued(data, *_alike([courses[name], new], data, rows))
-    found = tuple(_alike(list(courses.values()), data, rows))
-    require_cover(data, found, rows, "give its values there as inputs=, for none are invented")
-    return found
+    continued = tuple(_alike(list(courses.values()), data, rows))
+    require_cover(data, continued, rows, "give its values there as inputs=, for none are invented")
+    return continued
 
 
 def with_inputs(
@@ -220,9 +220,9 @@ def with_inputs(
         if absent := [name for name in holds if name not in columns]:
             raise ValueError(f"inputs lacks the fit's {absent[0]!r}")
     courses = [_course(data, name, hold, columns[name], rows) for name, hold in holds.items()]
-    found = tuple(_alike(courses, data, rows))
-    require_cover(data, found, rows, "extend it to the span of y, or leave out those rows of y")
-    return dataclasses.replace(data, courses=found)
+    placed = tuple(_alike(courses, data, rows))
+    require_cover(data, placed, rows, "extend it to the span of y, or leave out those rows of y")
+    return dataclasses.replace(data, courses=placed)
 
 
 def feed_at(data: Observations, query: Query, given: GivenInputs | None) -> Feed | None:

@@ -28,12 +28,12 @@ class Query(NamedTuple):
 
     def extents(self, columns: int) -> Windows:
         """Return the `windows` of so many series, which for points have no width."""
-        own = self.times[None, :, None] if self.windows is None else self.windows
-        return np.broadcast_to(own, (2, len(self.times), columns))
+        edges = self.times[None, :, None] if self.windows is None else self.windows
+        return np.broadcast_to(edges, (2, len(self.times), columns))
 
-    def forms(self, data: Observations, own: Index | None) -> list[Index | None]:
-        """Return the labels by which an argument with this index of its `own` may be matched."""
-        if own is None:
+    def forms(self, data: Observations, index: Index | None) -> list[Index | None]:
+        """Return the labels by which an argument with this `index` may be matched."""
+        if index is None:
             return []
         import pandas as pd
 
@@ -44,12 +44,12 @@ class Query(NamedTuple):
                 data.members._replace(codes=self.members).by_time(labels) if is_known else labels
             )
         # Unnamed whole numbers are the rows of the user's table, unless y had such labels too.
-        if may_be_row_numbers(own):
-            is_own = data.index_ignored and not is_row_numbers(own) and labels.isin(own).all()
+        if may_be_row_numbers(index):
+            is_own = data.index_ignored and not is_row_numbers(index) and labels.isin(index).all()
             return [self.source, labels if is_own else None]
         # Other numbers say nothing of rows that were only counted.
         is_counted = data.step and not (data.times[0] or data.calendar or has_labels(data))
-        return [self.source, None if is_counted and not labels.isin(own).any() else labels]
+        return [self.source, None if is_counted and not labels.isin(index).any() else labels]
 
 
 def in_time_unit(data: Observations, value: object, name: str) -> ArrayLike:

@@ -125,7 +125,10 @@ def feed_of(courses: Courses, extents: Windows, labels: Index | None) -> Feed:
         )
 
     levels, slopes = zip(
-        *(_sampled(x.hold, knots, own, grid) for x, knots, own in zip(courses, moments, values))
+        *(
+            _sampled(x.hold, knots, amounts, grid)
+            for x, knots, amounts in zip(courses, moments, values)
+        )
     )
     starts, ends = np.searchsorted(grid, reads)
     widths = extents[1] - extents[0]

@@ -18,10 +18,10 @@ def _columns(values: Labelled) -> list[tuple[object, PandasSeries]]:
     import pandas as pd
 
     if isinstance(values, Mapping):
-        found = [(name, _columns(x)) for name, x in values.items()]
-        if any(len(x) != 1 for _, x in found):
+        entries = [(name, _columns(x)) for name, x in values.items()]
+        if any(len(x) != 1 for _, x in entries):
             raise ValueError("each entry of a dict of inputs must be one series")
-        return [(name, x[0][1]) for name, x in found]
+        return [(name, x[0][1]) for name, x in entries]
     name, values = foreign.name_of(values), foreign.native(values)
     if is_pandas(values, "DataFrame"):
         return list(values.items())

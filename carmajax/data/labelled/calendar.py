@@ -189,9 +189,10 @@ class Calendar:
             on_calendar = day <= 4 if self.business else day == np.minimum(origin.day, length)
         on_calendar &= _days(local, local.normalize()) == _days(origin, origin.normalize())
         # The calendar's own dates count as whole months, wherever in the month they fall.
-        own = 0 if self.business else origin.day - 1
-        own = (length - 1 if self.month_end else own) + _days(origin, origin.normalize())
-        within = (day - 1 + _days(local, local.normalize()) - own) / length
+        usual_day = 0 if self.business else origin.day - 1
+        usual_day = length - 1 if self.month_end else usual_day
+        usual_day = usual_day + _days(origin, origin.normalize())
+        within = (day - 1 + _days(local, local.normalize()) - usual_day) / length
         return (months + np.where(on_calendar, 0.0, within)) / _MONTHS[self.unit]
 
 
@@ -228,12 +229,12 @@ def _coarsest(dates: Index) -> Calendar:
 
 def infer_calendar(dates: Index, unit: str | None = None) -> Calendar:
     """By default it counts in the unit of the coarsest calendar that holds the dates."""
-    own = _coarsest(dates)
+    calendar = _coarsest(dates)
     if unit is None:
-        return own
-    if own.counts_months and unit not in _MONTHS:
-        own = Calendar("day", own.origin, wall_clock=True)
-    return dataclasses.replace(own, scale=DAYS[own.unit] / DAYS[unit])
+        return calendar
+    if calendar.counts_months and unit not in _MONTHS:
+        calendar = Calendar("day", calendar.origin, wall_clock=True)
+    return dataclasses.replace(calendar, scale=DAYS[calendar.unit] / DAYS[unit])
 
 
 def sorted_stamps(dates: Index) -> Index:

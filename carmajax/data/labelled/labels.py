@@ -38,7 +38,7 @@ def text_dates(labels: Index | np.ndarray) -> Index | None:
 
     if not is_date_text(labels):
         return None
-    texts, found = pd.Index(labels).astype(str).str.strip(), list[Index]()
+    texts, readings = pd.Index(labels).astype(str).str.strip(), list[Index]()
     texts = texts.str.replace(r"^(\d{4})M", r"\1-", regex=True)
     for way in ({"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}):
         try:
@@ -51,12 +51,13 @@ def text_dates(labels: Index | np.ndarray) -> Index | None:
             continue
         if "format" in way:
             return dates
-        found += [dates] * (not found or not dates.equals(found[0]))
-    if len(found) > 1:
-        found = [x for x in found if x.is_monotonic_increasing or x.is_monotonic_decreasing]
-    if len(found) > 1:  # such as the first of each month, which could be twelve days each January
-        found = [min(found, key=lambda x: abs(np.diff(x.values)).max())]
-    return found[0] if found else None
+        readings += [dates] * (not readings or not dates.equals(readings[0]))
+    if len(readings) > 1:
+        readings = [x for x in readings if x.is_monotonic_increasing or x.is_monotonic_decreasing]
+    # The first of each month, for example, could be twelve days each January.
+    if len(readings) > 1:
+        readings = [min(readings, key=lambda x: abs(np.diff(x.values)).max())]
+    return readings[0] if readings else None
 
 
 def _from_parts(index: Index) -> Index | None:
@@ -84,13 +85,13 @@ def _time_level(index: Index) -> Index | None:
     if len(varying) > 1 and (dates := _from_parts(index)) is not None:
         return dates
     dated = [i for i, x in enumerate(levels) if _is_dated(x)]
-    own = [i for i in varying if i in dated] or varying or dated
+    timing = [i for i in varying if i in dated] or varying or dated
     # A level such as the year of a date varies too, but does not split the rows into members.
-    if len(own) == 1 and (len(varying) < 2 or _only_groups(levels, own[0])):
-        found = levels[own[0]]
-        return found if own[0] in dated or found.dtype.kind in "fiu" else None
+    if len(timing) == 1 and (len(varying) < 2 or _only_groups(levels, timing[0])):
+        level = levels[timing[0]]
+        return level if timing[0] in dated or level.dtype.kind in "fiu" else None
     timed = dated or levels[-1].dtype.kind in "fiu" or any(map(is_time_like, levels))
-    if not own or not timed or (not dated and _counts_periods(index)):
+    if not timing or not timed or (not dated and _counts_periods(index)):
         return None
     raise _SeveralMembers(
         f"the index of y holds several members in its levels {list(index.names)}, but this takes "
@@ -108,13 +109,13 @@ def member_levels(index: Index) -> tuple[Index, Index] | None:
         levels = [index.get_level_values(i) for i in range(index.nlevels)]
     dated = [i for i, x in enumerate(levels) if _is_dated(x)]
     named = [i for i, x in enumerate(levels) if _TIME_NAME.fullmatch(str(x.name))]
-    own = [i for i in named if i in dated] or dated or named or [len(levels) - 1]
-    if len(own) > 1 or not (dated or levels[own[0]].dtype.kind in "fiu"):
+    timing = [i for i in named if i in dated] or dated or named or [len(levels) - 1]
+    if len(timing) > 1 or not (dated or levels[timing[0]].dtype.kind in "fiu"):
         raise ValueError(
             f"the levels {list(index.names)} of y's index do not tell the members from the times; "
             "give group= and t="
         )
-    return index.droplevel(own[0]), levels[own[0]]
+    return index.droplevel(timing[0]), levels[timing[0]]
 
 
 def _is_dated(level: Index) -> bool:

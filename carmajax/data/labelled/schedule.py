@@ -16,9 +16,8 @@ _FILLED, _INSIDE = 0.8, 0.9
 
 class Schedule(NamedTuple):
     monthly: bool
-    slots: (
-        np.ndarray
-    )  # the day of the week or month (-1 for the last) and the time, in microseconds
+    # The day of the week or month (-1 for the last) and the time, in microseconds.
+    slots: np.ndarray
     zone: object  # in which the times of day hold
 
     def between(self, first: Index, last: Index) -> Index:
@@ -71,11 +70,11 @@ def _fitted(stamps: Index, monthly: bool, zone: object) -> tuple[float, Schedule
 
 def schedule_of(stamps: Index) -> Schedule | None:
     """For distinct dates in rising order."""
-    found = [_fitted(stamps, monthly, stamps.tz) for monthly in (False, True)]
-    if str(stamps.tz) in ("None", "UTC") and max(x[0] for x in found) < 1:
+    candidates = [_fitted(stamps, monthly, stamps.tz) for monthly in (False, True)]
+    if str(stamps.tz) in ("None", "UTC") and max(x[0] for x in candidates) < 1:
         with contextlib.suppress(LookupError):  # no database of time zones
-            found += [_fitted(stamps, False, zone) for zone in _ZONES]
-    share, best = max(found, key=lambda x: x[0])
+            candidates += [_fitted(stamps, False, zone) for zone in _ZONES]
+    share, best = max(candidates, key=lambda x: x[0])
     return best if share else None
 
 

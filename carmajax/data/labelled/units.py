@@ -96,6 +96,6 @@ def length_in_days(unit: str) -> float | None:
 
 def counted(numbers: np.ndarray, days: float, unit: str | None) -> tuple[np.ndarray, str]:
     """Times that count in so many days, in `unit`; by default their own, or else in seconds."""
-    own = [name for name, length in DAYS.items() if abs(days / length - 1) < 1e-12]
-    unit = unit or (own[0] if own else "second" if days < 1 else "year")
-    return (numbers if unit in own else numbers * (days / DAYS[unit])), unit
+    same = [name for name, length in DAYS.items() if abs(days / length - 1) < 1e-12]
+    unit = unit or (same[0] if same else "second" if days < 1 else "year")
+    return (numbers if unit in same else numbers * (days / DAYS[unit])), unit

@@ -52,8 +52,8 @@ def _on_one_clock(
     """All in the finest unit of time that any has, and in the first units of values."""
     made = {i: _observed(x, time_unit) for i, x in members.items()}
     valid = {i: x for i, x in made.items() if isinstance(x, Observations)}
-    found = {x.time_unit for x in valid.values() if x.time_unit}
-    unit = time_unit or min(found, key=DAYS.__getitem__, default=None)
+    time_units = {x.time_unit for x in valid.values() if x.time_unit}
+    unit = time_unit or min(time_units, key=DAYS.__getitem__, default=None)
     units = next((x.captions.units for x in valid.values() if x.captions.units), ())
     for i, x in valid.items():
         if x.time_unit not in (None, unit) or x.captions.units not in ((), units):
@@ -113,8 +113,8 @@ class Catalogue(Sequence):
         others: list[int] = []
         for i, arguments in enumerate(members):
             if i not in refused:
-                own = plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others
-                own.append(i)
+                queue = plain[padded_length(len(arguments[0]))] if _is_bare(arguments) else others
+                queue.append(i)
         for length, numbers in plain.items():
             if tight:
                 length = tight_length(max(len(members[i][0]) for i in numbers))
@@ -135,12 +135,12 @@ class Catalogue(Sequence):
     @classmethod
     def of(cls, members: list[Observations]) -> "Catalogue":
         """Return that of data sets which have been read already."""
-        found = cls([])
-        found._places, found._made = (
+        catalogue = cls([])
+        catalogue._places, catalogue._made = (
             np.zeros((len(members), 2), dtype=int),
             dict(enumerate(members)),
         )
-        return found
+        return catalogue
 
     def __len__(self) -> int:
         return len(self._places)
@@ -150,8 +150,9 @@ class Catalogue(Sequence):
         if index in self._made:
             return self._made[index]
         rows = self._stacks[stack][1]
-        own = place, slice(rows.count[place])
-        y, t, yerr = rows.values[own][:, 0], rows.given_times[own], rows.errors[own][:, 0]  # type: ignore[index]
+        entries = place, slice(rows.count[place])
+        y, yerr = rows.values[entries][:, 0], rows.errors[entries][:, 0]
+        t = rows.given_times[entries]  # type: ignore[index]
         return observe(y, None, t, yerr, time_unit=self.time_unit)
 
     @property
@@ -175,6 +176,6 @@ class Catalogue(Sequence):
             ):
                 leaves, structure = jax.tree.flatten(rows := rows_of(data))
                 forms[structure, tuple(x.shape for x in leaves)][i] = rows
-        for found in forms.values():
-            if len(found) >= least:
-                yield np.array(list(found)), jax.tree.map(lambda *x: np.stack(x), *found.values())
+        for alike in forms.values():
+            if len(alike) >= least:
+                yield np.array(list(alike)), jax.tree.map(lambda *x: np.stack(x), *alike.values())

@@ -27,15 +27,15 @@ def is_off_start(fitted: FittedModel) -> bool:
     first, size = data.members.first, len(estimate.model.param_names)
     residuals = (fitted.values - np.asarray(fitted.system.mean))[first]
     design, columns = data.design(fitted.spec.trend)[first], residuals.shape[1]
-    for j, own in enumerate(residuals.T):
-        if (seen := ~np.isnan(own)).sum() < 2:
+    for j, firsts in enumerate(residuals.T):
+        if (seen := ~np.isnan(firsts)).sum() < 2:
             continue
         slopes = np.zeros(len(estimate.params))
         slopes[size - columns + j] = fitted.spec.mean
         slopes[size + j : size + estimate.slopes.size : columns] = design[seen].mean(axis=0)
         variance = (
-            own[seen].var(ddof=1) / seen.sum() + slopes @ np.nan_to_num(estimate.cov) @ slopes
+            firsts[seen].var(ddof=1) / seen.sum() + slopes @ np.nan_to_num(estimate.cov) @ slopes
         )
-        if own[seen].mean() ** 2 > _CONTRADICTION**2 * variance:
+        if firsts[seen].mean() ** 2 > _CONTRADICTION**2 * variance:
             return True
     return False

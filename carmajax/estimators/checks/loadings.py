@@ -14,11 +14,11 @@ _LARGE = 2.0
 
 def loading_warnings(fitted: FittedModel) -> list[str]:
     estimate, data = fitted.estimate, fitted.data
-    if (own := layer_of(estimate.model, Factors)) is None:
+    if (factors := layer_of(estimate.model, Factors)) is None:
         return []
-    count, spreads = own.loadings.shape[1], np.nanstd(fitted.values, axis=0)
-    sizes = abs(np.asarray(own.loadings))
-    errors = estimate.stderr[len(own.process.param_names) :][: sizes.size].reshape(sizes.shape)
+    count, spreads = factors.loadings.shape[1], np.nanstd(fitted.values, axis=0)
+    sizes = abs(np.asarray(factors.loadings))
+    errors = estimate.stderr[len(factors.process.param_names) :][: sizes.size].reshape(sizes.shape)
     is_large = sizes * spreads[None, :count] > _LARGE * spreads[count:, None]
     if not (is_large & ~(errors <= _VAGUE * sizes)).any():
         return []

@@ -73,16 +73,16 @@ def _slower_alias(fitted: FittedModel, poles: np.ndarray, pole: complex) -> floa
 
 def _one_series(system: System, column: int) -> System:
     """Return the law of one series alone, whose lag then makes no difference."""
-    own, start = slice(column, column + 1), system.start
+    kept, start = slice(column, column + 1), system.start
     return dataclasses.replace(
         system,
-        observation=system.observation[own],
-        mean=system.mean[own],
+        observation=system.observation[kept],
+        mean=system.mean[kept],
         delays=None,
         noise=None,
         varying=None,
-        between=None if system.between is None else system.between[own],
-        start=None if start is None else (start[0][own], start[1][own, own]),
+        between=None if system.between is None else system.between[kept],
+        start=None if start is None else (start[0][kept], start[1][kept, kept]),
     )
 
 
@@ -116,13 +116,13 @@ def _gain(fitted: FittedModel, column: int, rows: int, pole: complex) -> float:
 
 def _placed_gain(fitted: FittedModel, column: int, system: System, pole: complex) -> float:
     """Return `_gain` for averages or a panel, whose red noise is fitted with the same options."""
-    data, own = fitted.data, slice(column, column + 1)
+    data, kept = fitted.data, slice(column, column + 1)
     # The noise of any classes counts as known.
     variances = np.broadcast_to(fitted.noise - fitted.estimate.jitter, data.values.shape)
-    errors = np.sqrt(variances[:, own])
-    windows = None if data.windows is None else data.windows[:, :, own]
+    errors = np.sqrt(variances[:, kept])
+    windows = None if data.windows is None else data.windows[:, :, kept]
     alone = Observations(
-        fitted.values[:, own], data.times, errors, None, windows=windows, members=data.members
+        fitted.values[:, kept], data.times, errors, None, windows=windows, members=data.members
     )
     # A single series' free start leaves out a number of values that depends on the model.
     initial = fitted.spec.initial if fitted.spec.grouped else "stationary"
@@ -135,7 +135,7 @@ def _placed_gain(fitted: FittedModel, column: int, system: System, pole: complex
         plain = run(qml.estimate(make_problem(spec, alone))).loglik
     except ValueError:  # a series that is too short for red noise shows no peak either
         return 0.0
-    series = alone.series(spec.start).adjusted(np.zeros((0, 1)), fitted.jitter.diagonal()[own])
+    series = alone.series(spec.start).adjusted(np.zeros((0, 1)), fitted.jitter.diagonal()[kept])
     whole, smooth = (float(system_loglik(x, series)) for x in (system, _without(system, pole)))
     return max(whole - max(plain, smooth), 0.0)
 
@@ -159,12 +159,12 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
     if (system := fitted.damped).initial is not None:
         return []
     poles, columns = np.linalg.eigvals(system.dynamics) + 0j, range(data.values.shape[1])
-    own = np.asarray(fitted.system.poles())
+    undamped = np.asarray(fitted.system.poles())
     # The periods of a season were given, and so were not found by chance.
     seasons = zip(fitted.system.parts or (), fitted.system.seasons or ())
-    known = [x for part, is_season in seasons if is_season for x in own[part.states].imag]
+    known = [x for part, is_season in seasons if is_season for x in undamped[part.states].imag]
     cycles = max(_span(data) * (1 / searched[0] - 1 / searched[1]), 1.0)
-    found = []
+    peaks = []
     for pole, sharpness in zip(poles, quality(poles)):
         if pole.imag <= 0 or sharpness <= least or np.isclose(pole.imag, known, 1e-9, 0).any():
             continue
@@ -180,10 +180,10 @@ def peaks_of(fitted: FittedModel, least: float = NARROW) -> list[Peak]:
         alias = _slower_alias(fitted, poles, pole) if chance < 0.5 else None
         period = float(2 * np.pi / pole.imag)
         if fitted.system.flat is not None:
-            true = own[abs(own - pole).argmin()]
+            true = undamped[abs(undamped - pole).argmin()]
             sharpness = abs(true) / (-2 * true.real) if true.real else np.inf
-        found.append(Peak(period, float(sharpness), float(gain), float(chance), alias))
-    return sorted(found, key=lambda x: -x.period)
+        peaks.append(Peak(period, float(sharpness), float(gain), float(chance), alias))
+    return sorted(peaks, key=lambda x: -x.period)
 
 
 def checked(fitted: FittedModel) -> Estimate:

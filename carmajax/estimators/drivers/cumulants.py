@@ -39,12 +39,12 @@ def whitened(values: np.ndarray, steps: np.ndarray) -> tuple[Float[np.ndarray, "
 def _statistics(values: np.ndarray, steps: np.ndarray) -> Statistics:
     """Return the whitened cumulants of L(1) at `_entries`, and the factor of `whitened`."""
     white, root = whitened(values, steps)
-    span, found = steps.sum(), []
+    span, cumulants = steps.sum(), []
     for entry in _entries(len(root)):
         a, b, c, d = (*entry, -1)[:4]
         pairings = (a == b) * (c == d) + (a == c) * (b == d) + (a == d) * (b == c)
-        found.append((white[list(entry)].prod(axis=0).sum() - pairings * steps @ steps) / span)
-    return np.array(found), root
+        cumulants.append((white[list(entry)].prod(axis=0).sum() - pairings * steps @ steps) / span)
+    return np.array(cumulants), root
 
 
 def _jackknife(values: np.ndarray, steps: np.ndarray) -> list[Statistics]:
@@ -124,8 +124,10 @@ def match_cumulants(
         step = np.linalg.pinv(best.jac) / spread
 
         def refitted(change: np.ndarray) -> np.ndarray:
-            z, own = best.x + step @ change[: len(target)], change[len(target) :]
-            return np.array(list(chosen.named(z, root + np.tril(own.reshape(size, size))).values()))
+            z, root_change = best.x + step @ change[: len(target)], change[len(target) :]
+            return np.array(
+                list(chosen.named(z, root + np.tril(root_change.reshape(size, size))).values())
+            )
 
         with contextlib.suppress(ValueError):
             centre = np.append(target, root)

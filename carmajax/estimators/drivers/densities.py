@@ -47,17 +47,17 @@ class Densities:
         white: Float[np.ndarray, " n"],
     ) -> None:
         self.rows = [np.flatnonzero(groups.kinds == i) for i in range(len(kernels))]
-        reaches = (abs(white[own]).max() for own in self.rows)
+        reaches = (abs(white[rows]).max() for rows in self.rows)
         self._spans = [Table.of(driver, *x, _FREQUENCIES).span for x in zip(kernels, reaches)]
 
     def tables(self, driver: Whitened, kernels: list[Kernel]) -> list[Table]:
         return [Table(driver, *x, _FREQUENCIES) for x in zip(kernels, self._spans)]
 
     def logs(self, tables: list[Table], white: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        found = np.empty(len(white))
-        for table, own in zip(tables, self.rows):
-            found[own] = table.log_density(white[own])
-        return found
+        values = np.empty(len(white))
+        for table, rows in zip(tables, self.rows):
+            values[rows] = table.log_density(white[rows])
+        return values
 
 
 class Ranks(NamedTuple):
@@ -71,12 +71,12 @@ class Ranks(NamedTuple):
 def ranks_under(
     driver: Whitened, kernels: list[Kernel], groups: Groups, white: Float[np.ndarray, " n"]
 ) -> Ranks:
-    found = Ranks(white, np.empty(len(white)), np.empty(len(white), dtype=bool))
+    ranks = Ranks(white, np.empty(len(white)), np.empty(len(white), dtype=bool))
     for i, kernel in enumerate(kernels):
-        own = groups.kinds == i
-        found.transforms[own] = Table.of(driver, kernel).cdf(white[own])
-        found.resolved[own] = not Table.of(driver, kernel, most=_FREQUENCIES).is_sharp
-    return found
+        in_group = groups.kinds == i
+        ranks.transforms[in_group] = Table.of(driver, kernel).cdf(white[in_group])
+        ranks.resolved[in_group] = not Table.of(driver, kernel, most=_FREQUENCIES).is_sharp
+    return ranks
 
 
 def nig_log_density(

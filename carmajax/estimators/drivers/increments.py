@@ -35,9 +35,9 @@ def recover_increments(
 
     rows = (series.values, series.seen, np.broadcast_to(series.noise, series.values.shape))
     closes = np.arange(len(series.values)) % every == 0
-    found = smoothed_increments(system, loading @ cov, rows, series.steps, closes)
+    smoothed = smoothed_increments(system, loading @ cov, rows, series.steps, closes)
     values, variances = (
-        np.asarray(x)[1 : count * every + 1].reshape(count, every, -1).sum(axis=1) for x in found
+        np.asarray(x)[1 : count * every + 1].reshape(count, every, -1).sum(axis=1) for x in smoothed
     )
     if not np.isfinite(values).all():
         raise ValueError("model gives these data no density: it has too little noise; give yerr")

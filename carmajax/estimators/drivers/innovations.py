@@ -31,9 +31,9 @@ class Innovations:
         quadrature, integrals, self._depth = Quadrature(filtered), [], 0
         for first in range(0, len(self.steps), _CHUNK):
             errors = self._errors(filtered, self.steps[first : first + _CHUNK])
-            found = kernels(filtered, errors, quadrature, _NEGLIGIBLE, _MOST_STEPS)
-            integrals.append(found.for_driver(dimension).integrals())
-            self._depth = max(self._depth, found.depth)
+            chunk = kernels(filtered, errors, quadrature, _NEGLIGIBLE, _MOST_STEPS)
+            integrals.append(chunk.for_driver(dimension).integrals())
+            self._depth = max(self._depth, chunk.depth)
         self.groups: Groups = grouped(np.concatenate(integrals))
 
     @staticmethod
@@ -43,8 +43,8 @@ class Innovations:
     def kernels(self, filtered: Recursion, other: Recursion | None = None) -> list[Kernel]:
         """Return those of the groups' leaders; see `kernels.kernels`."""
         errors = self._errors(filtered, self.steps[self.groups.leaders])
-        found = kernels(filtered, errors, None, -np.inf, self._depth, other)
-        return list(map(found.for_driver(self._dimension).at, range(found.size)))
+        leaders = kernels(filtered, errors, None, -np.inf, self._depth, other)
+        return list(map(leaders.for_driver(self._dimension).at, range(leaders.size)))
 
     def standardised(self, filtered: Recursion) -> tuple[np.ndarray, np.ndarray]:
         """Return the innovations over their deviations, and the logarithms of those."""

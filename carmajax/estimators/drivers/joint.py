@@ -47,9 +47,9 @@ class _Coordinates:
         self._steps = np.where(self._is_jitter, roots, errors)[self.moving] * np.sqrt(rows)
 
     def params(self, y: np.ndarray) -> np.ndarray:
-        found = self._centre.copy()
-        found[self.moving] += self._steps * y
-        return np.where(self._is_jitter, found**2, found)
+        moved = self._centre.copy()
+        moved[self.moving] += self._steps * y
+        return np.where(self._is_jitter, moved**2, moved)
 
     def filtered(self, y: tuple) -> Recursion:
         return filtered_fit(self._pilot.at(self.params(np.array(y))))
@@ -133,24 +133,25 @@ def jointly(pilot: FittedModel, family: Family) -> tuple[Estimate, Law]:
 
     gain = terms(x).sum() - innovations.normal_loglik(innovations.filtered)
     basis = maximum.directions(terms, x)
-    found, is_inside = (
+    curvature, is_inside = (
         maximum.bend(terms, x, basis),
         bool(np.all((low + 0.1 < x) & (x < high - 0.1))),
     )
-    warnings = law.doubts(found, is_inside, gain / max(len(shape), 1), terms.ranks(x))
-    if not (is_inside and found.is_regular):  # the dynamics still have errors, at this law
-        own = np.linalg.cholesky((basis @ basis.T)[:size, :size])
-        found, is_inside = maximum.bend(terms, x, np.pad(own, ((0, len(shape)), (0, 0)))), False
-    if found.is_regular:
-        bias = terms.expected_gradient(x, found.basis)
-        corrected = x - found.basis @ np.linalg.solve(found.hessian, bias)
+    warnings = law.doubts(curvature, is_inside, gain / max(len(shape), 1), terms.ranks(x))
+    if not (is_inside and curvature.is_regular):  # the dynamics still have errors, at this law
+        dynamics_root = np.linalg.cholesky((basis @ basis.T)[:size, :size])
+        curvature = maximum.bend(terms, x, np.pad(dynamics_root, ((0, len(shape)), (0, 0))))
+        is_inside = False
+    if curvature.is_regular:
+        bias = terms.expected_gradient(x, curvature.basis)
+        corrected = x - curvature.basis @ np.linalg.solve(curvature.hessian, bias)
         x = x if maximum.valid(terms, corrected) is None else corrected
-    cov = values.covariance(found, pilot.spec.cov_type, pilot.spec.options.get("cov_lags"))
+    cov = values.covariance(curvature, pilot.spec.cov_type, pilot.spec.options.get("cov_lags"))
 
     last, old = terms.filtered(tuple(x[:size])), pilot.estimate
     constant = old.loglik - innovations.normal_loglik(innovations.filtered)
     jacobian = maximum.slopes(coordinates.params, x[:size], 1e-5 * np.eye(size)) / 1e-5
-    converged = found.converged and found.is_regular
+    converged = curvature.converged and curvature.is_regular
     estimate = dataclasses.replace(
         pilot.at(coordinates.params(x[:size])).estimate,
         cov=_shifted(old, coordinates.moving, jacobian @ cov[:size, :size] @ jacobian.T),
@@ -159,7 +160,7 @@ def jointly(pilot: FittedModel, family: Family) -> tuple[Estimate, Law]:
         details={name: y for name, y in old.details.items() if name != "rivals"},
     )
     own_cov = cov * (1.0 if is_inside else np.nan)
-    named = law.reported(lambda x: family.named(x[size:], np.eye(1)), x, found, own_cov)
+    named = law.reported(lambda x: family.named(x[size:], np.eye(1)), x, curvature, own_cov)
     facts = (warnings, constant + terms(x).sum(), spent + len(shape))
     driver = family.build(x[size:], np.eye(1))
     return estimate.warned([_NOT_CONVERGED] * (not converged)), Law(

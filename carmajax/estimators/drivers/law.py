@@ -55,30 +55,30 @@ class Values:
 
     def kurtosis(self) -> float:
         """Return a rough excess kurtosis of L(1). Short gaps say little of it."""
-        own = np.array([x.durations @ (x.values**4).sum(axis=1) for x in self.kernels])
-        own = own[self.groups.kinds]
-        usual = own <= np.quantile(own, 0.75)
+        fourths = np.array([x.durations @ (x.values**4).sum(axis=1) for x in self.kernels])
+        fourths = fourths[self.groups.kinds]
+        usual = fourths <= np.quantile(fourths, 0.75)
         excess = np.mean(self.white[usual] ** 4) / np.mean(self.white[usual] ** 2) ** 2 - 3
-        return float(np.clip(excess, 0.3, 300.0) / (own[usual].mean() + 1e-300))
+        return float(np.clip(excess, 0.3, 300.0) / (fourths[usual].mean() + 1e-300))
 
     def ranks(self, driver: Driver, level: float = 0.0, log_scale: float = 0.0) -> Ranks:
         white = (self.white - level) * np.exp(-log_scale)
         return ranks_under(Whitened(driver), self.kernels, self.groups, white)
 
     def covariance(
-        self, found: Bend, cov_type: str = "sandwich", lags: int | None = 0
+        self, curvature: Bend, cov_type: str = "sandwich", lags: int | None = 0
     ) -> np.ndarray:
         """Return that of the coordinates. With `lags` None, the scores may be correlated."""
-        if not found.is_regular:
-            return np.full((len(found.basis),) * 2, np.nan)
-        scores, size = found.scores, len(found.hessian)
+        if not curvature.is_regular:
+            return np.full((len(curvature.basis),) * 2, np.nan)
+        scores, size = curvature.scores, len(curvature.hessian)
         if self.rows is not None:
             scores = np.column_stack([np.bincount(self.rows, x) for x in scores.T])
         if self.members is not None and cov_type == "sandwich":
-            inner = clustered(found.hessian, Scores(scores), self.members, size)
+            inner = clustered(curvature.hessian, Scores(scores), self.members, size)
         else:
-            inner = covariance(found.hessian, Scores(scores), cov_type, None, size, lags)
-        return found.basis @ inner.matrix @ found.basis.T
+            inner = covariance(curvature.hessian, Scores(scores), cov_type, None, size, lags)
+        return curvature.basis @ inner.matrix @ curvature.basis.T
 
 
 class Law(NamedTuple):
@@ -106,7 +106,7 @@ def bounds(family: Family, shape: np.ndarray, others: int) -> tuple[np.ndarray, 
 
 
 def reported(
-    named: Callable[[np.ndarray], dict[str, float]], x: np.ndarray, found: Bend, cov: np.ndarray
+    named: Callable[[np.ndarray], dict[str, float]], x: np.ndarray, curvature: Bend, cov: np.ndarray
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Return the names, values and standard errors of a function of the coordinates.
 
@@ -118,16 +118,16 @@ def reported(
 
     jacobian = maximum.slopes(values, x, 1e-5 * np.eye(len(x))) / 1e-5
     variances = abs((jacobian @ cov * jacobian).sum(axis=1))
-    if found.is_regular:
-        mapped = jacobian @ found.basis
+    if curvature.is_regular:
+        mapped = jacobian @ curvature.basis
         variances = np.maximum(
-            variances, (mapped @ np.linalg.inv(found.hessian) * mapped).sum(axis=1)
+            variances, (mapped @ np.linalg.inv(curvature.hessian) * mapped).sum(axis=1)
         )
     return list(named(x)), values(x), np.sqrt(variances)
 
 
 def doubts(
-    found: Bend, is_inside: bool, gain: float, ranks: Ranks | None, is_exact: bool = False
+    curvature: Bend, is_inside: bool, gain: float, ranks: Ranks | None, is_exact: bool = False
 ) -> list[str]:
     """`gain` is what the law adds to the normal log-likelihood, for each coordinate of its shape.
 
@@ -142,14 +142,15 @@ def doubts(
             "most values have a density with a spike or an edge, which is rounded off, so the "
             "estimates, their errors and the log-likelihood are only rough"
         ]
-    own = np.sort(transforms[resolved > 0])
-    distance = abs(own - (np.arange(len(own)) + 0.5) / max(len(own), 1)).max(initial=0.0)
+    ordered = np.sort(transforms[resolved > 0])
+    uniform = (np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)
+    distance = abs(ordered - uniform).max(initial=0.0)
     notes = {
         f"the family does not fit: its distribution function is off by {distance:.3f}; try "
-        "another": distance * np.sqrt(len(own)) > _MISFIT or gain < 0,
+        "another": distance * np.sqrt(len(ordered)) > _MISFIT or gain < 0,
         "the parameters are on a boundary of the family, or the values do not determine them, so "
-        "they get no standard errors": not (is_inside and found.is_regular),
-        "the search has not converged to a maximum": is_inside and not found.converged,
+        "they get no standard errors": not (is_inside and curvature.is_regular),
+        "the search has not converged to a maximum": is_inside and not curvature.converged,
     }
     return [text for text, applies in notes.items() if applies]
 
@@ -209,12 +210,12 @@ def highest(
     rounds: int = _ROUNDS,
 ) -> Peak:
     """Return the best maximum from these shapes, with so many other coordinates begun at zero."""
-    found = []
+    peaks = []
     for shape in starts:
         low, high = limits = bounds(family, shape, others)
         x, terms = climbed(terms_at, np.pad(shape, (0, others)), limits, rounds)
-        found.append(Peak(x, terms, bool(np.all((low + 0.1 < x) & (x < high - 0.1)))))
-    return max(found, key=lambda peak: peak.terms(peak.x).sum())
+        peaks.append(Peak(x, terms, bool(np.all((low + 0.1 < x) & (x < high - 0.1)))))
+    return max(peaks, key=lambda peak: peak.terms(peak.x).sum())
 
 
 def shape_peak(family: Family, values: Values, spent: int, rounds: int = _ROUNDS) -> Peak:
@@ -240,12 +241,12 @@ def innovations_law(family: Family, values: Values, spent: int) -> Law:
     """Return the law of unit variance, from the innovations of a fit of `spent` parameters."""
     require_enough(len(values.white), "innovations")
     x, terms, is_inside = shape_peak(family, values, spent)
-    found, loglik = maximum.bend(terms, x, maximum.directions(terms, x)), terms(x).sum()
-    cov = values.covariance(found, lags=None) * (1.0 if is_inside else np.nan)
-    named = reported(lambda x: family.named(x[:-2], np.eye(1)), x, found, cov)
+    curvature, loglik = maximum.bend(terms, x, maximum.directions(terms, x)), terms(x).sum()
+    cov = values.covariance(curvature, lags=None) * (1.0 if is_inside else np.nan)
+    named = reported(lambda x: family.named(x[:-2], np.eye(1)), x, curvature, cov)
     driver, count = family.build(x[:-2], np.eye(1)), spent + len(x) - 2
     ranks, gain = values.ranks(driver, *x[-2:]), loglik - _normal_loglik(values.white)
-    warnings = doubts(found, is_inside, gain / (len(x) - 2), ranks)
+    warnings = doubts(curvature, is_inside, gain / (len(x) - 2), ranks)
     return Law(x[:-2], driver, *named, warnings, loglik + values.log_scale, count, None, ranks)
 
 
@@ -292,13 +293,14 @@ def increments_law(
         )
     else:
         (x, terms, is_inside), offset = shape_peak(family, values, 2), values.log_scale
-    found, loglik = maximum.bend(terms, x, maximum.directions(terms, x)), terms(x).sum() + offset
-    cov = values.covariance(found) * (1.0 if is_inside else np.nan)
-    named = reported(lambda x: family.named(parts(x)[0], root @ parts(x)[2]), x, found, cov)
+    curvature = maximum.bend(terms, x, maximum.directions(terms, x))
+    loglik = terms(x).sum() + offset
+    cov = values.covariance(curvature) * (1.0 if is_inside else np.nan)
+    named = reported(lambda x: family.named(parts(x)[0], root @ parts(x)[2]), x, curvature, cov)
     shape, level, scale = parts(x)
     driver = family.build(shape, root @ scale)
     ranks = values.ranks(driver, *x[-2:]) if size == 1 else None
     gain = loglik - _normal_loglik(white / np.sqrt(steps)[:, None]) - size * values.log_scale
-    warnings = doubts(found, is_inside, gain / len(shape), ranks, terms is closed)
+    warnings = doubts(curvature, is_inside, gain / len(shape), ranks, terms is closed)
     loglik -= len(white) * np.log(root.diagonal()).sum()
     return Law(shape, driver, *named, warnings, loglik, len(x), root @ level, ranks)

@@ -22,10 +22,10 @@ _CONVERGED = 1e-2
 
 def valid(terms: Terms, x: np.ndarray) -> np.ndarray | None:
     try:
-        found = terms(x)
+        values = terms(x)
     except ValueError:
         return None
-    return found if np.isfinite(found).all() else None
+    return values if np.isfinite(values).all() else None
 
 
 def slopes(terms: Terms, x: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, "n k"]:
@@ -62,13 +62,14 @@ def ascend(terms: Terms, start: np.ndarray, low: np.ndarray, high: np.ndarray) -
 
     def bounded(x: np.ndarray) -> np.ndarray:
         inside = np.clip(x, low, high)
-        found = terms(inside)
-        return found - np.sum((x - inside) ** 2) / len(found)
+        values = terms(inside)
+        return values - np.sum((x - inside) ** 2) / len(values)
 
     def loss(y: np.ndarray) -> tuple[float, np.ndarray]:
-        if (found := valid(bounded, x := start + basis @ y)) is None:
+        if (values := valid(bounded, x := start + basis @ y)) is None:
             return 1e3, np.zeros(len(y))
-        return floor - found.sum(), -_forward(bounded, x, found, _STEP * basis).sum(axis=0) / _STEP
+        gradient = _forward(bounded, x, values, _STEP * basis).sum(axis=0) / _STEP
+        return floor - values.sum(), -gradient
 
     options = {"gtol": 0.02, "ftol": 1e-8, "maxfun": 60, "maxls": 8}
     best = optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)

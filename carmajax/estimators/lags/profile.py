@@ -34,12 +34,12 @@ class LagProfile(NamedTuple):
 
     def rivals(self, margin: float) -> list[int]:
         """The places of other peaks within this much of the best, the highest first."""
-        heights, found = self.logliks, [int(self.logliks.argmax())]
+        heights, peaks = self.logliks, [int(self.logliks.argmax())]
         for i in np.argsort(-heights)[: np.count_nonzero(heights > heights.max() - margin)]:
-            dips = (heights[min(i, j) : max(i, j) + 1].min() for j in found)
+            dips = (heights[min(i, j) : max(i, j) + 1].min() for j in peaks)
             if max(dips) < heights[i] - _PROMINENT:
-                found.append(int(i))
-        return found[1:]
+                peaks.append(int(i))
+        return peaks[1:]
 
 
 def stored_profiles(estimate: Estimate) -> dict[int, LagProfile]:

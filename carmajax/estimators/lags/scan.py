@@ -33,10 +33,10 @@ def merged_loglik(system: System, series: Series) -> Float[Array, ""]:
     noise = jnp.broadcast_to(series.noise, series.seen.shape)[at] / scales**2
     steps = jnp.maximum(jnp.diff(times, prepend=times[:1]), 0.0)
     rows = jnp.asarray(len(steps))
-    own = Series((values * seen)[:, None], seen[:, None], steps, noise[:, None], rows)
+    merged = Series((values * seen)[:, None], seen[:, None], steps, noise[:, None], rows)
     process = dataclasses.replace(system, observation=loading[None], mean=jnp.zeros(1), delays=None)
-    found = planned_loglik(process, own, noisy=True, levels=series.plan.levels)
-    return found - jnp.sum(seen * jnp.log(jnp.abs(scales)))
+    loglik = planned_loglik(process, merged, noisy=True, levels=series.plan.levels)
+    return loglik - jnp.sum(seen * jnp.log(jnp.abs(scales)))
 
 
 @compiled
@@ -56,13 +56,13 @@ def scan(
     assert events is not None
 
     def one(lag: Array) -> Solution:
-        start, own = jnp.asarray(z).at[place].set(lag), series
+        start, ordered = jnp.asarray(z).at[place].set(lag), series
         if len(shown) == 2:  # no lag moves, so one sort serves the whole fit
-            own = series.replace(schedule=events.in_order(layout.system(start).delays))  # type: ignore[arg-type]
+            ordered = series.replace(schedule=events.in_order(layout.system(start).delays))  # type: ignore[arg-type]
 
         def loss(z: Array) -> Array:
             loglik = planned_loglik if events.owners else merged_loglik
-            value = -loglik(layout.system(z), layout.adjusted(z, own)) / problem.nobs
+            value = -loglik(layout.system(z), layout.adjusted(z, ordered)) / problem.nobs
             return compressed(
                 jnp.where(jnp.isnan(value), np.inf, value), len(shown)
             ) + layout.penalty(z)

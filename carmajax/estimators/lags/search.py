@@ -28,10 +28,10 @@ def first_series(spec: Specification, data: Observations) -> tuple[Specification
     """The fit of the process to the first series alone, from which every search starts."""
     process = spec.template(data.values.shape[1]).process  # type: ignore[attr-defined]
     structure, rows = process._structure(), data.seen[:, 0]
-    own = dataclasses.replace(
+    plain = dataclasses.replace(
         spec, lags=None, fixed={}, method="qml", mean=not process._system().unit_roots
     )
-    own = dataclasses.replace(own, structure=structure, model=None if structure else process)
+    plain = dataclasses.replace(plain, structure=structure, model=None if structure else process)
     errors = np.broadcast_to(data.errors, data.values.shape)
     alone = Observations(
         data.values[rows, :1],
@@ -43,7 +43,7 @@ def first_series(spec: Specification, data: Observations) -> tuple[Specification
         trend_origin=data.trend_origin,
         windows=None if data.windows is None else data.windows[:, rows, :1],
     )
-    return own, alone
+    return plain, alone
 
 
 def holding_lags(problem: Problem, params: np.ndarray) -> Problem:
@@ -61,16 +61,16 @@ class _Sweep:
     place: int
     moving: np.ndarray  # which coordinates do
     shown: np.ndarray  # which series count
-    found: dict[float, Solution] = dataclasses.field(default_factory=dict)
+    optima: dict[float, Solution] = dataclasses.field(default_factory=dict)
 
     @property
     def best(self) -> Solution:
-        return min(self.found.values(), key=lambda x: float(x.value))
+        return min(self.optima.values(), key=lambda x: float(x.value))
 
     @property
     def profile(self) -> LagProfile:
-        lags = sorted(self.found)
-        values = np.array([self.found[x].value for x in lags])
+        lags = sorted(self.optima)
+        values = np.array([self.optima[x].value for x in lags])
         return LagProfile(np.array(lags), -self.problem.sample.nobs * values)
 
     def visit(self, lags: np.ndarray, z: np.ndarray, metric: np.ndarray | None) -> Task[None]:
@@ -81,10 +81,10 @@ class _Sweep:
         shared = (problem.arrays, self.shown, scales, z, metric, np.asarray(self.place))
         batches = np.resize(lags, (-(-len(lags) // _BATCH), _BATCH))
         results = yield [Call(scan, (*shared, x / unit)) for x in batches]
-        for lag, *own in zip(lags.tolist(), *map(np.concatenate, zip(*results))):
-            new = Solution._make(map(np.asarray, own))
-            if lag not in self.found or new.value < self.found[lag].value:
-                self.found[lag] = new
+        for lag, *fields in zip(lags.tolist(), *map(np.concatenate, zip(*results))):
+            new = Solution._make(map(np.asarray, fields))
+            if lag not in self.optima or new.value < self.optima[lag].value:
+                self.optima[lag] = new
 
     def refine(self, lags: np.ndarray) -> Task[None]:
         return self.visit(lags, self.best.z, self.best.inverse_hessian)
@@ -92,7 +92,7 @@ class _Sweep:
     def cover(self, grid: np.ndarray, z: np.ndarray) -> Task[None]:
         """Every fit starts afresh, for a chain of warm starts can stay on a poor optimum."""
         yield from self.visit(grid[:: -(-len(grid) // _BATCH)], z, None)
-        require_optima([x for x in self.found.values() if np.isfinite(x.value)])
+        require_optima([x for x in self.optima.values() if np.isfinite(x.value)])
         yield from self.visit(grid, z, self.best.inverse_hessian)
 
     def sharpen(self) -> Task[None]:
@@ -133,13 +133,13 @@ def _sweeps(problem: Problem, ends: tuple[float, float], z: np.ndarray) -> Task[
         sweeps.append(sweep := _Sweep(problem, j, every != j, columns >= 0))
         yield from sweep.cover(grids[j], z)
         if len(sweeps) > 1:
-            sweep.found[float(problem.layout.params(z)[j])] = sweeps[-2].best._replace(
+            sweep.optima[float(problem.layout.params(z)[j])] = sweeps[-2].best._replace(
                 inverse_hessian=sweep.best.inverse_hessian
             )
         yield from sweep.sharpen()
         z = sweep.best.z
     for sweep in sweeps[:-1]:  # the last has moved the other lags too
-        sweep.found[float(problem.layout.params(z)[sweep.place])] = sweeps[-1].best
+        sweep.optima[float(problem.layout.params(z)[sweep.place])] = sweeps[-1].best
     return sweeps
 
 
@@ -154,23 +154,23 @@ def _warnings(name: str, profile: LagProfile) -> list[str]:
     return warnings
 
 
-def _with_profiles(found: Estimate, sweeps: list[_Sweep]) -> Estimate:
+def _with_profiles(fit: Estimate, sweeps: list[_Sweep]) -> Estimate:
     """A lag's standard error is such that ± 1.96 of it holds its 95% interval."""
-    cov, free, rows, rivals = found.cov.copy(), found.free.copy(), [], []
+    cov, free, rows, rivals = fit.cov.copy(), fit.free.copy(), [], []
     for sweep in sweeps:
         problem, j, profile = sweep.problem, sweep.place, sweep.profile
-        reach = abs(profile.interval(0.95) - found.params[j]).max()
+        reach = abs(profile.interval(0.95) - fit.params[j]).max()
         cov[j, j], free[j] = (reach / normal_quantile(0.95)) ** 2, True
-        logliks = profile.logliks - profile.logliks.max() + found.loglik
+        logliks = profile.logliks - profile.logliks.max() + fit.loglik
         rows.append([np.full(len(logliks), j), profile.lags, logliks])
         named = np.array([x is not None for x in problem.names])
         for lag in profile.lags[profile.rivals(HARDLY)[:RIVALS]].tolist():
-            rivals.append(np.asarray(problem.layout.params(sweep.found[lag].z))[named])
-        found = found.warned(_warnings(found.names[j], profile))
-    details = {name: x for name, x in found.details.items() if name != "rivals"}
+            rivals.append(np.asarray(problem.layout.params(sweep.optima[lag].z))[named])
+        fit = fit.warned(_warnings(fit.names[j], profile))
+    details = {name: x for name, x in fit.details.items() if name != "rivals"}
     details |= {"lags": np.concatenate(rows, axis=1)} if rows else {}
     details |= {"rivals": np.array(rivals[:RIVALS])} if rivals else {}
-    return dataclasses.replace(found, cov=cov, free=free, details=details)
+    return dataclasses.replace(fit, cov=cov, free=free, details=details)
 
 
 def estimate(
@@ -181,11 +181,11 @@ def estimate(
 ) -> Task[Estimate]:
     """`first` are the parameters of the first series' fit. `method` ends with the lags held."""
     layout, size = problem.layout, problem.layout.coordinates.size
-    own = first[: problem.family.lag_places[0]]
-    z = np.asarray(problem.at(problem.completed(own)))
+    process = first[: problem.family.lag_places[0]]
+    z = np.asarray(problem.at(problem.completed(process)))
     sweeps = yield from _sweeps(problem, ends, z)
     z = sweeps[-1].best.z if sweeps else z
     params = np.asarray(layout.params(z))
     held = holding_lags(problem, params).replace(guesses=(params[:size],), starts=1)
-    found = yield from method(held.replace(extras=np.asarray(problem.start(z[:size], z))[size:]))
-    return _with_profiles(found, sweeps)
+    fit = yield from method(held.replace(extras=np.asarray(problem.start(z[:size], z))[size:]))
+    return _with_profiles(fit, sweeps)

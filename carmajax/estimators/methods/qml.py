@@ -79,8 +79,8 @@ def _weighting(layout: Layout, series: Series, z: Array, *innovations: Array) ->
 
 
 def _kurtosis(problem: ArrayProblem, optimum: Optimum) -> Weighting:
-    found = optimum.derivatives.white, optimum.derivatives.variances
-    return to_host(_weighting(problem.layout, problem.series, optimum.z, *found))
+    innovations = optimum.derivatives.white, optimum.derivatives.variances
+    return to_host(_weighting(problem.layout, problem.series, optimum.z, *innovations))
 
 
 def _needs_weights(problem: ArrayProblem, optimum: Optimum) -> Truth:
@@ -152,10 +152,10 @@ def criteria(problem: Problem, z: Array, restricted: bool = False) -> tuple[Arra
     """Return the objective, on the scale of a log-likelihood, and the exact log-likelihood."""
     layout, series = problem.layout, problem.sample.series.planned(trimmed=False)
     target = gaussian.fixed_target(dataclasses.replace(problem.arrays, series=series), restricted)
-    own = target.evaluate(layout, z)[0]
+    value = target.evaluate(layout, z)[0]
     differs = restricted or series.plan.limiting or series.term_weights is not None
-    exact = _loglik(layout, series, z) if differs else own
-    return problem.arrays.nobs * layout.penalty(z) - own, exact
+    exact = _loglik(layout, series, z) if differs else value
+    return problem.arrays.nobs * layout.penalty(z) - value, exact
 
 
 def announce(problem: Problem, restricted: bool = False) -> list[Call]:
@@ -172,9 +172,9 @@ def explore(problem: Problem, every_order: bool = False) -> Task[Optima]:
     if problem.sample.is_large_panel and searching:
         few = problem.sample.few_members()
 
-        def on_few(own: Problem) -> Objective:
-            whole = own.sample is problem.sample
-            return objective(own.replace(sample=few if whole else own.sample.few_members()))
+        def on_few(posed: Problem) -> Objective:
+            whole = posed.sample is problem.sample
+            return objective(posed.replace(sample=few if whole else posed.sample.few_members()))
 
         surrogate = on_few
     return wide.search(problem, objective, surrogate, every_order)
@@ -194,9 +194,9 @@ def estimate(problem: Problem, restricted: bool = False) -> Task[Estimate]:
     return described(problem, (yield from maximised(problem, restricted)))
 
 
-def settle(problem: Problem, found: Optima) -> Task[Estimate]:
+def settle(problem: Problem, optima: Optima) -> Task[Estimate]:
     """The estimate at the best of these optima."""
     yield announce(problem)
     return described(
-        problem, (yield from finish(problem.arrays, stages.start_from(problem, found)))
+        problem, (yield from finish(problem.arrays, stages.start_from(problem, optima)))
     )

@@ -63,8 +63,8 @@ def solve(problem: Problem) -> Outcome:
 
     def fit(weights: Array, _: None) -> tuple[Array, tuple[Outcome, Scalar]]:
         outcome = qml.solve(with_weights(problem, weights))
-        found = weighting_at(problem.layout, series, outcome.z)
-        return found.weights, (outcome, found.cumulant)
+        following = weighting_at(problem.layout, series, outcome.z)
+        return following.weights, (outcome, following.cumulant)
 
     both, cumulants = lax.scan(fit, pilot_weights(series), length=2)[1]
     first, last = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
@@ -93,8 +93,8 @@ def estimate(problem: Problem) -> Task[Estimate]:
     first = yield from qml.maximised(with_weights(problem, pilot_weights(to_host(series))))
     if first.status & Status.INVALID:
         require_optima([])
-    (found,) = yield [Call(weighting_at, (problem.layout, series, first.z))]
-    problem = with_weights(problem, found.weights)
+    (following,) = yield [Call(weighting_at, (problem.layout, series, first.z))]
+    problem = with_weights(problem, following.weights)
     last = yield from qml.maximised(problem)
-    pilot = Pilot(first.z, first.inverse_hessian, found.cumulant)
+    pilot = Pilot(first.z, first.inverse_hessian, following.cumulant)
     return described(problem, last._replace(pilot=pilot))

@@ -51,8 +51,8 @@ def _filtered(
     def at(z: Array) -> Innovations:
         return innovations(layout.system(z), layout.adjusted(z, series))
 
-    found, residuals = linearise(at, z, directions, series)
-    return found.loglik(series.seen), residuals
+    filtered, residuals = linearise(at, z, directions, series)
+    return filtered.loglik(series.seen), residuals
 
 
 def finish(
@@ -68,7 +68,7 @@ def finish(
     criterion = Criterion(spectra.loss, spectra.derivatives, data)
     yield problem.announced(criterion)
     optimum = yield from problem.polished(criterion, start.candidates)
-    z, found = optimum.z, optimum.derivatives
+    z, derivatives = optimum.z, optimum.derivatives
     arguments = (problem.layout, problem.series, z, problem.directions(z))
     ((loglik, residuals),) = yield [Call(_filtered, arguments)]
     white, error, spread = residuals.rows(slice(len(series.seen)))
@@ -85,20 +85,20 @@ def finish(
         inflation = xp.where(plain, xp.sum(taper**4) / rows, 1.0)
 
     # The ends of the series add twice this gap to a sum of squares with deviation √(2 n d).
-    leaks = loglik - found.loglik > 2 + 0.5 * xp.sqrt(series.seen.sum() / 2)
+    leaks = loglik - derivatives.loglik > 2 + 0.5 * xp.sqrt(series.seen.sum() / 2)
     start = start._replace(promised=np.nan)
     status = flagged(
         search=is_doubtful(problem, start, optimum, white),
         leakage=leaks & (match > 0) & (taper is None),
     )
-    optimum = optimum._replace(derivatives=found._replace(loglik=loglik))
+    optimum = optimum._replace(derivatives=derivatives._replace(loglik=loglik))
     cov = cov._replace(matrix=cov.matrix * inflation)
     rescales = np.array(True)
     if data.match is not None:
         total = data.ordinates.share.sum()
-        information = found.information / (rows * total)
+        information = derivatives.information / (rows * total)
         rescales = ~xp.isfinite(information).all() | scale_is_free(
-            information, found.scores[0] / total
+            information, derivatives.scores[0] / total
         )
     return conclude(problem, optimum, cov, start.gain_over_cancelled, status), rescales
 
@@ -190,8 +190,8 @@ class _Finisher:
         if grid.window is not None:
             return (yield from self._on(grid, start))
         if rows <= LONG:
-            own = padded(grid.omega, grid.share, grid.power, length=padded_length(rows) + 1)
-            return (yield from self._on(own, start))
+            ordinates = padded(grid.omega, grid.share, grid.power, length=padded_length(rows) + 1)
+            return (yield from self._on(ordinates, start))
         panels, points = Panels(grid), list(start.candidates.z[start.candidates.alive][:3])
         singular = yield from _singularities(self.problem, self.whole, points)
         for _ in range(4):
@@ -247,8 +247,8 @@ def estimate_adjusted(problem: Problem) -> Task[Estimate]:
     for match in (1.0, 0.0):
         data = whole.replace(match=np.asarray(match))
         finisher = _Finisher(problem, data, taper)
-        found = yield from _search(problem, spectra.binned(data))
-        outcome = yield from finisher(stages.start_from(problem, found))
+        optima = yield from _search(problem, spectra.binned(data))
+        outcome = yield from finisher(stages.start_from(problem, optima))
         if by_design or finisher.rescales:
             break
     return described(problem, outcome)

@@ -108,12 +108,12 @@ def derivatives(
     series, weights = target.series, target.series.term_weights
 
     def negative(z: Array) -> tuple[Array, Innovations]:
-        value, found = target.evaluate(layout, z)
-        return -value, found
+        value, innovations = target.evaluate(layout, z)
+        return -value, innovations
 
     def outputs(z: Array) -> tuple:
-        gradient, found = jax.grad(negative, has_aux=True)(z)
-        return gradient, found, layout.params(z)
+        gradient, innovations = jax.grad(negative, has_aux=True)(z)
+        return gradient, innovations, layout.params(z)
 
     rows, columns = series.values.shape
     are_alike = series.plan.steady and series.regressors is None and rows > LONG
@@ -123,18 +123,26 @@ def derivatives(
         return x.reshape(rows // HEAD, -1)
 
     def along(direction: Array) -> tuple:
-        (gradient, found, params), (bend, change, moved) = jax.jvp(outputs, (z,), (direction,))
+        (gradient, innovations, params), (bend, change, moved) = jax.jvp(
+            outputs, (z,), (direction,)
+        )
         if weights is not None:
             change = tuple(weights * x for x in change[:2])
-        own = standardised(*jax.tree.map(blocks, (found[:2], change[:2])))
-        spread = own.spread
+        residuals = standardised(*jax.tree.map(blocks, (innovations[:2], change[:2])))
+        spread = residuals.spread
         if are_alike:  # so one block stands for all after the head
             spread = spread[:2] * jnp.sqrt(jnp.array([[1.0], [series.rows / HEAD - 1]]))
-        value = -found.loglik(series.seen)
-        if found.counted is not None:
-            value -= layout.uncounted(z, jnp.sum(series.seen & ~found.counted, axis=0))
-        shared = (value, gradient, params, own.white, None if are_alike else found.variances)
-        return shared, (bend, moved, own.scores(columns), own.error, spread)
+        value = -innovations.loglik(series.seen)
+        if innovations.counted is not None:
+            value -= layout.uncounted(z, jnp.sum(series.seen & ~innovations.counted, axis=0))
+        shared = (
+            value,
+            gradient,
+            params,
+            residuals.white,
+            None if are_alike else innovations.variances,
+        )
+        return shared, (bend, moved, residuals.scores(columns), residuals.error, spread)
 
     blank = (z[0], z, z, blocks(series.values), None if are_alike else series.values)
     point, (bend, moved, scores, error, spread) = along_each(along, directions, blank, rows)

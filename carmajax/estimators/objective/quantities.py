@@ -58,11 +58,11 @@ def of_entry(place: int, positive: bool = False) -> Quantity:
 
 def of_parameters(problem: Problem) -> list[Quantity]:
     """One for each that has a name."""
-    own = problem.family.non_negative
+    non_negative = problem.family.non_negative
     places = np.arange(len(problem.names))
     jitter = problem.layout.split(places).jitter
     return [
-        of_entry(j, j in jitter or (j < len(own) and own[j]))
+        of_entry(j, j in jitter or (j < len(non_negative) and non_negative[j]))
         for j, name in enumerate(problem.names)
         if name is not None
     ]

@@ -79,14 +79,14 @@ def log_density(target: Target, v: Float[Array, " m"]) -> Scalar:
     problem, chart = target[:2]
     scores = target.scores(v)
     z = chart.z(problem, scores)
-    found = (
+    density = (
         evaluate(*_at(problem, z), integrated=True)[0]
         - 0.5 * scores @ scores
         - chart.disorder(scores)
     )
     if chart.modes is None:
-        found -= problem.nobs * problem.layout.penalty(z)
-    return jnp.where(jnp.isnan(found), -np.inf, found)
+        density -= problem.nobs * problem.layout.penalty(z)
+    return jnp.where(jnp.isnan(density), -np.inf, density)
 
 
 @compiled
@@ -114,13 +114,13 @@ def _described(target: Target, v: Array, key: PRNGKeyArray) -> tuple[Array, ...]
     scores = target.scores(v)
     z = target.chart.z(problem, scores)
     if any(problem.flat):
-        found = terms(*_at(problem, z))
-        moves = found.coefficients(jax.random.normal(key, found.projection.shape))
+        integrated = terms(*_at(problem, z))
+        moves = integrated.coefficients(jax.random.normal(key, integrated.projection.shape))
         z = jnp.asarray(z).at[layout.coordinates.size + np.flatnonzero(problem.flat)].add(moves)
-    own = layout.canonical(z) if len(layout.coordinates.shape_ranges) != 1 else z
+    canonical = layout.canonical(z) if len(layout.coordinates.shape_ranges) != 1 else z
     is_drawn = jnp.array(problem.free)
     is_drawn = is_drawn if target.lags is None else is_drawn.at[target.lags.places].set(True)
-    params = jnp.where(is_drawn, layout.params(own), problem.held)
+    params = jnp.where(is_drawn, layout.params(canonical), problem.held)
     return (
         params,
         scores,
@@ -148,11 +148,11 @@ def block(
         sampler = blackjax.nuts(density, max_num_doublings=_DOUBLINGS, **tuning)
         with jax.numpy_rank_promotion("allow"):
             state, facts = sampler.step(step_key, sampler.init(position))
-        own = _described(target.at(rest), state.position, level_key)
+        described = _described(target.at(rest), state.position, level_key)
         position = leap(density, kernels, state.position, state.logdensity, leap_key)
         return (position, rest), (
             position,
-            Draws._make((*own, state.logdensity, facts.is_divergent)),
+            Draws._make((*described, state.logdensity, facts.is_divergent)),
         )
 
     return lax.scan(step, (position, target.chart.rest), jax.random.split(key, BLOCK))
@@ -164,10 +164,10 @@ def chain(target: Target, key: PRNGKeyArray, length: int) -> Draws:
     keys = jax.random.split(key, 1 + spare + -(-length // BLOCK))
     (past, tuning), blocks = warmed(target, keys[0]), list[Draws]()
     position = np.asarray(past)[-1]
-    for own in keys[1:]:
-        (position, rest), (visited, found) = block(target, position, tuning, past, own)
+    for block_key in keys[1:]:
+        (position, rest), (visited, draws) = block(target, position, tuning, past, block_key)
         target = target.at(np.asarray(rest))
         # The first block mixes better than the warm-up did. Proposals then stay as they are.
         past = past if blocks else visited
-        blocks.append(found)
+        blocks.append(draws)
     return jax.tree.map(lambda *x: np.concatenate(x)[:length], *blocks[spare:])

@@ -17,16 +17,16 @@ Mode = tuple[str, ...]  # the one or two kinds of feature that give it
 
 def _factor(mode: Mode, values: list[Array]) -> list[Array]:
     """a of z + a, or (a, b) of z² + a z + b."""
-    own = dict(zip(mode, values))
-    if "time_scale" in own:
-        decay = 1 / own["time_scale"]
+    features = dict(zip(mode, values))
+    if "time_scale" in features:
+        decay = 1 / features["time_scale"]
     else:
-        decay = 2 * np.pi / own["period"] / (4 * own["quality"] ** 2 - 1) ** 0.5
+        decay = 2 * np.pi / features["period"] / (4 * features["quality"] ** 2 - 1) ** 0.5
     if len(mode) == 1:
         return [decay]
-    if "period" in own:
-        return [2 * decay, decay**2 + (2 * np.pi / own["period"]) ** 2]
-    return [2 * decay, (2 * decay * own["quality"]) ** 2]
+    if "period" in features:
+        return [2 * decay, decay**2 + (2 * np.pi / features["period"]) ** 2]
+    return [2 * decay, (2 * decay * features["quality"]) ** 2]
 
 
 @jax.tree_util.register_dataclass
@@ -56,12 +56,16 @@ class Chart:
         layout, x = problem.layout, quantiles(self.codes, scores)
         xp, size, (time, _, scale) = backend(x, problem), layout.coordinates.size, layout.units
         free, last = np.array(problem.free), size + len(problem.flat)
-        own, jitter = xp.split(x, [int(free[:size].sum())])
+        dynamics, jitter = xp.split(x, [int(free[:size].sum())])
         if self.modes is not None:
-            factors = [[y * time ** (j + 1) for j, y in enumerate(f)] for f in self._factors(own)]
-            shape = own[1 + sum(map(len, self.modes)) :]
-            own = layout.coordinates.composed(factors, xp.log(own[0] / scale[0]), shape)
-        values = xp.concatenate([own, xp.sqrt(jitter) / scale[: len(free) - last][free[last:]]])
+            factors = [
+                [y * time ** (j + 1) for j, y in enumerate(f)] for f in self._factors(dynamics)
+            ]
+            shape = dynamics[1 + sum(map(len, self.modes)) :]
+            dynamics = layout.coordinates.composed(factors, xp.log(dynamics[0] / scale[0]), shape)
+        values = xp.concatenate(
+            [dynamics, xp.sqrt(jitter) / scale[: len(free) - last][free[last:]]]
+        )
         moving = np.concatenate([free[:size], np.zeros(last - size, dtype=bool), free[last:]])
         return xp.where(moving, values[np.maximum(np.cumsum(moving) - 1, 0)], self.rest)
 

@@ -16,11 +16,11 @@ _CROWDED = 0.02
 
 def of_priors(priors: dict[str, Prior], scores: Float[np.ndarray, "chains draws m"]) -> list[str]:
     warnings = []
-    for (name, prior), own in zip(priors.items(), scores.reshape(-1, len(priors)).T):
+    for (name, prior), column in zip(priors.items(), scores.reshape(-1, len(priors)).T):
         low, high, exponent = prior._terms()
         if not prior._bounded or name.startswith("shape"):
             continue
-        x = quantiles(prior._code()[:, None], own[:, None])[:, 0]
+        x = quantiles(prior._code()[:, None], column[:, None])[:, 0]
         if exponent == 1 or low == 0:
             inner = low + 0.05 * (high - low) * (low != 0), high - 0.05 * (high - low)
         else:

@@ -31,12 +31,12 @@ def _by_mode(features: list[Feature], given: Mapping[str, Prior]) -> list[list[F
     """Two of an oscillation's three features give the third; the user's come first."""
     modes = []
     for place in dict.fromkeys(x.place for x in features[1:]):
-        own = [x for x in features[1:] if x.place == place]
-        if len(own) == sum(x.name in given for x in own) == 3:
-            raise ValueError(f"give priors for only two of {', '.join(x.name for x in own)}")
+        of_mode = [x for x in features[1:] if x.place == place]
+        if len(of_mode) == sum(x.name in given for x in of_mode) == 3:
+            raise ValueError(f"give priors for only two of {', '.join(x.name for x in of_mode)}")
         rank = {"period": 0, "time_scale": 1, "quality": 2}
-        chosen = sorted(own, key=lambda x: (x.name not in given, rank[x.kind]))[:2]
-        modes.append([x for x in own if x in chosen])
+        chosen = sorted(of_mode, key=lambda x: (x.name not in given, rank[x.kind]))[:2]
+        modes.append([x for x in of_mode if x in chosen])
     return modes
 
 
@@ -70,11 +70,11 @@ def variables(problem: Problem, z: np.ndarray, names: list[str]) -> list[float] 
     if not layout.coordinates.has_features:
         return [*z[:size][free[:size]], *jitter]
     known = {x.name: x.value for x in _features(problem, z)}
-    own = [
+    values = [
         known.get(name) for name in names if name.partition("[")[0] in _LEAST.keys() - {"jitter"}
     ]
     shape = layout.coordinates.decomposed(z[:size])[1]
-    return None if None in own else [*own, *shape, *jitter]  # type: ignore[list-item]
+    return None if None in values else [*values, *shape, *jitter]  # type: ignore[list-item]
 
 
 def _check(problem: Problem, name: str, prior: object, known: list[str]) -> None:
@@ -104,9 +104,9 @@ def choose(problem: Problem, z: np.ndarray, given: Mapping[str, Prior]) -> Choic
     if coordinates.has_features:
         features = _features(problem, z)
         chosen = _by_mode(features, given)
-        modes = tuple(tuple(x.kind for x in own) for own in chosen)
+        modes = tuple(tuple(x.kind for x in mode) for mode in chosen)
         known = [x.name for x in features]
-        for x in [features[0], *(x for own in chosen for x in own)]:
+        for x in [features[0], *(x for mode in chosen for x in mode)]:
             priors[x.name] = given.get(x.name) or _default(problem, x, x.name == "time_scale")
         for j, (low, high) in enumerate(coordinates.shape_ranges):
             priors[f"shape[{j}]"] = Uniform(low, high)

@@ -58,11 +58,11 @@ def _effective_size(x: Chains) -> float:
 
 def mixing(draws: Float[np.ndarray, "chains draws k"]) -> Mixing:
     """Return the diagnostics of each variable, from chains that are cut in half."""
-    found = np.full((3, draws.shape[2]), np.nan)
+    figures = np.full((3, draws.shape[2]), np.nan)
     for j, chains in enumerate(np.moveaxis(draws, 2, 0)):
         if np.isfinite(chains).all() and np.ptp(chains) > 0:
             x, ends = _halves(chains), np.quantile(chains, [0.05, 0.95])
             r_hat = max(_r_hat(x), _r_hat(abs(x - np.median(x))))
             tail = min(_effective_size(1.0 * (x <= end)) for end in ends)
-            found[:, j] = r_hat, _effective_size(_normal_scores(x)), tail
-    return Mixing(*found)
+            figures[:, j] = r_hat, _effective_size(_normal_scores(x)), tail
+    return Mixing(*figures)

@@ -109,17 +109,17 @@ def sample(
     with ThreadPoolExecutor(
         count if (form := Call(one, (targets[0],)).signature()[1:]) in _warm else 1
     ) as pool:
-        found = jax.tree.map(lambda *x: np.stack(x), *pool.map(one, range(count)))
+        drawn = jax.tree.map(lambda *x: np.stack(x), *pool.map(one, range(count)))
     _warm.add(form)
-    own = features_of(to_host(fitted.system))
-    names, features = [x.name for x in own], values_of(own, found.amplitudes, found.rates)
+    listed = features_of(to_host(fitted.system))
+    names, features = [x.name for x in listed], values_of(listed, drawn.amplitudes, drawn.rates)
     named = np.array([x is not None for x in region.problem.names])
-    warnings = checks.of_priors(choice.priors, found.scores) + checks.of_modes(
-        choice.chart, found.rates
+    warnings = checks.of_priors(choice.priors, drawn.scores) + checks.of_modes(
+        choice.chart, drawn.rates
     )
     if len(targets) < len(points[:count]):
         warnings.append(
             "the fit has a rival with another number of oscillations, which the priors leave out"
         )
-    facts = (found.density, found.diverging, priors, warnings)
-    return Sampled(found.params[..., named], names, features, *facts)
+    facts = (drawn.density, drawn.diverging, priors, warnings)
+    return Sampled(drawn.params[..., named], names, features, *facts)

@@ -92,6 +92,6 @@ def end(
         elif held or not inside < aim < outside - 0.02 * (root > reach + 0.1) * (outside - inside):
             aim, slope = (inside + outside) / 2, slope * (root < reach)
     # Without a point outside, the quantity has come to the edge of the valid models.
-    found = (inside + outside) / 2 if outside < np.inf else inside
-    near = found >= limit or (outside == np.inf and found > 0.85 * limit)
-    return End(edge if near else penalty.value(found), lowest)
+    middle = (inside + outside) / 2 if outside < np.inf else inside
+    near = middle >= limit or (outside == np.inf and middle > 0.85 * limit)
+    return End(edge if near else penalty.value(middle), lowest)

@@ -50,8 +50,8 @@ def likelihood_problem(fitted: FittedModel, data: Observations | None = None) ->
         return problem
     cumulant = np.asarray(estimate.details["cumulant"] / problem.layout.units.time)
     z = Region(problem).at(estimate.params)
-    found = weighting_at(problem.layout, problem.sample.series, z, cumulant)
-    return with_weights(problem, np.asarray(found.weights))
+    weighting = weighting_at(problem.layout, problem.sample.series, z, cumulant)
+    return with_weights(problem, np.asarray(weighting.weights))
 
 
 def starts_of(fitted: FittedModel) -> list[np.ndarray]:
@@ -78,7 +78,7 @@ def parameter_intervals(
     """Those of the parameters that are not `wanted` have no width."""
     region, params = Region(likelihood_problem(fitted)), fitted.estimate.params
     wanted = wanted & ~np.isin(np.arange(len(params)), list(stored_profiles(fitted.estimate)))
-    quantities = [x for x, own in zip(of_parameters(region.problem), wanted) if own]
+    quantities = [x for x, is_wanted in zip(of_parameters(region.problem), wanted) if is_wanted]
     ends = np.column_stack([params, params])
     ends[wanted] = yield from _intervals(region, fitted, quantities, level)
     return with_lag_intervals(holding(ends, params), fitted.estimate, level)
@@ -115,10 +115,10 @@ def profile_interval(fitted: FittedModel, name: str, level: float) -> Task[Float
     region = Region(likelihood_problem(fitted), restricted=False, tolerance=_FINE)
     quantity = of_parameters(region.problem)[index]
     yield from region.climb([estimate.params])
-    found = yield from region.derivatives(region.centres[0].z)
+    derivatives = yield from region.derivatives(region.centres[0].z)
     if estimate.cov_type == "sandwich" and estimate.stderr[index] > 0:
-        slope = found.jacobian[quantity.place]
-        variance = slope @ np.linalg.pinv(found.hessian, hermitian=True) @ slope
+        slope = derivatives.jacobian[quantity.place]
+        variance = slope @ np.linalg.pinv(derivatives.hessian, hermitian=True) @ slope
         reach *= estimate.stderr[index] / np.sqrt(variance) if variance > 0 else 1.0
     (ends,) = yield from region.intervals([quantity], np.array([[reach]]))
 

@@ -51,8 +51,8 @@ class Region:
         # Zero jitter is a stationary point, from which no search would move.
         jitter = np.maximum(np.sqrt(jitter) / scale[: len(jitter)], 1e-4)
         extras = np.concatenate([mean, np.ravel(slopes), jitter])
-        own = np.asarray(problem.at(dynamics))[: len(dynamics)]
-        return np.concatenate([own, np.where(problem.free_extras, extras, problem.extras)])
+        located = np.asarray(problem.at(dynamics))[: len(dynamics)]
+        return np.concatenate([located, np.where(problem.free_extras, extras, problem.extras)])
 
     def _rested(
         self, quantity: Quantity, penalty: Penalty, z: np.ndarray, metric: np.ndarray, budget: int
@@ -67,14 +67,20 @@ class Region:
         pull = dataclasses.replace(target.pull, active=np.array(True), **settings)  # type: ignore[type-var]
         objective = arrays.objective(gaussian.loss, dataclasses.replace(target, pull=pull))
         (results,) = yield [objective.descent(z, metric, _UNGAINED, budget)]
-        found, measured = jax.tree.map(lambda x: x[0], results)
+        solution, measured = jax.tree.map(lambda x: x[0], results)
         height = (
-            rows * found.value - penalty.size(measured.value)
-            if np.isfinite(found.value)
+            rows * solution.value - penalty.size(measured.value)
+            if np.isfinite(solution.value)
             else np.inf
         )
-        facts = (height, rows * measured.bounds, measured.value, measured.gradient, found.converged)
-        return Point(found.z, found.inverse_hessian, *facts)
+        facts = (
+            height,
+            rows * measured.bounds,
+            measured.value,
+            measured.gradient,
+            solution.converged,
+        )
+        return Point(solution.z, solution.inverse_hessian, *facts)
 
     def _stiffened(
         self, quantity: Quantity, penalty: Penalty, z: np.ndarray, metric: np.ndarray
@@ -98,13 +104,13 @@ class Region:
         for _ in range(2):
             if penalty.stiffness:
                 metric = yield from self._stiffened(quantity, penalty, z, metric)
-            found = yield from self._rested(quantity, penalty, z, metric, 40 + 20 * len(z))
-            if found.converged or not self.centres:
+            point = yield from self._rested(quantity, penalty, z, metric, 40 + 20 * len(z))
+            if point.converged or not self.centres:
                 break
             # The nudge may have left the valid models.
-            valid = np.isfinite(found.height)
-            z, metric = (found.z, self.centres[0].metric) if valid else (start.z, start.metric)
-        return found
+            valid = np.isfinite(point.height)
+            z, metric = (point.z, self.centres[0].metric) if valid else (start.z, start.metric)
+        return point
 
     def derivatives(self, z: np.ndarray) -> Task[Derivatives]:
         """Return those of the plain likelihood along natural steps, by the fit's own program."""
@@ -115,13 +121,13 @@ class Region:
 
     def scores(self, z: np.ndarray) -> Task[tuple[np.ndarray, np.ndarray, Derivatives]]:
         """Return natural steps, the information along them, and all derivatives."""
-        steps, found = self.problem.arrays.directions(z), (yield from self.derivatives(z))
-        information = np.asarray(found.information)
+        steps, derivatives = self.problem.arrays.directions(z), (yield from self.derivatives(z))
+        information = np.asarray(derivatives.information)
         # Along a direction of which the data say nothing, the error counts as two steps.
         bounded = np.nan_to_num(information) + np.diag(
             0.25 + 1e-12 * np.nan_to_num(information.diagonal())
         )
-        return np.asarray(steps), bounded, found
+        return np.asarray(steps), bounded, derivatives
 
     def start(self, z: np.ndarray) -> Task[Point]:
         steps, information, _ = yield from self.scores(z)
@@ -133,23 +139,23 @@ class Region:
         for params in starts:
             with contextlib.suppress(ValueError):
                 start = yield from self.start(self.at(params))
-                found = yield from self.pulled(of_entry(0), Penalty(), start)
-                known = any(abs(found.height - x.height) < 1e-3 for x in self.centres)
-                if np.isfinite(found.height) and not known:
-                    fresh = yield from self.start(found.z)
-                    self.centres.append(found._replace(metric=fresh.metric))
+                maximum = yield from self.pulled(of_entry(0), Penalty(), start)
+                known = any(abs(maximum.height - x.height) < 1e-3 for x in self.centres)
+                if np.isfinite(maximum.height) and not known:
+                    fresh = yield from self.start(maximum.z)
+                    self.centres.append(maximum._replace(metric=fresh.metric))
         if not self.centres:
             raise ValueError("the fit's likelihood is not finite, so it has no profile")
         self.centres.sort(key=lambda x: float(x.height))
 
     def measured(self, quantity: Quantity, point: Point) -> Task[tuple[Point, float]]:
         """The point with this quantity's value, and a rough standard error."""
-        found = yield from self._rested(quantity, Penalty(), point.z, point.metric, 1)
-        slope = np.nan_to_num(found.gradient)
+        rested = yield from self._rested(quantity, Penalty(), point.z, point.metric, 1)
+        slope = np.nan_to_num(rested.gradient)
         error = np.sqrt(abs(slope @ point.metric @ slope) / self.problem.sample.nobs)
         # A variance that is zero has no slope.
-        least = 1e-6 * abs(found.value) + 1e-300
-        return found._replace(metric=point.metric), float(max(error, least))
+        least = 1e-6 * abs(rested.value) + 1e-300
+        return rested._replace(metric=point.metric), float(max(error, least))
 
     def reaches(self, quantities: Sequence[Quantity], level: float) -> Task[np.ndarray]:
         """The root of the likelihood ratio at which each interval ends.
@@ -159,14 +165,14 @@ class Region:
         """
         from scipy.special import stdtrit
 
-        found, centre = np.full(len(quantities), normal_quantile(level)), self.centres[0]
+        roots, centre = np.full(len(quantities), normal_quantile(level)), self.centres[0]
         if (arrays := self.problem.arrays).cov_type != "sandwich":
-            return found
+            return roots
         steps, information, derivatives = yield from self.scores(centre.z)
         is_heavy = is_heavy_tailed(np.asarray(derivatives.white))
         is_weighted = arrays.series.term_weights is not None
         if not (is_heavy or is_weighted or self.problem.sample.is_panel):
-            return found
+            return roots
         # With unit information, the sandwich is the covariance of the scores.
         basis = np.linalg.inv(np.linalg.cholesky(information)).T
         scores, unit = arrays.scores(derivatives).along(basis), np.eye(len(basis))
@@ -184,8 +190,8 @@ class Region:
             ratio = slope @ sandwich.matrix @ slope / (slope @ slope)
             # Members may differ in ways that the model lacks, and that no kurtosis shows.
             if is_heavy or is_weighted or ratio > 1 + _EXCESSIVE * np.sqrt(2 / freedom):
-                found[i] = np.fmax(found[i], np.sqrt(ratio) * stdtrit(freedom, (1 + level) / 2))
-        return found
+                roots[i] = np.fmax(roots[i], np.sqrt(ratio) * stdtrit(freedom, (1 + level) / 2))
+        return roots
 
     def _hull(self, quantity: Quantity, reaches: np.ndarray, met: list[Point]) -> Task[list[float]]:
         least, ends = float(self.centres[0].height), [np.inf, -np.inf]
@@ -195,9 +201,9 @@ class Region:
                 if 2 * (centre.height - least) >= reaches[i] ** 2 or not np.isfinite(point.value):
                     continue
                 limits = (side * error, float(reaches[i]), float(quantity.floor), self.tolerance)
-                found = yield from end(partial(self.pulled, quantity), point, least, *limits)
-                ends[i] = side * max(side * ends[i], side * found.value)
-                met.append(found.lowest)
+                reached = yield from end(partial(self.pulled, quantity), point, least, *limits)
+                ends[i] = side * max(side * ends[i], side * reached.value)
+                met.append(reached.lowest)
         return ends if ends[0] <= ends[1] else [np.nan, np.nan]
 
     def intervals(
@@ -205,12 +211,12 @@ class Region:
     ) -> Task[Float[np.ndarray, "m 2"]]:
         """Each holds all the maxima that are not rejected, and whatever lies between them."""
         for _ in range(3):
-            met, found = [self.centres[0]], []
-            for quantity, own in zip(quantities, np.broadcast_to(reaches, (len(quantities), 2))):
-                found.append(quantity.ends(*(yield from self._hull(quantity, own, met))))
+            met, ends = [self.centres[0]], []
+            for quantity, reach in zip(quantities, np.broadcast_to(reaches, (len(quantities), 2))):
+                ends.append(quantity.ends(*(yield from self._hull(quantity, reach, met))))
             lowest = min(met, key=lambda x: float(x.height))
             if lowest.height > self.centres[0].height - _BETTER:
                 break
             best = yield from self.pulled(of_entry(0), Penalty(), (yield from self.start(lowest.z)))
             self.centres.insert(0, best._replace(metric=(yield from self.start(best.z)).metric))
-        return np.array(found).reshape(-1, 2)
+        return np.array(ends).reshape(-1, 2)

@@ -1,1 +1,1 @@
-"""What is built from many fits: profiles, the choice of an order, and simulated data sets."""
+"""What is built from many fits: orders, ranks, backtests, bootstraps and studies."""

@@ -57,7 +57,9 @@ class Calibration:
             raise ValueError('kind="likelihood" takes no fit with lags; use "percentile"')
         problem = likelihood_problem(self.fitted)
         self.region, self.varied = Region(problem), self.fitted.estimate.free
-        self.quantities = [x for x, own in zip(of_parameters(problem), self.varied) if own]
+        self.quantities = [
+            x for x, is_varied in zip(of_parameters(problem), self.varied) if is_varied
+        ]
         if self.statistic is not None:
             named = np.array([x is not None for x in problem.names])
             model = self.fitted.estimate.model

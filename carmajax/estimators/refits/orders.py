@@ -53,8 +53,8 @@ def _fitted(spec: Specification, data: Observations) -> FittedModel:
     return FittedModel(run(fitting(spec, data)), data, spec)
 
 
-def _settled(spec: Specification, data: Observations, found: Optima) -> FittedModel:
-    estimate = run(qml.settle(make_problem(spec, data), found.narrowed()))
+def _settled(spec: Specification, data: Observations, optima: Optima) -> FittedModel:
+    estimate = run(qml.settle(make_problem(spec, data), optima.narrowed()))
     return FittedModel(completed(estimate, spec, data), data, spec)
 
 
@@ -63,12 +63,12 @@ def _oscillations(fitted: FittedModel) -> list[Peak]:
     return peaks_of(fitted, 0.5 if fitted.data.values.shape[1] == 1 else NARROW)
 
 
-def _rough_peaks(spec: Specification, data: Observations, found: Optima) -> list[Peak]:
+def _rough_peaks(spec: Specification, data: Observations, optima: Optima) -> list[Peak]:
     """Of an optimum that is not finished, for that would compile a program for its order."""
     problem = make_problem(spec, data)
     if not problem.sample.oscillates:
         return []
-    params = problem.layout.params(found.narrowed().solutions[0].z)
+    params = problem.layout.params(optima.narrowed().solutions[0].z)
     estimate = bare_estimate(params, Naming.of(problem))
     estimate.details["periods"] = searched_periods(
         problem.sample.cadence, problem.layout.units.time
@@ -81,19 +81,19 @@ def _in_one_search(
 ) -> dict[Order, Candidate[FittedModel]]:
     """The search for the highest order passes through the others, in one compiled program."""
     problem = make_problem(specs[max(specs)], data)
-    found = run(qml.explore(problem, every_order=True)).orders
+    optima = run(qml.explore(problem, every_order=True)).orders
     if problem.sample.cadence.is_folded:
-        unfolded = {x: dataclasses.replace(own, unfolded=True) for x, own in specs.items()}
+        unfolded = {x: dataclasses.replace(spec, unfolded=True) for x, spec in specs.items()}
         beyond = run(qml.explore(make_problem(unfolded[max(specs)], data), every_order=True)).orders
-        values = (float(x[max(specs)].solutions[0].value) for x in (found, beyond))
+        values = (float(x[max(specs)].solutions[0].value) for x in (optima, beyond))
         if is_decisive(*(-problem.sample.nobs * x for x in values)):
-            specs, found = unfolded, beyond
+            specs, optima = unfolded, beyond
     return {
         order: Candidate(
-            problem.log_jacobian - problem.sample.nobs * float(found[order].solutions[0].value),
+            problem.log_jacobian - problem.sample.nobs * float(optima[order].solutions[0].value),
             len(spec.template(data.values.shape[1]).param_names) + int(problem.free_extras.sum()),
-            partial(_settled, spec, data, found[order]),
-            partial(_rough_peaks, spec, data, found[order]),
+            partial(_settled, spec, data, optima[order]),
+            partial(_rough_peaks, spec, data, optima[order]),
         )
         for order, spec in specs.items()
     }
@@ -108,16 +108,18 @@ def _neighbours(order: Order, lower: Iterable[Estimate], step: float) -> Iterato
 
 
 def _one_by_one(specs: Specifications, data: Observations) -> dict[Order, Candidate[FittedModel]]:
-    found: dict[Order, Estimate] = {}
+    estimates: dict[Order, Estimate] = {}
     step = float(np.median(np.diff(np.unique(data.axis))))
     for order, spec in specs.items():
-        found[order] = run(fitting(spec, data, list(_neighbours(order, found.values(), step))))
-    fits = {order: partial(FittedModel, x, data, specs[order]) for order, x in found.items()}
+        estimates[order] = run(
+            fitting(spec, data, list(_neighbours(order, estimates.values(), step)))
+        )
+    fits = {order: partial(FittedModel, x, data, specs[order]) for order, x in estimates.items()}
     return {
         order: Candidate(
             x.loglik, int(x.free.sum()), fits[order], partial(_oscillations, fits[order]())
         )
-        for order, x in found.items()
+        for order, x in estimates.items()
     }
 
 
@@ -152,9 +154,9 @@ def compare_orders(
     family = spec.structure.family
     asked = {x: dataclasses.replace(spec, structure=Structure(family, x)) for x in orders}
     if len(orders) > 1:  # a single state cannot oscillate, in any range
-        for order, own in asked.items():
-            if len(own.template(data.values.shape[1])._system().dynamics) == 1:
-                asked[order] = dataclasses.replace(own, periods=None)
+        for order, of_order in asked.items():
+            if len(of_order.template(data.values.shape[1])._system().dynamics) == 1:
+                asked[order] = dataclasses.replace(of_order, periods=None)
     if spec.start == "free":
         raise ValueError(
             'with initial="free" each order leaves out another number of values, so their '

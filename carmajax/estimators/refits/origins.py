@@ -103,34 +103,34 @@ def _last_steps(data: Observations, places: np.ndarray, targets: Targets) -> Int
     return np.maximum.accumulate(steps[order])[order.argsort()][len(rows) :]
 
 
-def _in_one_pass(own: Forecaster, data: Observations, targets: Targets) -> _Ahead:
-    system = own.model._system()
-    filtered = recursion(own.model, system, own.series)
+def _in_one_pass(forecaster: Forecaster, data: Observations, targets: Targets) -> _Ahead:
+    system = forecaster.model._system()
+    filtered = recursion(forecaster.model, system, forecaster.series)
     steps = filtered.places[targets.rows, targets.columns]
     origins = _last_steps(data, filtered.places, targets)
     beginnings = (filtered.restarts | filtered.pinned).cumsum()
     made = (origins >= 0) & (beginnings[origins] == beginnings[steps])
     steps, origins, targets = steps[made], origins[made], targets.taken(made)
     means, variances = ahead(filtered, steps, origins)
-    variances += own.noise[targets.rows, targets.columns]
+    variances += forecaster.noise[targets.rows, targets.columns]
     laws = Laws.normal(steps.shape)
-    if own.driver is not None and len(steps):
-        laws = error_laws(filtered, Errors(steps, variances, origins), own.driver)
+    if forecaster.driver is not None and len(steps):
+        laws = error_laws(filtered, Errors(steps, variances, origins), forecaster.driver)
     return _Ahead(made, means + np.asarray(system.mean)[targets.columns], variances, laws)
 
 
-def _from_one_origin(own: Forecaster, data: Observations, targets: Targets) -> _Ahead:
+def _from_one_origin(forecaster: Forecaster, data: Observations, targets: Targets) -> _Ahead:
     """With lags, the filter meets the values in another order than the observer did."""
-    system, seen = own.model._system(), np.array(own.series.seen)
+    system, seen = forecaster.model._system(), np.array(forecaster.series.seen)
     seen[: len(data.times)] &= data.extents[1] <= targets.origins[0]
-    series, entries = own.series.replace(seen=seen), (targets.rows, targets.columns)
+    series, entries = forecaster.series.replace(seen=seen), (targets.rows, targets.columns)
     means, covariances = map(np.asarray, smoothed(system, series, None))
-    variances = covariances.diagonal(axis1=1, axis2=2)[entries] + own.noise[entries]
+    variances = covariances.diagonal(axis1=1, axis2=2)[entries] + forecaster.noise[entries]
     laws = Laws.normal(variances.shape)
-    if own.driver is not None:
-        filtered = recursion(own.model, system, series, wide=True)
+    if forecaster.driver is not None:
+        filtered = recursion(forecaster.model, system, series, wide=True)
         errors = Errors(filtered.places[entries], variances)
-        laws = error_laws(filtered, errors, own.driver, smoothed=True)
+        laws = error_laws(filtered, errors, forecaster.driver, smoothed=True)
     return _Ahead(np.ones(len(variances), dtype=bool), means[entries], variances, laws)
 
 
@@ -138,19 +138,21 @@ def _scores(law: Standard, x: np.ndarray) -> np.ndarray:
     return np.column_stack([law.cdf(x), law.crps(x)])
 
 
-def scored(own: Forecaster, data: Observations, targets: Targets) -> Float[np.ndarray, "q 4"]:
+def scored(
+    forecaster: Forecaster, data: Observations, targets: Targets
+) -> Float[np.ndarray, "q 4"]:
     """Return each forecast's mean, deviation, probability transform and CRPS, or NaN."""
-    found, parts, forecast = np.full((len(targets.rows), 4), np.nan), [slice(None)], _in_one_pass
-    if own.model._system().delays is not None:
+    table, parts, forecast = np.full((len(targets.rows), 4), np.nan), [slice(None)], _in_one_pass
+    if forecaster.model._system().delays is not None:
         forecast = _from_one_origin
         parts = [targets.origins == x for x in np.unique(targets.origins)]
     for part in parts:
-        places = np.arange(len(found))[part]
-        made, means, variances, laws = forecast(own, data, targets.taken(places))
+        places = np.arange(len(table))[part]
+        made, means, variances, laws = forecast(forecaster, data, targets.taken(places))
         if not len(places := places[made]):
             continue
         entries, deviations = (targets.rows[places], targets.columns[places]), np.sqrt(variances)
-        means = means + own.offsets[entries]
+        means = means + forecaster.offsets[entries]
         transforms, scores = laws.each(_scores, (data.values[entries] - means) / deviations).T
-        found[places] = np.column_stack([means, deviations, transforms, deviations * scores])
-    return found
+        table[places] = np.column_stack([means, deviations, transforms, deviations * scores])
+    return table

@@ -19,14 +19,14 @@ _MORE_STARTS = 24
 
 def fits_by_rank(spec: Specification, data: Observations) -> list[FittedModel]:
     """From zero to the number of series, at which there is no trend to have a drift."""
-    found, size = list[FittedModel](), data.values.shape[1]
+    best, size = list[FittedModel](), data.values.shape[1]
     for rank in range(size + 1):
-        own = dataclasses.replace(spec, cointegration=rank, drift=spec.drift and rank < size)
-        fits = [whole_fit(own, data)]
-        if found and fits[0].estimate.loglik < found[-1].estimate.loglik - SAME:
-            fits.append(whole_fit(dataclasses.replace(own, starts=_MORE_STARTS), data))
-        found.append(max(fits, key=lambda x: x.estimate.loglik))
-    return found
+        of_rank = dataclasses.replace(spec, cointegration=rank, drift=spec.drift and rank < size)
+        fits = [whole_fit(of_rank, data)]
+        if best and fits[0].estimate.loglik < best[-1].estimate.loglik - SAME:
+            fits.append(whole_fit(dataclasses.replace(of_rank, starts=_MORE_STARTS), data))
+        best.append(max(fits, key=lambda x: x.estimate.loglik))
+    return best
 
 
 def rank_tests(fits: list[FittedModel], level: float, draws: int) -> list[Record]:

@@ -69,9 +69,9 @@ def true_values(
     if "between" in known and "between[mean,mean]" in names:
         truth[names.index("between[mean,mean]")] = known["between"]
     if way.spec.start != way.spec.initial:
-        own = model._shown().autocovariance(0.0)
+        stationary = model._shown().autocovariance(0.0)
         starts = [name.startswith("start_cov") for name in names]
-        truth[starts] = vech_block("", np.atleast_2d(own))[1]
+        truth[starts] = vech_block("", np.atleast_2d(stationary))[1]
     if not way.correct:
         truth[:size] = np.nan
         if mean is not None and way.spec.mean:
@@ -121,21 +121,23 @@ class Shared:
     quick: tuple[bool, ...] = static()
 
 
-def replicate(shared: Shared, own: tuple[Array, list[Array | None]]) -> tuple[list[Outcome], Array]:
+def replicate(
+    shared: Shared, member: tuple[Array, list[Array | None]]
+) -> tuple[list[Outcome], Array]:
     """Simulate and fit in each way, and say whether all those fits are final. To be traced."""
-    y = draw_numbered(shared.plan, shared.key, own[0])
+    y = draw_numbered(shared.plan, shared.key, member[0])
     rows = shared.design.with_values(y if shared.order is None else y[shared.order])
     outcomes: list[Outcome] = []
     settled = jnp.isfinite(y).all()
-    for spec, quick, guess in zip(shared.specs, shared.quick, own[1]):
+    for spec, quick, guess in zip(shared.specs, shared.quick, member[1]):
         if guess is not None and spec.model is not None:
             spec = dataclasses.replace(spec, model=spec.model.with_params(guess))
-        found, final = first_stage(spec, rows)
+        fit, final = first_stage(spec, rows)
         if quick:
-            final = (found.status == 0) & (
-                found.loglik >= planned_loglik(shared.plan.system, rows.series())
+            final = (fit.status == 0) & (
+                fit.loglik >= planned_loglik(shared.plan.system, rows.series())
             )
-        outcomes.append(found._replace(flags=None))
+        outcomes.append(fit._replace(flags=None))
         settled &= final
     return outcomes, settled
 
@@ -150,12 +152,12 @@ class Replicator:
     methods: dict[str, StudyMethod]
 
     def __call__(self, index: int, early: list[Outcome] | None = None) -> Task[Record]:
-        data, found = (yield from self._drawn(index)), {}
+        data, records = (yield from self._drawn(index)), {}
         for i, (label, way) in enumerate(self.methods.items()):
-            found[label] = yield from outcome(
+            records[label] = yield from outcome(
                 self._record(way, data, index, early[i] if early else None)
             )
-        return {"fits": found}
+        return {"fits": records}
 
     def _drawn(self, index: int) -> Task[Observations]:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
@@ -181,7 +183,7 @@ class Replicator:
         quick = tuple(way.quick for way in ways)
         return Shared(self.plan, self.key, rows_of(self.design), self.design.order, specs, quick)
 
-    def own(self, indices: np.ndarray) -> tuple[np.ndarray, list[np.ndarray | None]]:
+    def arguments(self, indices: np.ndarray) -> tuple[np.ndarray, list[np.ndarray | None]]:
         """What it takes for these: their numbers, and for each method any guesses."""
         numbers, places = np.unique(indices, return_inverse=True)
         return indices, [

@@ -58,7 +58,7 @@ def rivals_of(fitted: FittedModel) -> list[Rival]:
     if not len(stored):
         return []
     fitted.require_build("a rival")
-    steps, found = np.diff(fitted.data.axis), []
+    steps, rivals = np.diff(fitted.data.axis), []
     lags = np.append(0.0, np.geomspace(steps[steps > 0].min(), steps.sum() / 4, 200))
     lags = lags if fitted.system.continuous else lags.round()
     with np.errstate(all="ignore"):
@@ -69,8 +69,8 @@ def rivals_of(fitted: FittedModel) -> list[Rival]:
                 other = model.with_params(params[: len(model.param_names)])
             except ValueError:  # on the edge of the valid models
                 continue
-            own = _signature(other, lags)
-            if fitted.spec.lags or not any(_alike(own, x, steps.sum()) for x in known):
-                known.append(own)
-                found.append(Rival(other._shown(), fitted.loglik_at(params), params))
-    return sorted(found, key=lambda x: -x.loglik)
+            signature = _signature(other, lags)
+            if fitted.spec.lags or not any(_alike(signature, x, steps.sum()) for x in known):
+                known.append(signature)
+                rivals.append(Rival(other._shown(), fitted.loglik_at(params), params))
+    return sorted(rivals, key=lambda x: -x.loglik)

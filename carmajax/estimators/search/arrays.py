@@ -50,9 +50,9 @@ def _with_bounds(
     derivatives: Differentiate, layout: Layout, data: PyTree, rows: Array, z: Array, steps: Array
 ) -> Derivatives:
     """Return the derivatives, with the gradient of any bound on which z merely rests."""
-    found = derivatives(layout, data, rows, z, steps)
+    plain = derivatives(layout, data, rows, z, steps)
     push = rows * jax.grad(lambda x: 1.0 * layout.penalty(x))(z) @ steps
-    return found._replace(gradient=found.gradient + push * (abs(push).max() < BEYOND_BOUND))
+    return plain._replace(gradient=plain.gradient + push * (abs(push).max() < BEYOND_BOUND))
 
 
 @cache
@@ -116,13 +116,15 @@ class ArrayProblem:
             *rows, self.cadence, self.complete, series.members, series.feed, series.schedule
         )
 
-    def scores(self, found: Derivatives) -> Scores:
+    def scores(self, derivatives: Derivatives) -> Scores:
         """Return the rows' scores as the sandwich takes them; in one series, without its gaps."""
         series = self.series.tight()
         rows = slice(len(series.seen))
-        scores = Scores(found.scores[rows])
-        if found.terms is not None:
-            scores = set_apart(scores.usual, found.terms.rows(rows), self.linear, series.members)
+        scores = Scores(derivatives.scores[rows])
+        if derivatives.terms is not None:
+            scores = set_apart(
+                scores.usual, derivatives.terms.rows(rows), self.linear, series.members
+            )
         if series.members is not None or self.complete:
             return scores
         return scores._replace(usual=masked.compacted(scores.usual, series.seen.sum(axis=1) > 0)[0])
@@ -147,8 +149,8 @@ class ArrayProblem:
     def objective(self, loss: Loss, data: PyTree) -> Objective:
         """Of `loss(z, (layout, data))`, which is an average over the rows."""
         admissible = partial(self.layout.is_admissible, self.cadence.rates.nyquist)
-        own = (self.nobs, self.scales, self.optimizer, admissible)
-        return Objective(loss, (self.layout, data), *own, lanes=self.lanes)
+        facts = (self.nobs, self.scales, self.optimizer, admissible)
+        return Objective(loss, (self.layout, data), *facts, lanes=self.lanes)
 
     def directions(self, z: Array) -> Float[Array, "k f"]:
         """Return one natural step along each coordinate that moves."""
@@ -194,11 +196,11 @@ class ArrayProblem:
         layout, coordinates = self.layout, self.layout.coordinates
         objective = self._objective(criterion, inverse_hessian)
         differentiate = partial(self.differentiation, criterion)
-        found = yield from polish(
+        optimum = yield from polish(
             objective, candidates, self.free, layout.canonical, differentiate, coordinates.unit_free
         )
-        if found.rivals is None or (coordinates.is_simple and not self.oscillates):
-            return found._replace(rivals=None)
-        exist = backend(found.rivals).isfinite(found.rivals[:, 0])
+        if optimum.rivals is None or (coordinates.is_simple and not self.oscillates):
+            return optimum._replace(rivals=None)
+        exist = backend(optimum.rivals).isfinite(optimum.rivals[:, 0])
         absent = np.full(len(self.free), np.nan)
-        return found._replace(rivals=each_row(layout.params, found.rivals, exist, absent))
+        return optimum._replace(rivals=each_row(layout.params, optimum.rivals, exist, absent))

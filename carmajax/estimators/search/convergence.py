@@ -109,15 +109,19 @@ def polish(
         directions = directions_at(z)
         call = differentiate(z, directions)
         if target().abreast:
-            found = when(
+            derivatives = when(
                 last.again, lambda: call.kernel(*call.arguments), old.derivatives, objective.lanes
             )
         else:
-            (found,) = yield [call]
+            (derivatives,) = yield [call]
         curvature = analyse(
-            found.gradient, found.hessian, found.information, found.jacobian, unit_free
+            derivatives.gradient,
+            derivatives.hessian,
+            derivatives.information,
+            derivatives.jacobian,
+            unit_free,
         )
-        optimum = Optimum(z, value, found, curvature, rivals)
+        optimum = Optimum(z, value, derivatives, curvature, rivals)
         again = last.again & better & xp.isfinite(value)
         again &= ~xp.asarray(curvature.decrement < settings.SETTLED)
         return _Attempt(
@@ -128,13 +132,13 @@ def polish(
             again,
         )
 
-    z, found = candidates.z[0], None
+    z, shapes = candidates.z[0], None
     if is_tracing():  # a traced loop's state has its shapes from the start
         call = differentiate(z, directions_at(z))
         with objective.lanes.traced():
-            found = jax.tree.map(xp.zeros_like, jax.eval_shape(call.kernel, *call.arguments))
+            shapes = jax.tree.map(xp.zeros_like, jax.eval_shape(call.kernel, *call.arguments))
     curvature = Curvature.blank(int(moving.sum()), len(z))
-    nothing = Optimum(z, np.zeros(()), found, curvature, np.zeros((settings.RIVALS, len(z))))  # type: ignore[arg-type]
+    nothing = Optimum(z, np.zeros(()), shapes, curvature, np.zeros((settings.RIVALS, len(z))))  # type: ignore[arg-type]
     first = _Attempt(candidates, nothing, np.array(True), np.array(0), np.array(True))
     # On an accelerator a second would hold up the whole batch, and hardly any member needs one.
     most = 1 if target().fills_accelerator else settings.ATTEMPTS

@@ -118,13 +118,13 @@ def _from_surrogate(
     surrogate = surrogate or surrogates.filtered(problem)
     starts, widening = _whole(proposed, seeds.extras)[rows], _widening(problem, sketch)
     may_stop = coordinates.is_simple and not wanted
-    found = yield from surrogate_search(problem, surrogate, starts, widening, simpler, may_stop)
+    optima = yield from surrogate_search(problem, surrogate, starts, widening, simpler, may_stop)
 
     candidates = candidates_of(
-        xp.concatenate([guesses, found.z]),
-        xp.concatenate([_natural_steps(problem, guesses), found.inverse_hessian]),
+        xp.concatenate([guesses, optima.z]),
+        xp.concatenate([_natural_steps(problem, guesses), optima.inverse_hessian]),
         FINAL,
-        alive=xp.concatenate([np.ones(len(guesses), dtype=bool), found.alive]),
+        alive=xp.concatenate([np.ones(len(guesses), dtype=bool), optima.alive]),
     )
     # Only the likelihood itself can say that a simpler order fits as well.
     least = -2 * SAME if surrogate.exact else 2 * xp.log(problem.nobs) + RIVAL
@@ -132,9 +132,9 @@ def _from_surrogate(
     cancels = coordinates.size > p + q + 2
     return Start(
         candidates,
-        found.gain if cancels else np.asarray(np.inf),
-        found.value if surrogate.exact else np.asarray(np.nan),
-        doubtful=surrogate.unsuited | ~xp.asarray(found.gain > least),
+        optima.gain if cancels else np.asarray(np.inf),
+        optima.value if surrogate.exact else np.asarray(np.nan),
+        doubtful=surrogate.unsuited | ~xp.asarray(optima.gain > least),
         trusted=np.asarray(False),
     )
 

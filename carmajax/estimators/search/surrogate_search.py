@@ -53,15 +53,17 @@ def _one_round(
     xp, (earlier, earlier_simpler, count, hopeless) = namespace(), facts
     moving = xp.count_nonzero(starts[2], axis=1).max()
 
-    def awaited(own: Solution) -> Array:
-        top = xp.where(simpler, np.inf, own.value)
+    def awaited(solution: Solution) -> Array:
+        top = xp.where(simpler, np.inf, solution.value)
         leads = distinct_ranks(top, top, SAME / count) < FINALISTS
-        leads_simpler = own.value <= xp.minimum(earlier_simpler, _best(own.value, simpler))
-        behind = (own.value - xp.minimum(earlier, top.min())) * count
+        leads_simpler = solution.value <= xp.minimum(
+            earlier_simpler, _best(solution.value, simpler)
+        )
+        behind = (solution.value - xp.minimum(earlier, top.min())) * count
         hopeful = xp.where(
             simpler, leads_simpler & (behind < 2 * RIVAL), leads & (behind < hopeless)
         )
-        return (own.evaluations < settings.surrogate_budget(moving)) | hopeful
+        return (solution.evaluations < settings.surrogate_budget(moving)) | hopeful
 
     limits = (settings.LOOSE / count, settings.loose_budget(moving))
     # Few surrogate searches end before twice their budget.
@@ -93,8 +95,10 @@ def surrogate_search(
     levels = np.zeros(len(free), dtype=bool)
     levels[size : len(free) - layout.jitter] = surrogate.level_variance is not None
     both_orders = [layout.coordinates.at_simpler_order(np.array(x)) for x in (False, True)]
-    own, lower = (xp.append(x.scales(np.zeros(size)), (free & ~levels)[size:]) for x in both_orders)
-    scales = xp.where(simpler[..., None], lower[None, None], own[None, None])
+    full, lower = (
+        xp.append(x.scales(np.zeros(size)), (free & ~levels)[size:]) for x in both_orders
+    )
+    scales = xp.where(simpler[..., None], lower[None, None], full[None, None])
     starts = xp.where((np.arange(len(free)) < size)[None, None] & (scales == 0), 0.0, starts)
     unit = (np.eye(len(free)) + widening)[None, None]
     inverse_hessians = scales[..., None] * scales[..., None, :] * unit
@@ -102,38 +106,38 @@ def surrogate_search(
     hopeless = HOPELESS if surrogate.exact else RIVAL
 
     def play(state: tuple[Array, Solution]) -> Task[tuple[Array, Solution]]:
-        number, found = state
-        earlier = [_best(found.value, x) for x in (~simpler, simpler)]
+        number, so_far = state
+        earlier = [_best(so_far.value, x) for x in (~simpler, simpler)]
         facts = xp.array([*earlier, count, hopeless])
         first = (starts[number], inverse_hessians[number], scales[number])
-        own = (first, xp.asarray(simpler)[number], facts, running(state))
-        arguments = (layout, surrogate.data, *own)
+        of_round = (first, xp.asarray(simpler)[number], facts, running(state))
+        arguments = (layout, surrogate.data, *of_round)
         (new,) = yield [Call(_program(surrogate.losses, surrogate.width), arguments)]
         now = np.arange(len(starts)) == number
-        fields = (xp.where(now.reshape(-1, *[1] * y.ndim), y[None], x) for x, y in zip(found, new))
+        fields = (xp.where(now.reshape(-1, *[1] * y.ndim), y[None], x) for x, y in zip(so_far, new))
         return number + 1, Solution._make(fields)
 
     def running(state: tuple[Array, Solution]) -> Array:
-        number, found = state
-        behind = (found.value - _best(found.value, ~simpler)) * count
-        apart = found.converged & (behind > CLOSE) & (behind < HOPELESS)
+        number, so_far = state
+        behind = (so_far.value - _best(so_far.value, ~simpler)) * count
+        apart = so_far.converged & (behind > CLOSE) & (behind < HOPELESS)
         has_rival = xp.where(simpler, behind < RIVAL, apart).any()
         agree = (~simpler & (behind < settings.AGREEMENT)).sum() >= settings.AGREEING
         return xp.asarray((number < len(starts)) & ~(agree & ~has_rival & may_stop))
 
     untried = (np.full(simpler.shape, np.inf), inverse_hessians, simpler & False, 0 * simpler)
     first = np.array(0), Solution._make((starts, *untried))
-    _, found = yield from repeated(running, play, first, len(starts))
+    _, ends = yield from repeated(running, play, first, len(starts))
 
-    values = xp.where(simpler, np.inf, found.value).ravel()
+    values = xp.where(simpler, np.inf, ends.value).ravel()
     places = distinct_ranks(values, values, SAME / count)[None] == np.arange(FINALISTS)[:, None]
     chosen = places.argmax(axis=1)
     margin = RIVAL
     if surrogate.exact:
-        margin = xp.where(found.converged.ravel()[chosen], settings.HARDLY, CLOSE)
+        margin = xp.where(ends.converged.ravel()[chosen], settings.HARDLY, CLOSE)
     near = (values[chosen] - values.min()) * count < margin
-    z, inverse = (x.reshape(-1, *x.shape[2:])[chosen] for x in (found.z, found.inverse_hessian))
+    z, inverse = (x.reshape(-1, *x.shape[2:])[chosen] for x in (ends.z, ends.inverse_hessian))
     if surrogate.level_variance is not None:
         inverse = inverse + surrogate.level_variance * np.diag(1.0 * (levels & free))[None]
-    gain = 2 * count * (_best(found.value, simpler) - values.min())
+    gain = 2 * count * (_best(ends.value, simpler) - values.min())
     return SurrogateOptima(z, inverse, places.any(axis=1) & near, values.min(), gain)

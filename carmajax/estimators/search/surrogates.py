@@ -52,8 +52,14 @@ def _parts(layout: Layout, z: Array, simpler: Array) -> tuple[Modes, Array, Arra
 
     def one(z: Array, simpler: Array) -> tuple:
         dynamics, mean, slopes, _ = layout.split(z)
-        own = layout.coordinates.at_simpler_order(simpler)
-        return own.modes(dynamics), own.penalty(dynamics), mean, slopes[:, 0], layout.noise(z)
+        coordinates = layout.coordinates.at_simpler_order(simpler)
+        return (
+            coordinates.modes(dynamics),
+            coordinates.penalty(dynamics),
+            mean,
+            slopes[:, 0],
+            layout.noise(z),
+        )
 
     return jax.vmap(one, out_axes=-1)(z, simpler)
 
@@ -65,13 +71,13 @@ def _filtered(layout: Layout, series: Series, z: Array, simpler: Array) -> Array
 
     def losses(z: Float[Array, "k m"]) -> tuple[Array, None]:
         modes, penalty, mean, slopes, jitter = _parts(layout, z.T, simpler)
-        own = values if series.regressors is None else values - series.regressors @ slopes
+        residuals = values if series.regressors is None else values - series.regressors @ slopes
         noises = known + jitter if layout.jitter else known
-        x = ModalInputs(modes, steps, own, noises, weights, series.rows, series.term_weights)
+        x = ModalInputs(modes, steps, residuals, noises, weights, series.rows, series.term_weights)
         if is_streamed:
             logliks = streamed(x, mean[0])[0]
         else:
-            logliks = modal_logliks(x._replace(values=own - mean))
+            logliks = modal_logliks(x._replace(values=residuals - mean))
         return compressed(-logliks / weights.sum(), 1) + penalty, None
 
     return (in_forward_mode(losses, z.T) if is_streamed else losses(z.T))[0]
@@ -96,8 +102,8 @@ def filtered(problem: ArrayProblem) -> Surrogate:
 
 def _one_by_one(loss: Loss, layout: Layout, data: PyTree, z: Array, simpler: Array) -> Array:
     def one(z: Array, simpler: Array) -> Array:
-        own = layout.coordinates.at_simpler_order(simpler)
-        return loss(z, (dataclasses.replace(layout, coordinates=own), data))
+        coordinates = layout.coordinates.at_simpler_order(simpler)
+        return loss(z, (dataclasses.replace(layout, coordinates=coordinates), data))
 
     return jax.vmap(one)(z, simpler)
 

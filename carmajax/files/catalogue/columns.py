@@ -33,7 +33,7 @@ class Selected(NamedTuple):
 
     @property
     def used(self) -> list[str]:
-        return list(dict.fromkeys(x for own in self.titles.values() for x in own))
+        return list(dict.fromkeys(x for of_role in self.titles.values() for x in of_role))
 
     def require_same(self, other: "Selected") -> None:
         if other.titles != self.titles:
@@ -67,7 +67,7 @@ def _assigned(columns: list[Column], given: dict, request: Request) -> tuple[Rol
         roles = assign(columns, given)
     if not roles.group:
         raise ValueError("by must name the column that tells the objects apart")
-    titles = {role: [x.name for x in own] for role, own in roles._asdict().items()}
+    titles = {role: [x.name for x in of_role] for role, of_role in roles._asdict().items()}
     spare = [x for x in columns if not any(x in role for role in roles)]
     is_settled = roles.band or request.roles["band"] is not None
     titles[UNUSED_BAND] = [x.name for x in spare if names.BAND.fullmatch(x.key) and not is_settled]
@@ -102,21 +102,21 @@ def _rows(roles: Roles, labels: dict[str, Arrow], selected: Selected, typed: boo
 
     notes: list[str] = []
     with np.errstate(invalid="ignore"):
-        found = measure(
+        measured = measure(
             roles._replace(group=[], band=[]), [], typed, selected.request.date_order, notes
         )
-    own, lost = dict(labels), found.lost
+    cells, lost = dict(labels), measured.lost
     if "band" in labels and labels["band"].null_count:
         notes.append(f"{labels['band'].null_count} row(s) without a band are left out")
         lost = lost | np.asarray(labels["band"].is_null())
-    if found.times is not None:
-        own["time"] = pa.array(found.times, mask=lost)
-    own |= {f"value {j}": x for j, x in enumerate(found.values)}
-    own |= {f"error {j}": x for j, x in enumerate(found.errors)}
+    if measured.times is not None:
+        cells["time"] = pa.array(measured.times, mask=lost)
+    cells |= {f"value {j}": x for j, x in enumerate(measured.values)}
+    cells |= {f"error {j}": x for j, x in enumerate(measured.errors)}
     for j, x in enumerate(roles.regressors):
-        own[f"regressors {j}"] = as_texts(x) if x.is_category else x.numbers
+        cells[f"regressors {j}"] = as_texts(x) if x.is_category else x.numbers
     notes += [fault for role in roles for x in role for fault in (x.spelling.faults or ())[:1]]
-    return Rows(pa.table(own), selected, notes)
+    return Rows(pa.table(cells), selected, notes)
 
 
 def of_file(path: Path, request: Request) -> Rows:
@@ -126,8 +126,8 @@ def of_file(path: Path, request: Request) -> Rows:
     by_name = {x.name: x for x in reading.columns}
     titles = selected.titles
     labels = {name: as_texts(by_name[titles[k][0]]) for k, name in _LABELS.items() if titles[k]}
-    found = _rows(roles, labels | {LABEL: numbered(labels[LABEL])}, selected, reading.typed)
-    return found._replace(notes=reading.notes + found.notes)
+    rows = _rows(roles, labels | {LABEL: numbered(labels[LABEL])}, selected, reading.typed)
+    return rows._replace(notes=reading.notes + rows.notes)
 
 
 def _columns(flat: Flat, request: Request) -> list[Column]:
@@ -154,8 +154,8 @@ def of_arrow(table: Arrow, selected: Selected) -> Rows:
     if absent := [x for x in selected.used if x not in table.column_names]:
         raise ValueError(f"it has no column {absent[0]!r}")
     measured = {role: [] if role in _LABELS else titles[role] for role in Roles._fields}
-    used = table.select(list(dict.fromkeys(x for own in measured.values() for x in own)))
+    used = table.select(list(dict.fromkeys(x for of_role in measured.values() for x in of_role)))
     by_name = {x.name: x for x in _columns(Flat(used, {}), selected.request)}
-    roles = Roles(**{role: [by_name[x] for x in own] for role, own in measured.items()})
+    roles = Roles(**{role: [by_name[x] for x in of_role] for role, of_role in measured.items()})
     labels = {name: _as_labels(table[titles[k][0]]) for k, name in _LABELS.items() if titles[k]}
     return _rows(roles, labels, selected._replace(units=_units(roles)), True)

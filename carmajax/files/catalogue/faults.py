@@ -32,15 +32,17 @@ def _numeric(rows: dict[str, np.ndarray], checks: Checks) -> Iterator[tuple[str,
 def object_faults(rows: dict[str, np.ndarray], edges: np.ndarray, checks: Checks) -> dict[int, str]:
     """Return the reason for each object that has one. Its rows lie between two `edges`."""
     filled = np.flatnonzero(np.diff(edges))
-    found = dict.fromkeys(np.flatnonzero(np.diff(edges) == 0).tolist(), "all its rows are left out")
+    reasons = dict.fromkeys(
+        np.flatnonzero(np.diff(edges) == 0).tolist(), "all its rows are left out"
+    )
     if not len(filled):
-        return found
+        return reasons
 
     def among(extreme: np.ufunc, x: np.ndarray) -> np.ndarray:
         return extreme.reduceat(x, edges[filled])
 
     def refuse(objects: np.ndarray, reason: str) -> None:
-        found.update({i: found.get(i, reason) for i in filled[objects].tolist()})
+        reasons.update({i: reasons.get(i, reason) for i in filled[objects].tolist()})
 
     for role, title, x in _numeric(rows, checks):
         ends = np.stack([among(np.fmin, x), among(np.fmax, x)])
@@ -51,9 +53,9 @@ def object_faults(rows: dict[str, np.ndarray], edges: np.ndarray, checks: Checks
         if role == "regressors" or "none" in checks.missing:
             continue
         marks = placeholders.round_ones(ends)
-        for i in set(filled[np.isin(ends, marks).any(axis=0)].tolist()) - found.keys():
+        for i in set(filled[np.isin(ends, marks).any(axis=0)].tolist()) - reasons.keys():
             if far := placeholders.suspects(x[edges[i] : edges[i + 1]], False).far:
-                found[i] = (
+                reasons[i] = (
                     f"{far[0]:.7g} in {title!r} is {placeholders.advice(checks.missing, far)}"
                 )
     for name, level in checks.references.items():
@@ -66,4 +68,4 @@ def object_faults(rows: dict[str, np.ndarray], edges: np.ndarray, checks: Checks
         codes, title = pd.factorize(bands)[0], checks.titles[UNUSED_BAND][0]
         reason = f"its rows are in several bands; give --band {title}, or --band none to join them"
         refuse(among(np.minimum, codes) < among(np.maximum, codes), reason)
-    return found
+    return reasons

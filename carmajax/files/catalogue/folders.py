@@ -26,8 +26,8 @@ def partitions(path: Path) -> dict[str, str | None]:
     if not set(keys) - set(_PIXELS):
         return {}
     scheme = dataset.partitioning(pa.schema([(x, pa.string()) for x in keys]), flavor="hive")
-    found = dataset.get_partition_keys(scheme.parse("/".join(["", *parts, path.name])))
-    return {key: found.get(key) for key in keys if key not in _PIXELS}
+    values = dataset.get_partition_keys(scheme.parse("/".join(["", *parts, path.name])))
+    return {key: values.get(key) for key in keys if key not in _PIXELS}
 
 
 def _property(folder: Path, files: tuple[str, ...], key: str) -> str | None:
@@ -41,9 +41,9 @@ def _property(folder: Path, files: tuple[str, ...], key: str) -> str | None:
 def _entries(folder: Path, is_named: bool) -> list[Path]:
     """Return what may hold rows. Of a HATS collection, that is only its primary catalogue."""
     if primary := _property(folder, ("collection.properties",), "hats_primary_table_url"):
-        if not (own := folder / Path(primary).name).is_dir():
+        if not (catalogue := folder / Path(primary).name).is_dir():
             raise ValueError(f"the HATS collection {folder} lacks its primary catalogue {primary}")
-        return [own]
+        return [catalogue]
     if kind := _property(folder, ("hats.properties", "properties"), "dataproduct_type"):
         pixels = [*folder.glob("dataset/Norder=*"), *folder.glob("Norder=*")]
         return sorted(pixels) if is_named or kind not in _AUXILIARY else []

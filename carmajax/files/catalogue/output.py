@@ -52,8 +52,8 @@ def uniform(parts: Sequence[Path | Arrow], schema: Arrow) -> Iterator[Arrow]:
     for part in parts:
         if (table := read_part(part)) is None:
             raise ValueError(f"{part} was damaged or removed during the run; run it again")
-        own = dict(zip(table.column_names, table.columns))
-        columns = [own.get(x.name, pa.nulls(len(table))).cast(x.type) for x in schema]
+        present = dict(zip(table.column_names, table.columns))
+        columns = [present.get(x.name, pa.nulls(len(table))).cast(x.type) for x in schema]
         yield pa.table(columns, schema)
 
 
@@ -61,10 +61,10 @@ def _for_spreadsheets(table: Arrow) -> Arrow:
     import pyarrow as pa
 
     columns = [
-        pa.array([x and as_text(x) for x in own.to_pylist()], own.type)
-        if pa.types.is_string(own.type) or pa.types.is_large_string(own.type)
-        else own
-        for own in table.columns
+        pa.array([x and as_text(x) for x in column.to_pylist()], column.type)
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+        else column
+        for column in table.columns
     ]
     return pa.table(columns, list(map(as_text, table.column_names)))
 

@@ -117,10 +117,10 @@ def ranges(runs: Sequence[Run], rows: float) -> Iterator[Range]:
     bounds = [None, *marks.take(order[cuts]).unique().to_pylist(), None]
     ends = [(x.marks[0].as_py(), x.marks[-1].as_py()) for x in runs]
     for low, high in zip(bounds, bounds[1:]):
-        own = [
+        within = [
             x.rows if isinstance(x.rows, Path) else _cut(x.rows, low, high)
             for x, (first, last) in zip(runs, ends)
             if (low is None or last >= low) and (high is None or first < high)
         ]
-        if own:
-            yield Range(low, high, own)
+        if within:
+            yield Range(low, high, within)

@@ -83,16 +83,16 @@ def paths_of(source: object, spared: list[Path]) -> list[Path] | None:
     given: list = list(source) if isinstance(source, list | tuple) else [source]
     if not given or not all(isinstance(x, str | os.PathLike) for x in given):
         return None
-    found: dict[Path, Path] = {}
+    distinct: dict[Path, Path] = {}
     for path in (Path(os.path.abspath(Path(x).expanduser())) for x in given):
         if path.resolve() in spared:
             raise ValueError(f"out would overwrite the catalogue's own file {path}")
-        if not (own := list(folders.parquet_files(path, spared)) if path.is_dir() else [path]):
+        if not (files := list(folders.parquet_files(path, spared)) if path.is_dir() else [path]):
             raise ValueError(f"the folder {path} holds no Parquet file; name other files")
         # A file counts once, however many links lead to it.
-        for file in own:
-            found.setdefault(file.resolve(), file)
-    return list(found.values())
+        for file in files:
+            distinct.setdefault(file.resolve(), file)
+    return list(distinct.values())
 
 
 def pieces_of(path: Path) -> Iterator[Piece]:

@@ -59,11 +59,11 @@ def _unrolled(table: Any) -> Any:
     lengths = [len(x) for x in cells.values() if np.ndim(x) == 1]
     if not lengths:
         return table
-    length, found = max(lengths, key=lambda x: (lengths.count(x), x)), Table()
+    length, unrolled = max(lengths, key=lambda x: (lengths.count(x), x)), Table()
     for name, cell in cells.items():
         rows = cell if np.shape(cell) == (length,) else table[name].repeat(length, axis=0)
-        found[name] = MaskedColumn(rows, unit=table[name].unit)
-    return found
+        unrolled[name] = MaskedColumn(rows, unit=table[name].unit)
+    return unrolled
 
 
 def _fields(name: str, table: Any, notes: list[str], units: dict | None = None) -> Fields:
@@ -112,15 +112,15 @@ def read_fits(file: IO[bytes], choices: Choices) -> Fields:
     with parsing("FITS file"), warnings.catch_warnings(action="ignore"):
         units = {x.name: x.unit for x in tables[place].columns if x.unit}
         table = _with_nulls(tables[place], Table.read(tables[place]))
-        found = _fields("FITS", table, notes, units)
+        fields = _fields("FITS", table, notes, units)
         missions = [str(x.header.get("TELESCOP")).upper() for x in (tables[place], parts[0])]
-    found.harmful = next((_HARMFUL[x] for x in missions if x in _HARMFUL), None)
-    titles = {x.title.upper(): x.title for x in found.fields}
+    fields.harmful = next((_HARMFUL[x] for x in missions if x in _HARMFUL), None)
+    titles = {x.title.upper(): x.title for x in fields.fields}
     if "TIME" in titles:
         for role, usual in _MISSIONS.items():
-            if own := [titles[x] for x in usual if x in titles]:
-                found.usual[role] = own[0]
-    return found
+            if present := [titles[x] for x in usual if x in titles]:
+                fields.usual[role] = present[0]
+    return fields
 
 
 def read_votable(file: IO[bytes], choices: Choices) -> Fields:

@@ -54,15 +54,15 @@ def read_source(path: Path, member: str | int | None, choices: Choices) -> Cells
     notes: list[str] = []
     with unpacked(path, member, notes) as (file, layers):
         start = head(file, 2**16)
-        own = next(x for x in FORMATS if re.match(x.start, start))
-        for pattern, what in _OTHERS.items() if own.name == "text" else ():
+        detected = next(x for x in FORMATS if re.match(x.start, start))
+        for pattern, what in _OTHERS.items() if detected.name == "text" else ():
             if re.match(pattern, start):
                 raise ValueError(f"the file is {what}")
         for option in ("sheet", *_TEXT):
-            if getattr(choices, option) is not None and option not in own.options:
+            if getattr(choices, option) is not None and option not in detected.options:
                 kinds = ", ".join(x.name for x in FORMATS if option in x.options)
-                raise ValueError(f"--{option} is only for {kinds}, and the file is {own.name}")
-        source = own.read(file, choices)
+                raise ValueError(f"--{option} is only for {kinds}, and the file is {detected.name}")
+        source = detected.read(file, choices)
     source.format = " in ".join([source.format, *layers[::-1]])
     source.notes[:0] = notes
     return source

@@ -57,13 +57,13 @@ def arrow_fields(name: str, flat: Flat) -> Fields:
     # Plain integers with gaps would become floats, which cannot hold a long id.
     exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     frame = flat.table.to_pandas(types_mapper=exact.get, date_as_object=False, use_threads=False)
-    found = frame_fields(name, frame)
+    fields = frame_fields(name, frame)
     units = {x.name: (x.metadata or {}).get(b"unit", b"").decode() for x in flat.table.schema}
-    found.fields = [
+    fields.fields = [
         x._replace(unit=units.get(x.title) or None, aliases=flat.aliases.get(x.title, ()))
-        for x in found.fields
+        for x in fields.fields
     ]
-    return found
+    return fields
 
 
 def _read_arrow(name: str, read: Callable[[], Arrow], choices: Choices) -> Fields:

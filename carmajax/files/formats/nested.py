@@ -81,23 +81,27 @@ def flattened(table: Arrow, wanted: Sequence[str], whole: Arrow = None) -> Flat:
     def is_wanted(leaf: Leaf) -> bool:
         return bool(names & {titles[leaf].casefold(), leaf.names[-1].casefold()})
 
-    found = [x for x, own in sets.items() if (any(map(is_wanted, own)) if names else len(own) > 1)]
-    if not found:
+    chosen = [
+        x
+        for x, leaves in sets.items()
+        if (any(map(is_wanted, leaves)) if names else len(leaves) > 1)
+    ]
+    if not chosen:
         return Flat(table, {})
-    if len(found) > 1:
-        examples = " and ".join(repr(next(iter(sets[x])).names[-1]) for x in found[:2])
+    if len(chosen) > 1:
+        examples = " and ".join(repr(next(iter(sets[x])).names[-1]) for x in chosen[:2])
         raise ValueError(
             f"lists like {examples} do not pair up; name columns of one nest, whose lists are "
             "equally long in each row, with --time and --value"
         )
     # A row with empty lists keeps one row of nulls, so that its object is not lost unseen.
-    lengths = np.frombuffer(found[0][1], int)
+    lengths = np.frombuffer(chosen[0][1], int)
     rows = np.repeat(np.arange(len(lengths)), np.maximum(lengths, 1))
     is_entry = lengths[rows] > 0
     places = pa.array(is_entry.cumsum() - 1, mask=~is_entry)
     flat = zip(table.schema, table.columns)
     columns = [(field, x.take(rows)) for field, x in flat if not pa.types.is_nested(x.type)]
-    columns += [(pa.field(titles[k], x.type), x.take(places)) for k, x in sets[found[0]].items()]
+    columns += [(pa.field(titles[k], x.type), x.take(places)) for k, x in sets[chosen[0]].items()]
     fields, arrays = zip(*columns)
-    aliases = {titles[leaf]: leaf.names for leaf in sets[found[0]]}
+    aliases = {titles[leaf]: leaf.names for leaf in sets[chosen[0]]}
     return Flat(pa.table(list(arrays), pa.schema(fields)), aliases)

@@ -24,9 +24,9 @@ _DEEPEST = 3
 
 
 def head(file: IO[bytes], size: int = 4096) -> bytes:
-    found = file.read(size)
+    start = file.read(size)
     file.seek(0)
-    return found
+    return start
 
 
 def _member(archive: zipfile.ZipFile, wanted: str | int | None, notes: list[str]) -> IO[bytes]:

@@ -24,8 +24,8 @@ def _dates(days: Converted, _: Mapping) -> np.ndarray:
 def _instants(seconds: Converted, attributes: Mapping) -> Index:
     import pandas as pd
 
-    found = pd.DatetimeIndex(np.round(1e6 * _floats(seconds)).astype("M8[us]"), tz="UTC")
-    return found.tz_convert(str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC")
+    instants = pd.DatetimeIndex(np.round(1e6 * _floats(seconds)).astype("M8[us]"), tz="UTC")
+    return instants.tz_convert(str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC")
 
 
 def _periods(years: Converted, _: Mapping) -> np.ndarray:
@@ -83,8 +83,8 @@ def read(file: IO[bytes], choices: Choices) -> Fields:
     with parsing("R data file"), warnings.catch_warnings(action="ignore"):
         parsed = parser.parse_data(raw, extension=".rda" if raw.startswith(b"RD") else ".rds")
         classes: dict = {**conversion.DEFAULT_CLASS_MAP, **_CLASSES}
-        found = conversion.convert(parsed, constructor_dict=classes)
-        objects = found if isinstance(found, dict) else {"": found}
+        converted = conversion.convert(parsed, constructor_dict=classes)
+        objects = converted if isinstance(converted, dict) else {"": converted}
         tables = {str(k): table for k, x in objects.items() if (table := _table(x)) is not None}
     place, notes = one_of(list(tables), [len(x) for x in tables.values()], choices.table)
     table = list(tables.values())[place]

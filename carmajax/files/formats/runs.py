@@ -179,7 +179,7 @@ def _parsed(text: str, first: list[str], dialect: Dialect, rest: Rest | None) ->
         separator == " " or frame[empty].drop(columns=[*spelled]).isna().all(axis=1).any()
     ):
         raise ValueError("a line may be blank or short")
-    found = []
+    stretches = []
     for cell, stamp, (j, column) in zip(cells, stamps, frame.iloc[1:].items(), strict=True):
         kind = column.dtype.kind
         if kind == "b" or (numeric[j] and values.is_number(cell) and kind not in "fiu"):
@@ -187,13 +187,13 @@ def _parsed(text: str, first: list[str], dialect: Dialect, rest: Rest | None) ->
         if kind == "f" and (np.isinf(column).any() or (cell.isdigit() and len(cell) > 15)):
             raise ValueError("numbers that a float does not hold")
         if j in spelled:
-            found.append(_labels(column, spelled[j]))
+            stretches.append(_labels(column, spelled[j]))
             continue
         if j in labels and column.cat.categories.dtype.kind != "O":
             raise ValueError("labels that were read as numbers")
-        own = _dates(column, stamp) if stamp else stretch(column)
-        found.append(own._replace(mark=mark) if kind == "f" and mark in text else own)
-    return found
+        parsed = _dates(column, stamp) if stamp else stretch(column)
+        stretches.append(parsed._replace(mark=mark) if kind == "f" and mark in text else parsed)
+    return stretches
 
 
 def parse_run(text: str, dialect: Dialect, rest: Rest | None = None) -> Run | None:

@@ -88,7 +88,7 @@ def aligned(lines: list[str], rows: list[list[str]]) -> list[list[str]]:
             [j for j, (left, right) in enumerate(columns) if a < right and left < b]
             for a, b in _spans(lines[i])
         ]
-        cells = {own[0]: cell for own, cell in zip(under, rows[i]) if len(own) == 1}
+        cells = {places[0]: cell for places, cell in zip(under, rows[i]) if len(places) == 1}
         if len(cells) == len(rows[i]) == len(under):
             rows[i] = [cells.get(j, "") for j in range(width)]
     return rows

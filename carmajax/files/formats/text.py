@@ -74,8 +74,8 @@ class _Reader:
         lines, cells = _lines(text), self.cells
         for i, line in enumerate(lines):
             if _is_comment(line):
-                (own,) = split([line.strip().lstrip("#%/! ")], self.separator)
-                cells.comments[len(cells.rows) + i], lines[i] = own, ""
+                (words,) = split([line.strip().lstrip("#%/! ")], self.separator)
+                cells.comments[len(cells.rows) + i], lines[i] = words, ""
         if self.declared and self.line == 1:
             lines[0] = ""
         rows = split(lines, self.separator)
@@ -95,8 +95,8 @@ class _Reader:
             return len(set(cells)) < len(cells)
 
         likely = [(j, title) for j, title in titles if is_label(j + 1, title, True)]
-        found = {j for j, title in likely if is_label(j + 1, title, repeats(j))}
-        self.dialect = self.dialect._replace(labels=frozenset(found))
+        places = {j for j, title in likely if is_label(j + 1, title, repeats(j))}
+        self.dialect = self.dialect._replace(labels=frozenset(places))
 
     def parts(self, text: str) -> list[str | Run]:
         """Runs, and the text between them. An odd line costs only its neighbours their speed."""
@@ -122,19 +122,19 @@ def _at_once(file: IO[bytes], top: str, rest: str, reader: _Reader) -> Run | Non
     """All that follows `top` in a long and plain file on disk, whose last line is data too."""
     if not isinstance(file, io.BufferedReader) or os.fstat(file.fileno()).st_size < 2 * len(rest):
         return None
-    with open(file.name, "rb") as own:
-        if not rest or own.read(len(start := top.encode())) != start:
+    with open(file.name, "rb") as stream:
+        if not rest or stream.read(len(start := top.encode())) != start:
             return None
-        own.seek(-min(EDGE, len(rest)), os.SEEK_END)
-        end = _cut(own.read().decode("latin-1"), 0)[1]
+        stream.seek(-min(EDGE, len(rest)), os.SEEK_END)
+        end = _cut(stream.read().decode("latin-1"), 0)[1]
         last = parse_run(end.removesuffix("\n") + "\n", reader.dialect)
         if last is None or is_value(last.first[0]) != is_value(
             split(_lines(end), reader.separator)[-1][0]
         ):
             return None
-        own.seek(len(start))
+        stream.seek(len(start))
         # Pandas counts the lines to skip in its own way.
-        if re.search(r'"|\r(?!\n)', top) or not is_plain(own):
+        if re.search(r'"|\r(?!\n)', top) or not is_plain(stream):
             return None
     whole = Rest(os.path.abspath(file.name), top.count("\n"))
     return parse_run(rest, reader.dialect, whole)

@@ -42,19 +42,19 @@ def _periods(row: list[str]) -> dict[int, str]:
     """The cells of a row that is a sequence of years or dates, by their columns."""
     years = {j: match[1] for j, cell in enumerate(row) if (match := _YEAR.fullmatch(cell))}
     steps = np.diff(list(map(int, years.values())))
-    found = {j: cell for j, cell in enumerate(row) if dates.is_date(cell)}
-    if len(years) > len(found):
+    periods = {j: cell for j, cell in enumerate(row) if dates.is_date(cell)}
+    if len(years) > len(periods):
         ordered = len(set(np.sign(steps))) == 1 and 1 <= np.median(abs(steps)) <= 10
-        found = years if ordered and len(set(steps)) <= 3 + len(steps) // 4 else {}
-    whole = len(set(found.values())) >= _FEWEST and max(found) - min(found) < len(found)
-    return found if whole and not any(map(values.is_value, row[: min(found)])) else {}
+        periods = years if ordered and len(set(steps)) <= 3 + len(steps) // 4 else {}
+    whole = len(set(periods.values())) >= _FEWEST and max(periods) - min(periods) < len(periods)
+    return periods if whole and not any(map(values.is_value, row[: min(periods)])) else {}
 
 
 def _names(labels: list[tuple[str, ...]], count: int) -> list[str]:
     """The first column of labels that tells the rows apart, or else all that differ."""
     varied = [x for x in labels if len(set(x)) > 1 or count == 1]
-    own = next((x for x in varied if len(set(x) - {""}) == count), None)
-    return list(own or [" ".join(filter(None, x)) for x in zip(*varied)] or [""] * count)
+    distinct = next((x for x in varied if len(set(x) - {""}) == count), None)
+    return list(distinct or [" ".join(filter(None, x)) for x in zip(*varied)] or [""] * count)
 
 
 def time_across(cells: Cells) -> Turned | None:

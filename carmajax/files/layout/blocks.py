@@ -68,11 +68,11 @@ def _tables(cells: Cells) -> list[_Block]:
         if not _is_table(cells, block.data):
             waiting = block.start if waiting is None else waiting
             continue
-        own, waiting = block._replace(start=block.start if waiting is None else waiting), None
-        if tables and _goes_on(cells, tables[-1], own):
-            tables[-1].data.extend(own.data)
+        table, waiting = block._replace(start=block.start if waiting is None else waiting), None
+        if tables and _goes_on(cells, tables[-1], table):
+            tables[-1].data.extend(table.data)
         else:
-            tables.append(own)
+            tables.append(table)
     return tables
 
 

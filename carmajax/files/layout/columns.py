@@ -60,9 +60,9 @@ def _column(
         if part.words is not None:
             codes[start:end] = np.array([*names, -1], codes.dtype).take(part.values)
         if parsed is not None:
-            own = part.words is None and part.values.dtype.kind == parsed.dtype.kind
+            is_parsed = part.words is None and part.values.dtype.kind == parsed.dtype.kind
             parsed[start:end] = (
-                part.values if own else np.nan if parsed.dtype.kind == "f" else "NaT"
+                part.values if is_parsed else np.nan if parsed.dtype.kind == "f" else "NaT"
             )
     marks = frozenset(".,").intersection(*(x.mark for x in typed if x.mark))
     zone = typed[0].zone if typed else None
@@ -87,11 +87,11 @@ def _running_down(cells: Cells, body: Body, choices: Choices) -> list[Column]:
     lines = [cells.lines[i] for i in kept]
 
     def place(row: int) -> str:
-        own = int(np.searchsorted(starts, row, "right")) - 1
-        return f"line {lines[own] + row - starts[own]}"
+        before = int(np.searchsorted(starts, row, "right")) - 1
+        return f"line {lines[before] + row - starts[before]}"
 
     ends = [0, *(k + 1 for k, i in enumerate(kept) if i in runs), len(kept)]
-    found = []
+    columns = []
     for j, title in enumerate(body.header.names):
         parts = []
         for group in (kept[a:b] for a, b in itertools.pairwise(ends) if a < b):
@@ -101,8 +101,8 @@ def _running_down(cells: Cells, body: Body, choices: Choices) -> list[Column]:
                 parts.append(run.pop(0))
             elif group[-1] in runs:
                 parts.append(Stretch(np.full(lengths[group[-1]], -1, np.int8), []))
-        found.append(_described(_column(j + 1, title, parts, place, choices), body.header))
-    return found
+        columns.append(_described(_column(j + 1, title, parts, place, choices), body.header))
+    return columns
 
 
 def _of_text(cells: Cells, choices: Choices, as_written: bool) -> list[Column]:
@@ -113,11 +113,11 @@ def _of_text(cells: Cells, choices: Choices, as_written: bool) -> list[Column]:
             return _running_down(cells, body, choices)
     return [
         _described(
-            _column(j + 1, title, [_of_cells(own)], partial(turned.place, column=j), choices),  # type: ignore[call-arg]
+            _column(j + 1, title, [_of_cells(written)], partial(turned.place, column=j), choices),  # type: ignore[call-arg]
             turned.header,
             turned.labelled,
         )
-        for j, (title, own) in enumerate(zip(turned.header.names, turned.columns))
+        for j, (title, written) in enumerate(zip(turned.header.names, turned.columns))
     ]
 
 

@@ -59,18 +59,18 @@ def _describes(row: list[str], above: list[str]) -> bool:
 
 def _lines_above(cells: Cells, first: int) -> list[tuple[int, list[str], bool]]:
     """Upwards: each row's number, its cells, and whether it is a comment."""
-    found = [
+    above = [
         (i, row, i in cells.comments)
         for i in range(first - 1, max(first - 1 - 2 * _DEEPEST, -1), -1)
         if any(row := cells.comments.get(i, cells.rows[i]))
     ]
-    for _, row, _ in found if cells.separator == " " else ():
+    for _, row, _ in above if cells.separator == " " else ():
         if len(row) > 1 and all(cell.endswith(",") for cell in row[:-1]):
             row[:] = [cell.removesuffix(",") for cell in row]
     # A word that begins every line of the preamble marks comments, as HDR does.
-    if cells.separator == " " and len(found) > 1 and len({x[0] for _, x, _ in found}) == 1:
-        return [(i, row[1:], True) for i, row, _ in found if row[1:]]
-    return found
+    if cells.separator == " " and len(above) > 1 and len({x[0] for _, x, _ in above}) == 1:
+        return [(i, row[1:], True) for i, row, _ in above if row[1:]]
+    return above
 
 
 def _unique(names: list[str], others: list[list[str]]) -> list[str]:

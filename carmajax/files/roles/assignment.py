@@ -45,18 +45,18 @@ def pick(columns: list[Column], wanted: Wanted, option: str) -> list[Column]:
     chosen = []
     for name in map(str, wanted):
         loose = name.strip().casefold()
-        found = (
+        matching = (
             [c for c in columns if c.title == name]
             or [c for c in columns if loose in (c.title.casefold(), str(c.number))]
             or [c for c in columns if loose != "none" and loose in map(str.casefold, c.aliases)]
         )
-        if len(found) > 1:
-            raise ValueError(f"{option} {name!r} fits {listed(found)}; give the column's number")
-        if not found and "," in name:
-            found = pick(columns, name.split(","), option)
-        elif not found and loose != "none":
+        if len(matching) > 1:
+            raise ValueError(f"{option} {name!r} fits {listed(matching)}; give the column's number")
+        if not matching and "," in name:
+            matching = pick(columns, name.split(","), option)
+        elif not matching and loose != "none":
             raise ValueError(f"{option} {name!r} is no column; the file has {listed(columns)}")
-        chosen += found
+        chosen += matching
     return chosen
 
 
@@ -129,9 +129,9 @@ def _find_value(spare: list[Column], timed: bool) -> list[Column]:
 
 def _find_error(spare: list[Column], value: list[Column]) -> list[Column]:
     named = [c for c in _named_errors(spare + value) if c in spare]
-    own = [x for c in value for x in _companions(c, named)]
+    companions = [x for c in value for x in _companions(c, named)]
     others = [x for c in spare if c not in named for x in _companions(c, named)]
-    named = [c for c in named if c in own or c not in others]
+    named = [c for c in named if c in companions or c not in others]
     beside = [c for c in spare if len(value) == 1 and c.number == value[0].number + 1]
     beside = [c for c in beside if c.kind == "number" and not c.labelled]
     # With a d before its name, a positive column is either an error bar or a difference.
@@ -139,18 +139,18 @@ def _find_error(spare: list[Column], value: list[Column]) -> list[Column]:
     prefixed = [c for c in prefixed if not np.any(c.numbers < 0)]
     if not (named or prefixed):
         return [c for c in beside if not c.title and _looks_like_error(c, value[0])]
-    found = []
+    errors = []
     if all(len(_companions(c, named)) == 1 for c in value):
-        found = own
+        errors = companions
     elif len(named) == len(value) == 1 and (named == beside or not _varied(spare)):
-        found = named * (not prefixed)
-    if scaled := [c for c in found if names.SCALED_ERROR.search(c.key)]:
+        errors = named * (not prefixed)
+    if scaled := [c for c in errors if names.SCALED_ERROR.search(c.key)]:
         raise ValueError(
             f"{listed(scaled)} may not hold standard deviations of the values; give --error none, "
             f"or --error {scaled[0].option} if it does"
         )
-    if found:
-        return found
+    if errors:
+        return errors
     named = prefixed + named
     raise ValueError(
         f"{listed(named)} may hold error bars; "
@@ -176,8 +176,8 @@ def assign(columns: list[Column], given: dict[str, Wanted | None]) -> Roles:
         return [c for c in columns if c.kind != "empty" and not any(c in x for x in roles.values())]
 
     if "time" not in roles:
-        found = find_time(spare(), roles.get("value", [])) if spare() else []
-        roles["time"] = [c for c in found if c in spare()]
+        timed = find_time(spare(), roles.get("value", [])) if spare() else []
+        roles["time"] = [c for c in timed if c in spare()]
         if len(roles["time"]) == len(roles.get("value", ())) == 1:
             roles["time"] = [nearest_time(roles["time"][0], roles["value"][0], spare())]
     if "band" not in roles:

@@ -75,10 +75,10 @@ def _time_of_day(date: Column, columns: list[Column]) -> list[Column]:
     named = [c for c in others if names.TIME_OF_DAY.search(c.key)]
     clocks = [c for c in others if c.kind in ("clock", "duration")]
     sure = [c for c in clocks if c.kind == "clock" and (c in named or not c.title)]
-    found = sure[:1] or clocks[:1] or list(named_parts(others, True).values())
-    found = found or [c for c in named if packed_clocks(c) is not None][:1]
+    parts = sure[:1] or clocks[:1] or list(named_parts(others, True).values())
+    parts = parts or [c for c in named if packed_clocks(c) is not None][:1]
     # Only a date that repeats needs an hour, for a column of that name may be the series.
-    return found if found and not has_clock(date) and (sure or _repeats([date])) else []
+    return parts if parts and not has_clock(date) and (sure or _repeats([date])) else []
 
 
 def _calendar(columns: list[Column]) -> list[Column]:
@@ -101,11 +101,15 @@ def _calendar(columns: list[Column]) -> list[Column]:
 
 def nearest_time(time: Column, value: Column, columns: list[Column]) -> Column:
     """Without a header, each band may have its own times, just before its values."""
-    for own in columns:
-        if own.number == value.number - 1 and not own.title and own.kind == time.kind == "number":
-            t, other = time.numbers, own.numbers
+    for column in columns:
+        if (
+            column.number == value.number - 1
+            and not column.title
+            and column.kind == time.kind == "number"
+        ):
+            t, other = time.numbers, column.numbers
             if np.mean(abs(other - t) < 1e-3 * (np.fmax.reduce(t) - np.fmin.reduce(t))) > 0.7:
-                return own
+                return column
     return time
 
 
@@ -120,8 +124,8 @@ def _rivals(first: Column, others: list[Column]) -> list[Column]:
 def find_time(columns: list[Column], values: list[Column]) -> list[Column]:
     """With the `values` already named, a lone other column can still be the time."""
     columns = columns + values
-    if found := _calendar(columns):
-        return found
+    if dated := _calendar(columns):
+        return dated
     named = [c for c in columns if names.TIME.search(c.key) and not names.ERROR.search(c.key)]
     numeric = [c for c in columns if c.kind == "number"]
     named = named or [c for c in numeric if names.OTHER_TIME.fullmatch(c.key) and is_ordered(c)]

@@ -81,13 +81,13 @@ def _reason(label: np.ndarray, known: np.ndarray, t: np.ndarray, y: np.ndarray) 
     if back.any() and changes[back].all() and switches <= min(2 * back.sum(), len(t) / 3):
         return "changes where the times begin again", True
     across = abs(_steps(y, merged, known))[_steps(label, merged, known) != 0]
-    across, own = (x[~np.isnan(x)] for x in (across, abs(_steps(y, parted, both))))
-    if len(own) < max(len(t) / 3, 4) or not len(across) or not own.any():
+    across, within = (x[~np.isnan(x)] for x in (across, abs(_steps(y, parted, both))))
+    if len(within) < max(len(t) / 3, 4) or not len(across) or not within.any():
         return "", False
     if len(across) < 5:
-        apart = across.min() > 10 * np.quantile(own, 0.9) > 0
+        apart = across.min() > 10 * np.quantile(within, 0.9) > 0
     else:
-        apart = np.median(across) > _APART * own.mean()
+        apart = np.median(across) > _APART * within.mean()
     return "splits the values into levels" * bool(apart), False
 
 

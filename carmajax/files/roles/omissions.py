@@ -21,18 +21,18 @@ def _is_label(name: str, wanted: str) -> bool:
 def selected(columns: list[Column], where: Mapping[str | int, object], notes: list[str]) -> list:
     """Only the rows with these labels."""
     for name, wanted in where.items():
-        found = pick(columns, [name], "--where")
-        if len(found) != 1:
+        picked = pick(columns, [name], "--where")
+        if len(picked) != 1:
             raise ValueError(f"--where takes one column and its label, as in id=7; got {name!r}")
-        codes, labels = found[0].levels
+        codes, labels = picked[0].levels
         keep = np.zeros(len(labels) + 1, dtype=bool)
-        for own in map(str, wanted if isinstance(wanted, list | tuple) else [wanted]):
-            hits = [labels.index(own)] if own in labels else None
+        for label in map(str, wanted if isinstance(wanted, list | tuple) else [wanted]):
+            hits = [labels.index(label)] if label in labels else None
             # 7 finds 007 or 7.0, unless it would find both.
-            hits = hits or [i for i, x in enumerate(labels) if _is_label(x, own.strip())]
+            hits = hits or [i for i, x in enumerate(labels) if _is_label(x, label.strip())]
             if len(hits) != 1:
                 known = ", ".join(labels[:20]) + ", ..." * (len(labels) > 20)
-                raise ValueError(f"--where: {found[0].label} has no {own!r}; it has {known}")
+                raise ValueError(f"--where: {picked[0].label} has no {label!r}; it has {known}")
             keep[hits] = True
         notes.append(f"--where {name}={wanted} keeps {keep[codes].sum()} of {len(codes)} rows")
         columns = [x.take(keep[codes]) for x in columns]

@@ -38,38 +38,38 @@ def round_ones(x: np.ndarray) -> list[float]:
 
 def _peeled(x: np.ndarray) -> tuple[list[float], float, float]:
     """Return the round values at either end, and the range of the others."""
-    found, ends = [], []
+    peeled, ends = [], []
     for extreme, beyond in ((np.fmin, np.greater), (np.fmax, np.less)):
         end = extreme.reduce(x)
         while is_round(end):
             following = extreme.reduce(x, where=beyond(x, end), initial=np.nan)
             if np.isnan(following) or not is_round(end, following):
                 break
-            found.append(float(end))
+            peeled.append(float(end))
             end = following
         ends.append(end)
-    return found, ends[0], ends[1]
+    return peeled, ends[0], ends[1]
 
 
 def _repeated_ends(x: np.ndarray, low: float, high: float) -> list[float]:
     """Return those of the two extremes that repeat, and lie far from all the other values."""
-    found = []
+    repeated = []
     for end, other in ((low, high), (high, low)):
         if np.count_nonzero(x == end) > 1 or end in (-1, 0):
             rest = x[(low <= x) & (x <= high) & (x != end)]
             following = rest.min() if end == low else rest.max()
             is_far = abs(following - end) > _FAR * abs(other - following) > 0
-            found += [float(end)] * bool(is_far or end == low == -1 < 0 <= following)
-    return found
+            repeated += [float(end)] * bool(is_far or end == low == -1 < 0 <= following)
+    return repeated
 
 
 def suspects(x: np.ndarray, are_values: bool) -> Suspects:
     """Return the values that may be placeholders. Times and error bars have no near ones."""
-    found, low, high = _peeled(x)
+    peeled, low, high = _peeled(x)
     if not low < high or (len(x) < 10 and not np.any((low < x) & (x < high))):
         return Suspects([], [])
     far, near = [], []
-    for value in found:
+    for value in peeled:
         gap = max(low - value, value - high) / (high - low)
         # No measurement takes the same odd value again and again.
         is_run = np.count_nonzero(x == value) > 2 and gap > (0.1 if value <= -99 else _NEAR)

@@ -33,14 +33,14 @@ def _fits(column: Column, part: str) -> bool:
 
 def named_parts(columns: list[Column], dated: bool) -> dict[str, Column]:
     """The parts of a time that have columns of their own; only the clock's, if `dated`."""
-    found: dict[str, Column] = {}
+    parts: dict[str, Column] = {}
 
     def take(part: str) -> bool:
-        free = [x for x in columns if x not in found.values() and _fits(x, part)]
+        free = [x for x in columns if x not in parts.values() and _fits(x, part)]
         # MM is the month and mm the minute, and either follows the part before it.
-        after = [x for x in free if x.number > max((c.number for c in found.values()), default=0)]
+        after = [x for x in free if x.number > max((c.number for c in parts.values()), default=0)]
         if free:
-            found[part] = (after or free)[0]
+            parts[part] = (after or free)[0]
         return bool(free)
 
     if not dated and take("year"):
@@ -51,9 +51,9 @@ def named_parts(columns: list[Column], dated: bool) -> dict[str, Column]:
             if not (dated or take("quarter") or take("week")):
                 return {}
         if not dated:
-            return found
+            return parts
     all(map(take, _CLOCK))
-    return found if dated or len(found) > 1 else {}
+    return parts if dated or len(parts) > 1 else {}
 
 
 def ends_in_day(parts: list[Column]) -> bool:
@@ -186,9 +186,9 @@ def _combined(columns: list[Column], order: str | None) -> Stamps:
         if clock.kind == "duration":
             seconds += clock.parsed / np.timedelta64(1, "s")  # type: ignore[operator]
             continue
-        own = dates.clock_parts(clock.words)
-        seconds += clock.by_word(own[0], np.full(len(seconds), np.nan if day is None else 0.0))
-        ahead = clock.by_word(own[1], ahead)
+        of_words = dates.clock_parts(clock.words)
+        seconds += clock.by_word(of_words[0], np.full(len(seconds), np.nan if day is None else 0.0))
+        ahead = clock.by_word(of_words[1], ahead)
     return Stamps(seconds) if day is None else dates.at_clocks(day, seconds, ahead)
 
 
@@ -223,12 +223,12 @@ def read_times(columns: list[Column], order: str | None, notes: list[str]) -> In
     if alone and first.kind == "duration":
         return pd.TimedeltaIndex(first.parsed)
     if alone and first.kind == "number":
-        found = Stamps(_one_number(first))
+        stamps = Stamps(_one_number(first))
     else:
-        found = (
+        stamps = (
             _stamps(first, order) if alone and first.kind == "date" else _combined(columns, order)
         )
-    x, counted = found.values, alone and found.values.dtype.kind == "f" and first.kind == "number"
+    x, counted = stamps.values, alone and stamps.values.dtype.kind == "f" and first.kind == "number"
     if counted:
         return pd.Index(x, copy=False)
     given = ~np.isnan(first.numbers) if first.kind == "number" else first.present
@@ -249,4 +249,4 @@ def read_times(columns: list[Column], order: str | None, notes: list[str]) -> In
             len(first.cell(row)) not in (6, 8)
         )
     index = pd.DatetimeIndex(x.astype(np.result_type(x, "M8[us]"), copy=False), copy=False)
-    return index.tz_localize("UTC").tz_convert(first.zone or "UTC") if found.zoned else index
+    return index.tz_localize("UTC").tz_convert(first.zone or "UTC") if stamps.zoned else index

@@ -37,6 +37,6 @@ def p_values(
     tested, and the least p-value is multiplied by their number (Diebold, Gunther and Tay 1998).
     """
     parts = [phases == x for x in np.unique(phases)]
-    found = [(_number(hits[x], share), _clustering(hits[x], members[x])) for x in parts]
-    number, clustering = np.minimum(len(parts) * np.min(found, axis=0), 1.0)
+    tests = [(_number(hits[x], share), _clustering(hits[x], members[x])) for x in parts]
+    number, clustering = np.minimum(len(parts) * np.min(tests, axis=0), 1.0)
     return float(number), float(clustering)

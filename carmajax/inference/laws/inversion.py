@@ -30,18 +30,20 @@ class Whitened:
 
     def __init__(self, driver: Driver) -> None:
         self.driver, self.dimension = to_host(driver), dimension(driver)
-        found = own_cumulants(self.driver)
-        self.mean, self.matrix = found.mean, np.linalg.inv(np.linalg.cholesky(found.cov))
-        self.kurtosis = float(np.abs(transformed(found.fourth, self.matrix)).max())
+        cumulants = own_cumulants(self.driver)
+        self.mean, self.matrix = cumulants.mean, np.linalg.inv(np.linalg.cholesky(cumulants.cov))
+        self.kurtosis = float(np.abs(transformed(cumulants.fourth, self.matrix)).max())
 
     def exponent(self, kernel: Kernel, u: Float[np.ndarray, " f"]) -> Complex[np.ndarray, " f"]:
         """Return the logarithm of the characteristic function of a kernel's error."""
         share, values = kernel.share, kernel.values @ self.matrix
         durations = kernel.durations / max(share, 1.0)
         arguments = u[:, None, None] * values[None]
-        own = self.driver.exponent(arguments[..., 0] if self.dimension == 1 else arguments)
+        exponents = self.driver.exponent(arguments[..., 0] if self.dimension == 1 else arguments)
         centre = durations @ values @ self.mean
-        return np.asarray(own) @ durations - 1j * u * centre - 0.5 * max(1 - share, 0.0) * u**2
+        return (
+            np.asarray(exponents) @ durations - 1j * u * centre - 0.5 * max(1 - share, 0.0) * u**2
+        )
 
 
 @cache
@@ -58,11 +60,11 @@ def _logarithms(driver: Whitened, kernel: Kernel, step: float, most: int) -> np.
     octaves = [_octave(_DIRECT << i) for i in range((most // _DIRECT).bit_length() - 1)]
     places = np.concatenate([np.arange(_DIRECT), *(x[0] for x in octaves)])
     logs, later = np.split(driver.exponent(kernel, step * places), [_DIRECT])
-    for (_, fit, every), own in zip(octaves, later.reshape(len(octaves), -1)):
+    for (_, fit, every), at_points in zip(octaves, later.reshape(len(octaves), -1)):
         if _end(logs) < np.log(_ENDED):
             break
-        coefficients = fit @ own
-        if abs(coefficients[-2:]).max() * np.exp(own.real.max()) < 1e-11:
+        coefficients = fit @ at_points
+        if abs(coefficients[-2:]).max() * np.exp(at_points.real.max()) < 1e-11:
             new = (every @ coefficients.view(float).reshape(-1, 2)).view(complex)[:, 0]
         else:  # as for jumps of one size, whose exponent oscillates
             parts = np.split(np.arange(len(logs), 2 * len(logs)), max(len(logs) // 1024, 1))
@@ -125,13 +127,13 @@ class Table(Standard):
         kurtosis = driver.kurtosis * kernel.durations @ (kernel.values**2).sum(axis=1) ** 2
         span = 2 * max(9 + 20 * np.sqrt(kurtosis / 3), 1.25 * reach)
         for _ in range(_MOST_DOUBLINGS):
-            found = cls(driver, kernel, span, most)
-            if found.densities[np.arange(-16, 16)].max() < 10 * LOST * max(
-                found.densities.max(), 1
+            table = cls(driver, kernel, span, most)
+            if table.densities[np.arange(-16, 16)].max() < 10 * LOST * max(
+                table.densities.max(), 1
             ):
                 break
             span *= 1.6
-        return found
+        return table
 
     @cached_property
     def grid(self) -> np.ndarray:

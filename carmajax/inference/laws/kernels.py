@@ -51,8 +51,8 @@ class Kernels(NamedTuple):
     depth: int = 0  # how many steps back they reach
 
     def at(self, i: int) -> Kernel:
-        own = slice(*np.searchsorted(self.owners, [i, i + 1]))
-        return Kernel(self.values[own], self.durations[own])
+        nodes = slice(*np.searchsorted(self.owners, [i, i + 1]))
+        return Kernel(self.values[nodes], self.durations[nodes])
 
     def for_driver(self, dimension: int) -> "Kernels":
         """Return these for a driver of so many dimensions. The copies of a scalar one are nodes."""

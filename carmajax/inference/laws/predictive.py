@@ -38,15 +38,15 @@ def error_laws(filtered: Recursion, errors: Errors, driver: Driver, smoothed: bo
     makers: list[Callable[[], Standard]] = [Normal]
     known, kinds = dict[bytes, int](), []
     for first in range(0, len(errors.steps), _CHUNK):
-        own = Errors._make(x if x is None else x[first : first + _CHUNK] for x in errors)
+        chunk = Errors._make(x if x is None else x[first : first + _CHUNK] for x in errors)
         if smoothed:
-            own = own._replace(later=later_weights(filtered, own.steps, own.variances))
-        found = kernels(filtered, own, quadrature).for_driver(white.dimension)
-        fractions, exponents = np.frexp(found.integrals())
+            chunk = chunk._replace(later=later_weights(filtered, chunk.steps, chunk.variances))
+        chunk_kernels = kernels(filtered, chunk, quadrature).for_driver(white.dimension)
+        fractions, exponents = np.frexp(chunk_kernels.integrals())
         for i, key in enumerate(np.ldexp(np.round(fractions, 5), exponents)):
             if key[0] > 0 and key.tobytes() not in known:
                 known[key.tobytes()] = len(makers)
-                arguments = white, found.at(i).merged()
+                arguments = white, chunk_kernels.at(i).merged()
                 makers.append(
                     _Lazy(*arguments) if len(makers) <= _KEPT else partial(Table.of, *arguments)
                 )
@@ -74,9 +74,9 @@ def _shocks(
     shocks = np.zeros((len(steps), len(filtered.dynamics), paths))
     size, inputs = max(8 * _BLOCK // paths, 1), responses.shape[2]
     for first in range(0, len(owners), size):
-        own, own_key = slice(first, first + size), jax.random.fold_in(key, first)
-        drawn = _increments(driver, own_key, durations[own].repeat(paths), inputs)
-        np.add.at(shocks, owners[own], responses[own] @ drawn.reshape(-1, paths, inputs).mT)
+        block, own_key = slice(first, first + size), jax.random.fold_in(key, first)
+        drawn = _increments(driver, own_key, durations[block].repeat(paths), inputs)
+        np.add.at(shocks, owners[block], responses[block] @ drawn.reshape(-1, paths, inputs).mT)
     return shocks
 
 
@@ -103,7 +103,7 @@ def error_draws(
     """Return joint draws of the process less its smoothed value, from the noise of a `window`."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     shocks, size = _shocks(filtered, span, driver, paths, key), len(filtered.dynamics)
-    precisions, own = filtered.precisions, np.arange(size) < len(filtered.inputs)
+    precisions, is_driven = filtered.precisions, np.arange(size) < len(filtered.inputs)
     white = np.arange(size) >= size - filtered.whites
 
     def normal(cov: np.ndarray) -> np.ndarray:
@@ -114,7 +114,9 @@ def error_draws(
     for j, i in enumerate(span):
         error = filtered.transitions[i] @ error + shocks[j]
         if filtered.restarts[i]:
-            error += normal(filtered.shocks[i] * ~(np.outer(own, own) & filtered.stationary))
+            error += normal(
+                filtered.shocks[i] * ~(np.outer(is_driven, is_driven) & filtered.stationary)
+            )
         elif filtered.whites:
             error += normal(filtered.shocks[i] * np.outer(white, white))
         predicted[j] = filtered.loadings[i] @ error

@@ -39,7 +39,7 @@ class Quadrature:
         self._dynamics, size = filtered.dynamics, len(filtered.inputs)
         self._inputs = np.pad(filtered.inputs, ((0, len(self._dynamics) - size), (0, 0)))
         lengths = np.diff(filtered.times, prepend=filtered.times[0]).clip(0.0)
-        self._own = np.arange(len(self._dynamics)) < size
+        self._of_model = np.arange(len(self._dynamics)) < size
         self._restarts, self._continuous = filtered.restarts, filtered.continuous
         poles = np.linalg.eigvals(self._dynamics[:size, :size])
         decays = -poles.real if self._continuous else -np.log(abs(poles) + 1e-300)
@@ -88,14 +88,14 @@ class Quadrature:
 
     def driven(self, steps: Int[np.ndarray, " q"]) -> np.ndarray:
         """Return which states the driver moves in each step. A start has no window's integral."""
-        return self._own[None] | ~self._restarts[steps, None]
+        return self._of_model[None] | ~self._restarts[steps, None]
 
     def impulses(self, steps: Int[np.ndarray, " q"]) -> Impulses:
         kinds = self._kinds[steps]
         counts = self._counts[kinds]
         owners = np.arange(len(steps)).repeat(counts)
         nodes = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
-        found = Impulses(owners, *(x[nodes] for x in self._shared))  # type: ignore[call-arg]
+        parts = Impulses(owners, *(x[nodes] for x in self._shared))  # type: ignore[call-arg]
         if self._continuous:
-            found = Impulses(*map(np.concatenate, zip(found, self._last_panels(kinds))))
-        return found._replace(responses=found.responses * self.driven(steps)[found.owners, :, None])
+            parts = Impulses(*map(np.concatenate, zip(parts, self._last_panels(kinds))))
+        return parts._replace(responses=parts.responses * self.driven(steps)[parts.owners, :, None])

@@ -111,8 +111,8 @@ def recursion(model: Model, system: System, series: Series, wide: bool = False) 
     *steps, places, dynamics = to_host(_filtered(system, series.planned(trimmed=True), wide))
     places = places[:rows]
     # An entry without a step of its own points to the last of the padding.
-    own = places[places < len(steps[0]) - 1].max(initial=0) + 2
+    used = places[places < len(steps[0]) - 1].max(initial=0) + 2
     stationary = system.initial is None and system.start is None and series.plan.initial != "free"
     inputs = np.asarray(model._space()._noise_loading())
     kind = system.continuous, stationary, 0 if system.noise is None else len(system.noise)
-    return Recursion._make((*(x[:own] for x in steps), places, dynamics, inputs, *kind))
+    return Recursion._make((*(x[:used] for x in steps), places, dynamics, inputs, *kind))

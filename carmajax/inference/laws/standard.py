@@ -84,8 +84,8 @@ class Mixture(Standard):
         return NORMAL.cdf(self._scores(x)).mean(axis=-1)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        own = self._means + np.multiply.outer(NORMAL.quantile(p), self._sds)
-        low, high = own.min(axis=-1), own.max(axis=-1)
+        each = self._means + np.multiply.outer(NORMAL.quantile(p), self._sds)
+        low, high = each.min(axis=-1), each.max(axis=-1)
         for _ in range(32):
             middle = (low + high) / 2
             below = self.cdf(middle) < p
@@ -122,5 +122,7 @@ class Laws(NamedTuple):
         order = np.argsort(kinds, axis=None, kind="stable")
         present, firsts = np.unique(kinds.ravel()[order], return_index=True)
         parts = np.split(x.ravel()[order], firsts[1:])
-        found = np.concatenate([function(self.makers[i](), own) for i, own in zip(present, parts)])
-        return found[np.argsort(order)].reshape(*x.shape, *found.shape[1:])
+        results = np.concatenate(
+            [function(self.makers[i](), part) for i, part in zip(present, parts)]
+        )
+        return results[np.argsort(order)].reshape(*x.shape, *results.shape[1:])

@@ -112,8 +112,8 @@ def concentrations(
     squares, ratios = _kernel_integrals(system, jnp.stack([gaps, jnp.maximum(gaps, mean)]))
     signal = jnp.maximum(1 - jnp.broadcast_to(series.noise, gaps.shape) / variances, 0.0)
     recent = jnp.minimum(squares[0] / variances, signal)
-    found = recent**2 * ratios[0] + (signal - recent) ** 2 * ratios[1]
-    return jnp.where(jnp.isfinite(found), found, 0.0)
+    r = recent**2 * ratios[0] + (signal - recent) ** 2 * ratios[1]
+    return jnp.where(jnp.isfinite(r), r, 0.0)
 
 
 class Weighting(NamedTuple):
@@ -165,7 +165,7 @@ def least_covariance(terms: Residuals, excess: Float[Array, "n d"]) -> Float[Arr
     """
     xp, variances = backend(terms, excess), 1 + excess / 2
     is_heavy = xp.stack([is_heavy_tailed(x) for x in terms.white.T])
-    own = terms._replace(spread=terms.spread * variances[None] ** 0.5)
-    own = own.weighted(1.0 * xp.broadcast_to(is_heavy, excess.shape))
+    inflated = terms._replace(spread=terms.spread * variances[None] ** 0.5)
+    inflated = inflated.weighted(1.0 * xp.broadcast_to(is_heavy, excess.shape))
     worth = xp.sum((terms.white != 0) / variances)
-    return own.information() * _PLENTY / xp.maximum(worth, _PLENTY)
+    return inflated.information() * _PLENTY / xp.maximum(worth, _PLENTY)

@@ -104,10 +104,10 @@ def rare_covariance(scores: Scores, members: Int[Array, " n"] | None = None) -> 
     xp, size = backend(scores), scores.usual.shape[1]
     if scores.rare is None or scores.expected is None:
         return np.zeros((size, size))
-    own, expected = scores.rare, scores.expected
+    by_row, expected = scores.rare, scores.expected
 
     def greater() -> Array:
-        rare = own if members is None else sums_by(members, own, len(members))
+        rare = by_row if members is None else sums_by(members, by_row, len(members))
         excess, axes = lapack(xp.linalg.eigh, xp.nan_to_num(rare.T @ rare - expected))
         return expected + (axes * xp.maximum(excess, 0.0)[None]) @ axes.T
 

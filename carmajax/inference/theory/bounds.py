@@ -21,9 +21,9 @@ class CramerRao:
 
     def at(self, truth: dict[str, float]) -> "CramerRao":
         """The same design with these values, which may be the model's mirror image."""
-        own = np.asarray(self.model.params)
-        values = np.array([truth.get(name, x) for name, x in zip(self.model.param_names, own)])
-        same = np.array_equal(values, own)
+        current = np.asarray(self.model.params)
+        values = np.array([truth.get(name, x) for name, x in zip(self.model.param_names, current)])
+        same = np.array_equal(values, current)
         return self if same else CramerRao(self.model.with_params(values), self.design)
 
     @property
@@ -54,8 +54,8 @@ class CramerRao:
             return {}, []
         if isinstance(self.information, str):
             return {}, [self.information]
-        own = self.model.param_names
-        names, used = [x for x in own if x in free], [x in free for x in own]
+        all_names = self.model.param_names
+        names, used = [x for x in all_names if x in free], [x in free for x in all_names]
         if not names:
             return {}, []
         information = self.information[np.ix_(used, used)]
@@ -64,9 +64,13 @@ class CramerRao:
         null = directions[:, values <= rank.SINGULAR] * unit[:, None]
         lost = {x for x, share in zip(names, (null**2).sum(1)) if share > rank.INVOLVED**2}
         problems = []
-        if self._on_stationary_path and self.design.step is not None and len(names) == len(own):
-            found = identify(self.model, self.design.step)
-            problems, lost = list(found.problems), lost | set(found.undetermined)
+        if (
+            self._on_stationary_path
+            and self.design.step is not None
+            and len(names) == len(all_names)
+        ):
+            identification = identify(self.model, self.design.step)
+            problems, lost = list(identification.problems), lost | set(identification.undetermined)
         if lost and not problems:
             problems = [f"the information about {', '.join(sorted(lost))} is singular"]
         deviations = np.sqrt(rank.pseudo_inverse(information).diagonal())

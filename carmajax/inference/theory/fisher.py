@@ -76,36 +76,36 @@ class Steady(NamedTuple):
 def steady(system: System, changes: System, step: Array, noise: Float[Array, " d"]) -> Steady:
     def form(system: System) -> Filter:
         (flow, stationary), loadings = system.discretise(step), system.observation
-        found = steady_state(flow.transition, flow.noise, loadings, noise, stationary)
-        variance = congruence(loadings, found.covariance) + jnp.diag(noise)
-        return Filter(flow.transition, found.gain, loadings, variance, system.mean)
+        limit = steady_state(flow.transition, flow.noise, loadings, noise, stationary)
+        variance = congruence(loadings, limit.covariance) + jnp.diag(noise)
+        return Filter(flow.transition, limit.gain, loadings, variance, system.mean)
 
     at, change = pushed(form, system, changes)
     unit = lax.stop_gradient(jnp.sqrt(outer(*[jnp.diagonal(at.variance)] * 2)))
     return Steady(at, change, jnp.linalg.inv(at.variance / unit) / unit)
 
 
-def _joint(first: Array, feed: Array, own: Array) -> Array:
-    """The transition of (x, dx_1, ..., dx_k), in which x moves by `first` and each dx by `own`."""
+def _joint(first: Array, feed: Array, rest_move: Array) -> Array:
+    """The transition of (x, dx_1, ..., dx_k): x moves by `first`, and each dx by `rest_move`."""
     count, size, _ = feed.shape
     top = jnp.concatenate([first, jnp.zeros((size, count * size))], axis=1)
-    rest = jnp.concatenate([feed.reshape(-1, size), jnp.kron(np.eye(count), own)], axis=1)
+    rest = jnp.concatenate([feed.reshape(-1, size), jnp.kron(np.eye(count), rest_move)], axis=1)
     return jnp.concatenate([top, rest])
 
 
 def _readout(loadings: Float[Array, "d n"], changes: Float[Array, "k d n"]) -> Array:
     """The map from (x, dx_1, ..., dx_k) to minus each de, (k, d, n + k n)."""
-    own = jnp.kron(np.eye(len(changes)), loadings).reshape(*changes.shape[:2], -1)
-    return jnp.concatenate([changes, own], axis=2)
+    through_state = jnp.kron(np.eye(len(changes)), loadings).reshape(*changes.shape[:2], -1)
+    return jnp.concatenate([changes, through_state], axis=2)
 
 
-def steady_information(found: Steady) -> Float[Array, "k k"]:
+def steady_information(limit: Steady) -> Float[Array, "k k"]:
     """The information in each row of a long regular series."""
-    form, change, precision = found
+    form, change, precision = limit
     gains = jnp.concatenate([form.gain, *change.gain])
-    joint = _joint(form.transition, found.feed, form.closed_loop)
+    joint = _joint(form.transition, limit.feed, form.closed_loop)
     moments = stein(joint, gains @ form.variance @ gains.T)
-    readout, shifts = _readout(form.observation, change.observation), found.shifts()
+    readout, shifts = _readout(form.observation, change.observation), limit.shifts()
     relative = precision[None] @ change.variance
     return symmetrise(
         jnp.einsum("ias,st,jbt,ab->ij", readout, moments, readout, precision)
@@ -152,9 +152,9 @@ def design_information(system: System, changes: System, design: Series) -> Float
     The slopes of any regressors follow the system's parameters.
     """
     shape = (0 if design.regressors is None else design.regressors.shape[1], len(system.mean))
-    own, extra = len(changes.mean), shape[0] * shape[1]
+    of_system, extra = len(changes.mean), shape[0] * shape[1]
     changes = jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), changes)
-    moves = np.eye(own + extra)[:, own:].reshape(own + extra, *shape)
+    moves = np.eye(of_system + extra)[:, of_system:].reshape(of_system + extra, *shape)
     point = (system, np.zeros(shape))
     at, moved = pushed(lambda x: _gains(x[0], x[1], design), point, (changes, moves))
     count, _, states = moved[1].shape

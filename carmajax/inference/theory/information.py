@@ -40,10 +40,10 @@ def _regular(
     system: System, changes: System, step: Array, noise: Array
 ) -> tuple[Array, fisher.Steady, Array]:
     """The information in a row, the filter, and the scale against which its rank is judged."""
-    found = fisher.steady(system, changes, step, noise)
-    information = fisher.steady_information(found)
+    limit = fisher.steady(system, changes, step, noise)
+    information = fisher.steady_information(limit)
     floor = 1e-3 * fisher.disturbance(*lax.stop_gradient((system, changes, step)))
-    return information, found, rank.unit_scales(lax.stop_gradient(information).diagonal() + floor)
+    return information, limit, rank.unit_scales(lax.stop_gradient(information).diagonal() + floor)
 
 
 def row_information(
@@ -58,8 +58,8 @@ def row_information(
             f"got shape {np.shape(yerr)}; give t for errors that vary"
         )
     noise = as_errors(yerr, (1, columns)) ** 2
-    information, found, unit = _regular(*_linearised(model), step, noise)
-    return _require_finite(information), found, unit
+    information, limit, unit = _regular(*_linearised(model), step, noise)
+    return _require_finite(information), limit, unit
 
 
 def _require_finite(information: Array) -> Array:
@@ -73,12 +73,12 @@ def _require_finite(information: Array) -> Array:
 
 @partial(compiled, static_argnames="adjusted")
 def _bread(
-    information: Array, found: fisher.Steady, unit: Array, adjusted: bool
+    information: Array, limit: fisher.Steady, unit: Array, adjusted: bool
 ) -> tuple[Array, Array]:
     """The inverse of the expected Hessian, NaN if it is singular, and whether the scale counts."""
     match: Array = jnp.ones(())
     if adjusted:
-        level = found.level()
+        level = limit.level()
         match = jnp.asarray(rank.scale_is_free(*lax.stop_gradient((information, level))), float)
         information -= 0.5 * (1 - match) * outer(level, level)
     regular = rank.principal(lax.stop_gradient(information), unit)[0][0] > rank.SINGULAR
@@ -97,11 +97,11 @@ def limit_of_estimates(
     model: Model, dt: ArrayLike, driver: Driver | None, adjusted: bool
 ) -> Float[Array, "k k"]:
     """The covariance of the limit of √n (estimate - truth); NaN if there is none."""
-    information, found, unit = row_information(model, dt)
-    bread, match = _bread(information, found, unit, adjusted)
+    information, limit, unit = row_information(model, dt)
+    bread, match = _bread(information, limit, unit, adjusted)
     if driver is None:
         return symmetrise(bread)
     loading = model._space()._noise_loading()
     cumulants = driver.standard_cumulants(loading.shape[1])
-    excess = cumulant_term(system_of(model), found, as_step(dt), loading, cumulants, match)
+    excess = cumulant_term(system_of(model), limit, as_step(dt), loading, cumulants, match)
     return symmetrise(bread + bread @ excess @ bread)

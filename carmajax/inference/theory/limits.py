@@ -17,9 +17,9 @@ from carmajax.linalg.small import symmetrise
 from carmajax.models.system import System
 
 
-def _quadratic(found: Steady, match: Array) -> Float[Array, "k n n"]:
+def _quadratic(limit: Steady, match: Array) -> Float[Array, "k n n"]:
     """G: the score -de' V^-1 e + e' V^-1 dV V^-1 e / 2, summed over the response to one shock."""
-    form, change, precision = found
+    form, change, precision = limit
     closed, loadings = form.closed_loop, form.observation
     zero, size = jnp.zeros_like(closed), len(closed)
 
@@ -38,13 +38,13 @@ def _quadratic(found: Steady, match: Array) -> Float[Array, "k n n"]:
         right = jnp.pad(weighted, ((0, 0), (0, 2 * size)))
         return stein(joint.T, symmetrise(left.T @ right))[:size, :size]
 
-    return jax.vmap(one)((found.feed, change.gain, change.observation, change.variance))
+    return jax.vmap(one)((limit.feed, change.gain, change.observation, change.variance))
 
 
 @compiled
 def cumulant_term(
     system: System,
-    found: Steady,
+    limit: Steady,
     step: Array,
     loading: Float[Array, "n m"],
     cumulants: tuple[Float[Array, "m m m"], Float[Array, "m m m m"]],
@@ -66,6 +66,6 @@ def cumulant_term(
         system.mean,
         system.continuous,
     )
-    linear = found.shifts() @ found.precision @ found.lasting()
-    weights = jnp.concatenate([_quadratic(found, match).reshape(-1, size**2), linear], axis=1)
+    linear = limit.shifts() @ limit.precision @ limit.lasting()
+    weights = jnp.concatenate([_quadratic(limit, match).reshape(-1, size**2), linear], axis=1)
     return weights @ lifted.discretise(step)[0].noise @ weights.T

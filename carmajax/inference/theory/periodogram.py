@@ -18,17 +18,17 @@ _CHUNK = 2**12
 
 
 def _weights(weight: Weight, omega: np.ndarray, columns: int) -> Complex[np.ndarray, "m d d"]:
-    found = np.asarray(weight(omega), dtype=complex)
-    if found.shape == omega.shape:
-        found = found[:, None, None] * np.eye(columns)
-    if found.shape != (len(omega), columns, columns) or not np.isfinite(found).all():
+    values = np.asarray(weight(omega), dtype=complex)
+    if values.shape == omega.shape:
+        values = values[:, None, None] * np.eye(columns)
+    if values.shape != (len(omega), columns, columns) or not np.isfinite(values).all():
         raise ValueError(
             f"weight must give a finite number, or a {columns} x {columns} matrix, for each of "
-            f"{len(omega)} frequencies; got shape {found.shape}"
+            f"{len(omega)} frequencies; got shape {values.shape}"
         )
-    if abs(found - found.conj().mT).max() > 1e-8 * abs(found).max():
+    if abs(values - values.conj().mT).max() > 1e-8 * abs(values).max():
         raise ValueError("weight must be real, or a Hermitian matrix, for the sum to be real")
-    return found
+    return values
 
 
 def limit_variance(

@@ -19,14 +19,14 @@ def trend_moments(
     times = np.unique(times)
     times = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_STEPS + 1)).astype(int)]
     times = (times - times[0]) / np.ptp(times)
-    roots, rng, found = np.sqrt(np.diff(times))[None, None], np.random.default_rng(seed), []
+    roots, rng, products = np.sqrt(np.diff(times))[None, None], np.random.default_rng(seed), []
     known = np.stack([times[:-1], np.ones(len(times) - 1)])[None] * roots
     for first in range(0, draws, _CHUNK):
         changes = rng.normal(size=(min(_CHUNK, draws - first), size, len(times) - 1))
         levels = (np.cumsum(changes * roots, axis=2) - changes * roots) * roots
         rows = np.concatenate([changes, levels, known.repeat(len(changes), axis=0)], axis=1)
-        found.append(rows @ rows.mT)
-    return np.concatenate(found), len(times) - 1
+        products.append(rows @ rows.mT)
+    return np.concatenate(products), len(times) - 1
 
 
 def null_ratios(
@@ -40,11 +40,11 @@ def null_ratios(
     size, unit = moments.shape[1] // 2 - 1, np.eye(moments.shape[1])
     rows = np.vstack([unit[:trends], unit[size : size + trends], unit[-1:]])
     rows[trends] += (drift or 0.0) * unit[-2]
-    own = rows @ moments @ rows.T
+    gram = rows @ moments @ rows.T
     if drift is not None:  # a free constant is taken out of both sides
-        own = (own - own[:, :, -1:] * own[:, -1:] / own[:, -1:, -1:])[:, :-1, :-1]
+        gram = (gram - gram[:, :, -1:] * gram[:, -1:] / gram[:, -1:, -1:])[:, :-1, :-1]
     changes, levels = slice(trends), slice(trends, None)
-    cross = np.linalg.solve(np.linalg.cholesky(own[:, changes, changes]), own[:, changes, levels])
-    squares = np.linalg.eigvalsh(cross @ np.linalg.solve(own[:, levels, levels], cross.mT))
+    cross = np.linalg.solve(np.linalg.cholesky(gram[:, changes, changes]), gram[:, changes, levels])
+    squares = np.linalg.eigvalsh(cross @ np.linalg.solve(gram[:, levels, levels], cross.mT))
     ratios = -steps * np.log1p(-squares)
     return ratios.sum(axis=1), ratios[:, -1]

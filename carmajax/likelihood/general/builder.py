@@ -123,14 +123,14 @@ def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Stream]:
         events = row_by_row(series.steps, series.seen.shape)
         if series.steps.ndim:
             lengths = jnp.where(events.columns == 0, jnp.asarray(series.steps)[events.rows], 0.0)
-    found = stream(system, events, lengths)
-    transitions, noises, loadings = found.moves(partial(_moves, levels=series.plan.levels))
-    events, restarts = found.events, found.steps.first
+    recursion = stream(system, events, lengths)
+    transitions, noises, loadings = recursion.moves(partial(_moves, levels=series.plan.levels))
+    events, restarts = recursion.events, recursion.steps.first
     values, noise, weights = (
         jnp.asarray(x)[events.rows, events.columns][:, None] for x in series.weighted(system.mean)
     )
     seen = (weights > 0) & events.sees[:, None]
-    shift = found.shift
+    shift = recursion.shift
     model = LinearGaussian(
         transitions,
         noises,
@@ -139,11 +139,11 @@ def _by_events(system: System, series: Series) -> tuple[LinearGaussian, Stream]:
         noise=jnp.where(seen, noise, 1.0),
         seen=seen,
         restarts=restarts,
-        initial=found.initial,
+        initial=recursion.initial,
         intercept=None if shift is None else restarts[:, None, None] * shift[None, :, None],
         length=_length(events, series),
     )
-    return model, found
+    return model, recursion
 
 
 def _with_shared_noise(
@@ -215,8 +215,8 @@ def build(system: System, series: Series, by_events: bool = False) -> Built:
     """Return the arrays for the filter. With `by_events`, each step has one entry in any case."""
     events, steps, dynamics = None, jnp.atleast_1d(series.steps), system.dynamics
     if by_events or not has_rows(system, series):
-        model, found = _by_events(system, series)
-        events, times, dynamics = found.events, found.times, found.system.dynamics
+        model, recursion = _by_events(system, series)
+        events, times, dynamics = recursion.events, recursion.times, recursion.system.dynamics
     else:
         chunk = len(steps) // _PARALLEL_CHUNKS if series.plan.parallel else _CHUNK
         moves = _moves(system, steps, series.plan.levels, chunk)

@@ -52,5 +52,5 @@ def pinning(model: LinearGaussian, directions: Float[Array, "k f"]) -> Pinning:
         unknown = (left > _ROUNDING * jnp.sum(spread**2, axis=1)) & (jnp.trace(unpinned) > 0.5)
         return (spread, unpinned), Pinning._make((*entries, unknown))
 
-    found = scan_rows(step, (directions, whole), varying, model.length)[1]
-    return found._replace(pinned=found.pinned & model.seen)
+    steps = scan_rows(step, (directions, whole), varying, model.length)[1]
+    return steps._replace(pinned=steps.pinned & model.seen)

@@ -104,32 +104,34 @@ def pull_back(
         through_gain = d_gain * (free / counted_variance)
         d_variance = d_variance + jnp.sum(gain * (pulled - through_gain))
         d_cross = through_gain - 2 * pulled + d_variance * loading
-        own = {"values": d_error, "noise": d_variance}
+        gradients = {"values": d_error, "noise": d_variance}
         # The true variance, which the tape lacks for a pinned entry.
         variance = jnp.sum(loading * cross) + entry["noise"]
         if "pinned_gain" in wanted:
             through_cov = 2 * matvec(d_cov, variance * gain - cross)
-            own["pinned_gain"] = entry["pinned"] * (d_gain + through_cov)
+            gradients["pinned_gain"] = entry["pinned"] * (d_gain + through_cov)
         if "loading" in wanted:  # it needs the state before this entry
             mean = mean - outer(gain, error)
             cov = cov + outer(gain, cross) + outer(cross - variance * gain, gain)
-            own["loading"] = d_variance * cross + matvec(cov, d_cross) - matvec(mean, d_error)
+            gradients["loading"] = d_variance * cross + matvec(cov, d_cross) - matvec(mean, d_error)
         d_mean = d_mean - outer(loading, d_error)
-        return ((mean, cov), d_mean, d_cov + symmetrise(outer(d_cross, loading))), own
+        return ((mean, cov), d_mean, d_cov + symmetrise(outer(d_cross, loading))), gradients
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, PyTree]:
         (row, met, *d_outputs), sums = inputs, carry[3]
         row = row | constant
         entries = _entries(row), tuple(met[1:]), *d_outputs
-        (_, d_mean, d_cov), found = scan_entries(undo, carry[:3], entries, reverse=True)
-        found |= {"intercept": d_mean, "initial": jnp.where(row["restarts"], d_cov, 0.0)}
+        (_, d_mean, d_cov), gradients = scan_entries(undo, carry[:3], entries, reverse=True)
+        gradients |= {"intercept": d_mean, "initial": jnp.where(row["restarts"], d_cov, 0.0)}
         d_mean = jnp.where(row["restarts"], 0.0, d_mean)
-        d_cov = found["state_noise"] = jnp.where(row["restarts"], 0.0, d_cov)
+        d_cov = gradients["state_noise"] = jnp.where(row["restarts"], 0.0, d_cov)
         moved, back = matmul(d_cov, row["transition"]), row["transition"].T
-        found["transition"] = 2 * matmul(moved, met.before[1]) + matmul(d_mean, met.before[0].T)
-        sums = {name: x + found[name] for name, x in sums.items()}
+        gradients["transition"] = 2 * matmul(moved, met.before[1]) + matmul(d_mean, met.before[0].T)
+        sums = {name: x + gradients[name] for name, x in sums.items()}
         carry = (met.before, matmul(back, d_mean), matmul(back, moved), sums)
-        return carry, {name: found[name] for name in wanted if name in found and name not in sums}
+        return carry, {
+            name: gradients[name] for name in wanted if name in gradients and name not in sums
+        }
 
     shapes = {name: getattr(model, name).shape for name in wanted if name in summed}
     sums = {name: jnp.zeros(shape[-2:]) for name, shape in shapes.items()}

@@ -76,10 +76,10 @@ def _pins(system: System, series: Series, built: Built) -> Pinning:
     if not (plan.early and system.unit_roots == 1 and built.events is None):
         return pinning(model, built.diffuse)
     first = {name: getattr(model, name)[:EARLY] for name in STEPWISE}
-    found, rest = pinning(model._replace(**first), built.diffuse), len(model.seen) - EARLY
+    pins, rest = pinning(model._replace(**first), built.diffuse), len(model.seen) - EARLY
     return Pinning._make(
         jnp.concatenate([x, jnp.full((rest, *x.shape[1:]), blank)])
-        for x, blank in zip(found, (False, 0.0, 1.0, False))
+        for x, blank in zip(pins, (False, 0.0, 1.0, False))
     )
 
 
@@ -127,12 +127,12 @@ def _with_adjoint(
     """Return the function from the inputs to the value of `evaluate`, the errors and variances."""
 
     def criterion(x: _Inputs, outputs: tuple[Array, Array]) -> Array:
-        found = _terms(x, *outputs)
-        if not len(found.pivots):
-            return found.loglik
+        parts = _terms(x, *outputs)
+        if not len(parts.pivots):
+            return parts.loglik
         if integrated:
-            return found.restricted()
-        return found.loglik + x.restriction * found.log_volume()
+            return parts.restricted()
+        return parts.loglik + x.restriction * parts.log_volume()
 
     def value(x: _Inputs) -> tuple[Array, tuple[Array, Array]]:
         tape = kind.run_filter(x.model)[1]
@@ -155,13 +155,13 @@ def _with_adjoint(
 def _placed(
     built: Built, x: _Inputs, series: Series, errors: Array, variances: Array
 ) -> Innovations:
-    found, shape = Innovations.of(errors[..., 0], variances, x.counted), series.seen.shape
+    by_step, shape = Innovations.of(errors[..., 0], variances, x.counted), series.seen.shape
     uncounted = jnp.sum(x.model.seen & ~x.counted)
     has_start = built.diffuse.size or series.plan.initial != "stationary"
     return Innovations(
-        built.placed(found.errors, shape, 0.0),
-        built.placed(found.variances, shape, 1.0),
-        found.deviance - uncounted * _LOG_2PI - 2 * x.pinned_loglik,
+        built.placed(by_step.errors, shape, 0.0),
+        built.placed(by_step.variances, shape, 1.0),
+        by_step.deviance - uncounted * _LOG_2PI - 2 * x.pinned_loglik,
         built.placed(x.counted, shape, False) if has_start else None,
     )
 

@@ -69,7 +69,8 @@ def _each_block(function: Callable, model: LinearGaussian, *others: PyTree) -> P
     """Return `function` of each block's own model and its row of the `others`."""
     whole = model._replace(length=None)
     varying = whole.by_step(*(x for x in whole._fields if x != "initial"))[0]
-    return jax.vmap(lambda own, *x: function(whole._replace(**own), *x))(_cut(varying), *others)
+    in_chunks = jax.vmap(lambda arrays, *x: function(whole._replace(**arrays), *x))
+    return in_chunks(_cut(varying), *others)
 
 
 def _effect(block: LinearGaussian) -> _Effect:
@@ -160,5 +161,5 @@ def pull_back(
     d_covs = _entering(back, pulled(["first_cov"], d_means, no_covs)["first_cov"], congruence)
 
     varying = model.by_step(*(x for x in wanted if x != "initial"))[0]
-    found = pulled(wanted, d_means, d_covs)
-    return {name: _uncut(x) if name in varying else x.sum(axis=0) for name, x in found.items()}
+    gradients = pulled(wanted, d_means, d_covs)
+    return {name: _uncut(x) if name in varying else x.sum(axis=0) for name, x in gradients.items()}

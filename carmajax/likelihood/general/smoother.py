@@ -89,15 +89,15 @@ def _smoothed(built: Built) -> _Smoothed:
     return _Smoothed(means[..., 0] - shifts, covariances, tape, remaining, weights, effects)
 
 
-def _across(model: LinearGaussian, found: _Smoothed, early: Array, late: Array) -> Array:
+def _across(model: LinearGaussian, smoothed: _Smoothed, early: Array, late: Array) -> Array:
     """Return the covariances of the entries at pairs of steps, where each step has one entry.
 
     It is z' (I - P N) L ... L P z, for the steps L of the filter's error in between. Products over
     1, 2, 4, ... steps serve all pairs at once.
     """
-    loadings, gains = model.loading[:, 0], found.tape.gains[:, 0]
+    loadings, gains = model.loading[:, 0], smoothed.tape.gains[:, 0]
     kept = np.eye(len(model.initial))[None] - gains[:, :, None] * loadings[:, None]
-    filtered = jnp.roll(found.tape.before[1], -1, axis=0)
+    filtered = jnp.roll(smoothed.tape.before[1], -1, axis=0)
 
     def lengthen(state: tuple) -> tuple:
         span, products, places, crosses = state
@@ -110,9 +110,11 @@ def _across(model: LinearGaussian, found: _Smoothed, early: Array, late: Array) 
     start = (jnp.ones((), early.dtype), matmul(kept, model.transition), early, first)
     crosses = lax.while_loop(lambda x: x[0] <= (late - early).max(), lengthen, start)[3]
     diffuse = jnp.einsum(
-        "pk,pkf,pjf->pj", loadings[early], found.weights[early], found.effects[late]
+        "pk,pkf,pjf->pj", loadings[early], smoothed.weights[early], smoothed.effects[late]
     )
-    return jnp.sum(loadings[late] * (matmul(found.remaining[late], crosses)[..., 0] + diffuse), 1)
+    return jnp.sum(
+        loadings[late] * (matmul(smoothed.remaining[late], crosses)[..., 0] + diffuse), 1
+    )
 
 
 def _filtered(built: Built) -> States:
@@ -141,8 +143,8 @@ def steps_of_entries(built: Built, shape: tuple[int, ...]) -> Array:
 def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[Array, "n d d"]]:
     """Return the mean and covariance of the process at every row, given all that was seen."""
     built = build(system, series)
-    found, loadings = _smoothed(built), built.model.loading
-    means, covariances = found[:2]
+    smoothed, loadings = _smoothed(built), built.model.loading
+    means, covariances = smoothed[:2]
     if built.events is None:
         mean = jnp.sum(loadings * means[:, None], axis=2) + system.mean[None]
         return mean, symmetrise(matmul(matmul(loadings, covariances), loadings.mT))
@@ -154,11 +156,11 @@ def smooth(system: System, series: Series) -> tuple[Float[Array, "n d"], Float[A
     pairs = (places[:, :, None], places[:, None])
     early, late = jnp.minimum(*pairs), jnp.maximum(*pairs)
     # An entry without a step would have the products run to the end of the data.
-    rows, own = np.indices(places.shape)
+    rows, series_index = np.indices(places.shape)
     has_step = jnp.asarray(built.events.rows)[places] == rows
-    has_step &= jnp.asarray(built.events.columns)[places] == own
+    has_step &= jnp.asarray(built.events.columns)[places] == series_index
     late = jnp.where(has_step[:, :, None] & has_step[:, None], late, early)
-    crosses = _across(built.model, found, early.ravel(), late.ravel()).reshape(early.shape)
+    crosses = _across(built.model, smoothed, early.ravel(), late.ravel()).reshape(early.shape)
     return mean, jnp.where(np.eye(columns, dtype=bool)[None], variances[..., None], crosses)
 
 
@@ -178,5 +180,5 @@ def filtered_states(system: System, series: Series) -> States:
     if (events := built.events) is not None:
         steps = jnp.where(built.model.seen[:, 0], places, -1)
         places = jax.ops.segment_max(steps, jnp.asarray(events.rows), len(series.seen))
-    found = means[places, :size], symmetrise(covariances[places, :size, :size])
-    return chosen(places >= 0, found, (np.nan, np.nan))
+    filtered = means[places, :size], symmetrise(covariances[places, :size, :size])
+    return chosen(places >= 0, filtered, (np.nan, np.nan))

@@ -134,8 +134,8 @@ class CARMACoordinates(Coordinates):
         used = self.order[0]
         for k, row in enumerate(polynomials.routh_rows(polynomial)):
             # Weight j belongs to the row of degree j, in the order that is in use.
-            own = [x * (used == k + 1 + j) for j, x in enumerate(weights[: self.p - k])]
-            weight = sum(own[1:], own[0])
+            masked = [x * (used == k + 1 + j) for j, x in enumerate(weights[: self.p - k])]
+            weight = sum(masked[1:], masked[0])
             for i, x in enumerate(row):
                 loading[k + 2 * i] = weight * x if k < 2 else loading[k + 2 * i] + weight * x
         return xp.array(polynomial[1:]), xp.array(loading)

@@ -40,10 +40,10 @@ def require_valid(ar: Array, ma: Array) -> None:
 def side_by_side(drifts: Array, loadings: Array) -> tuple[Array, Array, Array]:
     """A, B and C of d observer forms, given as (d, p, p) and (d, p), each with its own driver."""
     count, size = loadings.shape
-    own = np.eye(count)
-    drift = (drifts[:, :, None, :] * own[:, None, :, None]).reshape(count * size, count * size)
-    loading = (loadings[:, :, None] * own[:, None, :]).reshape(count * size, count)
-    return drift, loading, np.kron(own, np.eye(1, size))
+    identity = np.eye(count)
+    drift = (drifts[:, :, None, :] * identity[:, None, :, None]).reshape(count * size, count * size)
+    loading = (loadings[:, :, None] * identity[:, None, :]).reshape(count * size, count)
+    return drift, loading, np.kron(identity, np.eye(1, size))
 
 
 def as_order(order: object) -> tuple[int, int]:

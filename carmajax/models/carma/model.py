@@ -81,8 +81,8 @@ class CARMA(Model):
 
     def _root_causes(self, tolerance: float) -> list[str]:
         both = np.asarray(self.poles), np.asarray(self.zeros)
-        found = roots.cancellations(*both, tolerance) + roots.all_pass_factors(*both, tolerance)
-        return list(dict.fromkeys(found))
+        causes = roots.cancellations(*both, tolerance) + roots.all_pass_factors(*both, tolerance)
+        return list(dict.fromkeys(causes))
 
     def _coordinates(self, rates: Rates) -> CARMACoordinates:
         return CARMACoordinates(rates, np.array(self.order), *self.order)

@@ -71,8 +71,12 @@ class DiagonalCoordinates(Coordinates):
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         xp = namespace()
 
-        def of_series(own: tuple[Array, Array]) -> Array:
-            return xp.stack(carma.user_polynomials(*self._polynomials(own[0]), units.time, own[1]))
+        def of_series(row_and_scale: tuple[Array, Array]) -> Array:
+            return xp.stack(
+                carma.user_polynomials(
+                    *self._polynomials(row_and_scale[0]), units.time, row_and_scale[1]
+                )
+            )
 
         ar, loadings = each_row(of_series, (self.rows(z), units.scale)).swapaxes(0, 1)
         pairs = self._correlation(z)[np.triu_indices(self.series, 1)]

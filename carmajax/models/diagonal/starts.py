@@ -42,11 +42,13 @@ def combine(site: Site) -> Proposals:
     def start(rows: list[Array]) -> np.ndarray:
         return site.start(coordinates.point(rows, correlation))
 
-    chosen.append(start([own[0] for own in rows]))
+    chosen.append(start([optima[0] for optima in rows]))
     # Correlated series often share their dynamics, which one noisy series may not show.
-    others = [start([own[0]] * coordinates.series) for own in rows]
+    others = [start([optima[0]] * coordinates.series) for optima in rows]
     for _ in range(site.starts or 2 * coordinates.p * coordinates.series):
-        others.append(start([[*own, random_row()][rng.integers(len(own) + 1)] for own in rows]))
+        others.append(
+            start([[*optima, random_row()][rng.integers(len(optima) + 1)] for optima in rows])
+        )
     if site.starts is not None:
         yield Proposal(site, (chosen + others)[: site.starts])
     else:

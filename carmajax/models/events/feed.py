@@ -57,10 +57,10 @@ class Feed:
 
     def taken(self, rows: slice | np.ndarray, extra: int = 0) -> "Feed":
         """For these rows, followed by so many of padding."""
-        own = {name: getattr(self, name) for name in ("ends", "starts", "widths")}
+        per_row = {name: getattr(self, name) for name in ("ends", "starts", "widths")}
         widths = ((0, extra), (0, 0))
-        own = {k: backend(x).pad(x[rows], widths) for k, x in own.items() if x is not None}
-        return dataclasses.replace(self, **own)
+        per_row = {k: backend(x).pad(x[rows], widths) for k, x in per_row.items() if x is not None}
+        return dataclasses.replace(self, **per_row)
 
 
 def _changes(dynamics: Array, lengths: Array, states: int) -> Float[Array, "u k w"]:
@@ -76,8 +76,8 @@ def _changes(dynamics: Array, lengths: Array, states: int) -> Float[Array, "u k 
     if len(lengths) <= LONG:
         return over(lengths)
     chunks = lengths.reshape(-1, math.gcd(len(lengths), _CHUNK))
-    found = lax.map(jax.checkpoint(over, prevent_cse=False), chunks)
-    return found.reshape(len(lengths), states, -1)
+    changes = lax.map(jax.checkpoint(over, prevent_cse=False), chunks)
+    return changes.reshape(len(lengths), states, -1)
 
 
 def _looked_up(table: Float[Array, "u k w"], places: Int[Array, " m"]) -> Float[Array, "m k w"]:
@@ -87,12 +87,12 @@ def _looked_up(table: Float[Array, "u k w"], places: Int[Array, " m"]) -> Float[
     return jnp.tensordot(1.0 * (places[:, None] == np.arange(len(table))[None]), table, 1)
 
 
-def response(own: Response, feed: Feed) -> Float[Array, "n d"]:
+def response(system: Response, feed: Feed) -> Float[Array, "n d"]:
     """Return the response at each entry, or its mean over the entry's window.
 
     Over a step, the inputs and their slopes are further states, so one flow integrates all exactly.
     """
-    dynamics, entry, observation = map(jnp.asarray, own)
+    dynamics, entry, observation = map(jnp.asarray, system)
     (series, size), count = observation.shape, entry.shape[1]
     if feed.widths is not None:  # further states integrate the series
         dynamics = jnp.pad(jnp.concatenate([dynamics, observation]), ((0, 0), (0, series)))

@@ -45,17 +45,17 @@ class Schedule:
 
     def scaled(self, unit: Scalar) -> "Schedule":
         """With times counted in this unit."""
-        own = {name: getattr(self, name) for name in ("times", "widths", "distinct")}
-        return self.replace(**{name: x / unit for name, x in own.items() if x is not None})
+        durations = {name: getattr(self, name) for name in ("times", "widths", "distinct")}
+        return self.replace(**{name: x / unit for name, x in durations.items() if x is not None})
 
     def in_order(self, delays: Float[Array, " d"]) -> "Schedule":
         """As the process itself meets the events, if each series shows it this much later."""
         if self.delayed:
             return self
         keys = jax.lax.stop_gradient(self.times - jnp.asarray(delays)[self.columns])
-        order, own = jnp.argsort(keys, stable=True), self.replace(distinct=None, which=None)
-        found = jax.tree.map(lambda x: jnp.asarray(x)[order], own)
-        return found.replace(first=self.first, delayed=True)
+        order, unsorted = jnp.argsort(keys, stable=True), self.replace(distinct=None, which=None)
+        ordered = jax.tree.map(lambda x: jnp.asarray(x)[order], unsorted)
+        return ordered.replace(first=self.first, delayed=True)
 
 
 def row_by_row(steps: Float[Array, "*n"], shape: tuple[int, ...]) -> Schedule:
@@ -63,10 +63,12 @@ def row_by_row(steps: Float[Array, "*n"], shape: tuple[int, ...]) -> Schedule:
     index = jnp.arange(shape[0] * shape[1])
     rows, columns = index // shape[1], index % shape[1]
     times = jnp.cumsum(steps)[rows] if steps.ndim else steps * rows
-    found = Schedule(rows, columns, index >= 0, times, index == 0)
+    schedule = Schedule(rows, columns, index >= 0, times, index == 0)
     if steps.ndim:
-        return found
-    return found.replace(distinct=steps * np.arange(2.0), which=1 * ((columns == 0) & (rows > 0)))
+        return schedule
+    return schedule.replace(
+        distinct=steps * np.arange(2.0), which=1 * ((columns == 0) & (rows > 0))
+    )
 
 
 def _slots(starts: np.ndarray, ends: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -90,13 +92,13 @@ def _windows(
     # A window that begins within rounding of another's end follows it.
     margin = np.minimum(4 * np.finfo(float).eps * abs(starts), 1e-6 * (ends - starts))
     for column in np.unique(columns[opens]).tolist():
-        own = np.flatnonzero((ends > starts) & (columns == column))
-        own = own[np.lexsort((starts[own], members[own]))]
-        new = np.diff(members[own], prepend=-1) != 0
-        slots[own] = len(owners) + _slots((starts + margin)[own], ends[own], new)
-        owners += [column] * (slots[own].max() + 1 - len(owners))
-        own = own[np.argsort(slots[own], kind="stable")]
-        before, after = own[:-1], own[1:]
+        windows = np.flatnonzero((ends > starts) & (columns == column))
+        windows = windows[np.lexsort((starts[windows], members[windows]))]
+        new = np.diff(members[windows], prepend=-1) != 0
+        slots[windows] = len(owners) + _slots((starts + margin)[windows], ends[windows], new)
+        owners += [column] * (slots[windows].max() + 1 - len(owners))
+        windows = windows[np.argsort(slots[windows], kind="stable")]
+        before, after = windows[:-1], windows[1:]
         alike = (slots[before] == slots[after]) & (members[before] == members[after])
         opens[after] = ~alike | (starts[after] - ends[before] > margin[after])
     if len(owners) > _MOST_OPEN:
@@ -128,14 +130,16 @@ def make_schedule(
     sees, order = np.pad(sees[order], (0, extra)), np.pad(order, (0, extra), mode="edge")
     entries, times = entries[order], times[order]
     first = np.diff(members[entries], prepend=-1) != 0
-    found = Schedule(rows[entries], columns[entries], sees, times - times.min(), first)
-    found = found if design is None else found.replace(design=design[found.rows])
+    schedule = Schedule(rows[entries], columns[entries], sees, times - times.min(), first)
+    schedule = schedule if design is None else schedule.replace(design=design[schedule.rows])
     if owners:
         widths = (ends - starts)[entries] * sees
-        found = found.replace(slots=slots[entries], widths=widths, owners=owners)
+        schedule = schedule.replace(slots=slots[entries], widths=widths, owners=owners)
     steps = np.diff(times, prepend=times[0]) * ~first
     for size in _FEW_STEPS:
         if len(np.unique(steps[:256])) <= size >= len(distinct := np.unique(steps)):
             which = np.searchsorted(distinct, steps)
-            return found.replace(distinct=np.pad(distinct, (0, size - len(distinct))), which=which)
-    return found
+            return schedule.replace(
+                distinct=np.pad(distinct, (0, size - len(distinct))), which=which
+            )
+    return schedule

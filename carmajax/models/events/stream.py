@@ -66,13 +66,14 @@ class Stream(NamedTuple):
             places = np.arange(size)[None] - (size - len(self.events.owners))
             transitions *= ((places != steps.cleared[:, None]) | (places < 0))[:, None, :]
             wide = steps.widths[:, None] > 0
-            own = (places == steps.slots[:, None]) / jnp.where(wide, steps.widths[:, None], 1.0)
-            loadings = jnp.where(wide, own, loadings)
+            widths = jnp.where(wide, steps.widths[:, None], 1.0)
+            averaging = (places == steps.slots[:, None]) / widths
+            loadings = jnp.where(wide, averaging, loadings)
         if self.varying is not None and self.events.design is not None:
             slopes = jnp.asarray(self.varying)[:, steps.columns].swapaxes(0, 1)
-            own = jnp.sum(self.events.design[:, :, None] * slopes, axis=1)
+            of_slopes = jnp.sum(self.events.design[:, :, None] * slopes, axis=1)
             after = len(self.events.owners)
-            loadings += jnp.pad(own, ((0, 0), (size - after - own.shape[1], after)))
+            loadings += jnp.pad(of_slopes, ((0, 0), (size - after - of_slopes.shape[1], after)))
         return transitions, noises, loadings
 
 

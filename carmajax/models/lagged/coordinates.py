@@ -57,29 +57,29 @@ class LaggedCoordinates(Coordinates):
         return units.centre[1:] - scales * units.centre[0]
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
-        xp, (own, lags, sizes, offsets) = backend(z), self._split(z)
-        found = echoed(self.inner.system(own, _first(units)), lags, xp.exp(sizes))
+        xp, (process, lags, sizes, offsets) = backend(z), self._split(z)
+        echoes = echoed(self.inner.system(process, _first(units)), lags, xp.exp(sizes))
         # A model's own mean is measured from zero.
-        return found.with_mean(
+        return echoes.with_mean(
             xp.pad(offsets, (1, 0)) + units.centre / units.scale if self.wanders else None
         )
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
-        xp, (own, lags, sizes, offsets) = backend(z, units), self._split(z)
+        xp, (process, lags, sizes, offsets) = backend(z, units), self._split(z)
         scales = xp.exp(sizes) * units.scale[1:] / units.scale[0]
         if self.wanders:
             offsets = offsets * units.scale[1:] + self._origins(scales, units)
         return xp.concatenate(
-            [self.inner.params(own, _first(units)), lags * units.time, scales, offsets]
+            [self.inner.params(process, _first(units)), lags * units.time, scales, offsets]
         )
 
     def locate(self, params: Array, units: Units) -> Array:
-        xp, (own, lags, scales, offsets) = backend(params, units), self._split(params)
+        xp, (process, lags, scales, offsets) = backend(params, units), self._split(params)
         sizes = xp.log(xp.abs(scales) * units.scale[0] / units.scale[1:])
         if self.wanders:
             offsets = (offsets - self._origins(scales, units)) / units.scale[1:]
         return xp.concatenate(
-            [self.inner.locate(own, _first(units)), lags / units.time, sizes, offsets]
+            [self.inner.locate(process, _first(units)), lags / units.time, sizes, offsets]
         )
 
     def extended(self, params: Array, units: Units) -> Array:
@@ -92,12 +92,12 @@ class LaggedCoordinates(Coordinates):
         return self.inner.penalty(self._split(z)[0])
 
     def canonical(self, z: Array, units: Units) -> Array:
-        own = self.inner.canonical(self._split(z)[0], _first(units))
-        return backend(own, z).concatenate([own, z[self.inner.size :]])
+        process = self.inner.canonical(self._split(z)[0], _first(units))
+        return backend(process, z).concatenate([process, z[self.inner.size :]])
 
     def scales(self, z: Array) -> Array:
-        own = self.inner.scales(self._split(z)[0])
-        return backend(own).concatenate([own, np.ones(self.size - self.inner.size)])
+        process = self.inner.scales(self._split(z)[0])
+        return backend(process).concatenate([process, np.ones(self.size - self.inner.size)])
 
     def poles(self, z: Array, units: Units) -> Array:
         return self.inner.poles(self._split(z)[0], _first(units))

@@ -64,9 +64,9 @@ class Lagged(Composite):
     __repr__ = Model.__repr__
 
     def _system(self) -> System:
-        found = echoed(self.process._system(), *to_host((self.lags, self.scales)))
+        system = echoed(self.process._system(), *to_host((self.lags, self.scales)))
         offsets, mean = to_host((self.offsets, self.mean))
-        return found.with_mean(mean if offsets is None else backend(offsets).pad(offsets, (1, 0)))
+        return system.with_mean(mean if offsets is None else backend(offsets).pad(offsets, (1, 0)))
 
     def _space(self) -> Space:
         space = super()._space()
@@ -107,8 +107,8 @@ class Lagged(Composite):
         return self.process._state_names()
 
     def _components(self) -> dict[str, Model]:
-        own = self.process._components().items()
-        return {name: Lagged(x, self.lags, self.scales) for name, x in own}
+        parts = self.process._components().items()
+        return {name: Lagged(x, self.lags, self.scales) for name, x in parts}
 
     def _root_causes(self, tolerance: float) -> list[str]:
         return self.process._root_causes(tolerance)

@@ -150,24 +150,24 @@ class MCARMACoordinates(Coordinates):
         fit, thinned = (subspace(data, span, horizon, k) for k in (1, stride))
         tried = [(fit, hidden + 1), (fit, 3 * hidden + 1), (fit, 8 * hidden + 1)][: 1 + 2 * hidden]
         tried.append((thinned, 3 * hidden + 1))
-        weights = [_or_nan(own.variates, lags, (hidden, 1))[:hidden] for own, lags in tried]
+        weights = [_or_nan(source.variates, lags, (hidden, 1))[:hidden] for source, lags in tried]
         weights = [xp.pad(x, ((0, 0), (0, horizon * columns - x.shape[1]))) for x in weights]
         times = fit.step * np.arange(horizon)[None]
         for row in draws[len(tried) + 1 :]:
             u = row[: hidden * (columns + 2)].reshape(hidden, columns + 2)
             waves = xp.exp(-sketch.rate(u[:, :1]) * times) * xp.cos(sketch.rate(u[:, 1:2]) * times)
             weights.append((waves[:, :, None] * (u[:, None, 2:] - 0.5)).reshape(weights[0].shape))
-        fits = [own for own, _ in tried] + [fit] * (len(weights) - len(tried))
+        fits = [source for source, _ in tried] + [fit] * (len(weights) - len(tried))
         if is_tracing():
             stacked = jax.tree.map(lambda *x: xp.stack(x), *zip(fits, weights))
-            found = jax.vmap(self.realised)(*stacked)
+            points = jax.vmap(self.realised)(*stacked)
         else:
             starts = (
                 _or_nan(partial(self.realised, x), y, self.size) for x, y in zip(fits, weights)
             )
-            found = np.stack(list(starts))
+            points = np.stack(list(starts))
         return xp.concatenate(
-            [found[: len(tried)], self._unrelated(sketch)[None], found[len(tried) :]]
+            [points[: len(tried)], self._unrelated(sketch)[None], points[len(tried) :]]
         )[: len(draws)]
 
     def _unrelated(self, sketch: Sketch) -> Array:

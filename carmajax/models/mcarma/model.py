@@ -93,8 +93,8 @@ class MCARMA(Model):
         return [(names, self.coefficients), covariance, *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
-        own = (blocks[0], from_vech(blocks[1]), *blocks[2:])
-        return type(self)(self.indices, *own, drivers=self.drivers)
+        fields = (blocks[0], from_vech(blocks[1]), *blocks[2:])
+        return type(self)(self.indices, *fields, drivers=self.drivers)
 
     def _title(self) -> str:
         drivers = f" and {self.drivers} driver(s)" if self.drivers else ""

@@ -70,8 +70,8 @@ class _Starts:
             spread = inputs @ inputs.conj().T / -np.add.outer(poles, poles.conj())
             root = np.linalg.cholesky((vectors @ spread @ vectors.conj().T).real)
             for pole, speed in itertools.product(poles[poles.imag > 0], (1.0, 0.7)):
-                own = (poles == pole) | (poles == pole.conj())
-                new = np.where(own, poles.real - 1j * speed * poles.imag, poles)
+                is_turned = (poles == pole) | (poles == pole.conj())
+                new = np.where(is_turned, poles.real - 1j * speed * poles.imag, poles)
                 moved = (vectors * new @ np.linalg.inv(vectors)).real
                 basis = self.form.basis(moved, self.form.observation)
                 for noise in (loading, sustaining(moved, root, loading.shape[1])):

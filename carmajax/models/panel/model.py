@@ -37,15 +37,15 @@ from carmajax.models.wrappers.covariances import (
 
 
 def _defaults(series: int, effects: int, start: bool) -> np.ndarray:
-    own = [0.5 * vech(np.eye(series * effects))] if effects else []
-    return np.concatenate(own + [np.zeros(series), 0.9 * vech(np.eye(series))] * start)
+    between = [0.5 * vech(np.eye(series * effects))] if effects else []
+    return np.concatenate(between + [np.zeros(series), 0.9 * vech(np.eye(series))] * start)
 
 
 def _with_effects(system: System, root: Array, levels: bool) -> System:
     """For the root of the covariance of all effects: any level, and then the slopes."""
-    own = root.reshape(-1, len(system.mean), len(root))
-    slopes = own[levels:] if len(own) > levels else None
-    return dataclasses.replace(system, between=own[0] if levels else None, varying=slopes)
+    effects = root.reshape(-1, len(system.mean), len(root))
+    slopes = effects[levels:] if len(effects) > levels else None
+    return dataclasses.replace(system, between=effects[0] if levels else None, varying=slopes)
 
 
 @jax.tree_util.register_dataclass
@@ -82,19 +82,19 @@ class PanelCoordinates(Wrapping):
             self, basis=basis / sizes[None], inverse=inverse * sizes[:, None]
         )
 
-    def _pieces(self, own: Array) -> tuple[Array, Array, Array]:
+    def _pieces(self, added: Array) -> tuple[Array, Array, Array]:
         """Those that the panel lacks are empty."""
         count = self.series * self.effects
         first = count * (count + 1) // 2
-        return own[:first], own[first : first + self.series], own[first + self.series :]
+        return added[:first], added[first : first + self.series], added[first + self.series :]
 
     def _mixed(self, matrix: Array, root: Array) -> Array:
         if self.effects == self.levels:
             return root
         return backend(matrix).kron(matrix, np.eye(self.series)) @ root
 
-    def wrapped(self, system: System, own: Array, units: Units) -> System:
-        between, offset, spread = self._pieces(own)
+    def wrapped(self, system: System, added: Array, units: Units) -> System:
+        between, offset, spread = self._pieces(added)
         if self.effects:
             system = _with_effects(
                 system, self._mixed(self.basis, lower_root(between)), self.levels
@@ -102,22 +102,22 @@ class PanelCoordinates(Wrapping):
         start = (offset, lower_root(spread) @ lower_root(spread).T) if self.start else None
         return dataclasses.replace(system, start=start)
 
-    def own_params(self, own: Array, units: Units) -> Array:
-        (between, offset, spread), scale, found = self._pieces(own), units.scale, []
+    def own_params(self, added: Array, units: Units) -> Array:
+        (between, offset, spread), scale, pieces = self._pieces(added), units.scale, []
         if self.effects:
             sizes = backend(scale).tile(scale, self.effects)[:, None]
             root = self._mixed(self.basis, lower_root(between)) * sizes
-            found.append(vech(root @ root.T))
-        found += [offset * scale, root_params(spread, scale)] if self.start else []
-        return backend(found).concatenate(found)
+            pieces.append(vech(root @ root.T))
+        pieces += [offset * scale, root_params(spread, scale)] if self.start else []
+        return backend(pieces).concatenate(pieces)
 
     def own_coordinates(self, params: Array, units: Units) -> Array:
-        (between, offset, spread), scale, found = self._pieces(params), units.scale, []
+        (between, offset, spread), scale, pieces = self._pieces(params), units.scale, []
         if self.effects:
             cov = self._mixed(self.inverse, self._mixed(self.inverse, from_vech(between)).T)
-            found.append(root_coordinates(vech(cov), backend(scale).tile(scale, self.effects)))
-        found += [offset / scale, root_coordinates(spread, scale)] if self.start else []
-        return backend(found).concatenate(found)
+            pieces.append(root_coordinates(vech(cov), backend(scale).tile(scale, self.effects)))
+        pieces += [offset / scale, root_coordinates(spread, scale)] if self.start else []
+        return backend(pieces).concatenate(pieces)
 
 
 @fingerprinted("Panel", "process between start_offset start_cov mean", optional="slopes")
@@ -154,8 +154,8 @@ class Panel(Wrapper):
             "start_cov": (start_cov, size),
         }
         self.between, self.start_cov = (
-            None if x is None else jnp.asarray(as_covariance(x, name, own))
-            for name, (x, own) in sizes.items()
+            None if x is None else jnp.asarray(as_covariance(x, name, side))
+            for name, (x, side) in sizes.items()
         )
         self.start_offset, self.mean = as_mean(start_offset, size), as_mean(mean, size)
 
@@ -177,7 +177,7 @@ class Panel(Wrapper):
         xp = backend(params, scale)
         variances = vech(xp.diag(scale**2))
         rest = {"between": 0.25 * variances, "start_offset": 0 * scale, "start_cov": variances}
-        return xp.concatenate([params, *(rest[name] for name in self._own())])
+        return xp.concatenate([params, *(rest[name] for name in self._panel_fields())])
 
     def _system(self) -> System:
         between, offset, cov, mean = to_host(
@@ -190,24 +190,24 @@ class Panel(Wrapper):
         start = None if offset is None or cov is None else (offset, nan_unless_semidefinite(cov))
         return dataclasses.replace(system, start=start)
 
-    def _own(self) -> dict[str, Array]:
-        own = {name: getattr(self, name) for name in ("between", "start_offset", "start_cov")}
-        return {name: x for name, x in own.items() if x is not None}
+    def _panel_fields(self) -> dict[str, Array]:
+        fields = {name: getattr(self, name) for name in ("between", "start_offset", "start_cov")}
+        return {name: x for name, x in fields.items() if x is not None}
 
     def _own_blocks(self) -> list[Block]:
-        found = [
+        blocks = [
             covariance_block(name, x) if x.ndim == 2 else (column_names(name, x.size), x)
-            for name, x in self._own().items()
+            for name, x in self._panel_fields().items()
         ]
         if self.slopes:
             labels = [x for name in self.effects for x in column_names(name, series_count(self))]
             pairs = zip(*np.triu_indices(len(labels)))
-            found[0] = [f"between[{labels[i]},{labels[j]}]" for j, i in pairs], found[0][1]
-        return found
+            blocks[0] = [f"between[{labels[i]},{labels[j]}]" for j, i in pairs], blocks[0][1]
+        return blocks
 
     def _own_fields(self, blocks: list[Array]) -> dict[str, Array]:
-        own = zip(self._own().items(), blocks)
-        return {name: from_vech(x) if old.ndim == 2 else x for (name, old), x in own}
+        pairs = zip(self._panel_fields().items(), blocks)
+        return {name: from_vech(x) if old.ndim == 2 else x for (name, old), x in pairs}
 
     def _coordinates(self, rates: Rates) -> Coordinates | None:
         size, start = series_count(self), self.start_cov is not None
@@ -217,8 +217,8 @@ class Panel(Wrapper):
             if self.slopes
             else self.process._coordinates(rates)
         )
-        own = _defaults(size, len(basis), start), basis, basis, size, self._has_levels, start
-        return inner and PanelCoordinates(inner, *own)
+        fields = _defaults(size, len(basis), start), basis, basis, size, self._has_levels, start
+        return inner and PanelCoordinates(inner, *fields)
 
 
 def _variances(value: object, name: str, size: int) -> Array:

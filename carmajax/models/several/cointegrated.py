@@ -94,9 +94,9 @@ class Cointegrated(Composite):
         return type(self)(self.alpha, self.beta, self.cov, self.constant, drift)
 
     def _relations(self) -> Relations:
-        own, rank = to_host(self), len(self.constant)
-        drift = np.zeros(0) if own.drift is None else own.drift[rank:]
-        return Relations(own.alpha, own.beta[rank:], own.constant, drift)
+        model, rank = to_host(self), len(self.constant)
+        drift = np.zeros(0) if model.drift is None else model.drift[rank:]
+        return Relations(model.alpha, model.beta[rank:], model.constant, drift)
 
     def _system(self) -> System:
         return to_host(self._relations().system(nan_unless_semidefinite(to_host(self.cov))))
@@ -107,20 +107,22 @@ class Cointegrated(Composite):
         return unchecked_space(*matrices, to_host(self.cov), system.mean)
 
     def _blocks(self) -> list[Block]:
-        own, rank = self._relations(), len(self.constant)
+        relations, rank = self._relations(), len(self.constant)
         return [
-            matrix_block("alpha", own.alpha),
-            (matrix_block("beta", own.beta)[0][rank**2 :], own.lower.ravel()),
-            ([f"constant[{j}]" for j in range(rank)], own.constant),
-            ([f"drift[{j}]" for j in range(rank, rank + len(own.drift))], own.drift),
+            matrix_block("alpha", relations.alpha),
+            (matrix_block("beta", relations.beta)[0][rank**2 :], relations.lower.ravel()),
+            ([f"constant[{j}]" for j in range(rank)], relations.constant),
+            ([f"drift[{j}]" for j in range(rank, rank + len(relations.drift))], relations.drift),
             vech_block("cov", self.cov),
         ]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
         size, rank = self.beta.shape
         alpha, lower = blocks[0].reshape(size, rank), blocks[1].reshape(size - rank, rank)
-        own = Relations(alpha, lower, blocks[2], blocks[3])
-        return type(self)(alpha, own.beta, from_vech(blocks[4]), own.constant, own.slope)
+        relations = Relations(alpha, lower, blocks[2], blocks[3])
+        return type(self)(
+            alpha, relations.beta, from_vech(blocks[4]), relations.constant, relations.slope
+        )
 
     def _coordinates(self, rates: Rates) -> CointegratedCoordinates:
         identity, rank = np.eye(len(self.cov)), len(self.constant)
@@ -163,9 +165,9 @@ def require_rank(rank: int, size: int, has_drift: bool) -> None:
 
 def cointegrated_part(model: Model) -> Cointegrated:
     """Return the model itself, or that component of a sum."""
-    for own in (model, *model._components().values()):
-        if isinstance(own, Cointegrated):
-            return own
+    for part in (model, *model._components().values()):
+        if isinstance(part, Cointegrated):
+            return part
     raise ValueError("this is for a fit with cointegration=, and this fit has none")
 
 
@@ -174,9 +176,9 @@ def trend_drift(model: Model, span: float) -> float | None:
 
     An estimate of its square is too great by one for each trend, which is taken off.
     """
-    if (own := to_host(cointegrated_part(model))).drift is None:
+    if (part := to_host(cointegrated_part(model))).drift is None:
         return None
-    trends = np.linalg.qr(own.alpha, mode="complete")[0][:, len(own.constant) :]
-    drift = trends.T @ own.drift
-    square = span * drift @ np.linalg.pinv(trends.T @ own.cov @ trends) @ drift
+    trends = np.linalg.qr(part.alpha, mode="complete")[0][:, len(part.constant) :]
+    drift = trends.T @ part.drift
+    square = span * drift @ np.linalg.pinv(trends.T @ part.cov @ trends) @ drift
     return float(np.sqrt(max(square - len(drift), 0.0)))

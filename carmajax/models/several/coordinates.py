@@ -106,8 +106,8 @@ class CorrelatedCoordinates(Coordinates):
         return backend(first, z).concatenate([first, z[self.inner.size :]])
 
     def poles(self, z: Array, units: Units) -> Array:
-        own = self.inner.poles(z[: self.inner.size], self._first(units))
-        return backend(own).tile(own, self.series)
+        first = self.inner.poles(z[: self.inner.size], self._first(units))
+        return backend(first).tile(first, self.series)
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
         if (first := self.inner.seeds(sketch, draws)) is None:

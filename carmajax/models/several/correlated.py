@@ -98,15 +98,16 @@ class Correlated(Composite):
 
     def _space(self) -> Space:
         space, (cov, mean) = self.model._space(), to_host((self.cov, self.mean))
-        (a, _, c), (b, own) = space._matrices(), space._driver()  # type: ignore[misc]
+        (a, _, c), (b, driver_cov) = space._matrices(), space._driver()  # type: ignore[misc]
         xp, identity = backend(space, cov), np.eye(len(cov))
-        return unchecked_space(*(xp.kron(identity, x) for x in (a, b, c)), xp.kron(cov, own), mean)  # type: ignore[call-arg]
+        matrices = (xp.kron(identity, x) for x in (a, b, c))
+        return unchecked_space(*matrices, xp.kron(cov, driver_cov), mean)  # type: ignore[call-arg]
 
     def _blocks(self) -> list[Block]:
         names, params = self.model.param_names, to_host(self.model.params)
         kept = np.delete(np.arange(len(names)), _size_place(self.model))
-        own = [names[i] for i in kept], params[kept]
-        return [own, vech_block("cov", self.cov), *mean_blocks(self.mean)]
+        shape = [names[i] for i in kept], params[kept]
+        return [shape, vech_block("cov", self.cov), *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
         params = backend(blocks).insert(blocks[0], _size_place(self.model), 1.0)

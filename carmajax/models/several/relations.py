@@ -111,9 +111,9 @@ def _reduced_rank(sketch: Sketch, rank: int, has_drift: bool) -> tuple[Array, Ar
     explained = design.T @ changes @ _least_squares(changes, design)
     vectors = lapack(xp.linalg.eigh, explained)[1][:, ::-1]
     rotation, triangle = lapack(xp.linalg.qr, vectors[:size, :size])
-    basis, own = whitener @ rotation, slice(rank)
-    constant = _least_squares(triangle[own, own].T, vectors[size, own, None])[:, 0]
-    return basis, constant - mean @ basis[:, own]
+    basis, related = whitener @ rotation, slice(rank)
+    constant = _least_squares(triangle[related, related].T, vectors[size, related, None])[:, 0]
+    return basis, constant - mean @ basis[:, related]
 
 
 @jax.tree_util.register_dataclass
@@ -151,12 +151,12 @@ class CointegratedCoordinates(Coordinates):
     def system(self, z: Float[Array, " k"], units: Units) -> System:
         relations, cov = self._split(z)
         root, back = self.basis.T @ polar_root(cov, self.series), self.inverse.T
-        own = relations.system(root @ root.T)
+        in_basis = relations.system(root @ root.T)
         return dataclasses.replace(
-            own,
-            observation=back @ own.observation,
-            mean=back @ own.mean + units.centre / units.scale,  # it is measured from zero
-            slope=None if own.slope is None else back @ own.slope,
+            in_basis,
+            observation=back @ in_basis.observation,
+            mean=back @ in_basis.mean + units.centre / units.scale,  # it is measured from zero
+            slope=None if in_basis.slope is None else back @ in_basis.slope,
         )
 
     def _to_user(self, units: Units) -> tuple[Array, Array]:
@@ -164,15 +164,19 @@ class CointegratedCoordinates(Coordinates):
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
         relations, cov = self._split(z)
-        own = relations.transformed(*self._to_user(units), units.centre, units.time)
+        in_user_units = relations.transformed(*self._to_user(units), units.centre, units.time)
         root = polar_root(cov, self.series) * units.scale[:, None]
-        return backend(own, root).concatenate([own.ravel(), vech(root @ root.T) / units.time])
+        return backend(in_user_units, root).concatenate(
+            [in_user_units.ravel(), vech(root @ root.T) / units.time]
+        )
 
     def locate(self, params: Array, units: Units) -> Array:
         (relations, cov), (matrix, inverse) = self._split(params), self._to_user(units)
-        own = relations.transformed(inverse, matrix, -inverse @ units.centre, 1 / units.time)
+        in_basis = relations.transformed(inverse, matrix, -inverse @ units.centre, 1 / units.time)
         standard = from_vech(cov) * units.time / units.scale[:, None] / units.scale[None]
-        return backend(own, standard).concatenate([own.ravel(), polar_coordinates(standard)])
+        return backend(in_basis, standard).concatenate(
+            [in_basis.ravel(), polar_coordinates(standard)]
+        )
 
     def poles(self, z: Array, units: Units) -> Array:
         relations = self._split(z)[0]
@@ -187,7 +191,7 @@ class CointegratedCoordinates(Coordinates):
         xp, rank, others = namespace(), self.rank, self.series - self.rank
         levels, changes, roots = _steps(sketch)
         best = _reduced_rank(sketch, rank, self.has_drift)[1]
-        found = []
+        starts = []
         for turn in _TURNS if rank and others else _TURNS[:1]:
             lower = turn * np.outer(np.arange(others) == 0, np.arange(rank) == rank - 1)
             errors = levels @ self.basis @ np.concatenate([np.eye(rank), lower])
@@ -198,12 +202,12 @@ class CointegratedCoordinates(Coordinates):
             rest = changes - design @ slopes
             cov = rest.T @ rest / xp.count_nonzero(roots)
             slopes = slopes @ self.basis
-            own = Relations(slopes[:rank].T, lower, constant, slopes[rank:, rank:].ravel())
-            found.append(xp.concatenate([own.ravel(), polar_coordinates(cov)]))
-        return xp.stack(found)[np.arange(len(draws)) % len(found)]
+            relations = Relations(slopes[:rank].T, lower, constant, slopes[rank:, rank:].ravel())
+            starts.append(xp.concatenate([relations.ravel(), polar_coordinates(cov)]))
+        return xp.stack(starts)[np.arange(len(draws)) % len(starts)]
 
 
 def error_poles(dynamics: Float[Array, "r r"], series: int) -> Array:
     """Return the poles of the equilibrium errors, and then the zeros of the common trends."""
-    own = dynamics.ravel() + 0j if len(dynamics) < 2 else eigenvalues(dynamics)
-    return backend(own).pad(own, (0, series - len(own)))
+    poles = dynamics.ravel() + 0j if len(dynamics) < 2 else eigenvalues(dynamics)
+    return backend(poles).pad(poles, (0, series - len(poles)))

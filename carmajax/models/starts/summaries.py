@@ -72,8 +72,8 @@ class Summaries:
         return repeats(self.times, 0.5 / self.step, 1.1 * float(self.highest))
 
     def aliases(self, omega: float) -> np.ndarray:
-        found = abs(np.add.outer(self._repeats, [-omega, omega])).ravel()
-        return found[found < min(self.highest, self.nyquist)]
+        shifted = abs(np.add.outer(self._repeats, [-omega, omega])).ravel()
+        return shifted[shifted < min(self.highest, self.nyquist)]
 
     def caution(self, a: float, b: float) -> float:
         """Return the variance of a step in log b that keeps the peak of z² + a z + b in place."""

@@ -208,14 +208,14 @@ class IntegratedCoordinates(Coordinates):
         return self.inner.scales(z)
 
     def poles(self, z: Array, units: Units) -> Array:
-        own = self.inner.poles(z, self._units(units))
-        return backend(own).concatenate([np.zeros(1), own])
+        of_slope = self.inner.poles(z, self._units(units))
+        return backend(of_slope).concatenate([np.zeros(1), of_slope])
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
-        if self.amplitude is None or (own := self.inner.seeds(sketch, draws)) is None:
+        if self.amplitude is None or (starts := self.inner.seeds(sketch, draws)) is None:
             return None
         rates = sketch.rate(np.resize([0.5, 0.1, 0.3, 0.8], len(draws)))
-        return own + namespace().log(rates)[:, None] * np.eye(self.size)[None, self.amplitude]
+        return starts + namespace().log(rates)[:, None] * np.eye(self.size)[None, self.amplitude]
 
 
 @jax.tree_util.register_dataclass
@@ -255,13 +255,13 @@ class SumCoordinates(Coordinates):
         return [z[end - x.size : end] for x, end in zip(self.inner, ends)]
 
     def _each(self, method: str, z: Array, *more: Units) -> list[Array]:
-        return [getattr(x, method)(own, *more) for x, own in zip(self.inner, self.split(z))]
+        return [getattr(x, method)(piece, *more) for x, piece in zip(self.inner, self.split(z))]
 
     def _joined(self, method: str, z: Array, units: Units) -> Array:
         return backend(z, self, units).concatenate(self._each(method, z, units))
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
-        terms = (x.system(own, units) for x, own in zip(self.inner, self.split(z)))
+        terms = (x.system(piece, units) for x, piece in zip(self.inner, self.split(z)))
         return systems.total(self.names, list(map(systems.muted, terms, self.active)))
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
@@ -274,32 +274,34 @@ class SumCoordinates(Coordinates):
         return sum(x * used for x, used in zip(self._each("penalty", z), self.active))
 
     def scales(self, z: Array) -> Array:
-        own = [x * used for x, used in zip(self._each("scales", z), self.active)]
-        return backend(own).concatenate(own)
+        pieces = [x * used for x, used in zip(self._each("scales", z), self.active)]
+        return backend(pieces).concatenate(pieces)
 
     def poles(self, z: Array, units: Units) -> Array:
-        xp, own = backend(z, self, units), self._each("poles", z, units)
-        return xp.concatenate([xp.where(used, x, -1.0) for x, used in zip(own, self.active)])
+        xp, pieces = backend(z, self, units), self._each("poles", z, units)
+        return xp.concatenate([xp.where(used, x, -1.0) for x, used in zip(pieces, self.active)])
 
     def canonical(self, z: Array, units: Units) -> Array:
-        xp, own = backend(z, self, units), self._each("canonical", z, units)
+        xp, pieces = backend(z, self, units), self._each("canonical", z, units)
         speeds = [systems.speed(x) for x in self._each("poles", z, units)]
         forms = [jax.tree.structure(x) if x.unit_free else i for i, x in enumerate(self.inner)]
         for form in dict.fromkeys(forms):
             if len(like := [i for i, x in enumerate(forms) if x == form]) > 1:
                 ranks = xp.argsort(xp.argsort(self.speeds[np.array(like)], stable=True))
                 order = xp.argsort(xp.stack([speeds[i] for i in like]), stable=True)[ranks]
-                for i, x in zip(like, xp.stack([own[i] for i in like])[order]):
-                    own[i] = x
-        return xp.concatenate(own)
+                for i, x in zip(like, xp.stack([pieces[i] for i in like])[order]):
+                    pieces[i] = x
+        return xp.concatenate(pieces)
 
     def seeds(self, sketch: Sketch, draws: Float[Array, "s u"]) -> Float[Array, "s k"] | None:
         xp = namespace()
-        found = []
+        columns = []
         for i, term in enumerate(self.inner):
-            if (own := term.seeds(sketch, draws)) is None:
+            if (starts := term.seeds(sketch, draws)) is None:
                 return None
             if term.amplitude is not None:
-                own = own - 0.5 * np.log(len(self.inner)) * np.eye(term.size)[None, term.amplitude]
-            found.append(xp.roll(own, -i, axis=0))
-        return xp.concatenate(found, axis=1)
+                starts = (
+                    starts - 0.5 * np.log(len(self.inner)) * np.eye(term.size)[None, term.amplitude]
+                )
+            columns.append(xp.roll(starts, -i, axis=0))
+        return xp.concatenate(columns, axis=1)

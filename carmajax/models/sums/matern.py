@@ -67,8 +67,8 @@ class Matern(Composite):
         return unchecked_space(*matrices, system.diffusion[-1:, -1:], mean)
 
     def _blocks(self) -> list[Block]:
-        own = [(["length"], self.length.ravel()), (["sd"], self.sd.ravel())]
-        return [*own, *mean_blocks(self.mean)]
+        blocks = [(["length"], self.length.ravel()), (["sd"], self.sd.ravel())]
+        return [*blocks, *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
         return type(self)(self.nu, *(x[0] for x in blocks))

@@ -68,8 +68,8 @@ class Sum(Composite):
         return dict(zip(self.names, self.models))
 
     def _system(self) -> System:
-        found = systems.total(self.names, [x._system() for x in self.models])
-        return to_host(found.with_mean(self.mean))
+        system = systems.total(self.names, [x._system() for x in self.models])
+        return to_host(system.with_mean(self.mean))
 
     def _space(self) -> Space:
         """Each part keeps its own driver."""
@@ -87,14 +87,16 @@ class Sum(Composite):
         return type(self)(self.parts, mean)
 
     def _blocks(self) -> list[Block]:
-        own = [
+        blocks = [
             ([f"{name}.{x}" for x in model.param_names], to_host(model.params))
             for name, model in self.parts.items()
         ]
-        return [*own, *mean_blocks(self.mean)]
+        return [*blocks, *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
-        parts = {name: x.with_params(own) for (name, x), own in zip(self.parts.items(), blocks)}
+        parts = {
+            name: x.with_params(values) for (name, x), values in zip(self.parts.items(), blocks)
+        }
         return type(self)(parts, *blocks[len(parts) :])
 
     def _title(self) -> str:
@@ -105,19 +107,19 @@ class Sum(Composite):
 
     def _root_causes(self, tolerance: float) -> list[str]:
         sizes = {x.name: x.value for x in features_of(self._system()) if x.kind == "amplitude"}
-        found = [
+        causes = [
             f"the component {name.rpartition('.')[0]!r} has no amplitude, and so no other "
             "parameters; drop it"
             for name, size in sizes.items()
             if "." in name and size < 0.1 * tolerance * max(sizes.values())
         ]
-        found += [
+        causes += [
             cause
             for x in self.models
             if len(x._system().mean) > 1 and isinstance(x, Composite)
             for cause in x._root_causes(tolerance)
         ]
-        return found or ["a component may have no amplitude, or do the work of another; drop one"]
+        return causes or ["a component may have no amplitude, or do the work of another; drop one"]
 
     def _coordinates(self, rates: Rates) -> SumCoordinates:
         speeds = [systems.speed(x._system().poles()) for x in self.models]

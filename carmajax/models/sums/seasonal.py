@@ -67,8 +67,8 @@ class Seasonal(Composite):
         self.mean = as_mean(mean, 1, scalar=True)
 
     def __repr__(self) -> str:
-        own = {name: x for name, x in self._saved().items() if x is not None}
-        return f"Seasonal({', '.join(f'{name}={value_text(x)}' for name, x in own.items())})"
+        fields = {name: x for name, x in self._saved().items() if x is not None}
+        return f"Seasonal({', '.join(f'{name}={value_text(x)}' for name, x in fields.items())})"
 
     def _saved(self) -> Record:
         return {"period": self.period, "harmonics": len(self.sd)} | super()._saved()
@@ -78,9 +78,9 @@ class Seasonal(Composite):
         return systems.season(2 * np.pi / self.period, sd, decay).with_mean(mean)
 
     def _blocks(self) -> list[Block]:
-        own = [([f"sd[{k + 1}]" for k in range(len(self.sd))], self.sd)]
-        own += [] if self.decay is None else [(["decay"], self.decay.ravel())]
-        return [*own, *mean_blocks(self.mean)]
+        blocks = [([f"sd[{k + 1}]" for k in range(len(self.sd))], self.sd)]
+        blocks += [] if self.decay is None else [(["decay"], self.decay.ravel())]
+        return [*blocks, *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
         decay = None if self.decay is None else blocks[1][0]

@@ -72,8 +72,8 @@ class _Builder:
 
     def drawn(self, i: int, variance: float | None = None, pole: complex = 0j) -> np.ndarray:
         """Term i with about this variance and, if it is given, this pole."""
-        own = self._drawn_core(i, variance, pole)
-        return np.pad(own, (0, len(self.places[i]) - len(own)))  # any other series are alike
+        core = self._drawn_core(i, variance, pole)
+        return np.pad(core, (0, len(self.places[i]) - len(core)))  # any other series are alike
 
     def _drawn_core(self, i: int, variance: float | None, pole: complex) -> np.ndarray:
         (term, integrals), rng, summaries = _core(self.top.inner[i]), self.rng, self.summaries
@@ -89,9 +89,9 @@ class _Builder:
         if isinstance(term, CycleCoordinates):
             return np.array([term.at(pole.imag or rng.choice(summaries.peaks)), size])
         if isinstance(term, CARMACoordinates):
-            own = conjugates(pole.imag, -pole.real / pole.imag) if pole.imag else np.zeros(0)
-            own = np.array([-rate + 0j]) if term.p == 1 else own
-            poles = np.append(own, summaries.random_roots(rng, term.p - len(own)))
+            chosen = conjugates(pole.imag, -pole.real / pole.imag) if pole.imag else np.zeros(0)
+            chosen = np.array([-rate + 0j]) if term.p == 1 else chosen
+            poles = np.append(chosen, summaries.random_roots(rng, term.p - len(chosen)))
             z = term.point(poles, np.ones(1))[: term.p]
             return np.concatenate([z, [size], rng.uniform(0.1, 1.4, term.q)])
         # Any other term is varied at random, from the user's model or else from its seed.
@@ -104,9 +104,9 @@ class _Builder:
         sizes = (self.rng.choice([share, 0.0]) for _ in self.places)
         return self.site.start(np.concatenate([self.drawn(*x) for x in enumerate(sizes)]))
 
-    def placed(self, z: np.ndarray, i: int, own: np.ndarray) -> np.ndarray:
+    def placed(self, z: np.ndarray, i: int, term: np.ndarray) -> np.ndarray:
         dynamics = z[: self.top.size].copy()
-        dynamics[self.places[i]] = own
+        dynamics[self.places[i]] = term
         return self.site.start(dynamics, z)
 
     def caution(self, z: np.ndarray) -> np.ndarray:

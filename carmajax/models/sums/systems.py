@@ -28,11 +28,11 @@ def season(frequency: Scalar, sd: Array, decay: Scalar | None) -> System:
     xp, count, pair = backend(frequency, sd, decay), len(sd), np.eye(2)
     turn = frequency * np.kron(np.diag(1.0 + np.arange(count)), [[0.0, 1.0], [-1.0, 0.0]])
     cov, seen = xp.kron(xp.diag(sd**2), pair), np.tile(pair[:1], count)
-    found = System(turn, 0 * turn, seen, np.zeros(1), copies=(count,), seasons=(True,))
+    system = System(turn, 0 * turn, seen, np.zeros(1), copies=(count,), seasons=(True,))
     if decay is None:
-        return dataclasses.replace(found, initial=cov, flat=np.zeros((2 * count, 0)))
+        return dataclasses.replace(system, initial=cov, flat=np.zeros((2 * count, 0)))
     dynamics = turn - decay * np.eye(2 * count)
-    return dataclasses.replace(found, dynamics=dynamics, diffusion=2 * decay * cov)
+    return dataclasses.replace(system, dynamics=dynamics, diffusion=2 * decay * cov)
 
 
 def matern(size: int, rate: Scalar, sd: Scalar) -> System:
@@ -61,13 +61,13 @@ def integral(system: System) -> System:
 
 
 def muted(system: System, used: Truth) -> System:
-    """Without any variance unless it is `used`. What is flat stays so."""
+    """Without any variance unless it is `used`. What is diffuse stays so."""
     initial = None if system.initial is None else system.initial * used
     return dataclasses.replace(system, diffusion=system.diffusion * used, initial=initial)
 
 
 def total(names: Sequence[str], terms: Sequence[System]) -> System:
-    """Only one level of a series, and one slope, can be flat: the first term's that has one."""
+    """Only one level of a series, and one slope, can be diffuse: the first term's that has one."""
     xp, parts, flats, labels = backend(terms), list[Part](), [], list[tuple[int, int]]()
     for name, term in zip(names, terms):
         start = parts[-1].stop if parts else 0
@@ -75,7 +75,7 @@ def total(names: Sequence[str], terms: Sequence[System]) -> System:
         is_new = np.array([x not in labels for x in term.flat_labels], dtype=bool)
         flats.append(_flat(term)[:, is_new])
         labels += [x for x in term.flat_labels if x not in labels]
-    found = System(
+    system = System(
         block_diagonal([x.dynamics for x in terms]),
         block_diagonal([x.diffusion for x in terms]),
         xp.concatenate([x.observation for x in terms], axis=1),
@@ -84,17 +84,17 @@ def total(names: Sequence[str], terms: Sequence[System]) -> System:
     )
     if any(x.copies for x in terms):
         copies = tuple(x.copies[0] if x.copies and not x.parts else 1 for x in terms)
-        found = dataclasses.replace(found, copies=copies)
+        system = dataclasses.replace(system, copies=copies)
     if any(x.seasons for x in terms):
-        found = dataclasses.replace(found, seasons=tuple(x.seasons == (True,) for x in terms))
+        system = dataclasses.replace(system, seasons=tuple(x.seasons == (True,) for x in terms))
     if all(x.initial is None for x in terms):
-        return found
+        return system
     for term in terms:
         if term.conditioned:  # its mean is no level, but places the equilibria
-            found = dataclasses.replace(found, mean=term.mean, slope=term.slope, conditioned=True)
+            system = dataclasses.replace(system, mean=term.mean, slope=term.slope, conditioned=True)
     starts = block_diagonal([_closed(x).first_covariance() for x in terms])
     roots = tuple(labels) if any(x.roots for x in terms) else None
-    return dataclasses.replace(found, initial=starts, flat=block_diagonal(flats), roots=roots)
+    return dataclasses.replace(system, initial=starts, flat=block_diagonal(flats), roots=roots)
 
 
 def _closed(system: System) -> System:

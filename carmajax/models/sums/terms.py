@@ -68,8 +68,8 @@ def as_offsets(offsets: ArrayLike | None, count: int, shared: System, mean: obje
 
 
 def term_coordinates(model: Model, rates: Rates) -> Coordinates:
-    if (own := model._coordinates(rates)) is not None:
-        return own
+    if (coordinates := model._coordinates(rates)) is not None:
+        return coordinates
     sizes = backend(model).abs(to_host(model.params))
     return NaturalCoordinates(model, backend(sizes).where(sizes > 0, 0.3 * sizes, 1.0))
 
@@ -90,8 +90,8 @@ class Composite(Model):
         return assemble(site)
 
     def _starts_itself(self) -> bool:
-        own = self._coordinates(Rates(0.0, np.inf, np.inf))
-        return own is not None and needs_no_guess(own)
+        coordinates = self._coordinates(Rates(0.0, np.inf, np.inf))
+        return coordinates is not None and needs_no_guess(coordinates)
 
     def _root_causes(self, tolerance: float) -> list[str]:
         return []
@@ -180,8 +180,8 @@ class Cycle(Composite):
         return systems.cycle(*to_host((self.frequency, self.sd))).with_mean(to_host(self.mean))
 
     def _blocks(self) -> list[Block]:
-        own = [(["frequency"], self.frequency.ravel()), (["sd"], self.sd.ravel())]
-        return [*own, *mean_blocks(self.mean)]
+        blocks = [(["frequency"], self.frequency.ravel()), (["sd"], self.sd.ravel())]
+        return [*blocks, *mean_blocks(self.mean)]
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
         return type(self)(*(x[0] for x in blocks))

@@ -36,11 +36,11 @@ class Wrapping(Coordinates):
     # What a wrapper writes.
 
     @abc.abstractmethod
-    def wrapped(self, system: System, own: Array, units: Units) -> System:
+    def wrapped(self, system: System, added: Array, units: Units) -> System:
         """The whole system, from the inner one."""
 
     @abc.abstractmethod
-    def own_params(self, own: Array, units: Units) -> Array: ...
+    def own_params(self, added: Array, units: Units) -> Array: ...
 
     @abc.abstractmethod
     def own_coordinates(self, params: Array, units: Units) -> Array:
@@ -71,22 +71,24 @@ class Wrapping(Coordinates):
         return dataclasses.replace(self, inner=self.inner.with_process(process))
 
     def completed(self, process: Array, like: np.ndarray | None) -> Array:
-        own = self.usual
+        added = self.usual
         if like is not None:  # a variance of zero is a stationary point, which no search leaves
-            own, least = like[self.inner.size : self.size], 0.1 * self.usual * self.roots
-            own = np.where(abs(own) < least, least, own)
-        return np.concatenate([self.inner.completed(process, like), own])
+            added, least = like[self.inner.size : self.size], 0.1 * self.usual * self.roots
+            added = np.where(abs(added) < least, least, added)
+        return np.concatenate([self.inner.completed(process, like), added])
 
     def extended(self, params: Array, units: Units) -> Array:
         if len(params) == self.size:
             return params
         inner = self.inner.extended(params, self.inner_units(units))
-        own = self.own_params(self.usual, units)
-        return backend(inner, own).concatenate([inner, own])
+        added = self.own_params(self.usual, units)
+        return backend(inner, added).concatenate([inner, added])
 
     def primed(self, sketch: Callable[[], Sketch]) -> Self:
-        own = self.started(sketch)
-        return dataclasses.replace(own, inner=self.inner.primed(lambda: own.inner_sketch(sketch())))
+        started = self.started(sketch)
+        return dataclasses.replace(
+            started, inner=self.inner.primed(lambda: started.inner_sketch(sketch()))
+        )
 
     def explained(self, sketch: Callable[[], Sketch]) -> Array | float:
         return self.inner.explained(sketch)
@@ -96,27 +98,27 @@ class Wrapping(Coordinates):
         return np.append(self.inner.non_negative, self.roots)
 
     def system(self, z: Float[Array, " k"], units: Units) -> System:
-        inner, own = self.split(z)
-        return self.wrapped(self.inner.system(inner, self.inner_units(units)), own, units)
+        inner, added = self.split(z)
+        return self.wrapped(self.inner.system(inner, self.inner_units(units)), added, units)
 
     def params(self, z: Float[Array, " k"], units: Units) -> Float[Array, " k"]:
-        inner, own = self.split(z)
-        parts = [self.inner.params(inner, self.inner_units(units)), self.own_params(own, units)]
+        inner, added = self.split(z)
+        parts = [self.inner.params(inner, self.inner_units(units)), self.own_params(added, units)]
         return backend(parts).concatenate(parts)
 
     def locate(self, params: Array, units: Units) -> Array:
-        inner, own = self.split(params)
+        inner, added = self.split(params)
         parts = [self.inner.locate(inner, self.inner_units(units))]
-        parts.append(self.own_coordinates(own, units))
+        parts.append(self.own_coordinates(added, units))
         return backend(parts).concatenate(parts)
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
         return self.inner.penalty(self.split(z)[0])
 
     def canonical(self, z: Array, units: Units) -> Array:
-        inner, own = self.split(z)
+        inner, added = self.split(z)
         inner = self.inner.canonical(inner, self.inner_units(units))
-        return backend(inner, z).concatenate([inner, own])
+        return backend(inner, z).concatenate([inner, added])
 
     def scales(self, z: Array) -> Array:
         inner = self.inner.scales(self.split(z)[0])
@@ -151,8 +153,8 @@ class Wrapper(Model):
 
     def _from_blocks(self, blocks: list[Array]) -> Self:
         mean = None if self.mean is None else blocks[-1]
-        process, own = self.process.with_params(blocks[0]), self._own_fields(blocks[1:])
-        return dataclasses.replace(self, process=process, mean=mean, **own)  # type: ignore[call-arg]
+        process, fields = self.process.with_params(blocks[0]), self._own_fields(blocks[1:])
+        return dataclasses.replace(self, process=process, mean=mean, **fields)  # type: ignore[call-arg]
 
     def _shown(self) -> Model:
         shown = self.process._shown()

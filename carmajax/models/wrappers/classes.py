@@ -37,11 +37,11 @@ class ClassCoordinates(Wrapping):
     def started(self, sketch: Callable[[], Sketch]) -> Self:
         return dataclasses.replace(self, usual=sketch().roughness[np.array(self.columns)])
 
-    def wrapped(self, system: System, own: Array, units: Units) -> System:
-        return dataclasses.replace(system, classes=own**2, class_series=self.columns)
+    def wrapped(self, system: System, added: Array, units: Units) -> System:
+        return dataclasses.replace(system, classes=added**2, class_series=self.columns)
 
-    def own_params(self, own: Array, units: Units) -> Array:
-        return (own * units.scale[np.array(self.columns)]) ** 2
+    def own_params(self, added: Array, units: Units) -> Array:
+        return (added * units.scale[np.array(self.columns)]) ** 2
 
     def own_coordinates(self, params: Array, units: Units) -> Array:
         # A variance of zero is a stationary point, from which no search would move.

@@ -44,9 +44,9 @@ class FactorCoordinates(Wrapping):
     factors: int = static()
     series: int = static()
 
-    def _pieces(self, own: Array) -> tuple[Array, Array]:
+    def _pieces(self, added: Array) -> tuple[Array, Array]:
         count = self.factors * (self.series - self.factors)
-        return own[:count].reshape(-1, self.factors), own[count:]
+        return added[:count].reshape(-1, self.factors), added[count:]
 
     def inner_units(self, units: Units) -> Units:
         return Units(units.time, units.centre[: self.factors], units.scale[: self.factors])
@@ -56,20 +56,20 @@ class FactorCoordinates(Wrapping):
 
     def started(self, sketch: Callable[[], Sketch]) -> Self:
         """The loadings of the principal components, kept finite if the first series lack them."""
-        xp, own, count = namespace(), sketch(), self.factors
-        values = own.filled * own.follows[:, None]
+        xp, data, count = namespace(), sketch(), self.factors
+        values = data.filled * data.follows[:, None]
         leading = lapack(xp.linalg.eigh, values.T @ values)[1][:, -count:]
         first, rest = leading[:count], leading[count:]
         normal = first @ first.T + 1e-3 / self.series * np.eye(count)
         loadings = lapack(xp.linalg.solve, normal, first @ rest.T).T.ravel()
         return dataclasses.replace(self, usual=xp.append(loadings, self._pieces(self.usual)[1]))
 
-    def wrapped(self, system: System, own: Array, units: Units) -> System:
-        loadings, offsets = self._pieces(own)
+    def wrapped(self, system: System, added: Array, units: Units) -> System:
+        loadings, offsets = self._pieces(added)
         if not len(offsets):
             return _loaded(system, loadings, np.zeros(self.series))
         # A model's own mean is measured from zero.
-        mean = backend(own).pad(offsets, (self.factors, 0)) + units.centre / units.scale
+        mean = backend(added).pad(offsets, (self.factors, 0)) + units.centre / units.scale
         return _loaded(system, loadings, mean)
 
     def _ratios(self, units: Units) -> Array:
@@ -79,12 +79,12 @@ class FactorCoordinates(Wrapping):
         """The offsets at which all series pass through their centres together."""
         return units.centre[self.factors :] - loadings @ units.centre[: self.factors]
 
-    def own_params(self, own: Array, units: Units) -> Array:
-        loadings, offsets = self._pieces(own)
+    def own_params(self, added: Array, units: Units) -> Array:
+        loadings, offsets = self._pieces(added)
         loadings = loadings * self._ratios(units)
         if len(offsets):
             offsets = offsets * units.scale[self.factors :] + self._origins(loadings, units)
-        return backend(own, units).append(loadings.ravel(), offsets)
+        return backend(added, units).append(loadings.ravel(), offsets)
 
     def own_coordinates(self, params: Array, units: Units) -> Array:
         loadings, offsets = self._pieces(params)
@@ -142,8 +142,8 @@ class Factors(Wrapper):
 
     def _system(self) -> System:
         loadings = to_host(self.loadings)
-        found = _loaded(self.process._system(), loadings, np.zeros(sum(loadings.shape)))
-        return found.with_mean(self._level())
+        system = _loaded(self.process._system(), loadings, np.zeros(sum(loadings.shape)))
+        return system.with_mean(self._level())
 
     def _space(self) -> Space:
         space = self.process._space()

@@ -56,16 +56,16 @@ def _through(system: System, integrates: bool, gain: Float[Array, "q d"]) -> Res
     return Response(system.dynamics, cross @ _solved(spread, gain.T), system.observation)
 
 
-def _forced(system: System, own: Sequence[System], gain: Float[Array, "q d"]) -> System:
-    """With the response through each series' `own` system, or else through the process."""
-    if not own:
+def _forced(system: System, responses: Sequence[System], gain: Float[Array, "q d"]) -> System:
+    """With the response through each series' entry of `responses`, or else through the process."""
+    if not responses:
         return dataclasses.replace(system, response=_through(*_receiver(system), gain))
     dynamics, entries, observations = zip(
-        *(_through(x, False, gain[:, j : j + 1]) for j, x in enumerate(own))
+        *(_through(x, False, gain[:, j : j + 1]) for j, x in enumerate(responses))
     )
     entry = backend(entries).concatenate(entries)
-    found = Response(block_diagonal(dynamics), entry, block_diagonal(observations))
-    return dataclasses.replace(system, response=found)
+    response = Response(block_diagonal(dynamics), entry, block_diagonal(observations))
+    return dataclasses.replace(system, response=response)
 
 
 def require_receptive(system: System, has_response: bool) -> None:
@@ -113,35 +113,35 @@ class ForcedCoordinates(Wrapping):
 
     @property
     def non_negative(self) -> np.ndarray:
-        own = np.arange(len(self.usual)) < self.order * self.series
+        is_response = np.arange(len(self.usual)) < self.order * self.series
         is_signed = np.isin(np.arange(self.inner.size), self.numerator[1:])
-        return np.append(self.inner.non_negative & ~is_signed, own)
+        return np.append(self.inner.non_negative & ~is_signed, is_response)
 
-    def _pieces(self, own: Array) -> tuple[list[Array], Array]:
+    def _pieces(self, added: Array) -> tuple[list[Array], Array]:
         """The size of each response is one, which is a last coordinate of zero."""
         count = self.order * self.series
-        rows = backend(own).pad(own[:count].reshape(self.series, self.order), ((0, 0), (0, 1)))
-        return list(rows) if count else [], own[count:].reshape(-1, self.series)
+        rows = backend(added).pad(added[:count].reshape(self.series, self.order), ((0, 0), (0, 1)))
+        return list(rows) if count else [], added[count:].reshape(-1, self.series)
 
     def _gain_units(self, units: Units) -> Array:
         return self.sizes[:, None] * units.scale[None] / (units.time if self.integrates else 1.0)
 
-    def wrapped(self, system: System, own: Array, units: Units) -> System:
-        rows, gains = self._pieces(own)
+    def wrapped(self, system: System, added: Array, units: Units) -> System:
+        rows, gains = self._pieces(added)
         responses = [self.response.system(z, units) for z in rows if self.response]
         return _forced(system, responses, gains * self.sizes[:, None])
 
-    def own_params(self, own: Array, units: Units) -> Array:
-        rows, gains = self._pieces(own)
-        found = [self.response.params(z, units)[:-1] for z in rows if self.response]
-        found.append((gains * self._gain_units(units)).ravel())
-        return backend(found).concatenate(found)
+    def own_params(self, added: Array, units: Units) -> Array:
+        rows, gains = self._pieces(added)
+        pieces = [self.response.params(z, units)[:-1] for z in rows if self.response]
+        pieces.append((gains * self._gain_units(units)).ravel())
+        return backend(pieces).concatenate(pieces)
 
     def own_coordinates(self, params: Array, units: Units) -> Array:
         (rows, gains), size = self._pieces(params), np.eye(self.order + 1)[-1]
-        found = [self.response.locate(x + size, units)[:-1] for x in rows if self.response]
-        found.append((gains / self._gain_units(units)).ravel())
-        return backend(found).concatenate(found)
+        pieces = [self.response.locate(x + size, units)[:-1] for x in rows if self.response]
+        pieces.append((gains / self._gain_units(units)).ravel())
+        return backend(pieces).concatenate(pieces)
 
     def penalty(self, z: Float[Array, " k"]) -> Float[Array, ""] | float:
         rows = self._pieces(self.split(z)[1])[0]
@@ -153,31 +153,34 @@ class ForcedCoordinates(Wrapping):
         if self.response is not None or np.array_equal(mirrored, z):
             return mirrored
         wanted = self._moments(z, units)
-        for own in (mirrored, self._with_zeros_of(z, mirrored, units)):
-            if np.allclose(self._moments(own, units), wanted, 1e-6, 1e-9 * abs(wanted).max()):
-                return own
+        for candidate in (mirrored, self._with_zeros_of(z, mirrored, units)):
+            if np.allclose(self._moments(candidate, units), wanted, 1e-6, 1e-9 * abs(wanted).max()):
+                return candidate
         return z
 
     def _with_zeros_of(self, z: Array, other: Array, units: Units) -> Array:
         """Return `other` with the numerator of z, whose b0 is made positive."""
         if not (places := list(self.numerator)):
             return z
-        own, params = (np.array(self.params(x, units)) for x in (z, other))
-        params[places] = own[places] * np.copysign(1.0, own[places[0]])
+        original, params = (np.array(self.params(x, units)) for x in (z, other))
+        params[places] = original[places] * np.copysign(1.0, original[places[0]])
         return self.locate(params, units)
 
     def _moments(self, z: Array, units: Units) -> np.ndarray:
         """The derivatives of the impulse response at zero, which determine it."""
-        assert (own := self.system(z, units).response) is not None
-        powers = (np.linalg.matrix_power(own.dynamics, k) for k in range(2 * len(own.dynamics)))
-        return np.array([own.observation @ x @ own.entry for x in powers])
+        assert (response := self.system(z, units).response) is not None
+        powers = (
+            np.linalg.matrix_power(response.dynamics, k) for k in range(2 * len(response.dynamics))
+        )
+        return np.array([response.observation @ x @ response.entry for x in powers])
 
     def started(self, sketch: Callable[[], Sketch]) -> Self:
         rate, gains, sizes = pilot(sketch(), self.wanders, self.integrates)
-        own: Array = np.zeros(0)
+        first_response: Array = np.zeros(0)
         if self.response is not None:  # any further poles are faster, and so add little delay
-            own = self.response.point(-rate * 5.0 ** np.arange(self.order) + 0j, np.ones(1))[:-1]
-        usual = np.append(np.tile(own, self.series), gains / sizes[:, None])
+            poles = -rate * 5.0 ** np.arange(self.order) + 0j
+            first_response = self.response.point(poles, np.ones(1))[:-1]
+        usual = np.append(np.tile(first_response, self.series), gains / sizes[:, None])
         return dataclasses.replace(self, usual=usual, sizes=sizes, rate=np.asarray(rate))
 
     def explained(self, sketch: Callable[[], Sketch]) -> Array:
@@ -224,8 +227,8 @@ class Forced(Wrapper):
     ) -> None:
         self.process, self.names, size = process, tuple(names), series_count(process)
         self.gain = jnp.asarray(as_finite(gain, "gain", (len(names), size)))
-        own = None if response is None else as_finite(response, "response", (size, None))
-        self.response = None if own is None else jnp.asarray(own)
+        coefficients = None if response is None else as_finite(response, "response", (size, None))
+        self.response = None if coefficients is None else jnp.asarray(coefficients)
         self.mean = as_mean(mean, size)
         try:
             self._responses()
@@ -239,8 +242,8 @@ class Forced(Wrapper):
 
     def _system(self) -> System:
         gain, mean = to_host((self.gain, self.mean))
-        own = [x._system() for x in self._responses()]
-        return to_host(_forced(self.process._system().with_mean(mean), own, gain))
+        responses = [x._system() for x in self._responses()]
+        return to_host(_forced(self.process._system().with_mean(mean), responses, gain))
 
     def _own_blocks(self) -> list[Block]:
         size = self.gain.shape[1]
@@ -248,8 +251,8 @@ class Forced(Wrapper):
         if self.response is None:
             return [(names, self.gain.ravel())]
         powers = range(1, 1 + self.response.shape[1])
-        own = [f"{x}.a{k}" for x in column_names("response", size) for k in powers]
-        return [(own, self.response.ravel()), (names, self.gain.ravel())]
+        response_names = [f"{x}.a{k}" for x in column_names("response", size) for k in powers]
+        return [(response_names, self.response.ravel()), (names, self.gain.ravel())]
 
     def _own_fields(self, blocks: list[Array]) -> dict[str, Array]:
         if self.response is None:
@@ -258,17 +261,18 @@ class Forced(Wrapper):
         return {"response": response, "gain": blocks[1].reshape(self.gain.shape)}
 
     def _coordinates(self, rates: Rates) -> ForcedCoordinates:
-        system, own, names = self.process._system(), self._responses(), self.process.param_names
+        system, responses = self.process._system(), self._responses()
+        names = self.process.param_names
         return ForcedCoordinates(
             term_coordinates(self.process, rates),
             np.zeros(sum(len(x[0]) for x in self._own_blocks())),
-            own[0]._coordinates(rates) if own else None,
+            responses[0]._coordinates(rates) if responses else None,
             np.ones(len(self.names)),
             np.ones(()),
             self.gain.shape[1],
             system.unit_roots > 0,
-            not own and _receiver(system)[1],
-            () if own else tuple(_numerator(names)),
+            not responses and _receiver(system)[1],
+            () if responses else tuple(_numerator(names)),
         )
 
     def _proposals(self, site: Site) -> Proposals:

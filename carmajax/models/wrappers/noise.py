@@ -46,11 +46,11 @@ class NoiseCoordinates(Wrapping):
     def started(self, sketch: Callable[[], Sketch]) -> Self:
         return dataclasses.replace(self, usual=vech(namespace().diag(sketch().roughness)))
 
-    def wrapped(self, system: System, own: Array, units: Units) -> System:
-        return dataclasses.replace(system, noise=lower_root(own) @ lower_root(own).T)
+    def wrapped(self, system: System, added: Array, units: Units) -> System:
+        return dataclasses.replace(system, noise=lower_root(added) @ lower_root(added).T)
 
-    def own_params(self, own: Array, units: Units) -> Array:
-        return root_params(own, units.scale)
+    def own_params(self, added: Array, units: Units) -> Array:
+        return root_params(added, units.scale)
 
     def own_coordinates(self, params: Array, units: Units) -> Array:
         return root_coordinates(params, units.scale)

@@ -38,20 +38,20 @@ def _fitted(sketch: Sketch, column: int, design: np.ndarray, rate: float, wander
     both = np.column_stack([np.ones(len(rows)), design[rows], sketch.values[rows, column]])
     members = np.cumsum(~sketch.follows)[rows]
     same, decays = np.diff(members) == 0, np.exp(-rate * np.diff(sketch.times[rows]))
-    found = []
+    fits = []
     for memory in [1.0] if wanders else [0.0, decays[:, None], 1.0]:
-        own = (both[1:] - memory * both[:-1])[same]
-        gram = own.T @ own
+        whitened = (both[1:] - memory * both[:-1])[same]
+        gram = whitened.T @ whitened
         slopes = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-12)[0]
         rest = max(gram[-1, -1] - slopes @ gram[:-1, -1], 1e-14 * gram[-1, -1], 1e-300)
-        found.append((len(own) * np.log(rest), slopes[1:]))
-    return min(found, key=lambda x: x[0])
+        fits.append((len(whitened) * np.log(rest), slopes[1:]))
+    return min(fits, key=lambda x: x[0])
 
 
 def pilot(sketch: Sketch, wanders: bool, integrates: bool) -> Pilot:
     """For a process that `wanders`, and a response that `integrates` the inputs."""
     rates = [0.0] if integrates else sketch.rate(np.linspace(-0.1, 0.95, _RATES)).tolist()
-    used, found = sketch.seen.any(axis=1), []
+    used, pilots = sketch.seen.any(axis=1), []
     for rate in rates:
         design = smoothed_inputs(sketch, rate)
         spreads = np.maximum(design[used].std(axis=0), 1e-3 * abs(design[used]).max(axis=0))
@@ -60,5 +60,7 @@ def pilot(sketch: Sketch, wanders: bool, integrates: bool) -> Pilot:
         deviances, gains = zip(
             *(_fitted(sketch, j, design * sizes, rate, wanders) for j in columns)
         )
-        found.append((sum(deviances), Pilot(rate, np.stack(gains, axis=1) * sizes[:, None], sizes)))
-    return min(found, key=lambda x: x[0])[1]
+        pilots.append(
+            (sum(deviances), Pilot(rate, np.stack(gains, axis=1) * sizes[:, None], sizes))
+        )
+    return min(pilots, key=lambda x: x[0])[1]

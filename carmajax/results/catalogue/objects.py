@@ -55,23 +55,23 @@ class Recipe:
             raise ValueError(f"it has no value in the band {absent[0]!r}, which other objects have")
         if self.orders is None:
             return FittedModel((yield from fitting(self.spec, data, early=early)), data, self.spec)
-        found = compare_orders(self.spec, data, self.orders)
-        return Selection(found, data.nobs, self.criterion, lambda x: x).best
+        candidates = compare_orders(self.spec, data, self.orders)
+        return Selection(candidates, data.nobs, self.criterion, lambda x: x).best
 
     def __call__(self, data: Observations | Record, early: Outcome | None = None) -> Task[Record]:
         """The job: one object's cells, by their columns."""
         if not isinstance(data, Observations):
             return data
         fitted = yield from self.fitted(data, early)
-        found = fitted.estimate
-        row = _estimates(found.names, found.params, found.stderr)
+        estimate = fitted.estimate
+        row = _estimates(estimate.names, estimate.params, estimate.stderr)
         if (law := law_of(fitted)) is not None:
             row |= _estimates([f"driver.{x}" for x in law.names], law.params, law.stderr)
-        row |= information_criteria(found.loglik, int(found.free.sum()), data.nobs)
-        row |= {"loglik": found.loglik, "nobs": data.nobs, "converged": found.converged}
+        row |= information_criteria(estimate.loglik, int(estimate.free.sum()), data.nobs)
+        row |= {"loglik": estimate.loglik, "nobs": data.nobs, "converged": estimate.converged}
         if self.orders is not None and fitted.spec.structure is not None:
             row |= dict(zip("pq", fitted.spec.structure.order))
-        return row | {"status": found.status} | (_features(fitted) if self.features else {})
+        return row | {"status": estimate.status} | (_features(fitted) if self.features else {})
 
 
 def _estimates(names: list[str], params: np.ndarray, stderr: np.ndarray) -> Record:
@@ -99,22 +99,23 @@ def members_of(rows: Arrow, recipe: Recipe) -> tuple[Arrow, Catalogue]:
     if titles["time"] and rows["time"].null_count:
         kept = rows["time"].is_valid()
         rows, edges = rows.filter(kept), np.append(0, kept.to_numpy().cumsum())[edges]
-    own = {name: rows[name].to_numpy() for name in rows.column_names if name != LABEL}
-    refused = object_faults(own, edges, recipe.checks)
-    if (t := own.get("time")) is not None and t.dtype.kind == "f":
-        own["time"], owners = t * recipe.time_factor, np.arange(len(labels)).repeat(np.diff(edges))
+    arrays = {name: rows[name].to_numpy() for name in rows.column_names if name != LABEL}
+    refused = object_faults(arrays, edges, recipe.checks)
+    if (t := arrays.get("time")) is not None and t.dtype.kind == "f":
+        arrays["time"] = t * recipe.time_factor
+        owners = np.arange(len(labels)).repeat(np.diff(edges))
         if np.any((t[1:] < t[:-1]) & (owners[1:] == owners[:-1])):
             order = np.lexsort((t, owners))
-            own = {name: x[order] for name, x in own.items()}
+            arrays = {name: x[order] for name, x in arrays.items()}
 
     def columns(role: str, named: bool) -> object:
-        found = [own[f"{role} {j}"] for j in range(len(titles[role]))]
-        if len(found) > 1 or (named and found):
-            return pd.DataFrame(dict(zip(titles[role], found))).iloc
-        return found[0] if found else None
+        arrays_of_role = [arrays[f"{role} {j}"] for j in range(len(titles[role]))]
+        if len(arrays_of_role) > 1 or (named and arrays_of_role):
+            return pd.DataFrame(dict(zip(titles[role], arrays_of_role))).iloc
+        return arrays_of_role[0] if arrays_of_role else None
 
-    given = (columns("value", False), own.get("time"), columns("error", False))
-    given += (columns("regressors", True), own.get("band"))  # type: ignore[assignment]
+    given = (columns("value", False), arrays.get("time"), columns("error", False))
+    given += (columns("regressors", True), arrays.get("band"))  # type: ignore[assignment]
     parts = list(map(slice, edges[:-1].tolist(), edges[1:].tolist()))
     ys, ts, errors, regressors, bands = (
         [None] * len(parts) if x is None else [x[part] for part in parts]  # type: ignore[index]
@@ -151,18 +152,20 @@ def result_table(rows: Arrow, recipe: Recipe, execution: Execution) -> Arrow:
             columns[name][places] = x
 
     def take(block: Block) -> None:
-        found = Outcomes(block.members, block.results, block.bulk.about)
-        facts, names = block_facts(found), list(filter(None, found.naming.names))
+        outcomes = Outcomes(block.members, block.results, block.bulk.about)
+        facts, names = block_facts(outcomes), list(filter(None, outcomes.naming.names))
         facts |= _estimates(names, facts.pop("params"), facts.pop("stderr"))
-        facts |= {"nobs": found.stacked.evidence.nobs, "status": found.stacked.status}
-        enter(found.members, facts)
-        for place, i in enumerate(found.members.tolist()) if recipe.features else ():
-            enter(i, _features(FittedModel(found.estimate(place, data[i]), data[i], recipe.spec)))
+        facts |= {"nobs": outcomes.stacked.evidence.nobs, "status": outcomes.stacked.status}
+        enter(outcomes.members, facts)
+        for place, i in enumerate(outcomes.members.tolist()) if recipe.features else ():
+            enter(
+                i, _features(FittedModel(outcomes.estimate(place, data[i]), data[i], recipe.spec))
+            )
 
     def bulks(least: int) -> list:
-        found = [] if recipe.orders else first_stages(recipe.spec, data, least)
+        stages = [] if recipe.orders else first_stages(recipe.spec, data, least)
         whole = len(recipe.bands) or len(recipe.titles["value"])
-        return [x for x in found if x.about.columns == whole]
+        return [x for x in stages if x.about.columns == whole]
 
     for index, record in run_batch(
         recipe, data, execution, values=data.largest, identity=dict, bulks=bulks, take=take

@@ -36,19 +36,20 @@ class CatalogueFits:
 
     def __init__(
         self,
-        found: Finished,
+        finished: Finished,
         recipe: Recipe,
         source: list[Piece] | Rows,
         selected: Selected,
         notes: list[str],
     ) -> None:
-        self._found, self._recipe, self._source, self._selected = found, recipe, source, selected
+        self._finished, self._recipe = finished, recipe
+        self._source, self._selected = source, selected
         self.time_unit, self.notes = recipe.time_unit, notes
         self.columns = {k: x for k, x in recipe.titles.items() if x and k != UNUSED_BAND}
 
     @cached_property
     def _frame(self) -> Frame:
-        results, schema = self._found[:2]
+        results, schema = self._finished[:2]
         table: Arrow = read_whole(results, schema) if isinstance(results, Written) else results
         return table.to_pandas().set_index(schema.names[0])
 
@@ -76,7 +77,7 @@ class CatalogueFits:
     @property
     def param_names(self) -> list[str]:
         """The m names of the parameters that any object has."""
-        names = self._found.schema.names
+        names = self._finished.schema.names
         return [x for x in names if f"stderr[{x}]" in names]
 
     @property
@@ -98,7 +99,7 @@ class CatalogueFits:
         return self._frame["failure"][self._frame["loglik"].isna()].to_dict()
 
     def __len__(self) -> int:
-        return self._found.objects
+        return self._finished.objects
 
     def __contains__(self, label: Hashable) -> bool:
         return label in self._frame.index
@@ -114,7 +115,7 @@ class CatalogueFits:
             raise KeyError(f"no object has the label {label!r}; the first is {self.labels[0]!r}")
         if np.isnan(self._frame.at[label, "loglik"]):
             raise ValueError(f"{label!r} has no fit: {self._frame.at[label, 'failure']}")
-        source, kind = self._source, self._found.schema[0].type
+        source, kind = self._source, self._finished.schema[0].type
         if isinstance(source, Rows):
             parts = iter([source])
         else:
@@ -127,9 +128,9 @@ class CatalogueFits:
 
     def summary(self) -> Text:
         """The spread of the estimates over the objects, and the failures by kind."""
-        found = self.param_names, self.params, self.converged, self.failures
-        return spread_summary(self._recipe.spec, *found, self.time_unit, (), self.notes)
+        facts = self.param_names, self.params, self.converged, self.failures
+        return spread_summary(self._recipe.spec, *facts, self.time_unit, (), self.notes)
 
     def __repr__(self) -> str:
-        _, _, count, failed, converged = self._found
+        _, _, count, failed, converged = self._finished
         return f"<Fits of {count} objects: {converged} converged, {failed} failed>"

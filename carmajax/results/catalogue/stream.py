@@ -51,8 +51,8 @@ def _each(
     chunks = ([(i, (x,))] for i, x in items)
     with contextlib.closing(
         run_chunks(partial(_as_job, function), chunks, engine, execution)
-    ) as found:  # type: ignore[type-var]
-        for index, record in itertools.chain.from_iterable(found):
+    ) as results:  # type: ignore[type-var]
+        for index, record in itertools.chain.from_iterable(results):
             if "failure" in record:
                 raise ValueError(record["failure"])
             yield index, record
@@ -90,19 +90,21 @@ def sorted_runs(
         return
     for stale in folder.glob(".sorted-*") if folder else ():
         shutil.rmtree(stale, ignore_errors=True)
-    with tempfile.TemporaryDirectory(prefix=".sorted-", dir=folder) as own:
-        job, found = partial(_sort, selected, Path(own)), {}
+    with tempfile.TemporaryDirectory(prefix=".sorted-", dir=folder) as scratch:
+        job, records = partial(_sort, selected, Path(scratch)), {}
         with progress_bar(execution.progress, len(source), unit="piece") as bar:
             here = Execution(workers=execution.workers if execution.executor is None else None)
             for index, record in _each(job, enumerate(enumerate(source)), "threads", here):
-                found[index] = record
+                records[index] = record
                 bar.update()
-        runs, notes = ([x for i in sorted(found) for x in found[i][k]] for k in ("runs", "notes"))
+        runs, notes = (
+            [x for i in sorted(records) for x in records[i][k]] for k in ("runs", "notes")
+        )
         yield with_like_labels(runs), _summed(notes)
 
 
-def _fit(recipe: Recipe, folder: Path | None, inner: Execution, own: Range) -> Record:
-    rows, path, table = own.table(), None, None
+def _fit(recipe: Recipe, folder: Path | None, inner: Execution, labels: Range) -> Record:
+    rows, path, table = labels.table(), None, None
     if not len(rows):
         return {"rows": 0}
     if folder is not None:
@@ -146,10 +148,10 @@ def _schema(parts: list[Finished], recipe: Recipe) -> Arrow:
         )
         return kinds.index(True)
 
-    own = sorted(fields.names, key=place)
+    ordered = sorted(fields.names, key=place)
     if recipe.orders is not None:  # whichever order the first object had
-        own.sort(key=lambda x: (place(x), _by_kind(x) if place(x) != 4 else (0, "")))
-    return pa.schema([fields.field(x) for x in own])
+        ordered.sort(key=lambda x: (place(x), _by_kind(x) if place(x) != 4 else (0, "")))
+    return pa.schema([fields.field(x) for x in ordered])
 
 
 def _by_kind(name: str) -> tuple[int, str]:
@@ -186,9 +188,9 @@ def fit_ranges(
         for index, record in itertools.chain(first, _each(each, todo, engine, execution)):
             bar.update(record["rows"])
             parts |= {index: record["part"]} if record["rows"] else {}
-    found = [parts[i] for i in sorted(parts)]
-    schema, tables = _schema(found, recipe), [x.results for x in found]
-    objects, failed, converged = np.sum([x[2:] for x in found], axis=0).tolist()
+    finished = [parts[i] for i in sorted(parts)]
+    schema, tables = _schema(finished, recipe), [x.results for x in finished]
+    objects, failed, converged = np.sum([x[2:] for x in finished], axis=0).tolist()
     # A run in which all fail leaves any earlier table in place.
     if out is None or failed == objects:
         results = pa.concat_tables(output.uniform(tables, schema))
@@ -208,8 +210,8 @@ def clear(folder: Path) -> None:
 def with_levels(recipe: Recipe, runs: list[Run]) -> Recipe:
     """All objects have the same columns of results, and so the same bands and first levels."""
     levels: dict[str, set] = defaultdict(set)
-    for name, own in (x for run in runs for x in run.levels.items()):
-        levels[name].update(own)
+    for name, of_run in (x for run in runs for x in run.levels.items()):
+        levels[name].update(of_run)
     bands, references = sorted(levels.pop("band", ())), {k: min(x) for k, x in levels.items() if x}
     return dataclasses.replace(
         recipe, bands=bands, checks=recipe.checks._replace(references=references)

@@ -43,14 +43,14 @@ class MixedPrediction(Forecast):
         )
         known, part = data.design(fitted.spec.trend), chosen.parts
         design = np.pad(known, ((0, len(times)), (0, 0))) if known.size else None
-        own = dataclasses.replace(data, values=np.where(fitted.kept, data.values, np.nan))
+        kept = dataclasses.replace(data, values=np.where(fitted.kept, data.values, np.nan))
         start, variances = fitted.spec.start, data.errors**2
-        self._smoother = smoother(fitted.system, start, own, query, variances, design, part)
+        self._smoother = smoother(fitted.system, start, kept, query, variances, design, part)
         self._model, self._draws = fitted.estimate.model, draws
-        found = mixture.moments(
+        moments = mixture.moments(
             self._model, self._smoother.series, self._smoother.rows, draws, part
         )
-        self._means, covs, jitter = to_host(found)
+        self._means, covs, jitter = to_host(moments)
         slopes = draws[:, len(self._model.param_names) :][:, : known.shape[1] * columns]
         slopes = slopes.reshape(len(draws), -1, columns)
         self._means = self._means + np.einsum("mdk,skd->smd", request.design(fitted), slopes)
@@ -76,12 +76,12 @@ class MixedPrediction(Forecast):
         choice_key, path_key, jitter_key = jax.random.split(as_key(key), 3)
         require_memory(16 * count * self._mean.size, f"drawing {count:,} path(s)")
         chosen = np.asarray(jax.random.randint(choice_key, (count,), 0, len(self._draws)))
-        found = self._means[chosen]
+        drawn = self._means[chosen]
         for i, place in enumerate(chosen):
-            own = at_params(self._model, self._smoother.series, self._draws[place])[:2]
-            error = smoothing_error(*own, self._smoother.part, path_key, i)
-            found[i] += np.asarray(error)[self._smoother.rows]
-        found += np.sqrt(self._jitter[chosen])[:, None] * np.asarray(
-            jax.random.normal(jitter_key, found.shape)
+            at_draw = at_params(self._model, self._smoother.series, self._draws[place])[:2]
+            error = smoothing_error(*at_draw, self._smoother.part, path_key, i)
+            drawn[i] += np.asarray(error)[self._smoother.rows]
+        drawn += np.sqrt(self._jitter[chosen])[:, None] * np.asarray(
+            jax.random.normal(jitter_key, drawn.shape)
         )
-        return found[:, :, 0] if self._data.vector else found
+        return drawn[:, :, 0] if self._data.vector else drawn

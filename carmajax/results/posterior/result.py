@@ -52,8 +52,8 @@ def _spectra(model: Model, draws: Array, omega: Array) -> Array:
 
 def _quantiles(draws: np.ndarray, level: float) -> Float[np.ndarray, "k 3"]:
     tail, absent = (1 - as_level(level)) / 2, np.isnan(draws).all(axis=0)
-    found = np.nanquantile(np.where(absent[None], 0.0, draws), [0.5, tail, 1 - tail], axis=0)
-    return np.where(absent[:, None], np.nan, found.T)
+    quantiles = np.nanquantile(np.where(absent[None], 0.0, draws), [0.5, tail, 1 - tail], axis=0)
+    return np.where(absent[:, None], np.nan, quantiles.T)
 
 
 def _count(size: float) -> str:
@@ -80,8 +80,8 @@ class Posterior:
         self._names = [*self.param_names, *sampled.feature_names]
         both = np.concatenate([sampled.params, sampled.features], axis=-1)
         self._all, self._mixing = both.reshape(len(self.draws), -1), mixing(both)
-        own = (x[: len(self.param_names)] for x in self._mixing)
-        self.r_hat, self.effective_size, self.tail_effective_size = own
+        of_params = (x[: len(self.param_names)] for x in self._mixing)
+        self.r_hat, self.effective_size, self.tail_effective_size = of_params
         self.divergences = int(sampled.diverging.sum())
         self.warnings = checks.of_chains(self._names, self._mixing, sampled.diverging)
         self.warnings += sampled.warnings
@@ -185,9 +185,9 @@ class Posterior:
             _spectra(estimate.model, self._used, omega), (-1, len(omega), columns, columns)
         )
         axes = canvas.stacked_axes(ax, columns, 6.5, 4.0)
-        for j, own in enumerate(axes):
+        for j, panel in enumerate(axes):
             names = canvas.series_label(data, j), data.time_unit
-            posterior.draw_spectrum(own, omega, np.asarray(curves)[..., j, j].real, level, *names)
+            posterior.draw_spectrum(panel, omega, np.asarray(curves)[..., j, j].real, level, *names)
         return canvas.figure_of(axes[0])
 
     def to_arviz(self) -> Any:

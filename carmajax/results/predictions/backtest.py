@@ -48,14 +48,14 @@ class Backtest:
     def _series(self) -> Iterator[tuple[Hashable, np.ndarray]]:
         """Yield the name of each series that was forecast, and which forecasts are its own."""
         for j, name in enumerate(self._data.names or range(self._data.values.shape[1])):
-            if (own := self._targets.columns == j).any():
-                yield name, own
+            if (is_its := self._targets.columns == j).any():
+                yield name, is_its
 
     def _averages(self, x: np.ndarray) -> np.ndarray:
         columns, size = self._targets.columns, self._data.values.shape[1]
         counts = np.bincount(columns, minlength=size)
-        found = np.bincount(columns, x, size) / np.where(counts > 0, counts, np.nan)
-        return found[0] if self._data.vector else found
+        means = np.bincount(columns, x, size) / np.where(counts > 0, counts, np.nan)
+        return means[0] if self._data.vector else means
 
     def _by_series(self, frames: dict[Hashable, Frame]) -> Frame:
         import pandas as pd
@@ -87,7 +87,7 @@ class Backtest:
         columns = {"observed": self._observed, "mean": self._mean, "std": self._std}
         columns |= {"error": self._observed - self._mean, "pit": self._transforms}
         whole = pd.DataFrame(columns | {"crps": self._scores}, self._labels())
-        return self._by_series({name: whole[own] for name, own in self._series()})
+        return self._by_series({name: whole[is_its] for name, is_its in self._series()})
 
     def coverage(self, levels: Sequence[float] = _LEVELS) -> Frame:
         """A pandas table of the share of the values inside the central interval of each level."""
@@ -95,11 +95,13 @@ class Backtest:
 
         index = pd.Index(list(map(as_level, np.ravel(levels))), name="level")
         inside = abs(self._transforms[:, None] - 0.5) <= np.asarray(index)[None] / 2
-        shares = {name: {"coverage": inside[own].mean(axis=0)} for name, own in self._series()}
+        shares = {
+            name: {"coverage": inside[is_its].mean(axis=0)} for name, is_its in self._series()
+        }
         return self._by_series({name: pd.DataFrame(x, index) for name, x in shares.items()})
 
-    def _exceedances(self, own: np.ndarray, p: float) -> tuple[int, float, float, float]:
-        transforms, targets = self._transforms[own], self._targets.taken(own)
+    def _exceedances(self, selected: np.ndarray, p: float) -> tuple[int, float, float, float]:
+        transforms, targets = self._transforms[selected], self._targets.taken(selected)
         hits, share = (transforms < p, p) if p <= 0.5 else (transforms > p, 1 - p)
         tests = p_values(hits, share, targets.ranks % self.horizon, targets.members)
         return int(hits.sum()), share * len(hits), *tests
@@ -114,7 +116,9 @@ class Backtest:
 
         index = pd.Index(list(map(as_level, np.ravel(p))), name="p")
         columns = ["count", "expected", "number_pvalue", "clustering_pvalue"]
-        rows = {name: [self._exceedances(own, x) for x in index] for name, own in self._series()}
+        rows = {
+            name: [self._exceedances(is_its, x) for x in index] for name, is_its in self._series()
+        }
         return self._by_series({name: pd.DataFrame(x, index, columns) for name, x in rows.items()})
 
     @property
@@ -137,13 +141,13 @@ class Backtest:
         sections = [
             [f"{len(self._mean)} forecasts, {self.horizon} row(s) ahead, from {self.fits} fit(s)"]
         ]
-        for name, own in self._series():
-            errors, transforms = (self._observed - self._mean)[own], self._transforms[own]
+        for name, is_its in self._series():
+            errors, transforms = (self._observed - self._mean)[is_its], self._transforms[is_its]
             sizes = (
                 errors.mean(),
                 np.mean(errors**2) ** 0.5,
                 abs(errors).mean(),
-                self._scores[own].mean(),
+                self._scores[is_its].mean(),
             )
             lines = [f"Series: {name}"] * (not self._data.vector)
             lines += table(["", "bias", "RMSE", "MAE", "CRPS"], [["errors", *map(number, sizes)]])
@@ -156,7 +160,7 @@ class Backtest:
                 [f"{'below' if p <= 0.5 else 'above'} {100 * p:g}%", str(count), f"{expected:.1f}"]
                 + [number(x, 2) for x in tests]
                 for p in _POINTS
-                for count, expected, *tests in [self._exceedances(own, p)]
+                for count, expected, *tests in [self._exceedances(is_its, p)]
             ]
             header = ["values", "count", "expected", "p, number", "p, clustering"]
             sections.append([*lines, "", *table(header, rows)])
@@ -169,8 +173,8 @@ class Backtest:
         """
         from carmajax.plots.tails import plot_backtest
 
-        own = (self._targets.rows, self._targets.columns, self._observed - self._mean)
-        return plot_backtest(self._data, *own, self._std, self._transforms, ax)
+        entries = (self._targets.rows, self._targets.columns, self._observed - self._mean)
+        return plot_backtest(self._data, *entries, self._std, self._transforms, ax)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

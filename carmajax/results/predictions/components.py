@@ -45,16 +45,16 @@ def own_names(fitted: FittedModel) -> list[str]:
 def chosen(fitted: FittedModel, component: Component | None) -> Chosen:
     if component is None:
         return Chosen.whole(fitted)
-    own = own_names(fitted)
+    part_names = own_names(fitted)
     present = {"mean": True, "trend": fitted.spec.trend, "regression": fitted.data.variables}
     fixed = [name for name, x in present.items() if x]
     given = [component] if isinstance(component, str) or not np.iterable(component) else component
-    names = [as_choice(x, "component", dict.fromkeys(own + fixed)) for x in given]
+    names = [as_choice(x, "component", dict.fromkeys(part_names + fixed)) for x in given]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"component must name one or more distinct parts, got {component!r}")
     inputs = [x.name for x in fitted.data.courses]
     # A part that bears one of the fixed names is taken together with what that name stands for.
-    parts = [x for x in own if x in names and x not in inputs] + [LEVEL] * ("mean" in names)
+    parts = [x for x in part_names if x in names and x not in inputs] + [LEVEL] * ("mean" in names)
     counted = tuple(x for x in inputs if x in names)
     return Chosen(
         tuple(parts), counted, *(x in names and x in fixed for x in ("trend", "regression"))

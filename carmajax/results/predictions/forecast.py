@@ -32,10 +32,10 @@ _UNRESOLVED = 1e-3
 
 def _tail_warning(white: Float[np.ndarray, "n d"], remedy: str) -> str | None:
     for column in white.T:
-        own = column[~np.isnan(column)]
-        if len(own) < 20 or normality(own[:, None], np.ones((len(own), 1), bool)).pvalue > _SURE:
+        seen = column[~np.isnan(column)]
+        if len(seen) < 20 or normality(seen[:, None], np.ones((len(seen), 1), bool)).pvalue > _SURE:
             continue
-        skewness, kurtosis = (np.mean(((own - own.mean()) / own.std()) ** k) for k in (3, 4))
+        skewness, kurtosis = (np.mean(((seen - seen.mean()) / seen.std()) ** k) for k in (3, 4))
         if abs(kurtosis - 3) > _KURTOSIS or abs(skewness) > _SKEWNESS:
             return (
                 f"the residuals are not Gaussian (skewness {skewness:.2f}, excess kurtosis "
@@ -141,10 +141,10 @@ class Forecast:
         if given.ndim > 1 or not given.size or not np.all((given > 0) & (given < 1)):
             raise ValueError(f"p must be one or several probabilities inside (0, 1), got {p!r}")
         self._check_tails(given)
-        found = self._points(method, given.ravel())
+        points = self._points(method, given.ravel())
         if not given.ndim:
-            return self._data.labelled(found[..., 0], self.t)
-        return self._columns(found, given.tolist())
+            return self._data.labelled(points[..., 0], self.t)
+        return self._columns(points, given.tolist())
 
     def quantile(self, p: ArrayLike) -> Labelled:
         """The value that each entry stays below with probability `p`, in the form of `mean`.
@@ -174,12 +174,12 @@ class Forecast:
             raise ValueError(f"x of shape {values.shape} does not suit a mean of {shape}") from None
         gaps = (values[..., None] if self._data.vector else values) - self._mean
         scores = gaps / np.where(self._std > 0, self._std, 1.0)
-        found = self._laws.each(lambda law, own: law.cdf(own), scores)
-        found = np.where((self._std > 0) | np.isnan(gaps), found, gaps >= 0)
-        self._check_tails(found[np.isfinite(scores) & (self._std > 0)])
+        shares = self._laws.each(lambda law, score: law.cdf(score), scores)
+        shares = np.where((self._std > 0) | np.isnan(gaps), shares, gaps >= 0)
+        self._check_tails(shares[np.isfinite(scores) & (self._std > 0)])
         if values.shape == shape:
-            return self._data.labelled(found, self.t)
-        return found.reshape(values.shape)
+            return self._data.labelled(shares, self.t)
+        return shares.reshape(values.shape)
 
     def expect(self, function: Callable[[np.ndarray], np.ndarray]) -> Labelled:
         """E f(Y) for each entry, in the form of `mean`. `function` acts on an array of values.
@@ -198,13 +198,13 @@ class Forecast:
         def of_entries(law: Standard, entries: np.ndarray) -> np.ndarray:
             return np.array([_expectation(function, law, means[i], stds[i]) for i in entries])
 
-        found = self._laws.each(of_entries, np.arange(means.size).reshape(self._mean.shape))
-        if np.any(np.isnan(found) & ~np.isnan(self._mean)):
+        expectations = self._laws.each(of_entries, np.arange(means.size).reshape(self._mean.shape))
+        if np.any(np.isnan(expectations) & ~np.isnan(self._mean)):
             self._warn(
                 "the function is not finite wherever the law has mass, or grows as fast as its "
                 "tails fall, so its expectation may not exist and is given as NaN"
             )
-        return self._data.labelled(found, self.t)
+        return self._data.labelled(expectations, self.t)
 
     def _bounds(self, level: float) -> Float[np.ndarray, "m d 2"]:
         return self._points("quantile", 0.5 + as_level(level) * np.array([-0.5, 0.5]))

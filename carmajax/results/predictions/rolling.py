@@ -68,9 +68,11 @@ def rolled(
     if not len(needed := np.unique(blocks[blocks >= 0])):
         raise ValueError(f"no value lies {horizon} row(s) after start; lower start or horizon")
     scores, failures, last = np.full((len(blocks), 4), np.nan), [], None
-    for block, own in zip(needed, forecasters(None if refit is False else times[needed].tolist())):
-        failures += [own] * isinstance(own, str)
-        if (last := last if isinstance(own, str) else own) is not None:
+    for block, forecaster in zip(
+        needed, forecasters(None if refit is False else times[needed].tolist())
+    ):
+        failures += [forecaster] * isinstance(forecaster, str)
+        if (last := last if isinstance(forecaster, str) else forecaster) is not None:
             scores[blocks == block] = scored(last, data, targets.taken(blocks == block))
     if not (made := ~np.isnan(scores[:, 0])).any():
         reason = failures[0] if failures else "a diffuse start takes up all the earlier values"
@@ -92,10 +94,10 @@ def refits(
     bulks: Callable[[int], Iterable[Bulk]] = lambda least: (),
 ) -> list[Record]:
     """Return the job's record for each item, in their order."""
-    found = dict(
+    records = dict(
         run_batch(job, items, execution, values=data.values.size, identity=dict, bulks=bulks)
     )
-    return [found[i] for i in range(len(found))]
+    return [records[i] for i in range(len(records))]
 
 
 def _flagged(fitted: FittedModel, earlier: FittedModel) -> FittedModel:

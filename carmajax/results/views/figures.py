@@ -28,7 +28,7 @@ from carmajax.simulation.experiment import draw_many
 _MOST_ROWS = 5000  # for the estimates that take every pair of a row and a frequency or lag
 
 
-def _own(matrices: Array, column: int) -> np.ndarray:
+def _diagonal(matrices: Array, column: int) -> np.ndarray:
     matrices = np.asarray(matrices).real
     return matrices if matrices.ndim == 1 else matrices[:, column, column]
 
@@ -41,9 +41,9 @@ def _centred(fitted: FittedModel, column: int) -> tuple[np.ndarray, np.ndarray, 
 def _band(
     fitted: FittedModel, times: np.ndarray, level: float, names: list[str] | None = None
 ) -> paths.Band:
-    own = chosen(fitted, names)
-    request = Request(Query(times, times), _between(fitted.data, times), False, own)
-    return Prediction(fitted, request, own.is_known and fitted.unbuilt is None)._band(level)
+    parts = chosen(fitted, names)
+    request = Request(Query(times, times), _between(fitted.data, times), False, parts)
+    return Prediction(fitted, request, parts.is_known and fitted.unbuilt is None)._band(level)
 
 
 def _between(
@@ -71,13 +71,13 @@ def _covered(fitted: FittedModel) -> np.ndarray:
 
 
 def _response(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
-    if (own := fitted.whole_system.response) is None:
+    if (response := fitted.whole_system.response) is None:
         raise ValueError('kind="response" needs a fit with inputs')
-    decays = -np.linalg.eigvals(own.dynamics).real
+    decays = -np.linalg.eigvals(response.dynamics).real
     span = float(np.ptp(fitted.data.times))
     gaps = np.linspace(0, min(5 / decays[decays > 0].min(initial=np.inf) or span / 10, span), 161)
-    found = {kind: response_of(fitted, gaps, kind) for kind in ("step", "impulse")}
-    curves_of = {kind: (x.estimate, x.conf_int(level)) for kind, x in found.items()}
+    derived = {kind: response_of(fitted, gaps, kind) for kind in ("step", "impulse")}
+    curves_of = {kind: (x.estimate, x.conf_int(level)) for kind, x in derived.items()}
     return curves.plot_responses(fitted.data, gaps, curves_of, ax)
 
 
@@ -125,10 +125,10 @@ def _lags(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
 
 def _effects(fitted: FittedModel, level: float, ax: AxesLike | None) -> Figure:
     gaps = np.linspace(0, 4 * fitted.time_scale, 81)
-    found = effects_of(
+    effects = effects_of(
         fitted, gaps := gaps if fitted.system.continuous else np.unique(gaps.round())
     )
-    return curves.plot_effects(fitted.data, gaps, found.estimate, found.conf_int(level), ax)
+    return curves.plot_effects(fitted.data, gaps, effects.estimate, effects.conf_int(level), ax)
 
 
 def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
@@ -142,9 +142,9 @@ def _members(fitted: FittedModel, level: float, axes: list[Axes]) -> None:
     able = np.flatnonzero(counts >= min(counts.max(), 2))
     shown = paths.spread(able[averages[able].argsort()])
     times = [_filled(data.times[used & (codes == x)], 60) for x in shown]
-    own = [_between(data, t, codes == x) for x, t in zip(shown, times)]
+    designs = [_between(data, t, codes == x) for x, t in zip(shown, times)]
     members, whole = np.repeat(shown, list(map(len, times))), np.concatenate(times)
-    regressors = None if data.regressors is None else np.vstack(own)  # type: ignore[arg-type]
+    regressors = None if data.regressors is None else np.vstack(designs)  # type: ignore[arg-type]
     request = Request(Query(whole, whole, members=members), regressors, False)
     Prediction(fitted, request).plot(level=level, ax=axes)
 
@@ -178,9 +178,9 @@ def _period(fitted: FittedModel, column: int) -> float:
     poles = _oscillators(fitted, NARROW)
     if not len(poles := poles if len(poles) else _oscillators(fitted, 0.5)):
         raise ValueError('kind="folded" needs a fit that oscillates, and this one has real poles')
-    heights = _own(fitted.estimate.model.spectral_density(poles.imag), column)
+    heights = _diagonal(fitted.estimate.model.spectral_density(poles.imag), column)
     if fitted.system.flat is not None:
-        heights = _own(process_spectrum(fitted.damped, poles.imag), column)
+        heights = _diagonal(process_spectrum(fitted.damped, poles.imag), column)
     ratios = poles.imag[(heights * -poles.real).argmax()] / poles.imag
     pole = min(poles[abs(ratios - ratios.round()) < 1e-3 * ratios], key=np.imag)
     # Over many cycles, the fold needs the best frequency within the peak's width.
@@ -208,7 +208,8 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
     omega = np.union1d(omega, beside[(beside > omega[0]) & (beside < highest)])
     plain = data.has_points and fitted.system.initial is None and fitted.system.delays is None
     parts = {
-        name: _own(x.spectral_density(omega), column) for name, x in model._components().items()
+        name: _diagonal(x.spectral_density(omega), column)
+        for name, x in model._components().items()
     }
     if step and plain and len(times) == len(data.times):
         power = abs(np.fft.rfft(values)[1:]) ** 2 * step / (2 * np.pi * len(values))
@@ -216,7 +217,9 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
         grid = 2 * np.pi * shown / (len(values) * step)
         power = power[shown - 1]
         name = "periodogram"
-        density = _own(host.sampled_spectrum(to_host(fitted.system), omega * step, step), column)
+        density = _diagonal(
+            host.sampled_spectrum(to_host(fitted.system), omega * step, step), column
+        )
         lines = {"model": step * (density + noise.mean() / (2 * np.pi))}
     else:
         times, values, noise = (x[:_MOST_ROWS] for x in (times, values, noise))
@@ -235,7 +238,7 @@ def _spectrum(fitted: FittedModel, ax: Axes, column: int, level: float) -> None:
         grid, power, name = omega, spectra[:, 0], "Lomb-Scargle"
         lines = {"model at these times": spectra[:, 1:].mean(axis=1)}
         if continuous:
-            lines["model"] = _own(model.spectral_density(omega), column)
+            lines["model"] = _diagonal(model.spectral_density(omega), column)
     panels.spectrum(ax, grid, power, name, omega, lines, parts, data.time_unit)
 
 
@@ -252,7 +255,7 @@ def _autocorrelation(fitted: FittedModel, ax: Axes, column: int, level: float) -
     observed = binned_autocorrelation(times, values, width, int(reach / width))
     lags = np.linspace(0, reach, 400)
     lags = lags if continuous else np.round(lags)
-    covariance = _own(host.autocovariances(to_host(fitted.system), lags), column)
+    covariance = _diagonal(host.autocovariances(to_host(fitted.system), lags), column)
     implied = covariance / (covariance[0] + noise.mean())
     panels.autocorrelation(ax, observed, (lags, implied), fitted.data.time_unit)
 

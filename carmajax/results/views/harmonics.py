@@ -24,8 +24,10 @@ def _rotations(system: System) -> list[int]:
 
 def _state(fitted: FittedModel, query: Query) -> tuple[np.ndarray, np.ndarray]:
     data = dataclasses.replace(fitted.data, values=fitted.values)
-    found = smoother(fitted.system, fitted.spec.start, data, query, fitted.noise, kind="smoothed")
-    mean, cov = found.states(True)
+    smoothed = smoother(
+        fitted.system, fitted.spec.start, data, query, fitted.noise, kind="smoothed"
+    )
+    mean, cov = smoothed.states(True)
     return np.asarray(mean), np.asarray(cov)
 
 
@@ -44,11 +46,11 @@ def harmonics_of(fitted: FittedModel, t: Times | None) -> Frame:
     )
     cov, rows = cov + error.cov[0], []
     for i in firsts:
-        own, loadings = slice(i, i + 2), np.asarray(system.observation)[:, i]
-        (x, y), column = mean[own], int(np.flatnonzero(loadings)[0])
+        pair, loadings = slice(i, i + 2), np.asarray(system.observation)[:, i]
+        (x, y), column = mean[pair], int(np.flatnonzero(loadings)[0])
         size = np.hypot(x, y) + 1e-300
         slopes = np.array([[x, y], [-y / size, x / size]]) / size
-        spreads = np.sqrt(np.maximum((slopes @ cov[own, own] @ slopes.T).diagonal(), 0.0))
+        spreads = np.sqrt(np.maximum((slopes @ cov[pair, pair] @ slopes.T).diagonal(), 0.0))
         part = next((x.name for x in system.parts or () if x.start <= i < x.stop), "process")
         period = 2 * np.pi / float(system.dynamics[i, i + 1])
         rows.append([part, column, period, size, spreads[0], np.arctan2(y, x), spreads[1]])

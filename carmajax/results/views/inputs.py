@@ -28,14 +28,14 @@ def _labelled(data: Observations, course: Course) -> PandasSeries:
 
 def inputs_of(fitted: FittedModel) -> Inputs | None:
     """See `Fit.inputs`."""
-    if (own := layer_of(fitted.estimate.model, Forced)) is None:
+    if (forced := layer_of(fitted.estimate.model, Forced)) is None:
         return None
     data, series = fitted.data, 0 if fitted.data.vector else slice(None)
     return Inputs(
         {x.name: _labelled(data, x) for x in data.courses},
-        response=None if own.response is None else np.asarray(own.response)[series],
+        response=None if forced.response is None else np.asarray(forced.response)[series],
         hold={x.name: x.hold for x in data.courses},
-        gain=np.asarray(own.gain)[:, series],
+        gain=np.asarray(forced.gain)[:, series],
     )
 
 
@@ -60,7 +60,7 @@ def response_of(fitted: FittedModel, lags: ArrayLike, kind: str) -> Derived:
 
 def response_times(fitted: FittedModel) -> list[float]:
     """Return the slowest time scale of each series' own response, if they have one."""
-    own = layer_of(fitted.estimate.model, Forced)
-    if own is None or own.response is None:
+    forced = layer_of(fitted.estimate.model, Forced)
+    if forced is None or forced.response is None:
         return []
-    return [float(-1 / np.roots([1.0, *x]).real.max()) for x in np.asarray(own.response)]
+    return [float(-1 / np.roots([1.0, *x]).real.max()) for x in np.asarray(forced.response)]

@@ -6,9 +6,9 @@ from carmajax.estimators.lags.profile import LagProfile, stored_profiles
 
 
 def named_profiles(estimate: Estimate) -> dict[str, LagProfile]:
-    if not (found := stored_profiles(estimate)):
+    if not (profiles := stored_profiles(estimate)):
         raise ValueError("the fit has estimated no lag; fit with lags=(least, greatest)")
-    return {estimate.names[place]: x for place, x in found.items()}
+    return {estimate.names[place]: x for place, x in profiles.items()}
 
 
 def lag_frame(estimate: Estimate) -> Frame:

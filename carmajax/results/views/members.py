@@ -29,23 +29,23 @@ def random_effects(fitted: FittedModel, level: float) -> Frame:
     """See `Fit.random_effects`."""
     import pandas as pd
 
-    data, found = fitted.data, {}
+    data, effects = fitted.data, {}
     if data.members is None or not (fitted.spec.random_mean or data.varying):
         raise ValueError(
             "random_effects is for a fit with group=, and random_mean or random_slopes"
         )
     first, labels = data.members.first, data.members.labels
     if fitted.spec.random_mean:
-        found["mean"] = levels_of(fitted, level)
+        effects["mean"] = levels_of(fitted, level)
         # Each series has the columns mean, std, lower and upper.
-        found["mean"] -= np.outer(fitted.system.mean, [1.0, 0.0, 1.0, 1.0]).ravel()
+        effects["mean"] -= np.outer(fitted.system.mean, [1.0, 0.0, 1.0, 1.0]).ravel()
     for label, unit in zip(data.varying, np.eye(len(data.varying))):
         design = np.tile(unit, (len(labels), 1))
         query = Query(labels, data.times[first], members=data.members.codes[first], design=design)
         request = Request(query, None, False, Chosen(()))
-        found[label] = Prediction(fitted.without_driver(), request).to_frame(level)
-    table = pd.concat(found, names=["effect", labels.name or "member"]).swaplevel()
-    return table.iloc[np.arange(len(table)).reshape(len(found), -1).T.ravel()]
+        effects[label] = Prediction(fitted.without_driver(), request).to_frame(level)
+    table = pd.concat(effects, names=["effect", labels.name or "member"]).swaplevel()
+    return table.iloc[np.arange(len(table)).reshape(len(effects), -1).T.ravel()]
 
 
 def as_gaps(lags: ArrayLike) -> np.ndarray:

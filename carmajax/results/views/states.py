@@ -52,9 +52,9 @@ def states_of(fitted: FittedModel, kind: str) -> States:
     query = own_rows(data)
     if query.windows is not None:
         query = query._replace(times=query.windows[1].max(axis=1), windows=None)
-    own = dataclasses.replace(data, values=fitted.values)
-    found = smoother(system, fitted.spec.start, own, query, fitted.noise, kind=kind)
-    (mean, cov), names = found.states(smoothed), fitted.estimate.model._state_names()
+    kept = dataclasses.replace(data, values=fitted.values)
+    laws = smoother(system, fitted.spec.start, kept, query, fitted.noise, kind=kind)
+    (mean, cov), names = laws.states(smoothed), fitted.estimate.model._state_names()
     std = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), 0.0))
     return States(*(pd.DataFrame(x, query.labels, names) for x in (mean, std)), cov, names)  # type: ignore[call-arg]
 
@@ -62,8 +62,8 @@ def states_of(fitted: FittedModel, kind: str) -> States:
 def equilibrium_errors(fitted: FittedModel) -> Frame:
     """See `Fit.equilibrium_errors`."""
     model = fitted.estimate.model._shown()
-    own = cointegrated_part(model)
-    prefix = next((f"{name}." for name, x in model._components().items() if x is own), "")
-    names = own._state_names()[: len(own.constant)]
+    part = cointegrated_part(model)
+    prefix = next((f"{name}." for name, x in model._components().items() if x is part), "")
+    names = part._state_names()[: len(part.constant)]
     means = states_of(fitted, "smoothed").mean
     return means[[prefix + name for name in names]].set_axis(names, axis=1)

@@ -38,8 +38,8 @@ def _covariance(optimum: Optimum, scores: Array, cov_type: str) -> Array:
     if cov_type == "hessian" or np.isinf(optimum.curvature.decrement):
         return parameter_covariance(optimum, Scores(scores), cov_type).matrix
     # The scores of independent shocks are uncorrelated over time, so they need no autoregression.
-    found, directions = optimum.derivatives, optimum.curvature.basis
-    bread = found.jacobian @ directions @ np.linalg.inv(directions.T @ found.hessian @ directions)
+    slopes, directions = optimum.derivatives, optimum.curvature.basis
+    bread = slopes.jacobian @ directions @ np.linalg.inv(directions.T @ slopes.hessian @ directions)
     return sandwich(bread, scores @ directions, 0)
 
 
@@ -49,15 +49,15 @@ def _kink_excess(problem: Problem, optimum: Optimum, at: Linearised) -> Array:
     The median of n Laplace values has 1 + sqrt(8 / (pi n)) times its limiting variance. Here each
     shock adds that share of its information about location, with its leverage in place of 1/n.
     """
-    found, directions = optimum.derivatives, optimum.curvature.basis
+    slopes, directions = optimum.derivatives, optimum.curvature.basis
     # The information is the identity along `directions`.
     excess = np.zeros((directions.shape[1],) * 2)
     for j in np.flatnonzero([x.kinked for x in problem.form.densities]):
-        own, moves = at.shocks[:, j], directions.T @ at.slopes[:, :, j]
+        shock, moves = at.shocks[:, j], directions.T @ at.slopes[:, :, j]
         # Rescaling a shock moves nothing across its kink; a Laplace shock has information 2.
-        moves = np.sqrt(2) * (moves - np.outer(moves @ own, own) / (own @ own))
+        moves = np.sqrt(2) * (moves - np.outer(moves @ shock, shock) / (shock @ shock))
         excess += (moves * np.sqrt(8 / np.pi * (moves**2).sum(axis=0))) @ moves.T
-    mapped = found.jacobian @ directions
+    mapped = slopes.jacobian @ directions
     return mapped @ excess @ mapped.T
 
 
@@ -71,9 +71,9 @@ class Errors(NamedTuple):
 def errors_of(problem: Problem, optimum: Optimum, labels: Labelling, at: Linearised) -> Errors:
     """Return the covariance of the parameters as they are reported: labelled, and recentred."""
     z, form, steps = np.asarray(optimum.z), problem.form, free_directions(problem.scales())
-    found, rare = with_few_rows(problem, optimum.derivatives, at)
-    plain, scores = jacobian(problem, z, labels), found.scores[: problem.nobs]
-    curvature = analyse(found.gradient, found.hessian, found.information, plain, True)
+    slopes, rare = with_few_rows(problem, optimum.derivatives, at)
+    plain, scores = jacobian(problem, z, labels), slopes.scores[: problem.nobs]
+    curvature = analyse(slopes.gradient, slopes.hessian, slopes.information, plain, True)
     is_long = problem.nobs >= _SANDWICH_ROWS * problem.count
     cov_type = problem.cov_type or ("sandwich" if is_long or rare.size else "hessian")
     on_circle = bool(problem.on_circle(z).any())
@@ -89,7 +89,7 @@ def errors_of(problem: Problem, optimum: Optimum, labels: Labelling, at: Lineari
     by_average = _complex_steps(partial(params, z), averages, moves * np.eye(form.size))
     mapped = _complex_steps(partial(params, taken=averages), z, steps) if moves else plain
     mapped = mapped + by_average @ at.slopes.mean(axis=1).T
-    optimum = Optimum(z, optimum.value, found._replace(jacobian=mapped), curvature)
+    optimum = Optimum(z, optimum.value, slopes._replace(jacobian=mapped), curvature)
     cov = _covariance(optimum, scores, cov_type)
     if form.kinked:
         cov += _kink_excess(problem, optimum, at)

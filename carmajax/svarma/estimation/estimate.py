@@ -49,8 +49,8 @@ class FittedSVARMA(NamedTuple):
 
     def rows(self, shocks: Float[np.ndarray, "m d"], design: np.ndarray) -> np.ndarray:
         """What these shocks and regressors make of the rows that the fit conditions on."""
-        own = continued(self.model, self.data.values[: self.problem.first], shocks)
-        return own + pushed(self.model, design @ self.estimate.slopes)
+        from_shocks = continued(self.model, self.data.values[: self.problem.first], shocks)
+        return from_shocks + pushed(self.model, design @ self.estimate.slopes)
 
     def ahead(
         self, design: Float[np.ndarray, "h k"]
@@ -68,8 +68,10 @@ class FittedSVARMA(NamedTuple):
         rows, first = len(self.data.values), self.problem.first
         offsets = np.pad(pushed(self.model, design @ self.estimate.slopes), ((first, 0), (0, 0)))
         data, times = observe(self.data.values - offsets[:rows]), rows + np.arange(1.0 * steps)
-        found = smoother(self.model._system(), "stationary", data, Query(times, times), data.errors)
-        mean, cov = found.moments()
+        smoothed = smoother(
+            self.model._system(), "stationary", data, Query(times, times), data.errors
+        )
+        mean, cov = smoothed.moments()
         return mean + offsets[rows:], cov
 
     def mean_ahead(self, design: Float[np.ndarray, "h k"], params: np.ndarray) -> np.ndarray:
@@ -115,10 +117,10 @@ def settle(problem: Problem, best: Solution) -> Task[tuple[Optimum, bool]]:
     # On the boundary only the barrier's gradient vanishes, and the Hessian need not be definite.
     objective = problem.objective(*STAGES[-1])
     (last,) = yield from objective.descend([best], LOOSE, 200 * problem.count)
-    (found,) = yield [Call(derivatives, (last.z, free_directions(problem.scales()), stage))]
-    found = found._replace(hessian=found.information)
-    curvature = analyse(found.gradient, found.hessian, found.information, found.jacobian, True)
-    return Optimum(last.z, last.value, found, curvature), bool(last.converged)
+    (slopes,) = yield [Call(derivatives, (last.z, free_directions(problem.scales()), stage))]
+    slopes = slopes._replace(hessian=slopes.information)
+    curvature = analyse(slopes.gradient, slopes.hessian, slopes.information, slopes.jacobian, True)
+    return Optimum(last.z, last.value, slopes, curvature), bool(last.converged)
 
 
 def conclude(problem: Problem, settled: tuple[Optimum, bool], labels: Labelling) -> Task[Estimate]:

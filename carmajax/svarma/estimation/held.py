@@ -23,8 +23,8 @@ def slope_names(p: int, q: int, size: int, regressors: Sequence[str]) -> np.ndar
 
 def entries_of(kind: str, values: Mapping[str, float] | None) -> Entries:
     """Those of one matrix, by position."""
-    found = ((re.fullmatch(rf"{kind}\[(\d+),(\d+)\]", k), x) for k, x in (values or {}).items())
-    return {(int(match[1]), int(match[2])): x for match, x in found if match}
+    matches = ((re.fullmatch(rf"{kind}\[(\d+),(\d+)\]", k), x) for k, x in (values or {}).items())
+    return {(int(match[1]), int(match[2])): x for match, x in matches if match}
 
 
 def by_name(value: object, size: int, name: str) -> dict[str, float]:
@@ -65,7 +65,7 @@ def solved_entries(
 ) -> tuple[tuple[int, int, int], ...] | None:
     """See `Form.solved`. An entry's own row is best, for a series usually responds to itself."""
     # A scale can set a shock's effect on its own series, unless that is zero.
-    taken, found = {*fixed, *((j, j) for j in range(size) if not long_run.get((j, j)))}, []
+    taken, solved = {*fixed, *((j, j) for j in range(size) if not long_run.get((j, j)))}, []
     for i, j in sorted(long_run, key=lambda entry: (entry in taken, entry)):
         if (k := next((k for k in (i, *range(size)) if (k, j) not in taken), None)) is None:
             raise ValueError(
@@ -74,5 +74,5 @@ def solved_entries(
                 "unless the fit has others)"
             )
         taken.add((k, j))
-        found.append((i, j, k))
-    return tuple(found) or None
+        solved.append((i, j, k))
+    return tuple(solved) or None

@@ -43,7 +43,7 @@ def is_off_centre(at: Linearised, errors: Float[np.ndarray, "m f"]) -> bool:
 
 
 def with_few_rows(
-    problem: Problem, found: Derivatives, at: Linearised
+    problem: Problem, slopes: Derivatives, at: Linearised
 ) -> tuple[Derivatives, Float[np.ndarray, "f r"]]:
     """Return the derivatives without the scores of rows of high leverage, and those rows' errors.
 
@@ -52,19 +52,19 @@ def with_few_rows(
     places = problem.form.point(np.arange(len(problem.scales()))).slopes[:, : problem.form.given]
     linear = np.isin(np.flatnonzero(problem.scales()), places)
     if not problem.regressors or not linear.any():
-        return found, np.zeros((len(linear), 0))
+        return slopes, np.zeros((len(linear), 0))
     rare = np.asarray(has_high_leverage(at.slopes[linear]).any(axis=1))
     design, entries = at.slopes.reshape(len(linear), -1), np.repeat(rare, problem.form.size)
     errors = np.zeros((len(linear), entries.sum()))
     errors[linear] = influences(design[linear])[:, entries]
     if not rare.any():
-        return found, errors
+        return slopes, errors
 
     # The other scores lose the part that the slopes would absorb, as the estimates do.
     carried = influences(design[linear]) @ design.T
-    scores = np.asarray(found.scores[: problem.nobs])
+    scores = np.asarray(slopes.scores[: problem.nobs])
     scores = scores - (scores[:, linear] * rare[:, None]) @ carried
     known = carried.T @ design[linear][:, entries]
     information = scores.T @ scores + known @ known.T
-    hessian = information if problem.form.kinked else found.hessian
-    return found._replace(scores=scores, information=information, hessian=hessian), errors
+    hessian = information if problem.form.kinked else slopes.hessian
+    return slopes._replace(scores=scores, information=information, hessian=hessian), errors

@@ -84,15 +84,15 @@ class Image(NamedTuple):
 def images(problem: Problem, z: np.ndarray, u: Float[np.ndarray, "m d"]) -> Task[list[Image]]:
     """Return those of the model at z, whose errors are u, the best first."""
     form, size, q = problem.form, problem.form.size, problem.order[1]
-    point, found = form.resolved(form.point(z)), []
+    point, scored = form.resolved(form.point(z)), []
     ar, ma, impact = map(np.asarray, (*form.matrices(point.slopes), point.impact))
     # Their errors are scored as data without dynamics, by the program of the Gaussian stage.
     plain = dataclasses.replace(problem.stage(0.0, 0.2, True), gaussian=np.asarray(False))
     shape = form.raw(np.array([x.start for x in all_shapes(form.densities)]))
     scales = Point(0 * point.slopes, np.ones((size, size)), np.zeros(size), np.ones(len(shape))).z
     for flip in _flips(ma[:q]):
-        own, root = _flipped(ma[:q], impact, flip)
-        errors = _refiltered(u[: problem.nobs], ma[:q], own)
+        mirrored, root = _flipped(ma[:q], impact, flip)
+        errors = _refiltered(u[: problem.nobs], ma[:q], mirrored)
         mixing = root @ independent(np.linalg.solve(root, errors.T).T, np.eye(size))
         values = np.pad(errors, ((0, len(plain.used) - len(errors)), (0, 0)))
         stage = dataclasses.replace(plain, values=values)
@@ -102,10 +102,10 @@ def images(problem: Problem, z: np.ndarray, u: Float[np.ndarray, "m d"]) -> Task
         metric = np.diag(start._replace(mixing=spreads, shape=np.full(len(shape), 10.0)).z)
         first = Solution.untried(start.z, metric)
         for best in (yield from objective.descend([first], 100 * LOOSE, 10 * size**2)):
-            both = lags.side_by_side(np.concatenate([ar, own, ma[q:]]))
+            both = lags.side_by_side(np.concatenate([ar, mirrored, ma[q:]]))
             slopes = np.column_stack([point.slopes[:, : form.given], both])
-            volume = np.log(np.maximum(np.abs(lags.roots(-own)), 1.0)).sum()
-            found.append(
+            volume = np.log(np.maximum(np.abs(lags.roots(-mirrored)), 1.0)).sum()
+            scored.append(
                 Image(form.point(best.z)._replace(slopes=slopes), float(best.value + volume))
             )
-    return sorted((x for x in found if np.isfinite(x.value)), key=lambda x: x.value)
+    return sorted((x for x in scored if np.isfinite(x.value)), key=lambda x: x.value)

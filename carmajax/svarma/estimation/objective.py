@@ -89,10 +89,10 @@ class Form:
             start = known * (0.0 if is_scale.any() else xp.exp(log_scale[j]))
             step = xp.linalg.solve(total[rows] @ basis, effects - total[rows] @ start)
             impact = start + basis @ step
-            own, valid = unit[j] > 0, impact[j].real > 0
+            is_shock, valid = unit[j] > 0, impact[j].real > 0
             scale = xp.where(valid, impact[j], 1.0)
-            mixing = xp.where(own[None], impact[:, None] / scale, mixing)
-            log_scale = xp.where(own, xp.where(valid, xp.log(scale), np.nan), log_scale)
+            mixing = xp.where(is_shock[None], impact[:, None] / scale, mixing)
+            log_scale = xp.where(is_shock, xp.where(valid, xp.log(scale), np.nan), log_scale)
         return point._replace(mixing=mixing, log_scale=log_scale)
 
     def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -159,8 +159,8 @@ def _rows(z: Array, stage: Stage, width: Array | None) -> tuple[Float[Array, " n
     u = _unwound(point.slopes, stage)
     shocks, volume = unmixed(point.impact, u.errors)
     shocks = jnp.where(stage.used[:, None] > 0, shocks, 0.5)
-    own = log_densities(form.densities, form.shape(point.shape), shocks, width)
-    logs = jnp.where(stage.gaussian, GAUSSIAN.log(shocks).sum(axis=1), own)
+    stated = log_densities(form.densities, form.shape(point.shape), shocks, width)
+    logs = jnp.where(stage.gaussian, GAUSSIAN.log(shocks).sum(axis=1), stated)
     return stage.used * (volume + u.volume - logs), u
 
 

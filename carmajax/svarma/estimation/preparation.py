@@ -30,12 +30,12 @@ _MOST_LAGS, _MOST_COEFFICIENTS = 30, 1500
 
 def regressors_of(data: Observations, trend: bool) -> dict[str, np.ndarray] | None:
     """See `Problem.regressors`. The trend counts rows, as the lags do."""
-    found = {"trend": np.arange(float(len(data.values)))} if trend else {}
+    columns = {"trend": np.arange(float(len(data.values)))} if trend else {}
     for j, label in enumerate(data.regressor_labels):
-        if f"beta[{label}]" in found:
+        if f"beta[{label}]" in columns:
             raise ValueError(f"two regressors are both named {label!r}; rename one")
-        found[f"beta[{label}]"] = np.asarray(data.regressors)[:, j]
-    return found or None
+        columns[f"beta[{label}]"] = np.asarray(data.regressors)[:, j]
+    return columns or None
 
 
 def _require_distinct(problem: Problem) -> None:

@@ -185,10 +185,10 @@ class Problem:
         """The slopes with those that are held, and the others shrunk if stability needs it."""
         free = np.isnan(self.held_slopes)
         for shrink in 0.9 ** np.arange(60) if not free.all() else ():
-            found = np.where(free, shrink * slopes, self.held_slopes)
-            ar, ma = self.form.matrices(found)
+            shrunk = np.where(free, shrink * slopes, self.held_slopes)
+            ar, ma = self.form.matrices(shrunk)
             if lags.radius(ar) < 1 and (self.form.two_sided or lags.radius(-ma) < 1):
-                return found
+                return shrunk
         return np.where(free, slopes, self.held_slopes)
 
     def restricted(self, point: Point) -> Point:
@@ -213,20 +213,20 @@ class Problem:
 
     def _resolved(self, point: Point) -> Point:
         try:
-            found = self.form.resolved(point)
+            resolved = self.form.resolved(point)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "the long-run restrictions repeat the other restrictions or contradict them, "
                 "for no entry of B can move those effects; drop one"
             ) from None
         # Where an effect has the wrong sign, the objective turns the start down.
-        return found._replace(log_scale=np.nan_to_num(found.log_scale))
+        return resolved._replace(log_scale=np.nan_to_num(resolved.log_scale))
 
     def primed(self, point: Point, u: Float[np.ndarray, "m d"], gaussian: bool = False) -> Solution:
         """A start whose metric is `regression_metric`, for the errors `u`."""
         free = self.scales(gaussian) > 0
-        own = point if gaussian else self._resolved(point)
-        metric = regression_metric(own, self.past, u[: self.nobs], np.ones(self.nobs), free)
+        resolved = point if gaussian else self._resolved(point)
+        metric = regression_metric(resolved, self.past, u[: self.nobs], np.ones(self.nobs), free)
         return Solution.untried(point.z, np.asarray(metric))
 
     def parts(self, z: np.ndarray, labels: Labelling | None = None) -> Parts:
@@ -250,10 +250,10 @@ class Problem:
         level = np.zeros(size)
         if self.mean and model.mean is not None:
             level = (np.asarray(model.mean) - self.centre) / scale
-        own = np.zeros((size, self.form.given - 1)) if slopes is None else (slopes / scale).T
-        intercept = level - ar.sum(axis=0) @ level + own @ self.design_units[0]
+        given = np.zeros((size, self.form.given - 1)) if slopes is None else (slopes / scale).T
+        intercept = level - ar.sum(axis=0) @ level + given @ self.design_units[0]
         both = lags.side_by_side(np.concatenate([ar, ma]))
-        terms = np.column_stack([intercept, own * self.design_units[1], both])
+        terms = np.column_stack([intercept, given * self.design_units[1], both])
         shape = self.form.raw(np.asarray(model.shape))
         return self.restricted(
             Point(terms, model._impact() / scale[:, None], np.zeros(size), shape)

@@ -64,16 +64,16 @@ class Resampler:
         """`early` is given only for a replicate that a batch's first stage found not valid."""
         if early is None:
             shocks = self.drawn(np.array([index]))[0]
-            ((found, valid),) = yield [Call(refit, (self.origin, shocks))]
+            ((optima, valid),) = yield [Call(refit, (self.origin, shocks))]
         if early is not None or not valid:
             require_optima([])
-        return self.record(index, found)
+        return self.record(index, optima)
 
-    def record(self, index: int, found: tuple) -> Record:
+    def record(self, index: int, optima: tuple) -> Record:
         """The optimum without a barrier, unless it or the one before rests on the unit circle."""
         problem = self.problem
-        circle = [bool(problem.on_circle(z).any()) for z in found[0]]
-        z, converged, averages = (x[0 if any(circle) else 1] for x in found)
+        circle = [bool(problem.on_circle(z).any()) for z in optima[0]]
+        z, converged, averages = (x[0 if any(circle) else 1] for x in optima)
         z = recentred(problem, z, averages * (self.averages != 0))
         parts = problem.parts(z, labels_for(problem, z, self.model._impact()))
         return {
@@ -95,25 +95,25 @@ class StructuralReplicator:
 
     def __call__(self, index: int) -> Task[Record]:
         (y,) = yield [Call(draw_numbered, (self.plan, self.key, np.asarray(index)))]
-        values, found = as_values(y)[0], {}
+        values, fits = as_values(y)[0], {}
         for label, way in self.methods.items():
-            found[label] = yield from outcome(self._fit(way.replace(values=values)))
-        return {"fits": found}
+            fits[label] = yield from outcome(self._fit(way.replace(values=values)))
+        return {"fits": fits}
 
     def _fit(self, problem: Problem) -> Task[Record]:
         """With the estimates and errors of a user, who lacks the truth, under "unaided"."""
         settled = yield from settle(problem, (yield from search(problem)))
         z, truth = np.asarray(settled[0].z), self.truth
-        own, matched = (labels_for(problem, z, x) for x in (None, truth._impact()))
-        fit = users = yield from conclude(problem, settled, own)
-        if np.any(own.order != matched.order) or np.any(own.signs != matched.signs):
+        unaided, matched = (labels_for(problem, z, x) for x in (None, truth._impact()))
+        fit = users = yield from conclude(problem, settled, unaided)
+        if np.any(unaided.order != matched.order) or np.any(unaided.signs != matched.signs):
             fit = yield from conclude(problem, settled, matched)
         aim = labels_for(problem, z, as_reported(truth, problem)._impact())
         known = dict(zip(users.names, zip(users.params, users.stderr)))
         return study_record(fit) | {
             "warnings": users.warnings,
             "unaided": np.array([known.get(x, (np.nan, np.nan)) for x in fit.names]).T,
-            "relabelled": bool(np.any(own.order != aim.order)),
+            "relabelled": bool(np.any(unaided.order != aim.order)),
         }
 
 

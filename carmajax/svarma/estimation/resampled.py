@@ -54,13 +54,13 @@ def refit(origin: Origin, shocks: Float[Array, "n d"]) -> tuple[tuple, Bool[Arra
     limits = (LOOSE / stage.used.sum(), (40 * scales.sum()).astype(int))
 
     def tighten(last: tuple[Array, Array], settings: Array) -> tuple[tuple, Solution]:
-        own = dataclasses.replace(stage, barrier=settings[0], width=settings[1])
-        found = descend(lambda z: loss(z, own), *last, scales, *limits)
-        return (found.z, found.inverse_hessian), found
+        current = dataclasses.replace(stage, barrier=settings[0], width=settings[1])
+        optimum = descend(lambda z: loss(z, current), *last, scales, *limits)
+        return (optimum.z, optimum.inverse_hessian), optimum
 
     point = stage.form.resolved(stage.form.point(origin.z))
     metric = regression_metric(point, stage.past, shocks @ point.impact.T, stage.used, scales > 0)
     stages = np.array([*STAGES, (0.0, STAGES[-1][1])])
-    found = lax.scan(tighten, (origin.z, metric), stages)[1]
-    averages = lax.map(lambda z: stage.used @ shocks_at(z, stage), found.z[-2:]) / stage.used.sum()
-    return (found.z[-2:], found.converged[-2:], averages), jnp.isfinite(found.value).all()
+    optima = lax.scan(tighten, (origin.z, metric), stages)[1]
+    averages = lax.map(lambda z: stage.used @ shocks_at(z, stage), optima.z[-2:]) / stage.used.sum()
+    return (optima.z[-2:], optima.converged[-2:], averages), jnp.isfinite(optima.value).all()

@@ -37,8 +37,8 @@ def wald(fitted: FittedSVARMA, restrictions: Restrictions) -> Verdict:
         effects = model.with_params(params[: len(model.param_names)]).long_run
         return jnp.concatenate([params[chosen], effects[tuple(np.array(list(entries)).T)]])
 
-    found, cov = delta_method(tested, estimate.params, estimate.cov, estimate.free)
-    return wald_test(found - targets, cov)
+    estimated, cov = delta_method(tested, estimate.params, estimate.cov, estimate.free)
+    return wald_test(estimated - targets, cov)
 
 
 def likelihood_ratio(fitted: FittedSVARMA, restrictions: Restrictions) -> Verdict:

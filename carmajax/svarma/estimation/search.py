@@ -34,8 +34,8 @@ _SLACK, _MIRRORINGS = 3.0, 4
 
 def primed(problem: Problem, points: Sequence[Point]) -> Task[list[Solution]]:
     stage = problem.stage()
-    found = (yield [Call(innovations, (x.z, stage)) for x in points]) if points else []
-    return [problem.primed(x, u) for x, (u, _) in zip(points, found)]
+    results = (yield [Call(innovations, (x.z, stage)) for x in points]) if points else []
+    return [problem.primed(x, u) for x, (u, _) in zip(points, results)]
 
 
 def _rotations(
@@ -130,13 +130,13 @@ def across(problem: Problem, best: Solution) -> Task[tuple[Solution, float]]:
         if not (near := [x for x in images if -problem.nobs * x.value > loglik - slack]):
             break
         try:
-            found = yield from _from_images(both, near)
+            rival = yield from _from_images(both, near)
         except ValueError:  # restrictions can leave an image no valid start
             break
-        ((_, reached),) = yield [Call(innovations, (found.z, both.stage()))]
+        ((_, reached),) = yield [Call(innovations, (rival.z, both.stage()))]
         if not reached > loglik + 0.01:
             break
-        problem, best, gain = both, found, gain + float(reached - loglik)
+        problem, best, gain = both, rival, gain + float(reached - loglik)
     return best, gain
 
 

@@ -79,17 +79,19 @@ def dynamics(
 ) -> Iterator[tuple[Point, np.ndarray]]:
     """Up to `count` stable and invertible starts for a Gaussian fit, each with its errors."""
     (p, q), form = problem.order, problem.form
-    found = [_two_steps(problem, 0)]
-    root = _root(found[0][1])
+    regressions = [_two_steps(problem, 0)]
+    root = _root(regressions[0][1])
     if q:
         longest = max(1, problem.nobs // (3 * form.size))
         usual = max(p + q, round(np.log(problem.nobs)))
         orders = dict.fromkeys(min(x, longest) for x in (usual, 2 * usual))
-        found = [*(_two_steps(problem, x) for x in orders), *found][:count]
+        regressions = [*(_two_steps(problem, x) for x in orders), *regressions][:count]
         if p:
-            found += [_with_common_factor(problem, root, rng) for _ in range(count - len(found))]
+            regressions += [
+                _with_common_factor(problem, root, rng) for _ in range(count - len(regressions))
+            ]
     shape = form.raw(np.array([x.start for x in all_shapes(form.densities)]))
-    for slopes, u in found:
+    for slopes, u in regressions:
         ar, ma = form.matrices(slopes)
         for matrices, used, sign, limit in ((ar, p, 1, 0.995), (ma, q, -1, 0.95)):
             matrices[:used] = sign * lags.mirrored(sign * matrices[:used], limit)
@@ -150,9 +152,9 @@ def structures(
         turns.insert(0, long_run_turn(problem, point))
     while len(turns) < count and size > 1:
         turn = rotation(size, rng)
-        found = independent(white, turn)
-        known = any(abs(found.T @ x).max(axis=0).min() > 0.98 for x in turns)
-        turns.append(turn if known else found)
+        reached = independent(white, turn)
+        known = any(abs(reached.T @ x).max(axis=0).min() > 0.98 for x in turns)
+        turns.append(turn if known else reached)
     ways = _assignments(problem, rng)
     points = [[point._replace(mixing=root @ turn @ way) for way in ways] for turn in turns[:count]]
     return [[problem.restricted(x) for x in group if _usable(problem, x)] for group in points]

@@ -28,8 +28,8 @@ _MANY_MAXIMA = (
 def shapes_at_limits(model: SVARMA) -> list[str]:
     """The parameters of the densities that have run to an end of the range that is searched."""
     names = []
-    for i, own in enumerate(by_shock(model.shocks, np.asarray(model.shape))):
-        for shape, value in zip(model.shocks[i].shapes, own):
+    for i, values in enumerate(by_shock(model.shocks, np.asarray(model.shape))):
+        for shape, value in zip(model.shocks[i].shapes, values):
             if shape.searched and np.isclose(value, shape.searched, rtol=2e-3).any():
                 names.append(f"{shape.name}[{i}]")
     return names
@@ -119,20 +119,20 @@ def near_tie(problem: Problem, model: SVARMA, cov: Float[np.ndarray, "k k"]) -> 
     matrix, scheme = np.asarray(model.B), model.scheme
     if problem.structural or len(matrix) == 1:
         return []
-    entries, found = free_entries(len(matrix), scheme), margins(matrix, scheme)
-    own = sum(model.order) * matrix.size + np.arange(len(entries))
-    values, moves = np.array([*found.values()]), np.zeros((len(entries), matrix.size))
+    entries, gaps = free_entries(len(matrix), scheme), margins(matrix, scheme)
+    places = sum(model.order) * matrix.size + np.arange(len(entries))
+    values, moves = np.array([*gaps.values()]), np.zeros((len(entries), matrix.size))
     # Steps of a thousandth of a standard error suit any units.
-    steps = 1e-3 * np.sqrt(cov.diagonal()[own])
+    steps = 1e-3 * np.sqrt(cov.diagonal()[places])
     if not np.all(steps > 0):
         return []
     moves[np.arange(len(entries)), entries] = steps
     moved = [[*margins(matrix + x.reshape(matrix.shape), scheme).values()] for x in moves]
     slopes = (np.array(moved) - values).T / steps
-    variances = ((slopes @ cov[np.ix_(own, own)]) * slopes).sum(axis=1)
+    variances = ((slopes @ cov[np.ix_(places, places)]) * slopes).sum(axis=1)
     tied = [
         f"the sign of shock {i}" if i == j else f"the order of shocks {i} and {j}"
-        for (i, j), near in zip(found, values**2 < _TIE**2 * variances)
+        for (i, j), near in zip(gaps, values**2 < _TIE**2 * variances)
         if near
     ]
     return [
@@ -162,7 +162,7 @@ def recentred(model: SVARMA) -> list[str]:
     ]
 
 
-def reordered(given: tuple[Density, ...], found: tuple[Density, ...]) -> list[str]:
-    if [x.function for x in given] == [x.function for x in found]:
+def reordered(given: tuple[Density, ...], fitted: tuple[Density, ...]) -> list[str]:
+    if [x.function for x in given] == [x.function for x in fitted]:
         return []
-    return [f"the densities fit best in another order than was given: the shocks are {found}"]
+    return [f"the densities fit best in another order than was given: the shocks are {fitted}"]

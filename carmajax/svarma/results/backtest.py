@@ -28,10 +28,10 @@ def _record(model: SVARMA, slopes: np.ndarray) -> Record:
 def _refit(problem: Problem) -> Task[Record]:
     require_rows(problem)
     settled = yield from settle(problem, (yield from search(problem)))
-    found = yield from conclude(
+    estimate = yield from conclude(
         problem, settled, labels_for(problem, np.asarray(settled[0].z), None)
     )
-    return _record(found.model, found.slopes)  # type: ignore[arg-type]
+    return _record(estimate.model, estimate.slopes)  # type: ignore[arg-type]
 
 
 def _first_rows(problem: Problem, count: int) -> Problem:

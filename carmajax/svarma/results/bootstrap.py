@@ -88,9 +88,9 @@ class SVARMABootstrap:
         self, horizon: int = 20, *, cumulative: bool = False, reduced_form: bool = False
     ) -> Float[np.ndarray, "R h d d"]:
         """Each replicate's `SVARMAFit.irf`, of shape (R, horizon + 1, variable, shock)."""
-        found = np.asarray(lags.responses(self._ar, self._ma, as_count(horizon, "horizon", 0)))
-        found = found if reduced_form else found @ self.impact[:, None]
-        return found.cumsum(axis=1) if cumulative else found
+        responses = np.asarray(lags.responses(self._ar, self._ma, as_count(horizon, "horizon", 0)))
+        responses = responses if reduced_form else responses @ self.impact[:, None]
+        return responses.cumsum(axis=1) if cumulative else responses
 
     def irf_bands(
         self,
@@ -158,7 +158,7 @@ def resample(
         return [Bulk(np.arange(count), refit, job.origin, job.drawn, job.record)] * (count >= least)
 
     size = fitted.data.values.size
-    found = dict(
+    records = dict(
         run_batch(job, range(count), execution, values=size, identity=lambda: identity, bulks=bulks)
     )
-    return [found[index] for index in range(count)]
+    return [records[index] for index in range(count)]

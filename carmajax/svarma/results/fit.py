@@ -137,14 +137,16 @@ class SVARMAFit:
         `cumulative` sums them up to each horizon, and `reduced_form` gives those to a unit forecast
         error in each variable. `as_frame` gives a pandas table with the variables' names.
         """
-        found = np.array(self.model.irf(horizon, cumulative=cumulative, reduced_form=reduced_form))
+        responses = np.array(
+            self.model.irf(horizon, cumulative=cumulative, reduced_form=reduced_form)
+        )
         parts = tables.variable_names(self._data) if reduced_form else None
-        return tables.horizon_frame(self._data, found, parts) if as_frame else found
+        return tables.horizon_frame(self._data, responses, parts) if as_frame else responses
 
     def fevd(self, horizon: int = 20, *, as_frame: bool = False) -> Labelled:
         """Shares of the forecast error variance, (horizon + 1, variable, shock); 0 is on impact."""
-        found = np.array(self.model.fevd(horizon))
-        return tables.horizon_frame(self._data, found) if as_frame else found
+        shares = np.array(self.model.fevd(horizon))
+        return tables.horizon_frame(self._data, shares) if as_frame else shares
 
     def historical_decomposition(self) -> History:
         """The last `nobs` rows as a `baseline` plus the `contributions` of the shocks."""

@@ -43,13 +43,13 @@ def _densities(records: list[Record], build: Densities | None) -> tuple[Density,
     given: list = (
         [] if build is None else list(build) if isinstance(build, list | tuple) else [build]
     )
-    own = {x.name: x for x in as_densities(given, len(given)) if x.own}
-    if wanted != set(own):
+    custom = {x.name: x for x in as_densities(given, len(given)) if x.own}
+    if wanted != set(custom):
         raise WrongBuild(
             f"build= must be a list of this fit's own log-density functions: {sorted(wanted)}"
         )
     return tuple(
-        dataclasses.replace((own if x["own"] else DENSITIES)[x["name"]], flipped=x["flipped"])
+        dataclasses.replace((custom if x["own"] else DENSITIES)[x["name"]], flipped=x["flipped"])
         for x in records
     )
 

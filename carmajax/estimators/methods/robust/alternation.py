@@ -51,24 +51,24 @@ def alternate(
     def turn(state: tuple) -> tuple:
         last, earlier, count, _ = state
         z, metric = last.optimum.z, last.optimum.inverse_hessian
-        found = screen_at(problem.layout, z, series, threshold)
-        minority, pattern = leaves_most(found.flags, series.seen), _pattern(found.flags)
+        screening = screen_at(problem.layout, z, series, threshold)
+        minority, pattern = leaves_most(screening.flags, series.seen), _pattern(screening.flags)
         # A value right at the threshold can go in and out for ever.
         settled = minority & jnp.any((earlier == pattern) & (np.arange(_MOST_ROUNDS) < count))
-        own = problem.without(found.flags)
-        objective = own.objective(gaussian.loss, gaussian.Target(own.series))
+        trimmed = problem.without(screening.flags)
+        objective = trimmed.objective(gaussian.loss, gaussian.Target(trimmed.series))
         limits = (
             jnp.asarray(LOOSE / objective.count),
             jnp.where(minority & ~settled, 30 * len(z), 0),
         )
-        new = descend(objective.function, z, metric, own.scales(z), *limits, problem.optimizer)
+        new = descend(objective.function, z, metric, trimmed.scales(z), *limits, problem.optimizer)
         moved = jnp.isfinite(new.value)
         flags, new = jax.tree.map(
             lambda x, y: jnp.where(moved, x, y),
-            (found.flags, new),
+            (screening.flags, new),
             (last.screening.flags, last.optimum),
         )
-        last = Round(found._replace(flags=flags), new, settled)
+        last = Round(screening._replace(flags=flags), new, settled)
         return last, earlier.at[count].set(pattern), count + 1, moved
 
     no, zero = jnp.array(False), jnp.array(0)

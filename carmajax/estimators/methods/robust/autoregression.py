@@ -47,5 +47,5 @@ def robust_autoregression(values: Array, seen: Array, choice: Tuning) -> RobustA
     scale = spread * fit.scale
     cov = gm.bartlett(influence.at[:, -1].multiply(scale), seen.sum())
     valid = jnp.isfinite(cov).all()
-    found = (fit.coefficients, scale, centre + spread * level.coefficients[0], cov, weights)
-    return RobustAR(*(jnp.where(valid, x, jnp.nan) for x in found), valid & fit.converged)  # type: ignore[call-arg]
+    estimates = (fit.coefficients, scale, centre + spread * level.coefficients[0], cov, weights)
+    return RobustAR(*(jnp.where(valid, x, jnp.nan) for x in estimates), valid & fit.converged)  # type: ignore[call-arg]

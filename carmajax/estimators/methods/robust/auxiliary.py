@@ -105,9 +105,9 @@ def auxiliary(problem: Problem, level: Level) -> Task[Auxiliary]:
     values = xp.concatenate([fit.coefficients, xp.log(fit.scale)[None], level.coefficients])
     # The weight of a level that is matched exactly only has to be of the right size.
     persistence = xp.clip((1 - fit.coefficients.sum()) * level.scale / fit.scale, rows**-0.5, 10)
-    own = xp.linalg.pinv(xp.where(valid, cov, 0.0), 1e-14, hermitian=True)
+    of_lags = xp.linalg.pinv(xp.where(valid, cov, 0.0), 1e-14, hermitian=True)
     levels = xp.pad(level.free * rows * (persistence / level.scale) ** 2, (order + 1, 0))
-    precision = xp.pad(own, (0, len(level.free))) + xp.diag(levels)
+    precision = xp.pad(of_lags, (0, len(level.free))) + xp.diag(levels)
     located = int(level.free.sum())
     errors = (precision, influence, xp.pad(rare, (order + 1, 0)))
     return Auxiliary(values, *errors, order, located, fit.converged, xp.asarray(valid))

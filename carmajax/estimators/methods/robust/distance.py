@@ -72,13 +72,13 @@ def _derivatives(
     return Derivatives(value, params, jacobian, gradient, (bend + bend.T) / 2, link.T @ pull, pull)
 
 
-def target_of(problem: Problem, found: Auxiliary, weight: np.ndarray | None = None) -> Target:
+def target_of(problem: Problem, observed: Auxiliary, weight: np.ndarray | None = None) -> Target:
     """By default with the optimal weights. The level is always matched exactly."""
-    size, series = found.order + 1, problem.sample.series
-    whole = found.precision / problem.arrays.nobs
+    size, series = observed.order + 1, problem.sample.series
+    whole = observed.precision / problem.arrays.nobs
     if weight is not None:
         whole[:size, :size] = weight
-    return Target(found.values, whole, series.steps, series.noise[0])
+    return Target(observed.values, whole, series.steps, series.noise[0])
 
 
 def _objective(target: Target, problem: Problem) -> Objective:
@@ -93,17 +93,17 @@ def _cleaned(problem: Problem, level: Level) -> Problem:
     return problem.replace(sample=sample.replace(values=xp.where(sample.seen, values, np.nan)))
 
 
-def explore(problem: Problem, level: Level, found: Auxiliary) -> Task[Optima]:
+def explore(problem: Problem, level: Level, observed: Auxiliary) -> Task[Optima]:
     """The wide search, with the optimal weights."""
-    objective_of = partial(_objective, target_of(problem, found))
+    objective_of = partial(_objective, target_of(problem, observed))
     return (yield from wide.search(_cleaned(problem, level), objective_of))
 
 
-def begin(problem: Problem, level: Level, found: Auxiliary) -> Task[tuple[Start, Target]]:
+def begin(problem: Problem, level: Level, observed: Auxiliary) -> Task[tuple[Start, Target]]:
     """Return the first stage's candidates, and what they are to match."""
-    target, own = target_of(problem, found), _cleaned(problem, level).arrays
-    surrogate = surrogates.itself(own, loss, target)
-    return (yield from first.begin(own, stages.seeds(problem), surrogate)), target
+    target, cleaned = target_of(problem, observed), _cleaned(problem, level).arrays
+    surrogate = surrogates.itself(cleaned, loss, target)
+    return (yield from first.begin(cleaned, stages.seeds(problem), surrogate)), target
 
 
 def polished(problem: ArrayProblem, target: Target, candidates: Candidates) -> Task[Optimum]:

@@ -94,9 +94,11 @@ def screen_at(layout: Layout, z: Array, series: Series, threshold: Array | None)
     return screen(layout.system(z), layout.adjusted(z, series), threshold)
 
 
-def flagging(found: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int = 0) -> Flagging:
+def flagging(
+    screening: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int = 0
+) -> Flagging:
     """With `lags`, for an autoregression, which has more to lose from each outlier."""
-    xp, flags = backend(found, seen), found.flags
+    xp, flags = backend(screening, seen), screening.flags
     share = (flags.sum(axis=0) / seen.sum(axis=0)).max()
     crowded = share > _CROWDED
     if lags:
@@ -104,17 +106,17 @@ def flagging(found: Screening, seen: Bool[Array, "n d"], rows: Count, lags: int 
         spoilt = (counts[lags + 1 :] > counts[: -lags - 1]) & (xp.arange(lags, len(flags)) < rows)
         crowded |= spoilt.sum() > (1 - _CLEAN_WINDOWS) * (rows - lags)
     # A normal law has 0.26% of its mass between 3 and 4 deviations.
-    borderline, expected = xp.sum(xp.abs(xp.abs(found.white) - 3.5) < 0.5), 0.00264 * seen.sum()
+    borderline, expected = xp.sum(xp.abs(xp.abs(screening.white) - 3.5) < 0.5), 0.00264 * seen.sum()
     overlap = borderline > 3 * expected + 4 * xp.sqrt(expected) + 1
     # Jumps of all sizes fill the shoulders too, whereas outliers leave a normal law behind.
-    overlap |= is_heavy_tailed(found.white * (xp.abs(found.white) < 4), _SHOULDERS)
+    overlap |= is_heavy_tailed(screening.white * (xp.abs(screening.white) < 4), _SHOULDERS)
     return Flagging(*map(xp.asarray, (share, crowded, borderline, expected, overlap)))
 
 
-def with_flags(outcome: Outcome, found: Screening, tally: Flagging) -> Outcome:
+def with_flags(outcome: Outcome, screening: Screening, tally: Flagging) -> Outcome:
     """Of a fit that leaves outliers out, and so needs no hint that there are some."""
     status = outcome.status & ~int(Status.OUTLIERS) | flagged(flags=tally.crowded | tally.overlap)
     evidence = outcome.evidence._replace(flagging=tally)
     return outcome._replace(
-        status=backend(status).asarray(status), evidence=evidence, flags=found.flags
+        status=backend(status).asarray(status), evidence=evidence, flags=screening.flags
     )

@@ -58,10 +58,10 @@ def _step(design: Array, errors: Array, weights: Array) -> Array:
 def _weights(u: Array, trust: Array, choice: Tuning) -> Array:
     """φ / u. Mallows has φ = v ψ(u), and Hampel, Krasker and Welsch have φ = v ψ(u / v)."""
     u = jnp.where(choice.hkw, u / jnp.maximum(trust, 1e-30), u)
-    own = jnp.where(
+    weights = jnp.where(
         choice.huber, _huber(u, choice.huber_k), _bisquare((u / choice.bisquare_k) ** 2)
     )
-    return own * jnp.where(choice.hkw, trust > 0, trust)
+    return weights * jnp.where(choice.hkw, trust > 0, trust)
 
 
 def _regress(
@@ -159,9 +159,9 @@ def autoregression(values: Float[Array, " n"], seen: Array, scale: Array, choice
     first = jnp.zeros(order).at[0].set((plus - minus) / (plus + minus))
 
     def grow(
-        state: tuple[Regression, Array, Array], own: tuple[Array, Array]
+        state: tuple[Regression, Array, Array], turn: tuple[Array, Array]
     ) -> tuple[tuple, None]:
-        (last, distance, _), (used, cutoff) = state, own
+        (last, distance, _), (used, cutoff) = state, turn
         # A window that reaches a missing value, or the time before the data, is infinitely far.
         distance = delayed(distance).at[0].set(jnp.inf)
         soft = jnp.sqrt(_huber(distance, cutoff))

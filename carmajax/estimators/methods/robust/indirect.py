@@ -62,11 +62,11 @@ def _as_paths(options: Keywords) -> int:
     return 0
 
 
-def _polish(problem: Problem, target: Target, found: Optima) -> Task[Optimum]:
+def _polish(problem: Problem, target: Target, optima: Optima) -> Task[Optimum]:
     """The optima were found with other weights, so their order and their metrics mean little."""
     fresh = [
         x._replace(value=np.zeros(()), inverse_hessian=np.diag(problem.scales(x.z) ** 2))
-        for x in found.solutions[:4]
+        for x in optima.solutions[:4]
     ]
     candidates = stages.start_from(problem, Optima(fresh), 4).candidates
     return (yield from polished(problem.arrays, target, candidates))
@@ -91,7 +91,7 @@ def _simulation(problem: Problem, z: Array, order: int, paths: int) -> Call:
 
 
 def _match_simulations(
-    problem: Problem, target: Target, found: Optima, optimum: Optimum, order: int, paths: int
+    problem: Problem, target: Target, optima: Optima, optimum: Optimum, order: int, paths: int
 ) -> Task[tuple[Optimum, np.ndarray, list[str]]]:
     """The estimate for the simulated link, with that link's covariance and any warning.
 
@@ -101,17 +101,17 @@ def _match_simulations(
     error = np.zeros(len(target.values))
     cov = np.zeros((len(error),) * 2)
     for _ in range(_MOST_SIMULATIONS):
-        ((offset, own),) = yield [_simulation(problem, optimum.z, order, paths)]
-        if not np.isfinite(own).all():
+        ((offset, link_cov),) = yield [_simulation(problem, optimum.z, order, paths)]
+        if not np.isfinite(link_cov).all():
             raise ValueError(
                 'the simulated paths are not finite; check driver, or use link="exact"'
             )
         size = len(offset)
         change = offset - error[:size]
-        error[:size], cov[:size, :size] = offset, own
-        found = Optima([found.solutions[0]._replace(z=np.asarray(optimum.z))])
-        optimum = yield from _polish(problem, target._replace(values=target.values - error), found)
-        if change @ np.linalg.pinv(own, hermitian=True) @ change < LOOSE * paths:
+        error[:size], cov[:size, :size] = offset, link_cov
+        optima = Optima([optima.solutions[0]._replace(z=np.asarray(optimum.z))])
+        optimum = yield from _polish(problem, target._replace(values=target.values - error), optima)
+        if change @ np.linalg.pinv(link_cov, hermitian=True) @ change < LOOSE * paths:
             return optimum, cov, []
     return optimum, cov, ["the simulated link did not settle; use more paths, or the exact link"]
 
@@ -123,10 +123,10 @@ def _covariance(
 
     What the `influence` does not show, such as Ξ_S / s, is `added`.
     """
-    xp, found, curvature = backend(optimum), optimum.derivatives, optimum.curvature
+    xp, derivatives, curvature = backend(optimum), optimum.derivatives, optimum.curvature
     directions, size = curvature.directions, curvature.determined.sum()
     # The information is the identity along `directions`.
-    mapped, response = found.jacobian @ directions, found.scores @ directions
+    mapped, response = derivatives.jacobian @ directions, derivatives.scores @ directions
     lags = xp.minimum(autoregression_order(rows), rows // (5 * (size + 1)))
     lags = lags if given is None else given
     rest = mapped @ response.T @ added @ response @ mapped.T
@@ -136,28 +136,29 @@ def _covariance(
     )
 
 
-def _misfit(problem: Problem, found: Auxiliary, value: Scalar) -> tuple[Scalar, int, Truth]:
+def _misfit(problem: Problem, observed: Auxiliary, value: Scalar) -> tuple[Scalar, int, Truth]:
     """The least optimally weighted distance, its degrees of freedom, and whether it is too large.
 
     Under the model it is chi-square.
     """
     from scipy.special import chdtri
 
-    spare = found.order + 1 + found.located - sum(problem.arrays.free)
+    spare = observed.order + 1 + observed.located - sum(problem.arrays.free)
     distance = problem.arrays.nobs * backend(value).expm1(2 * value)
     return distance, spare, distance > (chdtri(spare, 1e-4) if spare > 0 else np.inf)
 
 
 def _concluded(
-    problem: Problem, own: Auxiliary, optimum: Optimum, gain: Scalar, simulation: Array
+    problem: Problem, observed: Auxiliary, optimum: Optimum, gain: Scalar, simulation: Array
 ) -> Task[tuple[Outcome, Screening]]:
     series, rows = problem.sample.series.planned(steady=False), problem.sample.rows
-    (found,) = yield [Call(screen_at, (problem.layout, optimum.z, series, None))]
+    (screening,) = yield [Call(screen_at, (problem.layout, optimum.z, series, None))]
     lags = problem.options.get("cov_lags")
-    cov = _covariance(optimum, own.influence, rows, simulation + own.rare, lags)
-    optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=found.loglik))
-    outcome = conclude(to_host(problem.arrays).without(found.flags), optimum, cov, gain)
-    return with_flags(outcome, found, flagging(found, to_host(series.seen), rows, own.order)), found
+    cov = _covariance(optimum, observed.influence, rows, simulation + observed.rare, lags)
+    optimum = optimum._replace(derivatives=optimum.derivatives._replace(loglik=screening.loglik))
+    outcome = conclude(to_host(problem.arrays).without(screening.flags), optimum, cov, gain)
+    flags = flagging(screening, to_host(series.seen), rows, observed.order)
+    return with_flags(outcome, screening, flags), screening
 
 
 def _validate(problem: Problem) -> None:
@@ -178,13 +179,13 @@ def solve(problem: Problem) -> Outcome:
     """The whole compiled fit of a traced problem."""
     require(problem)
     (level,), problem = inline(levels(problem))
-    own = inline(auxiliary(problem, level))
-    start, target = inline(begin(problem, level, own))
+    observed = inline(auxiliary(problem, level))
+    start, target = inline(begin(problem, level, observed))
     optimum = inline(polished(problem.arrays, target, start.candidates))
     gain, nothing = start.gain_at(optimum.value, problem.arrays.nobs), np.zeros(target.weight.shape)
-    outcome, found = inline(_concluded(problem, own, optimum, gain, nothing))
-    doubtful = first.is_doubtful(problem.arrays, start, optimum, found.white * ~found.flags)
-    doubtful |= ~own.valid | ~own.converged | _misfit(problem, own, optimum.value)[2]
+    outcome, screening = inline(_concluded(problem, observed, optimum, gain, nothing))
+    doubtful = first.is_doubtful(problem.arrays, start, optimum, screening.white * ~screening.flags)
+    doubtful |= ~observed.valid | ~observed.converged | _misfit(problem, observed, optimum.value)[2]
     return outcome._replace(status=outcome.status | flagged(search=doubtful))
 
 
@@ -194,29 +195,33 @@ def estimate(problem: Problem) -> Task[Estimate]:
     options = problem.options
     paths = _as_paths(options)
     (level,), problem = yield from levels(problem)
-    own = yield from auxiliary(problem, level)
-    if not own.valid:
+    observed = yield from auxiliary(problem, level)
+    if not observed.valid:
         raise ValueError(
             "the robust autoregression has no spread: most values of y are equal or are predicted "
             'exactly, as between the jumps of a compound Poisson driver; use method="qml"'
         )
-    target = target_of(problem, own, _as_weight(options.get("weights", "optimal"), own.order + 1))
-    found = yield from explore(problem, level, own)
-    require_optima(found.solutions)
-    optimum = yield from _polish(problem, target, found)
+    target = target_of(
+        problem, observed, _as_weight(options.get("weights", "optimal"), observed.order + 1)
+    )
+    optima = yield from explore(problem, level, observed)
+    require_optima(optima.solutions)
+    optimum = yield from _polish(problem, target, optima)
     simulation = np.zeros_like(target.weight)
     notices: list[str] = []
     if paths:
-        matched = _match_simulations(problem, target, found, optimum, own.order, paths)
+        matched = _match_simulations(problem, target, optima, optimum, observed.order, paths)
         optimum, simulation, notices = yield from matched
-    if not own.converged:
+    if not observed.converged:
         notices.append("the reweighting of the robust autoregression did not converge")
-    distance, spare, large = _misfit(problem, own, found.solutions[0].value)
+    distance, spare, large = _misfit(problem, observed, optima.solutions[0].value)
     if large and options.get("link") != "simulated_gm":  # that link is not the one measured
         notices.append(
             f"the model does not reproduce the robust autoregression (chi-square {distance:.1f} on "
             f"{spare} degree(s) of freedom): the order may be too low, or the driver far from "
             "Gaussian"
         )
-    outcome, _ = yield from _concluded(problem, own, optimum, found.gain_over_cancelled, simulation)
+    outcome, _ = yield from _concluded(
+        problem, observed, optimum, optima.gain_over_cancelled, simulation
+    )
     return described(problem, outcome).warned(notices)

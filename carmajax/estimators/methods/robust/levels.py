@@ -40,13 +40,13 @@ def levels(problem: Problem) -> Task[tuple[list[Level], Problem]]:
     columns = list(zip((series.values - design @ held).T, series.seen.T, free.T, held.T))
     choice = tuning(0, problem.options)
     solved = yield [
-        Call(gm.level, (design * own[None], y, seen, choice)) for y, seen, own, _ in columns
+        Call(gm.level, (design * is_free[None], y, seen, choice)) for y, seen, is_free, _ in columns
     ]
-    found = []
-    for (y, seen, own, known), (fit, _, influence) in zip(columns, solved):
+    located = []
+    for (y, seen, is_free, known), (fit, _, influence) in zip(columns, solved):
         estimate, scale = xp.nan_to_num(fit.coefficients), xp.asarray(xp.nan_to_num(fit.scale))
         residuals = (y - design @ estimate) * seen
-        rows = (residuals, seen, influence[:, :-1], design.T * own[:, None] * seen[None])
-        found.append(Level(known + estimate, own, scale, *rows))
-    start = xp.where(moving, xp.column_stack([x.coefficients for x in found]), start)
-    return found, problem.replace(extras=xp.concatenate([start.ravel(), problem.extras[size:]]))
+        rows = (residuals, seen, influence[:, :-1], design.T * is_free[:, None] * seen[None])
+        located.append(Level(known + estimate, is_free, scale, *rows))
+    start = xp.where(moving, xp.column_stack([x.coefficients for x in located]), start)
+    return located, problem.replace(extras=xp.concatenate([start.ravel(), problem.extras[size:]]))

@@ -104,9 +104,9 @@ def gm_link(
         path = paths.path(seed) / unit
         centre = level(design, path, paths.inside, level_choice)
         residuals = (path - centre.fit.coefficients[0]) * paths.inside
-        own = autoregression(residuals, paths.inside, centre.fit.scale, choice)
-        errors = jnp.append(own.fit.coefficients, jnp.log(own.fit.scale * unit)) - exact
-        influence = jnp.hstack([own.influence, centre.influence[:, :1]])
+        solved = autoregression(residuals, paths.inside, centre.fit.scale, choice)
+        errors = jnp.append(solved.fit.coefficients, jnp.log(solved.fit.scale * unit)) - exact
+        influence = jnp.hstack([solved.influence, centre.influence[:, :1]])
         return jnp.append(errors, centre.fit.coefficients), bartlett(influence, paths.inside.sum())
 
     errors, covariances = lax.map(one, paths.seeds)

@@ -54,11 +54,11 @@ def _without(problem: Problem, flags: Array | bool) -> Problem:
     return problem.replace(sample=_Gapped(**fields))
 
 
-def _rough(found: list[Level]) -> Bool[Array, "n d"]:
-    xp = backend(found[0].residuals)
-    scales = (xp.where(x.scale > 0, x.scale, np.inf) for x in found)
-    flags = xp.column_stack([rough_flags(x.residuals, x.seen, y) for x, y in zip(found, scales)])
-    return flags & leaves_most(flags, xp.column_stack([x.seen for x in found]))
+def _rough(located: list[Level]) -> Bool[Array, "n d"]:
+    xp = backend(located[0].residuals)
+    scales = (xp.where(x.scale > 0, x.scale, np.inf) for x in located)
+    flags = xp.column_stack([rough_flags(x.residuals, x.seen, y) for x, y in zip(located, scales)])
+    return flags & leaves_most(flags, xp.column_stack([x.seen for x in located]))
 
 
 def _search(problem: Problem) -> Task[Optima]:
@@ -68,11 +68,11 @@ def _search(problem: Problem) -> Task[Optima]:
         or not 2 * sample.seen[:_SEARCHED].sum(axis=0).min() > _SEARCHED < sample.nobs
     ):
         return (yield from wide.search(problem, qml.objective))
-    found = yield from wide.search(
+    of_head = yield from wide.search(
         problem.replace(sample=sample.part(slice(_SEARCHED))), qml.objective
     )
-    optima = yield from qml.objective(problem).best_from([x.z for x in found.solutions[:3]], 3)
-    return found.among(optima)
+    optima = yield from qml.objective(problem).best_from([x.z for x in of_head.solutions[:3]], 3)
+    return of_head.among(optima)
 
 
 def _alternation(problem: Problem, z: Array, metric: Array | None, flags: Array) -> Task[Round]:
@@ -84,13 +84,13 @@ def _alternation(problem: Problem, z: Array, metric: Array | None, flags: Array)
     return (yield [Call(alternate, arguments)])[0]
 
 
-def _start(problem: Problem, found: list[Level], flags: Array) -> Task[list[Solution]]:
+def _start(problem: Problem, located: list[Level], flags: Array) -> Task[list[Solution]]:
     """The indirect estimate, or where there is none, the likelihood's without the rough `flags`."""
-    own = None if obstacle(problem) else (yield from auxiliary(problem, found[0]))
+    observed = None if obstacle(problem) else (yield from auxiliary(problem, located[0]))
     if (
-        own
-        and own.valid
-        and (optima := (yield from distance.explore(problem, found[0], own)).solutions)
+        observed
+        and observed.valid
+        and (optima := (yield from distance.explore(problem, located[0], observed)).solutions)
     ):
         return optima
     return (yield from _search(_without(problem, flags))).solutions
@@ -112,13 +112,13 @@ def solve(problem: Problem) -> Outcome:
     located, problem = inline(levels(problem))
     usable: Array
     if obstacle(problem):
-        own, usable = _without(problem, _rough(located)).arrays, jnp.array(True)
-        start = inline(first.begin(own, stages.seeds(problem)))
-        objective = own.objective(gaussian.loss, gaussian.Target(own.series))
+        trimmed, usable = _without(problem, _rough(located)).arrays, jnp.array(True)
+        start = inline(first.begin(trimmed, stages.seeds(problem)))
+        objective = trimmed.objective(gaussian.loss, gaussian.Target(trimmed.series))
     else:
-        found = inline(auxiliary(problem, located[0]))
-        start, target = inline(distance.begin(problem, located[0], found))
-        usable, objective = found.valid, problem.arrays.objective(distance.loss, target)
+        observed = inline(auxiliary(problem, located[0]))
+        start, target = inline(distance.begin(problem, located[0], observed))
+        usable, objective = observed.valid, problem.arrays.objective(distance.loss, target)
     best = winner(inline(multistart(objective, start.candidates, sum(problem.arrays.free))))[0]
     state = inline(
         _alternation(
@@ -126,15 +126,15 @@ def solve(problem: Problem) -> Outcome:
         )
     )
 
-    own, (z, value, metric, *_) = _without(problem, state.screening.flags).arrays, state.optimum
+    trimmed, (z, value, metric, *_) = _without(problem, state.screening.flags).arrays, state.optimum
     coordinates = problem.layout.coordinates
     if coordinates.is_simple and not coordinates.simpler_order:
         start = first.trusted_start(candidates_of(z[None], metric[None], POLISH))
     else:
-        start = inline(first.begin(own, stages.seeds(problem)._replace(guesses=z[None])))
-    outcome = inline(qml.finish(own, start))
+        start = inline(first.begin(trimmed, stages.seeds(problem)._replace(guesses=z[None])))
+    outcome = inline(qml.finish(trimmed, start))
     # At another optimum the flags would have to be found again.
-    doubtful = ~usable | ~state.settled | (abs(value - outcome.value) * own.nobs > SAME)
+    doubtful = ~usable | ~state.settled | (abs(value - outcome.value) * trimmed.nobs > SAME)
     outcome = outcome._replace(status=outcome.status | flagged(search=doubtful))
     return _flagged(problem, outcome, state)
 
@@ -150,18 +150,22 @@ def estimate(problem: Problem) -> Task[Estimate]:
     state = yield from _alternation(problem, starts[0].z, None, rough)
 
     # The start's optimum need not be the likelihood's best.
-    own = _without(problem, state.screening.flags)
-    objective, found = qml.objective(own), (yield from _search(own))
+    trimmed = _without(problem, state.screening.flags)
+    objective, searched = qml.objective(trimmed), (yield from _search(trimmed))
     optima = objective.ranked([state.optimum])
-    lead = objective.gain(found.solutions, optima)
-    optima = objective.ranked(found.solutions + optima)
+    lead = objective.gain(searched.solutions, optima)
+    optima = objective.ranked(searched.solutions + optima)
     if lead > SAME:
         best, flags = optima[0], state.screening.flags
         state = yield from _alternation(problem, best.z, best.inverse_hessian, flags)
         optima = objective.ranked([state.optimum]) or optima
-    own = _without(problem, state.screening.flags)
-    start = stages.start_from(own, Optima(optima, found.gain_over_cancelled + 2 * max(-lead, 0.0)))
-    result = described(own, _flagged(problem, (yield from qml.finish(own.arrays, start)), state))
+    trimmed = _without(problem, state.screening.flags)
+    start = stages.start_from(
+        trimmed, Optima(optima, searched.gain_over_cancelled + 2 * max(-lead, 0.0))
+    )
+    result = described(
+        trimmed, _flagged(problem, (yield from qml.finish(trimmed.arrays, start)), state)
+    )
     if state.settled:
         return result
     return dataclasses.replace(result, converged=False).warned([_UNSETTLED])
