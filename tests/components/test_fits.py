@@ -230,8 +230,6 @@ def test_a_lag_with_its_profile(tmp_path):
     fit.save(tmp_path / "lag.npz")
     np.testing.assert_array_equal(cj.load(tmp_path / "lag.npz").conf_int(), fit.conf_int())
     assert fit.plot("lag").axes[0].get_xlabel() == "lag[1]"
-    with pytest.raises(ValueError, match="no fit with lags"):
-        fit.posterior()
 
 
 def made(name):
@@ -314,7 +312,7 @@ def test_every_view_of_a_fit_works_or_is_refused_by_name(name, tmp_path):
             refused.add(view)
     plt.close("all")
     assert refused - {"components", "folded"} == {
-        "three bands": {"profile", "posterior"},
+        "three bands": {"profile"},
         "free start": {"bootstrap"},
         "dated averages": {"profile"},
         "spline and cycle": {"effects"},
