@@ -111,6 +111,7 @@ def assert_exports(function, *arguments):
     assert targets and not [x for x in targets if "callback" in x or "lapack" in x]
 
 
+@slow
 def test_it_exports_for_cuda():
     assert_exports(lambda *data: walk_fits(*data)[1:], *curves())
 

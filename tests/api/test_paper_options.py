@@ -37,6 +37,7 @@ def steady():
     return cj.fit(Y, (2, 1), steady_state=True, cov_lags=2)
 
 
+@pytest.mark.slow
 def test_the_steady_state_fit_minimises_the_papers_objective(steady):
     start = np.asarray(MODEL.params)
     best = optimize.minimize(lambda x: terms(start + 0.1 * x).sum(), np.zeros(5))
@@ -45,6 +46,7 @@ def test_the_steady_state_fit_minimises_the_papers_objective(steady):
     assert "by steady-state quasi" in steady.summary()
 
 
+@pytest.mark.slow
 def test_the_sandwich_has_the_lags_asked_for(steady):
     def scores(x):
         return np.transpose([terms(x + h) - terms(x - h) for h in 1e-4 * np.eye(5)]) / 2e-4

@@ -56,6 +56,7 @@ def star():
     return data, cj.fit(order=(2, 1), **data)
 
 
+@pytest.mark.slow
 def test_a_period_below_twice_the_usual_step(star, tmp_path):
     data, fit = star
     assert fit.loglik > dense_loglik(pulsator(0.57), *data.values())
@@ -66,6 +67,7 @@ def test_a_period_below_twice_the_usual_step(star, tmp_path):
     assert cj.load(tmp_path / "fit").summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_periods_sets_the_range(star):
     fit = cj.fit(order=(2, 1), periods=(1, 500), **star[0])
     assert periods(fit.model) == pytest.approx([1 / (1 / 0.57 - 1)], rel=0.05)

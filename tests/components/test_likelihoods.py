@@ -99,6 +99,7 @@ def test_a_multiindex_is_a_panel_and_traced_values_serve():
     assert float(jax.jit(lambda y: cj.loglik(M, y, **PANEL))(Y[:, 0])) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["windows by series", "lags", "panel"])
 def test_paths_have_the_dense_covariance(name):
     model, keywords = CASES[name]

@@ -11,12 +11,6 @@ import carmajax as cj
 from tests.components import dense, pairs
 from tests.components.pairs import OPTIONS, PAIRS, ROWS
 
-QUICK = [("a unit root", "`window`")]
-CASES = [
-    pytest.param(x, id=" with ".join(x), marks=[] if x in QUICK else pytest.mark.slow)
-    for x in PAIRS
-]
-
 
 @pytest.mark.slow
 def test_a_refusal_names_an_option_and_the_manual_lists_them_all():
@@ -115,7 +109,8 @@ def assert_backtests(fit):
     )
 
 
-@pytest.mark.parametrize("pair", CASES)
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", PAIRS, ids=" with ".join)
 def test_a_pair_agrees_with_dense_algebra(pair, tmp_path):
     if pairs.refusal(pair):
         pytest.skip("it is refused")

@@ -192,6 +192,7 @@ def test_orders_are_compared_on_the_same_values(dirty, hit):
     assert best.model.order == (2, 1) and best.outliers[hit].all()
 
 
+@pytest.mark.slow
 def test_crowded_and_borderline_outliers_are_warned_of(clean):
     hit = np.random.default_rng(1).random(500) < 0.25
     assert "breakdown" in cj.fit(clean + 20 * hit, (2, 1), method="robust").warnings[0]

@@ -75,6 +75,7 @@ def in_short_runs():
 WAYS = [pytest.param(contextlib.nullcontext, marks=pytest.mark.slow), in_short_runs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_every_spelling_comes_back(tmp_path, way):
     path = tmp_path / "table"

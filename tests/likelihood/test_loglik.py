@@ -35,7 +35,9 @@ def design(rng, series, rows=40):
     return t, y, rng.uniform(0.1, 0.5, (rows, series))
 
 
-@pytest.mark.parametrize("p", range(1, 7))
+@pytest.mark.parametrize(
+    "p", [pytest.param(p, marks=[pytest.mark.slow] * (p > 4)) for p in range(1, 7)]
+)
 @given(seed=SEEDS, noise=st.sampled_from([1.0, 1e-4]))
 def test_carma_equals_dense(p, seed, noise):
     rng = np.random.default_rng(seed)
@@ -173,7 +175,11 @@ def test_long_series_with_error_bars_equal_the_general_filter(rows, levels):
 
 
 @pytest.mark.parametrize(
-    "ar", [*([2.0, 1.0 + e] for e in (0, 1e-12, -1e-12, 1e-6, -1e-6)), [3.0, 3.0, 1.0]]
+    "ar",
+    [
+        *([2.0, 1.0 + e] for e in (0, 1e-12, -1e-12, 1e-6, -1e-6)),
+        pytest.param([3.0, 3.0, 1.0], marks=pytest.mark.slow),
+    ],
 )
 def test_repeated_roots(ar):
     model, y, t = cj.CARMA(ar, [1.0, 0.5]), Y[:40], T[:40]

@@ -103,7 +103,7 @@ FAMILIES = {
 }
 
 
-@pytest.fixture(scope="module", params=FAMILIES)
+@pytest.fixture(scope="module", params=[pytest.param("cycle", marks=pytest.mark.slow), "walk"])
 def case(request):
     model, moments = FAMILIES[request.param]
     y = np.asarray(cj.simulate(model, t=T, yerr=ERROR, key=1))

@@ -17,8 +17,14 @@ SAMPLES = sorted(Path(__file__).parents[1].glob("*/samples/*.npz"))
 EFFORT = int(os.environ.get("CARMAJAX_FUZZ", "1"))
 
 
-@pytest.mark.parametrize("stride", [97, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("sample", SAMPLES, ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    ("sample", "stride"),
+    [
+        *((x, 97) for x in SAMPLES if x.stem in ("fit-v1", "driver-v5")),
+        *(pytest.param(x, 1, marks=pytest.mark.slow) for x in SAMPLES),
+    ],
+    ids=lambda x: getattr(x, "name", x),
+)
 def test_no_flipped_bit_or_cut_changes_a_fit(tmp_path, sample, stride):
     raw, whole, path = sample.read_bytes(), encode(read_archive(sample)), tmp_path / "fit"
     for place in range(0, 8 * len(raw), stride):

@@ -60,9 +60,8 @@ def test_the_likelihood(name, design):
     assert cj.loglik(MODELS[name], Y, **keywords) == pytest.approx(expected, rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != QUICK[0])) for x in MODELS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_its_gradient(name):
     """Entries are missing while the start is still diffuse, and must add nothing to it."""
     model, keywords = MODELS[name], DESIGNS["points"]

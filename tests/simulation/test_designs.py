@@ -20,14 +20,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        pytest.param(x, y, marks=[] if (x, y) == ("a walk", "jumps") else pytest.mark.slow)
-        for x in CASES
-        for y in ("jumps", "nig", "sum")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["jumps", "nig", "sum"])
+@pytest.mark.parametrize("name", CASES)
 def test_the_third_and_fourth_cumulants(name, kind):
     (model, placing), driver = CASES[name], DRIVERS[kind]
     drawn = np.reshape(

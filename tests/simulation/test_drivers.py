@@ -134,6 +134,7 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [

@@ -45,7 +45,8 @@ def assert_stationary(paths, times, model, driver, direction=ALL, horizon=80.0):
         assert_mean(found, cumulant(model, driver, order, direction, horizon))
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[slow] * (x != "jumps")) for x in DRIVERS])
+@slow
+@pytest.mark.parametrize("name", DRIVERS)
 def test_irregular_paths_are_stationary_from_the_first_row(name):
     paths = cj.simulate(M, t=UNEVEN, key=1, driver=DRIVERS[name], paths=PATHS)
     assert_stationary(paths, UNEVEN, M, DRIVERS[name])

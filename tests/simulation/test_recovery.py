@@ -58,6 +58,7 @@ def test_recovery_is_the_dense_projection():
     np.testing.assert_allclose(found.explained, np.sum(weights * cross) / np.ptp(t), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_coarse_sampling_draws_a_warning_that_the_fit_of_the_law_repeats():
     found = levy.recover(M, driven(M, 2.0)[0], dt=2.0)
     assert "too coarse" in found.warnings[0]

@@ -83,6 +83,7 @@ def test_schemes_agree(y, fit, scheme):
     assert first.stderr == pytest.approx(second.stderr, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_laplace_shocks():
     y = draw(bivariate("laplace"))
     fit = cj.fit_svarma(y, (1, 1), "laplace")

@@ -40,6 +40,7 @@ def test_the_nig_likelihood_is_scipys(dt, unit):
     assert law.aic == 8 - 2 * law.loglik and "AIC" in law.summary()
 
 
+@slow
 def test_a_jump_diffusion_has_its_poisson_mixture():
     rng = np.random.default_rng(0)
     counts = rng.poisson(0.1, 1000)

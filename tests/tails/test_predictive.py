@@ -41,6 +41,7 @@ def test_the_reference_quantiles():
     np.testing.assert_allclose(found.conf_int(0.98), found.quantile([0.01, 0.99]))
 
 
+@slow
 @given(st.floats(0.02, 30), st.floats(-0.8, 0.8))
 def test_a_walks_step_has_the_drivers_own_law(length, skew):
     driver = levy.NIG(1.0, skew, 1.0)
