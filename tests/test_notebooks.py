@@ -1,5 +1,6 @@
-"""The notebooks are stored with their figures, and run."""
+"""The notebooks are stored with their figures, and run. CARMAJAX_REFRESH=1 stores them anew."""
 
+import os
 from pathlib import Path
 
 import nbclient
@@ -15,6 +16,12 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+def is_notice(output):
+    """Whether an output only says that carmajax is compiling, which depends on the machine."""
+    lines = output.get("text", "").splitlines()
+    return len(lines) == 1 and lines[0].startswith("carmajax: compiling")
+
+
 @each
 def test_stored_with_figures(path):
     assert figures(nbformat.read(path, as_version=4)) > 0
@@ -26,6 +33,15 @@ def test_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))
     nbclient.NotebookClient(
-        fresh, timeout=1800, resources={"metadata": {"path": tmp_path}}
+        fresh,
+        timeout=1800,
+        resources={"metadata": {"path": tmp_path}},
+        record_timing=False,
+        coalesce_streams=True,
     ).execute()
     assert figures(fresh) == figures(stored)
+    if os.environ.get("CARMAJAX_REFRESH") == "1":
+        for cell in fresh.cells:
+            if "outputs" in cell:
+                cell.outputs = [output for output in cell.outputs if not is_notice(output)]
+        nbformat.write(fresh, path)
