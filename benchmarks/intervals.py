@@ -9,7 +9,7 @@ import numpy as np
 
 import carmajax as cj
 from benchmarks.harness import Row, on_one_core, timed
-from carmajax.estimators.posterior.checks import mixing
+from carmajax.estimators.posterior.mixing import mixing
 
 BOUNDS = {"amplitude": (0.01, 10.0), "time_scale": (1.0, 1e4)}
 
@@ -89,7 +89,7 @@ def samplers():
     for name, sampler in peers.items():
         own = timed(lambda sampler=sampler: sampler(**data), 2)
         medians = np.median(own.result, axis=(0, 1)).round(2).tolist()
-        found[name] = own.best / mixing(np.asarray(own.result))[1].min(), own.first, medians
+        found[name] = own.best / mixing(np.asarray(own.result)).bulk.min(), own.first, medians
     return found
 
 
