@@ -79,7 +79,7 @@ def survey() -> Row:
 
 
 def in_new_process(replications, **environment):
-    """Seconds for a study from a cold start, and the peak megabytes of the parent and a worker."""
+    """Seconds for a study from a cold start, and the peak megabytes of its process."""
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks.batch", str(replications)],
         cwd=Path(__file__).parents[1],
@@ -91,16 +91,9 @@ def in_new_process(replications, **environment):
 
 
 def _measure(replications):
-    import resource
-
-    from carmajax.batch.cores import close_pool
-
     start = time.perf_counter()
     study(replications)
-    seconds = time.perf_counter() - start
-    close_pool()
-    worker = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    print(json.dumps([seconds, peak_memory() / 2**20, worker / 1024]))
+    print(json.dumps([time.perf_counter() - start, peak_memory() / 2**20]))
 
 
 def paper() -> Iterator[Row]:
@@ -123,10 +116,7 @@ def paper() -> Iterator[Row]:
 
 def memory() -> Row:
     short, long = in_new_process(1000), in_new_process(10_000)
-    agreement = (
-        f"peak MB from 1,000 to 10,000 replications: parent {short[1]:.0f} to {long[1]:.0f}, "
-        f"worker {short[2]:.0f} to {long[2]:.0f}"
-    )
+    agreement = f"peak MB from 1,000 to 10,000 replications: {short[1]:.0f} to {long[1]:.0f}"
     return Row("study of 10,000 paths", long[0], "none", np.nan, agreement=agreement)
 
 
