@@ -17,9 +17,12 @@ def figures(notebook):
 
 
 def is_notice(output):
-    """Whether an output only says that carmajax is compiling, which depends on the machine."""
-    lines = output.get("text", "").splitlines()
-    return len(lines) == 1 and lines[0].startswith("carmajax: compiling")
+    """Whether an output holds only what a wait left behind, which depends on the machine."""
+    # A progress bar that has erased itself leaves blanks.
+    lines = filter(str.strip, output.get("text", "").splitlines())
+    return output.get("name") == "stderr" and all(
+        x.startswith("carmajax: compiling") for x in lines
+    )
 
 
 @each
