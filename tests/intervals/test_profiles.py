@@ -177,19 +177,34 @@ def test_the_intervals_do_not_depend_on_how_the_fit_was_made(keywords):
 
 
 @pytest.mark.slow
-def test_several_series_and_discrete_time():
+def test_several_series():
     y = cj.simulate(BIVARIATE, 400, key=0)
     for fit in (cj.fit(y, indices=(1, 2)), cj.fit(y, (1, 0), diagonal=True)):
         found = fit.features()
         assert found.index[:3].tolist() == ["amplitude[0]", "amplitude[1]", "time_scale"]
         assert np.all((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"]))
         np.testing.assert_allclose(found["estimate"][:2], y.std(axis=0), rtol=0.1)
-    data = walk("monthly 20", 3)[0]["y"]
-    model = cj.Parametric(
-        lambda x: cj.DiscreteStateSpace([[x[0]]], [[1.0]], [[x[1] ** 2]]), [0.5, 0.1]
-    )
-    discrete = cj.fit(data, model=model, mean=True)
-    np.testing.assert_allclose(discrete.features(), cj.fit(data, (1, 0)).features(), rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: cj.DiscreteStateSpace([[x[0]]], [[1.0]], [[x[1] ** 2]]),
+        lambda x: cj.CARMA([x[0]], [x[1]]),
+    ],
+    ids=["discrete", "continuous"],
+)
+def test_features_do_not_depend_on_the_coordinates(build):
+    """Many of these series do not reject a unit root, which in these coordinates is singular."""
+    model, unbounded = cj.Parametric(build, [0.5, 0.1]), 0
+    for seed in range(40):
+        data = walk("monthly 20", seed)[0]["y"]
+        expected = cj.fit(data, (1, 0)).features()
+        own = cj.fit(data, model=model, mean=True).features()
+        np.testing.assert_allclose(own, expected, rtol=0.01, err_msg=f"seed {seed}")
+        unbounded += np.isinf(expected["upper"]).all()
+    assert 10 <= unbounded <= 30
 
 
 @pytest.mark.slow

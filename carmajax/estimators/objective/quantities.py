@@ -30,12 +30,16 @@ class Quantity(NamedTuple):
     floor: np.ndarray  # its least value
     states: np.ndarray  # where the poles of its part start and stop
 
+    @property
+    def is_logarithm(self) -> bool:
+        return self.kind in _LOGARITHMIC
+
     def ends(self, lower: float, upper: float) -> tuple[float, float]:
         """From an interval of the quantity to one of the feature."""
         with np.errstate(all="ignore"):
             if self.kind == _KINDS.index("period"):
                 return tuple(2 * np.pi / np.sqrt(np.maximum([upper, lower], 0.0)))
-            return tuple(np.exp([lower, upper])) if self.kind in _LOGARITHMIC else (lower, upper)
+            return tuple(np.exp([lower, upper])) if self.is_logarithm else (lower, upper)
 
 
 def _quantity(

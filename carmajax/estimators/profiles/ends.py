@@ -32,6 +32,7 @@ class Point(NamedTuple):
 class End(NamedTuple):
     value: float
     lowest: Point  # of those that were met
+    last: Point  # of those that were not rejected, or lay at the end
 
 
 def end(
@@ -53,7 +54,7 @@ def end(
     penalty, limit = Penalty(origin, scale), _FARTHEST
     if edge == 0:
         if origin < -1e-4 * scale:
-            return End(edge, lowest)
+            return End(edge, lowest, centre)
         penalty = Penalty(float(np.arcsinh(1 / _ZERO)), max(scale / origin, -1.0), _ZERO * origin)
         limit = float(penalty.place(penalty.tiny))
     # `bounded` is whether the bounds hold the nearest point outside.
@@ -74,10 +75,10 @@ def end(
         bounded = held or (bounded and root < reach)
         touches = held or (bounded and point.bounds > centre.bounds + 1e-4 * _HELD)
         if (touches and root < reach + 0.3) or (root < reach and place >= limit):
-            return End(edge, lowest)
+            return End(edge, lowest, start)
         aim = place + (reach - root) * root / slope if slope > 0 and root > 0.05 else np.inf
         if abs(root - reach) < tolerance and abs(aim - place) < 2.5 * tolerance:
-            inside = outside = aim
+            inside, outside, start = aim, aim, point
             break
         if root < reach:
             stalls = stalls + 1 if place - inside < 1e-3 * inside + 1e-9 else 0
@@ -94,4 +95,4 @@ def end(
     # Without a point outside, the quantity has come to the edge of the valid models.
     middle = (inside + outside) / 2 if outside < np.inf else inside
     near = middle >= limit or (outside == np.inf and middle > 0.85 * limit)
-    return End(edge if near else penalty.value(middle), lowest)
+    return End(edge if near else penalty.value(middle), lowest, start)

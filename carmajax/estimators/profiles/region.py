@@ -20,6 +20,7 @@ from carmajax.inference.sandwich import clustered, covariance
 from carmajax.inference.scores import Derivatives
 from carmajax.inference.terms.kurtosis import is_heavy_tailed
 from carmajax.inference.wald import normal_quantile
+from carmajax.models.features import rates_of
 
 # A clustered variance that is so many standard errors above the model's is not the model's.
 _EXCESSIVE = 2.33
@@ -28,6 +29,10 @@ _BETTER = 0.01
 _NUDGE = 0.05  # in standard errors
 # Twice the log-likelihood that a search may leave ungained.
 _UNGAINED = 1e-6
+# A decay within this factor of the slowest that is allowed is as good as a unit root.
+_NEARLY_UNDAMPED = 30.0
+# A feature diverges at that unit root if its gradient has grown by this factor on the way.
+_STEEPER = 10.0
 
 
 @dataclasses.dataclass(eq=False)
@@ -193,6 +198,19 @@ class Region:
                 roots[i] = np.fmax(roots[i], np.sqrt(ratio) * stdtrit(freedom, (1 + level) / 2))
         return roots
 
+    def _diverges(self, quantity: Quantity, centre: Point, point: Point) -> bool:
+        """Whether a feature is on its way to infinity, at a unit root that this point has reached.
+
+        In a user's own coordinates that root is a singularity, and searches stall just short of it.
+        """
+        layout, arrays = self.problem.layout, self.problem.arrays
+        if not (quantity.is_logarithm and layout.coordinates.may_alias and arrays.stationary):
+            return False
+        if np.linalg.norm(point.gradient) < _STEEPER * np.linalg.norm(centre.gradient):
+            return False
+        decays = -rates_of(np.asarray(layout.poles(point.z)), arrays.continuous).real
+        return bool(decays.min() < _NEARLY_UNDAMPED * arrays.cadence.rates.slowest)
+
     def _hull(self, quantity: Quantity, reaches: np.ndarray, met: list[Point]) -> Task[list[float]]:
         least, ends = float(self.centres[0].height), [np.inf, -np.inf]
         for centre in self.centres:
@@ -202,7 +220,8 @@ class Region:
                     continue
                 limits = (side * error, float(reaches[i]), float(quantity.floor), self.tolerance)
                 reached = yield from end(partial(self.pulled, quantity), point, least, *limits)
-                ends[i] = side * max(side * ends[i], side * reached.value)
+                diverges = side > 0 and self._diverges(quantity, point, reached.last)
+                ends[i] = np.inf if diverges else side * max(side * ends[i], side * reached.value)
                 met.append(reached.lowest)
         return ends if ends[0] <= ends[1] else [np.nan, np.nan]
 
