@@ -208,6 +208,14 @@ def test_features_do_not_depend_on_the_coordinates(build):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [225, 229, 375])
+def test_the_bound_of_the_search_is_no_end_of_an_interval(seed):
+    """These profiles level off at a root of about 1.76, so no time scale is too long for them."""
+    fit = cj.fit(walk("monthly 20", seed)[0]["y"], (1, 0))
+    assert np.isinf(fit.features()["upper"]).all()
+
+
+@pytest.mark.slow
 def test_an_overdamped_fit_on_a_boundary_against_a_random_search():
     """No model that the test accepts may lie far outside an interval."""
     from tests.shared_data import light_curve

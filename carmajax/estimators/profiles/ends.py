@@ -32,7 +32,7 @@ class Point(NamedTuple):
 class End(NamedTuple):
     value: float
     lowest: Point  # of those that were met
-    last: Point  # of those that were not rejected, or lay at the end
+    outermost: Point  # of those that were not rejected, or lay at the end
 
 
 def end(
@@ -49,12 +49,12 @@ def end(
     That root is nearly linear, so Newton's method needs few steps. The last is taken from a root
     that is within `tolerance`.
     """
-    origin, lowest = float(centre.value), centre
+    origin, lowest, outermost = float(centre.value), centre, centre
     edge = floor if scale < 0 else np.inf
     penalty, limit = Penalty(origin, scale), _FARTHEST
     if edge == 0:
         if origin < -1e-4 * scale:
-            return End(edge, lowest, centre)
+            return End(edge, lowest, outermost)
         penalty = Penalty(float(np.arcsinh(1 / _ZERO)), max(scale / origin, -1.0), _ZERO * origin)
         limit = float(penalty.place(penalty.tiny))
     # `bounded` is whether the bounds hold the nearest point outside.
@@ -75,13 +75,14 @@ def end(
         bounded = held or (bounded and root < reach)
         touches = held or (bounded and point.bounds > centre.bounds + 1e-4 * _HELD)
         if (touches and root < reach + 0.3) or (root < reach and place >= limit):
-            return End(edge, lowest, start)
+            return End(edge, lowest, outermost)
         aim = place + (reach - root) * root / slope if slope > 0 and root > 0.05 else np.inf
         if abs(root - reach) < tolerance and abs(aim - place) < 2.5 * tolerance:
-            inside, outside, start = aim, aim, point
+            inside, outside, outermost = aim, aim, point
             break
         if root < reach:
             stalls = stalls + 1 if place - inside < 1e-3 * inside + 1e-9 else 0
+            outermost = point if place > inside else outermost
             inside, start = max(inside, place), point
         else:
             outside = min(outside, place)
@@ -94,5 +95,7 @@ def end(
             aim, slope = (inside + outside) / 2, slope * (root < reach)
     # Without a point outside, the quantity has come to the edge of the valid models.
     middle = (inside + outside) / 2 if outside < np.inf else inside
-    near = middle >= limit or (outside == np.inf and middle > 0.85 * limit)
-    return End(edge if near else penalty.value(middle), lowest, start)
+    # A search can stall against the bounds before it has pressed them hard.
+    pressed = outermost.bounds > centre.bounds + 0.1 * _HELD
+    near = middle >= limit or (outside == np.inf and (pressed or middle > 0.85 * limit))
+    return End(edge if near else penalty.value(middle), lowest, outermost)

@@ -220,7 +220,7 @@ class Region:
                     continue
                 limits = (side * error, float(reaches[i]), float(quantity.floor), self.tolerance)
                 reached = yield from end(partial(self.pulled, quantity), point, least, *limits)
-                diverges = side > 0 and self._diverges(quantity, point, reached.last)
+                diverges = side > 0 and self._diverges(quantity, point, reached.outermost)
                 ends[i] = np.inf if diverges else side * max(side * ends[i], side * reached.value)
                 met.append(reached.lowest)
         return ends if ends[0] <= ends[1] else [np.nan, np.nan]
