@@ -1,10 +1,12 @@
 """One function, for arguments of one form, as machine code: from the cache, or else compiled."""
 
+import contextlib
 import dataclasses
 import functools
 import gc
 import json
 import os
+import sys
 import threading
 import uuid
 import zlib
@@ -43,6 +45,13 @@ def _unseen_name() -> str:
     So each program is compiled under a name which that cache has never seen.
     """
     return uuid.uuid4().hex
+
+
+def _embedding_constants() -> contextlib.AbstractContextManager:
+    """JAX 0.12 passes large constants as hidden arguments, and such a program cannot be stored."""
+    # The public `jax.config.update` would change the limit for the user's threads too.
+    limit = getattr(sys.modules.get("jax._src.config"), "embedded_constants_max_bytes", None)
+    return contextlib.nullcontext() if limit is None else limit(sys.maxsize)
 
 
 @functools.cache
@@ -199,7 +208,7 @@ class Program:
     def _compiled(self, key: str | None) -> _Ready:
         suffix = _unseen_name()
         with notice.compiling():
-            with _TRACING:
+            with _TRACING, _embedding_constants():
                 lowered, form = self._lowered(suffix)
             results = jax.tree.structure(form)
             try:
