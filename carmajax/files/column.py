@@ -135,7 +135,7 @@ class Column:
         return self.by_word(passes, rows) if passes.any() else rows
 
     def take(self, keep: Bool[np.ndarray, " n"]) -> "Column":
-        used, codes = np.unique(np.append(self.codes[keep], -1), return_inverse=True)
+        used, codes = np.unique(np.append(self.codes[keep], np.intp(-1)), return_inverse=True)
         return dataclasses.replace(
             self,
             words=[self.words[code] for code in used[1:]],
