@@ -123,7 +123,7 @@ def test_either_number_beside_a_months_name_may_be_the_year(read, form, freq, or
     if order:
         with pytest.raises(ValueError, match="--date-order dmy or ymd"):
             read(content)
-    assert read(content, date_order=order).t.equals(dates)
+    assert list(read(content, date_order=order).t) == list(dates)
 
 
 def test_a_zones_names_keep_the_instants_across_a_clock_change(read):
